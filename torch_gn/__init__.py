@@ -1,0 +1,25 @@
+"""Gauss-Newton optimizers for PyTorch."""
+
+from torch_gn import losses
+from torch_gn.fitting.api import least_squares
+from torch_gn.fitting.result import LeastSquaresResult
+from torch_gn.losses.functions import composite
+from torch_gn.optim.grlm import GRLM
+from torch_gn.optim.multiple_shooting import MultipleShootingALM
+from torch_gn.optim.prox_linear import ProxLinear
+from torch_gn.optim.rggn import RGGN
+from torch_gn.record import StepRecord
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "GRLM",
+    "RGGN",
+    "LeastSquaresResult",
+    "MultipleShootingALM",
+    "ProxLinear",
+    "StepRecord",
+    "composite",
+    "least_squares",
+    "losses",
+]

@@ -1,0 +1,1 @@
+"""Step control: how much to damp, and which trial point to keep."""

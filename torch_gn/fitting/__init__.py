@@ -1,0 +1,1 @@
+"""Curve fitting without a training loop."""

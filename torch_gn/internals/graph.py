@@ -1,0 +1,167 @@
+"""A read-only view of an autograd graph, and differentiation between any of its edges."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+from torch.autograd.graph import GradientEdge
+
+Node = Any
+"""An autograd node. Its class, and so its attributes, are generated when PyTorch is built."""
+
+RESHAPES = frozenset("View UnsafeView ReshapeAlias Squeeze Unsqueeze Alias Clone ToCopy".split())
+"""Operations that keep every entry, in row-major order."""
+
+SELECTIONS = RESHAPES | frozenset(
+    "T Transpose Permute Select Slice Split SplitWithSizes Unbind Cat Stack".split()
+)
+"""Operations whose every output entry is a copy of one input entry."""
+
+_kinds: dict[type, str] = {}
+
+
+def kind(node: Node) -> str:
+    """The operation behind a node: ``Pow`` for ``PowBackward0``."""
+    cls = type(node)
+    if cls not in _kinds:
+        _kinds[cls] = cls.__name__.rstrip("0123456789").removesuffix("Backward")
+    return _kinds[cls]
+
+
+def saved(node: Node, name: str) -> Any:
+    """An argument or result that the node kept for its backward pass, detached."""
+    value = getattr(node, "_saved_" + name, None)
+    return detached(value) if isinstance(value, Tensor) else value
+
+
+def detached(value: Tensor) -> Tensor:
+    """The value without its graph, unless that would drop a forward-mode tangent."""
+    return value if forward_ad._current_level >= 0 else value.detach()
+
+
+def saved_dims(node: Node, ndim: int) -> tuple[int, ...]:
+    """The dimensions that the node reduces over, counted from zero."""
+    dims = saved(node, "dim")
+    if dims is None or dims == ():
+        return tuple(range(ndim))
+    dims = dims if isinstance(dims, tuple) else (dims,)
+    # Negative dimensions come back as unsigned 64-bit integers.
+    return tuple(sorted((d - 2**64 if d >= 2**63 else d) % max(ndim, 1) for d in dims))
+
+
+def operand(node: Node, slot: int) -> GradientEdge | None:
+    """The edge of a node's input, or None if that input is a constant."""
+    child, output = node.next_functions[slot]
+    return None if child is None else GradientEdge(child, output)
+
+
+def operands(node: Node) -> list[GradientEdge]:
+    """The edges of all inputs that are not constants."""
+    return [GradientEdge(n, output) for n, output in node.next_functions if n is not None]
+
+
+def shape_of(edge: GradientEdge) -> torch.Size:
+    """The shape of the tensor on an edge."""
+    return torch.Size(edge.node._input_metadata[edge.output_nr].shape)
+
+
+def dtype_of(edge: GradientEdge) -> torch.dtype:
+    """The dtype of the tensor on an edge."""
+    dtype: torch.dtype = edge.node._input_metadata[edge.output_nr].dtype
+    return dtype
+
+
+class Graph:
+    """The nodes below a tensor.
+
+    Attributes:
+        order: The nodes that depend on ``parameters``, producers before consumers.
+        children: For each node in ``order``, its inputs that depend on ``parameters``.
+        leaves: The position in ``parameters`` of each of their leaf nodes.
+        foreign: Leaf tensors that require a gradient and are not among ``parameters``.
+    """
+
+    def __init__(self, output: Tensor, parameters: Sequence[Tensor]) -> None:
+        positions = {id(p): i for i, p in enumerate(parameters)}
+        self.root: Node = torch.autograd.graph.get_gradient_edge(output).node
+        self.order: list[Node] = []
+        self.children: dict[Node, list[Node]] = {}
+        self.leaves: dict[Node, int] = {}
+        self.foreign: list[Tensor] = []
+        seen = set()
+        stack: list[tuple[Node, list[Node] | None]] = [(self.root, None)]
+        while stack:
+            node, inputs = stack.pop()
+            if inputs is not None:
+                tracked = [child for child in inputs if child in self.children]
+                if tracked:
+                    self.children[node] = tracked
+                    self.order.append(node)
+            elif node not in seen:
+                seen.add(node)
+                inputs = [child for child, _ in node.next_functions if child is not None]
+                if inputs:
+                    stack.append((node, inputs))
+                    stack.extend([(child, None) for child in inputs[::-1] if child not in seen])
+                elif hasattr(node, "variable"):
+                    self._add_leaf(node, positions.get(id(node.variable)))
+
+    def _add_leaf(self, node: Node, position: int | None) -> None:
+        if position is None:
+            self.foreign.append(node.variable)
+        else:
+            self.leaves[node] = position
+            self.children[node] = []
+            self.order.append(node)
+
+    def below(self, roots: Iterable[Node]) -> list[Node]:
+        """The given nodes and all that they depend on, producers first."""
+        reached = set(roots)
+        for node in reversed(self.order):
+            if node in reached:
+                reached.update(self.children[node])
+        return [node for node in self.order if node in reached]
+
+    def has_python_nodes(self) -> bool:
+        """Whether a custom ``torch.autograd.Function`` takes part."""
+        base = torch.autograd.function.BackwardCFunction
+        return any(isinstance(node, base) for node in self.order)
+
+
+def pull_back(
+    outputs: Sequence[GradientEdge | Tensor],
+    cotangents: Sequence[Tensor],
+    inputs: Sequence[GradientEdge | Tensor],
+    create_graph: bool = False,
+) -> Sequence[Tensor | None]:
+    """One vector-Jacobian product that keeps the graph. Unreached inputs give None."""
+    if not outputs or not inputs:
+        return [None] * len(inputs)
+    return torch.autograd.grad(
+        outputs,  # type: ignore[arg-type]
+        inputs,  # type: ignore[arg-type]
+        cotangents,
+        retain_graph=True,
+        create_graph=create_graph,
+        allow_unused=True,
+    )
+
+
+def map_rows(function: Callable[..., Tensor], *stacks: Tensor) -> Tensor:
+    """Apply a function that runs a backward pass to every row of ``stacks``, vectorised."""
+    if len(stacks[0]) > 2:
+        try:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", message="There is a performance drop")
+                result: Tensor = torch.vmap(function)(*stacks)
+                return result
+        except torch.OutOfMemoryError:
+            raise
+        except RuntimeError:
+            pass  # A backward pass with no batching rule. A real fault recurs in the loop.
+    return torch.stack([function(*row) for row in zip(*stacks, strict=True)])

@@ -1,0 +1,456 @@
+"""Recognises losses by the autograd nodes that they leave. One matcher per operation."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torch.autograd.graph import GradientEdge
+
+from torch_gn.internals.graph import (
+    RESHAPES,
+    SELECTIONS,
+    Node,
+    dtype_of,
+    kind,
+    operand,
+    operands,
+    pull_back,
+    saved,
+    saved_dims,
+    shape_of,
+)
+from torch_gn.internals.ports import INPUT, MARK, Head, Port, kept_input
+from torch_gn.losses.nonsmooth import Kink, LargestMagnitude, Maximum, Norm
+from torch_gn.losses.smooth import (
+    Bernoulli,
+    CrossEntropy,
+    Exponential,
+    Huber,
+    Logistic,
+    LogSumExp,
+    Square,
+)
+
+Matcher = Callable[[Node], Head | None]
+
+SMOOTH: dict[str, Matcher] = {}
+"""Matchers for every optimizer."""
+
+KINKED: dict[str, Matcher] = {}
+"""Matchers of non-smooth losses. Where those are allowed, they are tried first."""
+
+LAYERS = frozenset(
+    "Addmm Convolution Embedding NativeLayerNorm NativeBatchNorm NativeGroupNorm".split()
+)
+"""Operations that belong to a model: the search for a loss ends here."""
+
+_LINEAR = SELECTIONS | frozenset("Add Sub Rsub Neg Sum Mean Expand Index Gather NllLoss".split())
+_PRODUCTS = frozenset("Mul Dot Mv Mm Bmm".split())
+_MEAN = 1  # PyTorch's code for reduction="mean"
+
+
+def _matches(table: dict[str, Matcher], *kinds: str) -> Callable[[Matcher], Matcher]:
+    def register(matcher: Matcher) -> Matcher:
+        table.update(dict.fromkeys(kinds, matcher))
+        return matcher
+
+    return register
+
+
+def find_head(node: Node, kinks: bool) -> Head | None:
+    """The head that a node stands for, if any."""
+    name = kind(node)
+    head = KINKED[name](node) if kinks and name in KINKED else None
+    return SMOOTH[name](node) if head is None and name in SMOOTH else head
+
+
+def is_linear(node: Node) -> bool:
+    """Whether a node is linear in its inputs, and so has no curvature to miss."""
+    name = kind(node)
+    if name == "Div":
+        return len(node.next_functions) == 1 or operand(node, 1) is None
+    return name in _LINEAR or (name in _PRODUCTS and len(operands(node)) == 1)
+
+
+def is_kink(node: Node) -> bool:
+    """Whether a node that is no smooth head makes the loss non-smooth in many outputs."""
+    name = kind(node)
+    if name in ("Clamp", "ClampMin", "Relu"):
+        return saved(node, "max") is None and shape_of(GradientEdge(node, 0)).numel() > 1
+    if name in ("Max", "Amax"):
+        return shape_of(operands(node)[0]).numel() > 1
+    if name == "Abs":
+        return shape_of(operands(node)[0]).numel() > 1
+    return name in ("LinalgVectorNorm", "Norm")
+
+
+def is_selection(node: Node, shifts: bool) -> bool:
+    """Whether each result is one input entry; with ``shifts``, up to sign and a constant."""
+    name = kind(node)
+    if shifts and name in ("Add", "Sub", "Rsub", "Neg"):
+        inputs = operands(node)
+        return (
+            len(inputs) == 1
+            and saved(node, "alpha") in (None, 1)
+            and shape_of(inputs[0]) == shape_of(GradientEdge(node, 0))
+        )
+    return name in SELECTIONS
+
+
+def averaged_over(path: list[Node]) -> float | None:
+    """What the nodes from the loss down to a head divide by.
+
+    Returns 1 for a plain sum, the total class weight for a mean negative log-likelihood, and
+    None for any other mean.
+    """
+    for node in path:
+        if saved(node, "reduction") == _MEAN and saved(node, "total_weight") is not None:
+            return float(saved(node, "total_weight"))
+    means = (kind(n) in ("Mean", "Div") or saved(n, "reduction") == _MEAN for n in path)
+    return None if any(means) else 1.0
+
+
+def _argument(name: str) -> Callable[[Node], Tensor]:
+    return lambda node: saved(node, name)
+
+
+def _port(node: Node, dims: tuple[int, ...] = ()) -> Port:
+    return Port([(operand(node, 0), 1)], dims)
+
+
+def _reduced_port(node: Node) -> Port:
+    return _port(node, saved_dims(node, len(shape_of(operands(node)[0]))))
+
+
+def _per_entry(node: Node, weight: Tensor) -> Tensor:
+    """Undo the reduction of a built-in loss and apply its own weights."""
+    if saved(node, "reduction") == _MEAN:
+        weight = weight / saved(node, "self").numel()
+    own = saved(node, "weight")
+    return weight if own is None else weight * own
+
+
+def _difference(node: Node) -> Tensor:
+    difference: Tensor = saved(node, "self") - saved(node, "target")
+    return difference
+
+
+def _inner(node: Node) -> Node:
+    """The node that makes the first input, looking through reshapes."""
+    node = operands(node)[0].node
+    while kind(node) in RESHAPES:
+        node = operands(node)[0].node
+    return node
+
+
+@_matches(SMOOTH, "Clone")
+def _declared(node: Node) -> Head | None:
+    head: Head | None = node.metadata.get(MARK)
+    if head is not None and head.smooth and _is_piecewise_linear(node, head):
+        return None  # Autograd finds no curvature in it, but the matchers for kinks know it.
+    return head
+
+
+def _is_piecewise_linear(node: Node, head: Head) -> bool:
+    pending, seen, kinked = [operands(node)[0].node], {head.port.edges[0].node}, False
+    while pending:
+        node = pending.pop()
+        if node not in seen:
+            seen.add(node)
+            if is_kink(node):
+                kinked = True
+            elif not is_linear(node):
+                return False
+            pending.extend(edge.node for edge in operands(node))
+    return kinked
+
+
+@_matches(SMOOTH, "MseLoss", "HuberLoss", "SmoothL1Loss")
+def _distance(node: Node) -> Head | None:
+    port = Port([(operand(node, 0), 1), (operand(node, 1), -1)])
+
+    def outer(weight: Tensor) -> Square | Huber:
+        weight = port.spread(_per_entry(node, weight))
+        if kind(node) == "MseLoss":
+            return Square(weight)
+        if kind(node) == "HuberLoss":
+            return Huber(weight, saved(node, "delta"))
+        return Huber(weight / saved(node, "beta"), saved(node, "beta"))
+
+    return Head(port, _difference, outer)
+
+
+def _per_unit(port: Port, weight: Tensor) -> Tensor:
+    return weight.reshape(-1, 1).expand(-1, port.width)
+
+
+def _is_euclidean(node: Node) -> bool:
+    if kind(node) == "LinalgVectorNorm":
+        return bool(saved(node, "ord") == 2)
+    return kind(node) == "Norm" and saved(node, "p") in (None, 2)
+
+
+@_matches(SMOOTH, "Pow")
+def _square(node: Node) -> Head | None:
+    exponent = saved(node, "exponent")
+    if isinstance(exponent, Tensor):
+        constant = type(node).__name__ == "PowBackward1" and operand(node, 1) is None
+        exponent = float(exponent) if constant and exponent.numel() == 1 else None
+    if exponent != 2:
+        return None
+    inner = _inner(node)
+    if kind(inner) == "Sqrt":
+        return None
+
+    def unsquared(node: Node) -> Tensor:
+        return _argument("self")(_inner(node))
+
+    if _is_euclidean(inner):
+        units = _reduced_port(inner)
+        return Head(units, unsquared, lambda w: Square(_per_unit(units, w)))
+    if kind(inner) == "Abs":
+        parts = Port([(operand(inner, 0), 1)], shape=shape_of(operands(node)[0]))
+        return Head(parts, unsquared, lambda w: Square(parts.spread(w)))
+    if dtype_of(operands(node)[0]).is_complex:
+        return None
+    port = _port(node)
+    return Head(port, _argument("self"), lambda w: Square(port.spread(w)))
+
+
+@_matches(SMOOTH, "LinalgVectorNorm", "Norm")
+def _root_of_squares(node: Node) -> Head | None:
+    """One norm over everything is a root mean square, up to a constant."""
+    if not _is_euclidean(node) or saved(node, "result").numel() > 1:
+        return None
+    port = _port(node)
+    length = saved(node, "result").reshape(())
+    factor = torch.where(length > 0, 0.5 / length, 0)
+    return Head(port, _argument("self"), lambda w: Square(port.spread(w.reshape(()) * factor)))
+
+
+def _same_up_to_shift(first: GradientEdge, second: GradientEdge) -> bool:
+    if first.node is second.node:
+        return first.output_nr == second.output_nr
+    if kind(first.node) != kind(second.node) or not is_selection(first.node, shifts=True):
+        return False
+    left, right = operands(first.node), operands(second.node)
+    return (
+        kind(first.node) in ("Add", "Sub", "Rsub")
+        and (operand(first.node, 0) is None) == (operand(second.node, 0) is None)
+        and _same_up_to_shift(left[0], right[0])
+    )
+
+
+@_matches(SMOOTH, "Mul", "Dot", "Vdot")
+def _product(node: Node) -> Head | None:
+    """``r * r``, ``weights * r * r``, ``r * r.conj()`` and ``r @ r``."""
+    edges = operands(node)
+    if len(edges) != 2:
+        return None
+    names = ("self", "tensor" if kind(node) == "Dot" else "other")
+    for side in (0, 1):
+        plain, scaled = edges[side], edges[1 - side]
+        base = scaled
+        while not _same_up_to_shift(base, plain):
+            if kind(base.node) not in ("Mul", "Div", "Neg", "Conj"):
+                break
+            if kind(base.node) != "Conj" and not is_linear(base.node):
+                break
+            base = operands(base.node)[0]
+        else:
+            return _scaled_square(plain, scaled, base, names[side])
+    twins = kind(edges[0].node) == kind(edges[1].node)
+    if twins and torch.equal(saved(node, names[0]), saved(node, names[1])):
+        port = _port(node)
+        return Head(port, _argument("self"), lambda w: Square(port.spread(w)), faithful=False)
+    return None
+
+
+def _scaled_square(
+    plain: GradientEdge, scaled: GradientEdge, base: GradientEdge, name: str
+) -> Head:
+    port = Port([(plain, 1)])
+
+    def outer(weight: Tensor) -> Square:
+        if base is not scaled:
+            # Pulling the weight back through the constant factors multiplies it by them.
+            weight = weight.expand(shape_of(scaled)).to(dtype_of(scaled))
+            (pulled,) = pull_back([scaled], [weight], [base])
+            assert pulled is not None
+            weight = pulled
+        return Square(port.spread(weight))
+
+    faithful = base.node is plain.node and not dtype_of(plain).is_complex
+    return Head(port, _argument(name), outer, faithful=faithful)
+
+
+@_matches(SMOOTH, "Mm", "Bmm")
+def _inner_product(node: Node) -> Head | None:
+    """``r.T @ r``, and the same through ``einsum``."""
+    if len(operands(node)) != 2 or shape_of(GradientEdge(node, 0))[-2:] != (1, 1):
+        return None
+    if not torch.equal(saved(node, "self"), saved(node, "mat2").mT):
+        return None
+    port = _port(node)
+    return Head(port, _argument("self"), lambda w: Square(port.spread(w)), faithful=False)
+
+
+@_matches(SMOOTH, "LogSoftmax")
+def _cross_entropy(node: Node) -> Head | None:
+    # Log-probabilities serve as the outputs: they are the logits up to a shift that is ignored.
+    port = _reduced_port(node)
+
+    def outputs(node: Node) -> Tensor:
+        return _argument("result")(node).clamp_min(-1e4)
+
+    return Head(port, outputs, lambda w: CrossEntropy(port.spread(-w)), sign=-1)
+
+
+@_matches(SMOOTH, "Logsumexp")
+def _log_sum_exp(node: Node) -> Head | None:
+    port = _reduced_port(node)
+    return Head(port, _argument("self"), lambda w: LogSumExp(w.reshape(-1, 1)), tentative=True)
+
+
+def _logit(node: Node) -> Tensor:
+    probability = _argument("result")(_inner(node))
+    return probability.logit(torch.finfo(probability.dtype).eps)
+
+
+@_matches(SMOOTH, "BinaryCrossEntropyWithLogits", "BinaryCrossEntropy")
+def _binary_cross_entropy(node: Node) -> Head | None:
+    if operand(node, 0) is None:
+        return None
+    target, boost = saved(node, "target"), saved(node, "pos_weight")
+    port = _port(node)
+
+    def weights(weight: Tensor) -> tuple[Tensor, Tensor]:
+        weight = _per_entry(node, weight)
+        positive = target if boost is None else boost * target
+        return port.spread(weight * positive), port.spread(weight * (1 - target))
+
+    if kind(node) == "BinaryCrossEntropyWithLogits":
+        return Head(port, _argument("self"), lambda w: Logistic(*weights(w)), faithful=False)
+    if kind(_inner(node)) == "Sigmoid":
+        logits = Port([(operand(_inner(node), 0), 1)], shape=target.shape)
+        return Head(logits, _logit, lambda w: Logistic(*weights(w)), faithful=False)
+    return Head(port, _argument("self"), lambda w: Bernoulli(*weights(w)), faithful=False)
+
+
+@_matches(SMOOTH, "SoftMarginLoss")
+def _soft_margin(node: Node) -> Head | None:
+    port, label = _port(node), saved(node, "target")
+
+    def outer(weight: Tensor) -> Logistic:
+        weight = _per_entry(node, weight)
+        return Logistic(port.spread(weight * (label > 0)), port.spread(weight * (label < 0)))
+
+    return Head(port, _argument("self"), outer, faithful=False)
+
+
+@_matches(SMOOTH, "Exp", "Log", "Softplus", "LogSigmoid")
+def _likelihood_part(node: Node) -> Head | None:
+    """The curved parts of Poisson losses and of hand-written logistic ones."""
+    port, name = _port(node), kind(node)
+    if port.size == 1 or dtype_of(port.edges[0]).is_complex:
+        return None
+    if name == "Softplus" and saved(node, "beta") != 1:
+        return None
+
+    def outer(weight: Tensor) -> Exponential | Bernoulli | Logistic:
+        weight = port.spread(weight.abs())
+        if name == "Exp":
+            return Exponential(weight)
+        if name == "Softplus":
+            return Logistic(0 * weight, weight)
+        return (Bernoulli if name == "Log" else Logistic)(weight, 0 * weight)
+
+    def outputs(node: Node) -> Tensor:
+        if name == "Exp":
+            return _argument("result")(node).log().clamp_min(-1e4)
+        return _argument("self")(node)
+
+    sign = 1 if name in ("Exp", "Softplus") else -1
+    return Head(port, outputs, outer, sign, tentative=True, faithful=False)
+
+
+@_matches(KINKED, "Abs")
+def _absolute(node: Node) -> Head | None:
+    port = _port(node)
+    if dtype_of(port.edges[0]).is_complex:
+        pairs = Port([(port.edges[0], 1)], dims=(1,), shape=torch.Size((port.size // 2, 1)))
+        return Head(pairs, _argument("self"), lambda w: Norm(w.reshape(-1, 1)))
+    return Head(port, _argument("self"), lambda w: Kink(port.spread(w), -1.0, 1.0))
+
+
+@_matches(KINKED, "LinalgVectorNorm", "Norm")
+def _norm(node: Node) -> Head | None:
+    port = _reduced_port(node)
+    if _is_euclidean(node):
+        return Head(port, _argument("self"), lambda w: Norm(w.reshape(-1, 1)))
+    if 1 in (saved(node, "ord"), saved(node, "p")):
+        entries, shape = _port(node), saved(node, "self").shape
+        kept = [1 if d in saved_dims(node, len(shape)) else size for d, size in enumerate(shape)]
+        return Head(
+            entries, _argument("self"), lambda w: Kink(entries.spread(w.reshape(kept)), -1.0, 1.0)
+        )
+    return None
+
+
+@_matches(KINKED, "Sqrt")
+def _written_norm(node: Node) -> Head | None:
+    """``r.square().sum(dim).sqrt()``."""
+    total = operands(node)[0].node
+    square = operands(total)[0].node if kind(total) == "Sum" else None
+    if square is None or type(square).__name__ != "PowBackward0" or saved(square, "exponent") != 2:
+        return None
+    port = _port(square, saved_dims(total, saved(square, "self").ndim))
+    # These norms reach exactly zero, where zero is a subgradient but autograd gives NaN.
+    node.register_hook(
+        lambda grads, _: tuple(g if g is None else g.nan_to_num(0, 0, 0) for g in grads)
+    )
+
+    def outputs(node: Node) -> Tensor:
+        return _argument("self")(_inner(_inner(node)))
+
+    return Head(port, outputs, lambda w: Norm(w.reshape(-1, 1)))
+
+
+def _input(node: Node) -> Tensor:
+    value = saved(node, "self")
+    return kept_input(node) if value is None else value
+
+
+def _has_input(node: Node) -> bool:
+    return hasattr(node, "_saved_self") or INPUT in node.metadata
+
+
+@_matches(KINKED, "Relu", "Clamp", "ClampMin")
+def _hinge(node: Node) -> Head | None:
+    floor = saved(node, "min") or 0.0 if len(node.next_functions) == 1 else None
+    if floor is None or saved(node, "max") is not None or not _has_input(node):
+        return None
+    port = _port(node)
+    return Head(
+        port, lambda n: _input(n) - floor, lambda w: Kink(port.spread(w), 0.0, 1.0), tentative=True
+    )
+
+
+@_matches(KINKED, "Max", "Amax")
+def _maximum(node: Node) -> Head | None:
+    if not _has_input(node):
+        return None
+    port = _reduced_port(node)
+    if kind(_inner(node)) != "Abs":
+        return Head(port, _input, lambda w: Maximum(w.reshape(-1, 1)), tentative=True)
+    # The largest absolute value has a kink at every sign change, which must stay in the model.
+    signed = Port([(operand(_inner(node), 0), 1)], saved_dims(node, _input(node).ndim),
+                  _input(node).shape)  # fmt: skip
+    return Head(
+        signed,
+        lambda n: _argument("self")(_inner(n)),
+        lambda w: LargestMagnitude(w.reshape(-1, 1)),
+        tentative=True,
+    )

@@ -1,0 +1,1 @@
+"""The Jacobian of the model outputs: factored, dense or matrix-free."""

@@ -1,0 +1,162 @@
+"""The two Gram matrices of a stored Jacobian. Only their lower triangles are valid."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torch_gn.internals.runtime import product
+from torch_gn.jacobian.blocks import Block, DenseBlock, LookupBlock, OuterBlock, alike
+from torch_gn.jacobian.stored import Panel, StoredJacobian
+from torch_gn.linalg import add_gram, bands, symmetric
+
+_CHUNK_ENTRIES = 2**21
+_ENTRY_COST = 40  # An entrywise pass takes about as long as this many multiply-adds in a product.
+
+_Placed = list[tuple[int, Block]]  # A parameter's blocks, each with its first row
+
+
+def add_primal_gram(gram: Tensor, jacobian: StoredJacobian) -> None:
+    """Add ``J^T J`` to ``gram``, forming only a few rows of ``J`` at a time."""
+    rows = max(512, _CHUNK_ENTRIES // jacobian.columns)
+    buffer = gram.new_empty(0)
+    for panel in jacobian.panels:
+        for chunk in panel.chunks(rows):
+            entries = jacobian.columns * chunk.rows
+            if entries > len(buffer):
+                buffer = gram.new_empty(entries)
+            transposed = buffer[:entries].view(jacobian.columns, -1)
+            chunk.write_transposed(transposed)
+            add_gram(gram, transposed)
+
+
+def factored_cost(rows: int, samples: int, uses: float, fan_out: int, fan_in: int) -> float:
+    """Multiply-adds for a weight's share of ``J J^T``, straight from its factors."""
+    return uses**2 * (rows**2 * (fan_out + _ENTRY_COST) + samples**2 * fan_in + 4e6) / 2
+
+
+def dense_cost(rows: int, uses: float, size: int) -> float:
+    """Multiply-adds for a weight's share of ``J J^T``, by forming its block."""
+    return rows * size * (rows / 2 + uses + _ENTRY_COST)
+
+
+def dual_gram(jacobian: StoredJacobian, weights: Tensor | None = None) -> Tensor:
+    """``J diag(weights) J^T``. Each parameter takes the cheaper of two routes."""
+    rows = jacobian.rows
+    gram = jacobian.like.new_zeros(rows, rows)
+    parameters: dict[int, _Placed] = {}
+    for panel, span in jacobian.spans():
+        for at, block in panel.blocks.items():
+            parameters.setdefault(at, []).append((span.start, block))
+
+    def weight_of(at: int) -> Tensor | float:
+        if weights is None:
+            return 1.0
+        part = weights[at : at + parameters[at][0][1].size]
+        return float(part[0]) if bool((part == part[0]).all()) else part
+
+    factored = [
+        at
+        for at, placed in parameters.items()
+        if _stays_factored(placed) and isinstance(weight_of(at), float)
+    ]
+    plain = {_identity(placed): at for at, placed in parameters.items() if at not in factored}
+    dense = [at for at in parameters if at not in factored]
+    for at in factored:
+        # A bias whose block is the weight's sensitivities costs one addition, not a product.
+        bias = plain.pop(_identity(parameters[at]), None)
+        shift = 0.0 if bias is None else weight_of(bias)
+        if bias is not None and isinstance(shift, float) and _is_plain(parameters[bias]):
+            dense.remove(bias)
+        else:
+            shift = 0.0
+        _add_factored(gram, parameters[at], float(weight_of(at)), shift)
+    _add_dense(gram, [(parameters[at], weight_of(at)) for at in dense])
+    order = jacobian.sample_order()
+    return gram if order is None else symmetric(gram)[order][:, order]
+
+
+def _identity(placed: _Placed) -> tuple[tuple[int, ...], ...]:
+    return tuple((row, b.left.data_ptr(), b.left.numel()) for row, b in placed)
+
+
+def _is_plain(placed: _Placed) -> bool:
+    return all(isinstance(block, DenseBlock) for _, block in placed)
+
+
+def _stays_factored(placed: _Placed) -> bool:
+    blocks = [block for _, block in placed]
+    if not alike(blocks):
+        return False
+    rows = sum(block.left.shape[:2].numel() for block in blocks)
+    uses = sum(block.left.shape[:3].numel() for block in blocks) / rows
+    samples = sum(len(block.left) for block in blocks)
+    fan_out = blocks[0].left.shape[3]
+    fan_in = blocks[0].size // fan_out if isinstance(blocks[0], OuterBlock) else 1
+    calls = 2e6 * sum(block.left.shape[2] for block in blocks) ** 2
+    cost = factored_cost(rows, samples, uses, fan_out, fan_in) + calls - 4e6 * uses**2
+    return cost < dense_cost(rows, uses, blocks[0].size)
+
+
+def _add_factored(gram: Tensor, placed: _Placed, weight: float, shift: float) -> None:
+    """``(D D^T) * (weight A A^T + shift)``, summed over pairs of uses."""
+    for index, (row, block) in enumerate(placed):
+        width = block.left.shape[1]
+        for column, other in placed[: index + 1]:
+            for start, stop in bands(len(block.left) * width):
+                first, last = start // width, stop // width
+                band = block if last - first == len(block.left) else block.take(slice(first, last))
+                reach = other if row != column else other.take(slice(0, last))
+                if last > first:
+                    out = gram[row + first * width : row + last * width, column:]
+                    _add_pair(out, band, reach, weight, shift)
+
+
+def _add_pair(out: Tensor, block: Block, other: Block, weight: float, shift: float) -> None:
+    assert isinstance(block, OuterBlock | LookupBlock)
+    assert isinstance(other, OuterBlock | LookupBlock)
+    shape = (*block.left.shape[:2], *other.left.shape[:2])
+    out = out[:, : shape[2] * shape[3]].view(shape[0], shape[1], -1)
+    for use in range(block.left.shape[2]):
+        sensitivity = block.left[:, :, use].flatten(0, 1)
+        for other_use in range(other.left.shape[2]):
+            inputs = block.affinity(other, use, other_use)
+            if shift:
+                inputs += shift / weight
+            if shape[3] > 1:
+                inputs = inputs.repeat_interleave(shape[3], dim=1)
+            outputs = product(sensitivity, other.left[:, :, other_use].flatten(0, 1))
+            out.addcmul_(outputs.view(out.shape), inputs[:, None], value=weight)
+
+
+def _add_dense(gram: Tensor, parameters: Sequence[tuple[_Placed, Tensor | float]]) -> None:
+    """Join small blocks, so that they share one product."""
+    rows = len(gram)
+    pending: list[Tensor] = []
+    for index, (placed, weight) in enumerate(parameters):
+        parts = [(row, block.dense().flatten(0, 1)) for row, block in placed]
+        matrix = parts[0][1]
+        if len(matrix) < rows:
+            matrix = gram.new_zeros(rows, matrix.shape[1])
+            for row, part in parts:
+                matrix[row : row + len(part)] = part
+        unit = isinstance(weight, float) and weight == 1
+        pending.append(matrix if unit else matrix * weight**0.5)
+        if index == len(parameters) - 1 or sum(m.numel() for m in pending) > _CHUNK_ENTRIES:
+            add_gram(gram, pending[0] if len(pending) == 1 else torch.cat(pending, 1))
+            pending.clear()
+
+
+def mix_rows(panel: Panel, mixing: Tensor) -> Panel:
+    """Multiply each sample's rows by its own matrix, ``(samples, width, width)``."""
+    mixed: dict[tuple[int, int], Tensor] = {}
+    blocks = {}
+    for at, block in panel.blocks.items():
+        key = (block.left.data_ptr(), block.left.numel())
+        if key not in mixed:
+            flat = block.left.flatten(2)
+            mixed[key] = mixing * flat if panel.width == 1 else mixing @ flat
+        blocks[at] = type(block)(**{**vars(block), "left": mixed[key].view(block.left.shape)})
+    return Panel(panel.samples, panel.width, blocks, panel.lead)

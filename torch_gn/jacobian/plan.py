@@ -1,0 +1,272 @@
+"""Decides how each parameter's block of the Jacobian is obtained, prices that, and does it."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.autograd.graph import GradientEdge
+
+from torch_gn.internals.graph import map_rows, pull_back, shape_of
+from torch_gn.internals.layers import Site, find_sites, trace_weight
+from torch_gn.jacobian import blocks
+from torch_gn.jacobian.blocks import Block, DenseBlock, OuterBlock
+from torch_gn.jacobian.gram import dense_cost, factored_cost
+from torch_gn.jacobian.products import MatrixFree, Rows
+from torch_gn.jacobian.samples import Layout, SampleFinder, Split, possible_splits
+from torch_gn.jacobian.stored import Panel, StoredJacobian
+
+Hints = dict[tuple[object, ...], tuple[Split | None, frozenset[int]]]
+"""What earlier steps found for a graph of the same build: the split, and the sites that mix.
+
+A hint saves the search. It never saves the check, so it does not change a result.
+"""
+
+_FEW_PASSES = 64
+_BATCHED_ENTRIES = 2**24
+
+
+@dataclass(frozen=True)
+class _Group:
+    """One port's rows, with the layout of each site that passed the check."""
+
+    rows: Rows
+    split: Split
+    layouts: dict[int, Layout]
+    mixing: frozenset[int]
+    unit_pass: Sequence[Tensor | None] | None = None
+
+
+@dataclass(frozen=True)
+class Price:
+    """Estimates for a stored Jacobian: multiply-adds and numbers in memory."""
+
+    one_pass: float
+    passes: int
+    dual_gram: float
+    entries: int
+    largest_block: int
+
+
+class JacobianPlan:
+    """Factors where a rule applies and its check passes, and batched passes elsewhere.
+
+    Args:
+        products: The Jacobian as autograd gives it.
+        hints: Read and updated.
+        split: Where the samples lie, if the caller knows.
+    """
+
+    def __init__(self, products: MatrixFree, hints: Hints, split: Split | None = None) -> None:
+        self._products, self._hints, self._split = products, hints, split
+        self._parameters = products.parameters
+        self._like = self._parameters.zeros()
+        self._all_sites, self._dense = find_sites(products.graph, products.edges)
+        has_matrix = any(use.fan_in for site in self._all_sites for use in site.uses)
+        if not has_matrix and min(products.rows, self._parameters.size) <= _FEW_PASSES:
+            self._dense.update(*(o for site in self._all_sites for o in site.owners))
+        self._sites = [s for s in self._all_sites if self._is_needed(s)]
+        self._groups = [self._inspect(i, rows) for i, rows in enumerate(products.groups)]
+        for group in self._groups:
+            self._dense.update(*(o for i in group.mixing for o in self._sites[i].owners))
+
+    @property
+    def name(self) -> str:
+        """The path taken, for the step record."""
+        if not self._dense:
+            return "factored"
+        return "mixed" if any(map(self._needed_layouts, self._groups)) else "dense"
+
+    def _is_needed(self, site: Site) -> bool:
+        return any(not owners <= self._dense for owners in site.owners)
+
+    def _needed_layouts(self, group: _Group) -> dict[int, Layout]:
+        return {i: x for i, x in group.layouts.items() if self._is_needed(self._sites[i])}
+
+    def _sensitivities(
+        self, rows: Rows, wanted: Sequence[int], weights: Tensor
+    ) -> list[Tensor | None]:
+        edges = [self._sites[i].edge for i in wanted]
+        parts = pull_back(rows.port.edges, rows.cotangents(weights), edges)
+        result: list[Tensor | None] = [None] * len(self._sites)
+        for i, part in zip(wanted, parts, strict=True):
+            if part is not None and part.numel():
+                result[i] = self._sites[i].rows(part)
+        return result
+
+    def _try(self, rows: Rows, split: Split | None, skipped: frozenset[int]) -> _Group:
+        wanted = [i for i in range(len(self._sites)) if i not in skipped]
+        if split is None or not wanted:
+            shape = rows.port.shape
+            samples = shape[0] if len(shape) > 1 else rows.port.size
+            return _Group(rows, split or Split(1, samples, rows.port.size // samples), {}, skipped)
+        finder = SampleFinder(
+            functools.partial(self._sensitivities, rows, wanted), split, self._like
+        )
+        found = {i: finder.layout(i) for i in wanted if finder.base[i] is not None}
+        layouts = {i: layout for i, layout in found.items() if layout is not None}
+        mixing = skipped.union(found.keys() - layouts.keys())
+        return _Group(rows, split, layouts, mixing, finder.base if split.width == 1 else None)
+
+    def _inspect(self, index: int, rows: Rows) -> _Group:
+        """Find the split that needs the fewest backward passes."""
+        if self._split or not self._sites:
+            return self._try(rows, self._split, frozenset())
+        key = (index, rows.port.shape, *(site.features for site in self._sites))
+        if key in self._hints:
+            group = self._try(rows, *self._hints[key])
+            if group.mixing == self._hints[key][1]:
+                return group
+        graph = self._products.graph
+        shapes = (shape_of(GradientEdge(n, 0)) for n in graph.order if n not in graph.leaves)
+        best = self._try(rows, None, frozenset(range(len(self._sites))))
+        fewest = 2 * rows.port.size + 1
+        for split in possible_splits(rows.port.shape, (n for s in shapes for n in s[:2])):
+            if split.width >= fewest:
+                break
+            group = self._try(rows, split, frozenset())
+            failed = set().union(*(o for i in group.mixing for o in self._sites[i].owners))
+            passes = split.width + min(rows.port.size, self._size_of(failed))
+            if passes < fewest and (group.layouts or not failed):
+                best, fewest = group, passes
+        if len(self._hints) >= 256:
+            self._hints.clear()
+        searched = len(best.mixing) < len(self._sites)
+        self._hints[key] = (best.split if searched else None, best.mixing)
+        return best
+
+    def _size_of(self, positions: set[int]) -> int:
+        return sum(self._parameters.sizes[i] for i in positions)
+
+    @functools.cached_property
+    def _activations(self) -> int:
+        return sum(shape_of(site.edge).numel() for site in self._all_sites) + self._products.rows
+
+    def price(self) -> Price:
+        """What `build` and the dual Gram matrix will cost."""
+        rows, dense = self._products.rows, self._size_of(self._dense)
+        one_pass = 2e5 * len(self._products.graph.order) + 200.0 * self._activations
+        for site in self._all_sites:
+            one_pass += shape_of(site.edge).numel() * sum(use.fan_in for use in site.uses)
+        passes, entries, largest = min(rows, 2 * dense), rows * dense, 0
+        gram = dense_cost(rows, 0, dense)
+        for group in self._groups:
+            layouts = self._needed_layouts(group)
+            passes += group.split.width if layouts else 0
+            samples, own = group.split.samples, group.rows.port.size
+            for site in (self._sites[i] for i in layouts):
+                count = shape_of(site.edge).numel() // site.features
+                entries += 2 * group.split.width * count * site.features
+                for use in site.uses:
+                    size, uses = shape_of(use.edge).numel(), count / samples
+                    entries += count * use.fan_in
+                    formed = dense_cost(rows, uses, size)
+                    kept = factored_cost(rows, samples, uses, site.features, use.fan_in)
+                    if not use.fan_in or not trace_weight(self._products.graph, use.edge):
+                        entries += own * size
+                    elif kept < formed:
+                        formed = kept
+                    else:
+                        largest = max(largest, own * size)
+                    gram += formed * own / rows
+        return Price(one_pass, passes, gram, entries, largest)
+
+    def build(self) -> StoredJacobian:
+        """Run the backward passes and keep their results."""
+        panels = [self._panel(group) for group in self._groups]
+        positions = sorted(self._dense)
+        if positions and panels:
+            per_pass = self._activations + self._size_of(self._dense)
+            matrix = self._products.dense(positions, max(1, _BATCHED_ENTRIES // per_pass))
+            sizes = [self._parameters.sizes[i] for i in positions]
+            for panel, part in zip(panels, matrix.split(self._products.sizes), strict=True):
+                part = part.unflatten(0, (panel.lead, panel.samples, -1)).transpose(0, 1)
+                for i, block in zip(positions, part.flatten(1, 2).split(sizes, 2), strict=True):
+                    panel.blocks[self._parameters.offsets[i]] = DenseBlock(block)
+        return StoredJacobian(panels, self._parameters.size, self._like)
+
+    def _panel(self, group: _Group) -> Panel:
+        split, layouts = group.split, self._needed_layouts(group)
+        found: dict[int, list[Block]] = {}
+        derived: dict[GradientEdge, list[Block]] = {}
+        for i, left in self._left_factors(group, layouts).items():
+
+            def arrange(rows: Tensor, layout: Layout = layouts[i]) -> Tensor:
+                rows = layout.arrange(rows)
+                return rows.to(self._like.dtype) if rows.is_floating_point() else rows
+
+            for use, owners in zip(self._sites[i].uses, self._sites[i].owners, strict=True):
+                if not owners <= self._dense:
+                    block = use.build(left, arrange)
+                    placed = self._as_parameter(use.edge, block)
+                    if placed is None:
+                        derived.setdefault(use.edge, []).append(block)
+                    else:
+                        found.setdefault(placed[0], []).append(placed[1])
+        for position, block in self._chain(derived).items():
+            found.setdefault(position, []).append(block)
+        joined = {self._parameters.offsets[i]: blocks.add(parts) for i, parts in found.items()}
+        return Panel(split.samples, split.width, joined, split.lead)
+
+    def _left_factors(self, group: _Group, layouts: dict[int, Layout]) -> dict[int, Tensor]:
+        """Each site's sensitivities, ``(samples, width, uses, features)``: one pass per column."""
+        lefts: dict[int, Tensor] = {}
+        width = group.split.width
+        for column in range(width if layouts else 0):
+            parts = group.unit_pass
+            if parts is None:
+                unit = self._like.new_zeros(width)
+                unit[column] = 1
+                parts = self._sensitivities(group.rows, [*layouts], group.split.per_column(unit))
+            for i, layout in layouts.items():
+                rows = parts[i]
+                assert rows is not None
+                rows = layout.arrange(rows)
+                if width == 1:
+                    lefts[i] = rows[:, None].to(self._like.dtype)
+                    continue
+                if column == 0:
+                    lefts[i] = _allocate(rows, width, self._like)
+                lefts[i][:, column] = rows
+        return lefts
+
+    def _as_parameter(self, edge: GradientEdge, block: Block) -> tuple[int, Block] | None:
+        """The block in a parameter's own order, if the weight is a plain view of one."""
+        traced = trace_weight(self._products.graph, edge)
+        if traced is None or traced[1] is None:
+            return None if traced is None else (traced[0], block)
+        if isinstance(block, OuterBlock):
+            first = block.right.shape[2] if block.transposed else block.left.shape[3]
+            if traced[1][0] == first:
+                return traced[0], dataclasses.replace(block, transposed=not block.transposed)
+        return None
+
+    def _chain(self, derived: dict[GradientEdge, list[Block]]) -> dict[int, Block]:
+        """Carry blocks of computed weights (parametrizations, slices) on to their parameters."""
+        if not derived:
+            return {}
+        graph = self._products.graph
+        below = graph.below(edge.node for edge in derived)
+        positions = sorted({graph.leaves[n] for n in below if n in graph.leaves} - self._dense)
+        inputs = [self._parameters.tensors[i] for i in positions]
+        stacks = [blocks.add(parts).dense() for parts in derived.values()]
+
+        def pull(*rows: Tensor) -> Tensor:
+            shaped = [r.reshape(shape_of(e)) for r, e in zip(rows, derived, strict=True)]
+            return self._parameters.flatten(pull_back([*derived], shaped, inputs), positions)
+
+        matrix = map_rows(pull, *(stack.flatten(0, 1) for stack in stacks))
+        parts = matrix.unflatten(0, stacks[0].shape[:2]).split([p.numel() for p in inputs], 2)
+        return {i: DenseBlock(part) for i, part in zip(positions, parts, strict=True)}
+
+
+def _allocate(rows: Tensor, width: int, like: Tensor) -> Tensor:
+    """Room for ``width`` copies of ``rows`` in their own memory order, to spare a transpose."""
+    samples, uses, features = rows.shape
+    if uses > 1 and rows.stride(1) == 1:
+        return torch.empty(samples, width, features, uses, dtype=like.dtype, device=like.device).mT
+    return like.new_empty(samples, width, uses, features)

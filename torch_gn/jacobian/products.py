@@ -1,0 +1,142 @@
+"""Jacobian products straight from autograd, and dense blocks made of them."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.autograd.graph import GradientEdge
+
+from torch_gn.internals.graph import Graph, map_rows, pull_back
+from torch_gn.internals.ports import Port
+from torch_gn.linalg import norm, random_signs
+from torch_gn.losses.curvature import Curvature
+from torch_gn.parameters import Parameters
+
+Product = Callable[[Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The rows of a Jacobian that one port gives: whitened by ``curvature``, if there is one."""
+
+    port: Port
+    curvature: Curvature | None = None
+
+    def cotangents(self, weights: Tensor) -> list[Tensor]:
+        """Cotangents for the port's edges, from one weight per row."""
+        return self.port.cotangents(self.curvature.lift(weights) if self.curvature else weights)
+
+    def whiten(self, outputs: Tensor) -> Tensor:
+        """One number per row, from one per output."""
+        return self.curvature.whiten(outputs.flatten()) if self.curvature else outputs.flatten()
+
+
+class MatrixFree:
+    """A Jacobian that exists only as passes through the kept graph.
+
+    ``J v`` is the derivative of ``J^T u`` in ``u``. That reuses the forward pass, which forward
+    mode would repeat. If an operation has no second derivative, the first of ``fallbacks`` that
+    agrees with ``J^T u`` takes over, or else the last.
+    """
+
+    def __init__(
+        self,
+        graph: Graph,
+        groups: Sequence[Rows],
+        parameters: Parameters,
+        fallbacks: Sequence[Product] = (),
+    ) -> None:
+        self.graph, self.groups, self.parameters = graph, groups, parameters
+        self.edges: list[GradientEdge] = [edge for group in groups for edge in group.port.edges]
+        self.sizes = [group.port.size for group in groups]
+        self.rows = sum(self.sizes)
+        self._fallbacks = fallbacks
+        self._everything = range(len(parameters.tensors))
+
+    def cotangents(self, weights: Tensor) -> list[Tensor]:
+        """Cotangents for ``edges``, from one weight per row."""
+        parts = zip(self.groups, weights.split_with_sizes(self.sizes), strict=True)
+        return [cotangent for group, part in parts for cotangent in group.cotangents(part)]
+
+    def vjp(self, weights: Tensor, positions: Sequence[int] | None = None) -> Tensor:
+        positions = self._everything if positions is None else positions
+        inputs = [self.parameters.tensors[i] for i in positions]
+        parts = pull_back(self.edges, self.cotangents(weights), inputs)
+        return self.parameters.flatten(parts, positions)
+
+    def jvp(self, vector: Tensor) -> Tensor:
+        return (self._exact_jvp or self._fallbacks[-1])(vector) if self.rows else vector[:0]
+
+    def has_exact_jvp(self) -> bool:
+        """Whether `jvp` has a way that was checked to work."""
+        return self._exact_jvp is not None
+
+    @functools.cached_property
+    def _exact_jvp(self) -> Product | None:
+        working = (product for product in self._fallbacks if self._agrees(product, None))
+        return self._transposed(self._everything) or next(working, None)
+
+    def _transposed(self, positions: Sequence[int]) -> Product | None:
+        """``J v`` for the given parameters by reverse mode twice, or None if that fails."""
+        weights = self.parameters.zeros(self.rows).requires_grad_()
+        inputs = [self.parameters.tensors[i] for i in positions]
+        sizes = [tensor.numel() for tensor in inputs]
+
+        def multiply(vector: Tensor) -> Tensor:
+            pieces = vector.split_with_sizes(sizes)
+            tangents = [pieces[i].view(part.shape).to(part.dtype) for i, part in live.items()]
+            (image,) = pull_back(list(live.values()), tangents, [weights])
+            return vector.new_zeros(self.rows) if image is None else image
+
+        try:
+            with torch.enable_grad():
+                parts = pull_back(self.edges, self.cotangents(weights), inputs, create_graph=True)
+                live = {
+                    i: part.to_dense()
+                    for i, part in enumerate(parts)
+                    if part is not None and part.requires_grad
+                }
+        except torch.OutOfMemoryError:
+            raise
+        except RuntimeError:
+            return None
+        return multiply if self._agrees(multiply, positions) else None
+
+    def _agrees(self, multiply: Product, positions: Sequence[int] | None) -> bool:
+        """Whether a product runs and, if a custom function could drop a path, is the adjoint."""
+        sizes = self.parameters.sizes
+        size = sum(sizes) if positions is None else sum(sizes[i] for i in positions)
+        vector = random_signs(size, self.parameters.zeros())
+        try:
+            image = multiply(vector)
+        except torch.OutOfMemoryError:
+            raise
+        except RuntimeError:
+            return False
+        if positions is not None and not self.graph.has_python_nodes():
+            return True
+        weights = random_signs(self.rows, vector, seed=1)
+        pulled = self.vjp(weights, positions)
+        error = abs(float(weights @ image - pulled @ vector))
+        return error <= torch.finfo(vector.dtype).eps ** (1 / 3) * (norm(image) + norm(pulled))
+
+    def dense(self, positions: Sequence[int], chunk: int) -> Tensor:
+        """The columns of some parameters, with one pass per row or per column, whichever is less.
+
+        ``chunk`` passes run at once.
+        """
+        size = sum(self.parameters.sizes[i] for i in positions)
+        by_column = self._transposed(positions) if 2 * size + 8 < self.rows else None
+        multiply = by_column or functools.partial(self.vjp, positions=positions)
+        count = size if by_column else self.rows
+        parts = []
+        for start in range(0, count, chunk):
+            basis = self.parameters.zeros(min(chunk, count - start), count)
+            basis.diagonal(start).fill_(1)
+            parts.append(map_rows(multiply, basis))
+        matrix = parts[0] if len(parts) == 1 else torch.cat(parts)
+        return matrix.T if by_column else matrix

@@ -1,0 +1,186 @@
+"""Finds out which sample each row of a layer belongs to, and checks that samples do not mix.
+
+Scale each sample's outputs by its own signed power of two and run the backward pass again. A row
+that serves one sample is scaled by exactly that number, in any precision. A row that serves
+several is not.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_gn.linalg import seeded
+
+_BASE = 16
+
+
+@dataclass(frozen=True)
+class Split:
+    """A guess at where the samples lie: the outputs are ordered as ``(lead, samples, tail)``."""
+
+    lead: int
+    samples: int
+    tail: int
+
+    @property
+    def width(self) -> int:
+        return self.lead * self.tail
+
+    def per_sample(self, values: Tensor) -> Tensor:
+        """Repeat one number per sample over that sample's outputs."""
+        return values[None, :, None].expand(self.lead, -1, self.tail).reshape(-1)
+
+    def per_column(self, values: Tensor) -> Tensor:
+        """Repeat ``width`` numbers over the samples."""
+        return values.view(self.lead, 1, -1).expand(-1, self.samples, -1).reshape(-1)
+
+
+def possible_splits(shape: torch.Size, counts: Iterable[int]) -> list[Split]:
+    """Splits along the outputs' dimensions, or into one of ``counts`` samples. Narrowest first."""
+    size = shape.numel()
+    splits = {Split(1, shape[:d].numel(), shape[d:].numel()) for d in range(1, len(shape) + 1)}
+    splits |= {
+        Split(shape[:d].numel(), n, shape[d + 1 :].numel()) for d, n in enumerate(shape) if n > 1
+    }
+    tail = shape[-1] if len(shape) > 1 else 1
+    for count in sorted({n for n in counts if n > 1 and size // tail % n == 0})[-6:]:
+        splits |= {Split(1, count, size // count), Split(size // tail // count, count, tail)}
+    if size <= _BASE:
+        splits.add(Split(1, 1, size))
+    return sorted(splits, key=lambda split: (split.width, split.lead))
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Which rows of a site belong to each sample.
+
+    Attributes:
+        interleaved: Samples run fastest, as in a time-major sequence, rather than slowest.
+        index: For any other order, the rows of each sample, ``(samples, uses)``. The row
+            count stands for padding.
+    """
+
+    samples: int
+    interleaved: bool = False
+    index: Tensor | None = None
+
+    def arrange(self, rows: Tensor) -> Tensor:
+        """``(*lead, features)`` to ``(samples, uses, features)``."""
+        features = rows.shape[-1]
+        if self.index is not None:
+            return torch.cat([rows.reshape(-1, features), rows.new_zeros(1, features)])[self.index]
+        if self.interleaved:
+            return rows.reshape(-1, self.samples, features).transpose(0, 1)
+        return rows.reshape(self.samples, -1, features)
+
+
+@functools.lru_cache(maxsize=16)
+def _shuffled_digits(count: int, device: torch.device) -> Tensor:
+    """Random digits, of which each run of sixteen has no two alike."""
+    noise = torch.rand(-(-count // _BASE), _BASE, generator=seeded(), device="cpu")
+    return noise.argsort(1).flatten()[:count].to(device)
+
+
+def _code(digits: Tensor, like: Tensor) -> Tensor:
+    return ((1 - 2 * (digits & 1)) * (1 << (digits >> 1))).to(like) / 8
+
+
+@functools.lru_cache(maxsize=16)
+def _codes(count: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return _code(_shuffled_digits(count, device), torch.empty(0, dtype=dtype, device=device))
+
+
+class SampleFinder:
+    """Tests one split against the sites of a graph.
+
+    Args:
+        sensitivities: Runs a backward pass from weights on the outputs, and gives each site's
+            rows, or None for a site that the outputs do not depend on.
+        like: Gives the dtype and the device.
+    """
+
+    def __init__(
+        self,
+        sensitivities: Callable[[Tensor], Sequence[Tensor | None]],
+        split: Split,
+        like: Tensor,
+    ) -> None:
+        self._sensitivities, self._split = sensitivities, split
+        if split.width == 1:
+            self._weights = like.new_ones(split.samples)
+        else:
+            self._weights = _codes(split.width * split.samples, like.dtype, like.device) + 0.3
+        self.base = sensitivities(self._weights)
+        """The sites' rows for generic weights, which are all 1 if there is one per sample."""
+        self._scales = _codes(split.samples, like.dtype, like.device)
+        self._scaled = self._rescaled(self._scales) if split.samples > 1 else self.base
+
+    def _rescaled(self, scales: Tensor) -> Sequence[Tensor | None]:
+        return self._sensitivities(self._weights * self._split.per_sample(scales))
+
+    @functools.cached_property
+    def _digit_passes(self) -> list[Sequence[Tensor | None]]:
+        numbers = torch.arange(self._split.samples, device=self._scales.device)
+        places = math.ceil(math.log(self._split.samples, _BASE) - 1e-9)
+        return [
+            self._rescaled(_code(numbers // _BASE**place % _BASE, self._scales))
+            for place in range(places)
+        ]
+
+    def layout(self, site: int) -> Layout | None:
+        """The layout of a site that the outputs depend on, or None if it mixes samples."""
+        base, scaled, samples = self.base[site], self._scaled[site], self._split.samples
+        assert base is not None
+        assert scaled is not None
+        if samples == 1:
+            return Layout(1)
+        rows = base.shape[:-1].numel()
+        tolerance = torch.finfo(base.dtype).eps ** 0.5 / 10
+
+        def matches(expected: Tensor, found: Tensor, scales: Tensor) -> bool:
+            error = torch.addcdiv(expected, found, scales.to(found.dtype), value=-1)
+            return bool(error.norm() <= tolerance * expected.norm())
+
+        if rows % samples == 0:
+            for layout in (Layout(samples), Layout(samples, interleaved=True)):
+                scales = self._scales[:, None, None]
+                if matches(layout.arrange(base), layout.arrange(scaled), scales):
+                    return layout
+        base, scaled = base.reshape(rows, -1), scaled.reshape(rows, -1)
+        peak = base.abs().argmax(1, keepdim=True)
+        pivot = base.gather(1, peak).to(self._scales.dtype)
+        live = pivot[:, 0].abs() > torch.finfo(base.dtype).tiny * 2**20
+
+        def digits(rows_again: Tensor | None) -> Tensor:
+            assert rows_again is not None
+            ratio = (rows_again.reshape(rows, -1).gather(1, peak) / pivot)[:, 0].where(live, 1)
+            power = (8 * ratio.abs()).log2().round().clamp(0, 7).nan_to_num().long()
+            return 2 * power + (ratio < 0)
+
+        if not matches(base, scaled, _code(digits(scaled), self._scales)[:, None]):
+            return None
+        owner = sum(digits(p[site]) * _BASE**i for i, p in enumerate(self._digit_passes))
+        assert isinstance(owner, Tensor)
+        owner = owner.clamp_max(samples - 1)
+        if not matches(base, scaled, self._scales[owner, None]):
+            return None
+        return _indexed(owner, live, samples)
+
+
+def _indexed(owner: Tensor, live: Tensor, samples: int) -> Layout | None:
+    rows = live.nonzero()[:, 0]
+    owners, order = owner[rows].sort(stable=True)
+    counts = torch.bincount(owners, minlength=samples)
+    uses = max(1, int(counts.max()))
+    if uses * int((counts > 0).sum()) > 8 * len(owner):
+        return None  # A few samples own most rows, so the padding would dwarf the data.
+    places = torch.arange(len(rows), device=owner.device) - (counts.cumsum(0) - counts)[owners]
+    index = owner.new_full((samples, uses), len(owner))
+    index[owners, places] = rows[order]
+    return Layout(samples, index=index)

@@ -1,0 +1,179 @@
+"""A Jacobian that is held in memory, as blocks of factors or of plain entries."""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from torch_gn.jacobian.blocks import KINDS, Block, DenseBlock
+
+
+class Jacobian(Protocol):
+    """What every solver may ask of a Jacobian."""
+
+    def jvp(self, vector: Tensor) -> Tensor:
+        """``J v``."""
+
+    def vjp(self, weights: Tensor) -> Tensor:
+        """``J^T u``."""
+
+
+@dataclass(frozen=True)
+class Panel:
+    """Consecutive rows that belong to ``samples`` samples with ``width`` outputs each.
+
+    Attributes:
+        blocks: The non-zero blocks, by their first column.
+        lead: The outputs are ordered as ``(lead, samples, width / lead)``: above 1 if the
+            samples are not the outputs' first dimension.
+    """
+
+    samples: int
+    width: int
+    blocks: dict[int, Block]
+    lead: int = 1
+
+    @property
+    def rows(self) -> int:
+        return self.samples * self.width
+
+    def by_sample(self, rows: Tensor) -> Tensor:
+        """Arrange one number per row as ``(samples, width)``."""
+        if self.lead > 1:
+            rows = rows.reshape(self.lead, self.samples, -1).transpose(0, 1)
+        return rows.reshape(self.samples, self.width)
+
+    def by_row(self, values: Tensor) -> Tensor:
+        """The inverse of `by_sample`."""
+        if self.lead > 1:
+            values = values.reshape(self.samples, self.lead, -1).transpose(0, 1)
+        return values.reshape(-1)
+
+    def take(self, samples: slice | Tensor) -> Panel:
+        """The rows of some samples, in sample order."""
+        count = len(range(self.samples)[samples] if isinstance(samples, slice) else samples)
+        return Panel(count, self.width, {at: b.take(samples) for at, b in self.blocks.items()})
+
+    def chunks(self, rows: int) -> Iterator[Panel]:
+        """Even pieces of at most about ``rows`` rows."""
+        step = -(-self.samples // max(1, -(-self.rows // rows)))
+        if step >= self.samples:
+            return iter([self])
+        return (self.take(slice(i, i + step)) for i in range(0, self.samples, step))
+
+    def write_transposed(self, out: Tensor) -> None:
+        """Fill ``out``, ``(columns, rows)``, with rows in sample order."""
+        done = 0
+        for at, block in sorted(self.blocks.items()):
+            if at > done:
+                out[done:at].zero_()
+            done = at + block.size
+            block.write_transposed(out[at:done])
+        if done < len(out):
+            out[done:].zero_()
+
+
+@dataclass(frozen=True)
+class StoredJacobian:
+    """Panels stacked on top of each other. ``like`` gives the dtype and the device."""
+
+    panels: list[Panel]
+    columns: int
+    like: Tensor
+
+    @classmethod
+    def from_matrix(cls, matrix: Tensor, width: int = 1) -> StoredJacobian:
+        """Wrap a plain matrix, with ``width`` rows to a sample."""
+        block = DenseBlock(matrix.reshape(-1, width, matrix.shape[1]))
+        return cls([Panel(len(block.left), width, {0: block})], block.size, matrix.new_zeros(()))
+
+    @property
+    def rows(self) -> int:
+        return sum(panel.rows for panel in self.panels)
+
+    def spans(self) -> Iterator[tuple[Panel, slice]]:
+        """Each panel with its rows."""
+        starts = itertools.accumulate((panel.rows for panel in self.panels), initial=0)
+        return ((p, slice(at, at + p.rows)) for p, at in zip(self.panels, starts, strict=False))
+
+    def jvp(self, vector: Tensor) -> Tensor:
+        parts = []
+        for panel in self.panels:
+            total = vector.new_zeros(panel.samples, panel.width)
+            for at, block in panel.blocks.items():
+                total += block.jvp(vector[at : at + block.size])
+            parts.append(panel.by_row(total))
+        return parts[0] if len(parts) == 1 else torch.cat([vector[:0], *parts])
+
+    def vjp(self, weights: Tensor) -> Tensor:
+        total = weights.new_zeros(self.columns)
+        for panel, rows in self.spans():
+            arranged = panel.by_sample(weights[rows])
+            for at, block in panel.blocks.items():
+                total[at : at + block.size].add_(block.vjp(arranged))
+        return total
+
+    def column_squares(self) -> Tensor:
+        """The diagonal of ``J^T J``."""
+        total = self.like.new_zeros(self.columns)
+        for panel in self.panels:
+            for at, block in panel.blocks.items():
+                total[at : at + block.size].add_(block.column_squares())
+        return total
+
+    def sample_order(self) -> Tensor | None:
+        """For each row, its place when rows are ordered by sample. None if that is the same."""
+        if all(panel.lead == 1 for panel in self.panels):
+            return None
+        places = torch.arange(self.rows, device=self.like.device)
+        return torch.cat([panel.by_row(places[rows]) for panel, rows in self.spans()])
+
+    def matrix(self) -> Tensor:
+        """All entries, ``(rows, columns)``."""
+        transposed = self.like.new_empty(self.columns, self.rows)
+        for panel, rows in self.spans():
+            panel.write_transposed(transposed[:, rows])
+        order = self.sample_order()
+        return transposed.T if order is None else transposed.T[order]
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> StoredJacobian:
+        """A copy with ``function`` applied to every tensor."""
+        panels = [
+            dataclasses.replace(p, blocks={at: b.map(function) for at, b in p.blocks.items()})
+            for p in self.panels
+        ]
+        return StoredJacobian(panels, self.columns, function(self.like))
+
+    def to(self, dtype: torch.dtype) -> StoredJacobian:
+        """The same Jacobian in another precision."""
+        if dtype == self.like.dtype:
+            return self
+        return self.map(lambda t: t.to(dtype) if t.is_floating_point() else t)
+
+    def pack(self) -> list[dict[str, Any]]:
+        """The panels as plain containers, for a checkpoint or another rank."""
+        return [
+            {
+                **vars(panel),
+                "blocks": {
+                    at: {"kind": type(block).__name__, "fields": dict(vars(block))}
+                    for at, block in panel.blocks.items()
+                },
+            }
+            for panel in self.panels
+        ]
+
+    @classmethod
+    def unpack(cls, packed: list[dict[str, Any]], columns: int, like: Tensor) -> StoredJacobian:
+        """The inverse of `pack`."""
+        panels = []
+        for panel in packed:
+            blocks = {at: KINDS[b["kind"]](**b["fields"]) for at, b in panel["blocks"].items()}
+            panels.append(Panel(**{**panel, "blocks": blocks}))
+        return cls(panels, columns, like.new_zeros(()))

@@ -1,0 +1,89 @@
+"""Symmetric matrices of which only the lower triangle is ever computed or read."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torch_gn.internals.runtime import product
+
+_BAND = 256
+
+
+def bands(size: int) -> Iterator[tuple[int, int]]:
+    """Ranges of rows, narrow enough that skipping the upper triangle pays."""
+    count = max(1, round(size / _BAND))
+    height = max(1, -(-size // count))
+    return ((start, min(start + height, size)) for start in range(0, size, height))
+
+
+def add_gram(gram: Tensor, rows: Tensor) -> None:
+    """Add ``rows @ rows.T`` to the lower triangle of ``gram``."""
+    rows = rows.contiguous()
+    for start, stop in bands(len(rows)):
+        if rows.dtype == torch.float32:
+            gram[start:stop, :stop].add_(product(rows[start:stop], rows[:stop]))
+        else:
+            gram[start:stop, :stop].addmm_(rows[start:stop], rows[:stop].T)
+
+
+def symmetric(gram: Tensor) -> Tensor:
+    """The full matrix that a lower triangle stands for."""
+    return gram.tril() + gram.tril(-1).T
+
+
+def cholesky(gram: Tensor, shift: Tensor | float) -> Tensor | None:
+    """A factor of ``gram + diag(shift)`` for `cholesky_solve`, or None if there is none."""
+    size = len(gram)
+    # Rows whose length is a multiple of a large power of two fight over the same cache lines,
+    # which doubles the time. An identity block pads them.
+    padded = size + 8 if size % 128 == 0 and size and gram.is_cpu else size
+    factor = gram.new_empty(padded, padded)
+    factor[:size, :size] = gram
+    factor.diagonal()[:size].add_(shift)
+    if padded > size:
+        factor[size:] = 0
+        factor.diagonal()[size:] = 1
+    # The transpose is in LAPACK's order, so this works in place.
+    failed = torch.empty((), dtype=torch.int32, device=gram.device)
+    torch.linalg.cholesky_ex(factor.T, upper=True, out=(factor.T, failed))
+    return None if failed else factor
+
+
+def cholesky_solve(factor: Tensor, vector: Tensor) -> Tensor:
+    """Solve with a Cholesky factor. Two triangular solves beat ``torch.cholesky_solve``."""
+    size = len(vector)
+    if len(factor) > size:
+        vector = torch.cat([vector, vector.new_zeros(len(factor) - size)])
+    half = torch.linalg.solve_triangular(factor, vector[:, None], upper=False)
+    solution: Tensor = torch.linalg.solve_triangular(factor.T, half, upper=True)
+    return solution[:size, 0]
+
+
+def widest(device: torch.device) -> torch.dtype:
+    """The most precise real dtype of a device."""
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+def norm(vector: Tensor) -> float:
+    """The Euclidean norm, safe from the overflow and underflow of its square."""
+    value = float(torch.linalg.vector_norm(vector))
+    if 1e-15 < value < 1e15 or not vector.numel():
+        return value
+    largest = float(vector.abs().max())
+    if not 0 < largest < float("inf"):
+        return largest
+    return largest * float(torch.linalg.vector_norm(vector / largest))
+
+
+def seeded(seed: int = 0) -> torch.Generator:
+    """A private generator, so that the user's random stream stays as it was."""
+    return torch.Generator(device="cpu").manual_seed(seed)
+
+
+def random_signs(size: int, like: Tensor, seed: int = 0) -> Tensor:
+    """A repeatable vector of 1 and -1, with the dtype and device of ``like``."""
+    bits = torch.randint(2, (size,), generator=seeded(seed), device="cpu")
+    return (2 * bits - 1).to(like)

@@ -1,0 +1,1 @@
+"""Runs the closure and splits its loss into outer functions and model outputs."""

@@ -1,0 +1,58 @@
+"""Recognises a closure that a Lightning ``Trainer`` made, without importing Lightning."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from torch import nn
+
+
+def lightning_module(closure: Callable[..., Any]) -> nn.Module | None:
+    """The ``LightningModule`` whose step the closure runs, if it is one of Lightning's."""
+    if isinstance(closure, functools.partial):
+        for argument in closure.args:
+            if isinstance(argument, nn.Module) and getattr(argument, "_trainer", None) is not None:
+                return argument
+    return None
+
+
+def check_trainer(module: Any, optimizer: str) -> None:
+    """Refuse the ``Trainer`` settings that would otherwise be ignored without a word."""
+    trainer = module.trainer
+    if trainer.accumulate_grad_batches > 1:
+        raise ValueError(
+            f"accumulate_grad_batches={trainer.accumulate_grad_batches} cannot work with "
+            f"{optimizer}: Lightning's closure holds only the last micro-batch. Use a larger "
+            "batch, or manual optimization with optimizer.step(closure, batches=micro_batches)."
+        )
+    if trainer.gradient_clip_val:
+        raise ValueError(
+            f"gradient_clip_val={trainer.gradient_clip_val} has no effect on {optimizer}, whose "
+            "damping already limits the step. Remove it from the Trainer."
+        )
+    if getattr(trainer.precision_plugin, "scaler", None) is not None:
+        raise ValueError(
+            f'precision="16-mixed" cannot work with {optimizer}: its gradient scaler does not pass '
+            'the closure on. Use precision="bf16-mixed" or "32-true".'
+        )
+
+
+def with_batch_argument(closure: Any) -> Callable[[Any], Any]:
+    """Let a batch through Lightning's wrapper, which calls the user's closure with no argument."""
+    *leading, inner = closure.args
+    return lambda batch: closure.func(*leading, functools.partial(inner, batch))
+
+
+@contextlib.contextmanager
+def first_result_kept(closure: Any) -> Iterator[None]:
+    """Around a repeated call: Lightning reports the result that its closure stored last."""
+    inner = closure.args[-1]
+    result = getattr(inner, "_result", None)
+    try:
+        yield
+    finally:
+        if result is not None:
+            inner._result = result

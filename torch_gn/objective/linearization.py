@@ -1,0 +1,292 @@
+"""The loss of one batch around the current parameters: outer functions, outputs and gradient."""
+
+from __future__ import annotations
+
+import functools
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.graph import GradientEdge
+
+from torch_gn.internals import heads
+from torch_gn.internals.graph import Graph, kind, pull_back
+from torch_gn.internals.ports import Port
+from torch_gn.jacobian.products import MatrixFree, Product, Rows
+from torch_gn.losses.nonsmooth import Kink
+from torch_gn.losses.outer import Outer, SmoothOuter
+from torch_gn.objective.closure import Evaluation
+from torch_gn.objective.split import Found, LossSplit, split_loss
+from torch_gn.parameters import Parameters
+
+
+@dataclass(frozen=True)
+class Term:
+    """One summand ``outer(outputs)`` of the loss."""
+
+    found: Found
+    outer: Outer
+    outputs: Tensor  # (units, width)
+    weight: Tensor  # The loss's derivative in the head's result
+
+    @property
+    def port(self) -> Port:
+        return self.found.head.port
+
+
+class Linearization:
+    """One evaluation of the closure, taken apart. Call `differentiate` before anything else.
+
+    Attributes:
+        gradient: The gradient of this batch's share of the loss.
+        foreign: Pairs of a leaf that the optimizer does not own and its gradient, if the
+            closure called ``backward``.
+        used: Whether the loss depends on each parameter.
+        terms: The summands that give rows to the Jacobian.
+        penalties: The summands that read parameters directly, entry by entry. Their curvature
+            is diagonal, so they need no rows.
+        faithful: The gradient is exactly the sum of all summands' gradients.
+    """
+
+    def __init__(
+        self, evaluation: Evaluation, parameters: Parameters, kinks: bool, split: bool = True
+    ) -> None:
+        self.evaluation, self.parameters = evaluation, parameters
+        self.graph = Graph(evaluation.loss, parameters.tensors)
+        if not self.graph.leaves:
+            raise ValueError(
+                "The loss does not depend on any parameter of the optimizer. Build the optimizer "
+                "from the model that the closure calls, after moving or copying that model."
+            )
+        self.split = split_loss(self.graph, evaluation.loss, kinks) if split else LossSplit()
+        self.fallbacks: Sequence[Product] = ()
+
+    def report(self, optimizer: str, warned: set[str]) -> None:
+        """Refuse a loss with no known head, and warn once of terms without one."""
+        split = self.split
+        kinks, unknown = (", ".join(sorted(names)) for names in (split.kinks, split.unknown))
+        pointer = "Use torch_gn.ProxLinear, which minimises non-smooth losses."
+        example = (
+            "Name the split yourself with torch_gn.composite(h, outputs), for any convex h: "
+            "composite(lambda r: r.cosh().mean(), model(x) - y)."
+        )
+        if not split.heads and kinks:
+            raise ValueError(f"{optimizer} needs a smooth loss, but found {kinks}. {pointer}")
+        if not split.heads:
+            raise ValueError(f"{optimizer} recognises no loss here, only {unknown}. {example}")
+        names = ", ".join(filter(None, (kinks, unknown)))
+        if names and names not in warned:
+            warned.add(names)
+            warnings.warn(
+                f"{optimizer} knows no curvature for a term of the loss ({names}). The term keeps "
+                f"its gradient, but convergence may be slow. {pointer if kinks else example}",
+                stacklevel=2,
+            )
+
+    def count(self, batch: Any = None) -> float:
+        """This batch's weight in a mean over batches: what its own loss was averaged over."""
+        found = [f for f in self.split.heads if not self._reads_parameters(f, shifts=True)]
+        if not found:
+            return 1.0
+        largest = max(found, key=lambda f: f.head.port.size)
+        known = heads.averaged_over(largest.path(self.graph.root))
+        port = largest.head.port
+        # The outputs of a head may themselves be means over the batch.
+        length = _length(batch)
+        if length is not None and port.size % length:
+            return length
+        return port.size if known is None else known
+
+    def _reads_parameters(self, found: Found, shifts: bool) -> bool:
+        pending = [edge.node for edge in found.head.port.edges]
+        if len(pending) > 1 or (not shifts and len(found.node.next_functions) > 1):
+            return False
+        while pending:
+            node = pending.pop()
+            if node in self.graph.children and node not in self.graph.leaves:
+                if not heads.is_selection(node, shifts):
+                    return False
+                pending.extend(self.graph.children[node])
+        return True
+
+    def differentiate(self, share: float = 1.0) -> None:
+        """Run the backward pass of ``share`` times the loss, and weight the heads by it."""
+        loss, parameters = self.evaluation.loss, self.parameters
+        foreign = self.graph.foreign if self.evaluation.backward else []
+        results = [GradientEdge(found.node, 0) for found in self.split.heads]
+        inputs: list[Any] = [*parameters.tensors, *foreign, *results]
+        parts = pull_back([loss], [torch.full_like(loss, share)], inputs)
+        own, others = len(parameters.tensors), len(parameters.tensors) + len(foreign)
+        self.gradient = parameters.flatten(parts[:own])
+        self.used = [part is not None for part in parts[:own]]
+        self.foreign = list(zip(foreign, parts[own:others], strict=True))
+        self.terms: list[Term] = []
+        self.penalties: list[Term] = []
+        self.faithful = not self.split.loose
+        for found, weight in zip(self.split.heads, parts[others:], strict=True):
+            head = found.head
+            if weight is None or not head.port.size:
+                continue
+            weight = weight.real.to(parameters.dtype)
+            if not bool((weight >= 0 if head.sign > 0 else weight <= 0).all()):
+                # A concave part keeps its gradient and gets no curvature.
+                weight = head.sign * (head.sign * weight).clamp_min(0)
+                self.faithful = False
+            outer = head.outer(weight).map(lambda field: field.to(parameters.dtype))
+            outputs = head.port.read(head.outputs(found.node)).to(weight.dtype)
+            self.faithful &= head.faithful or not outer.smooth
+            direct = outer.entrywise and (outer.smooth or _is_absolute_value(outer))
+            direct = direct and self._reads_parameters(found, shifts=outer.smooth)
+            (self.penalties if direct else self.terms).append(Term(found, outer, outputs, weight))
+
+    def outputs_in(self, evaluation: Evaluation) -> list[Tensor] | None:
+        """The terms' outputs in another evaluation, or None if its graph is built differently."""
+        outputs = []
+        for term in self.terms:
+            try:
+                node = term.found.path(evaluation.loss.grad_fn)[-1]
+                if kind(node) != kind(term.found.node):
+                    return None
+                value = term.port.read(term.found.head.outputs(node))
+            except (AttributeError, IndexError, KeyError, RuntimeError, TypeError):
+                return None
+            if value.shape != term.outputs.shape:
+                return None
+            outputs.append(value.to(term.outputs.dtype, copy=True))  # It may view a parameter.
+        return outputs
+
+    def to_parameters(self, terms: Sequence[Term], weights: Sequence[Tensor]) -> Tensor:
+        """``J^T u`` for some terms, with one weight for each of their outputs."""
+        edges = [edge for term in terms for edge in term.port.edges]
+        pairs = zip(terms, weights, strict=True)
+        cotangents = [c for term, u in pairs for c in term.port.cotangents(u.flatten())]
+        return self.parameters.flatten(pull_back(edges, cotangents, self.parameters.tensors))
+
+    def spread_over_parameters(self, terms: Sequence[Term], values: Sequence[Tensor]) -> Tensor:
+        """Add non-negative numbers, one per output of some penalties, up by parameter entry."""
+        flipped = [not self._reads_parameters(term.found, shifts=False) for term in terms]
+        plain = [i for i, flag in enumerate(flipped) if not flag]
+        total = self.to_parameters([terms[i] for i in plain], [values[i] for i in plain])
+        for term, value, flag in zip(terms, values, flipped, strict=True):
+            if flag:
+                total += self.to_parameters([term], [value]).abs()
+        return total
+
+    def smooth_penalties(self) -> tuple[Tensor, Tensor, float]:
+        """Their gradient, their curvature's diagonal, and their outer gradient's squared norm."""
+        terms = [term for term in self.penalties if term.outer.smooth]
+        models = [term.outer.smoothed(term.outputs, 1.0) for term in terms]
+        slopes = [model.gradient.flatten() for model in models]
+        pairs = zip(models, slopes, strict=True)
+        bends = [model.curvature().whiten(torch.ones_like(u)).square() for model, u in pairs]
+        square = sum(float(slope.norm()) ** 2 for slope in slopes)
+        return self.to_parameters(terms, slopes), self.spread_over_parameters(terms, bends), square
+
+    def separable_part(self) -> Tensor:
+        """All that is no term: its gradient, its curvature and its L1 weights, in three rows."""
+        linear, diagonal, _ = self.smooth_penalties()
+        absolute = [term for term in self.penalties if isinstance(term.outer, Kink)]
+        l1 = self.spread_over_parameters(absolute, [vars(t.outer)["weight"] for t in absolute])
+        if not self.faithful:
+            # At a kink, only autograd knows which subgradient went into the gradient.
+            kinked = [t for t in (*self.terms, *absolute) if not t.outer.smooth]
+            results = [GradientEdge(term.found.node, 0) for term in kinked]
+            parts = pull_back(results, [t.weight for t in kinked], self.parameters.tensors)
+            smooth = [term for term in self.terms if term.outer.smooth]
+            slopes = [term.outer.smoothed(term.outputs, 1.0).gradient for term in smooth]
+            linear = self.gradient - self.parameters.flatten(parts)
+            linear -= self.to_parameters(smooth, slopes)
+        return torch.stack([linear, diagonal, l1])
+
+    def release(self) -> None:
+        """Free the graph now. It hangs in reference cycles, which Python collects late."""
+        state = vars(self)
+        if "quadratic" in state:
+            vars(self.quadratic.jacobian).clear()
+        for name in ("quadratic", "plain_jacobian"):
+            if name in state:
+                vars(state[name]).clear()
+        state.clear()
+
+    @functools.cached_property
+    def plain_jacobian(self) -> MatrixFree:
+        """The Jacobian of the terms' outputs."""
+        groups = [Rows(term.port) for term in self.terms]
+        return MatrixFree(self.graph, groups, self.parameters, self.fallbacks)
+
+    @functools.cached_property
+    def quadratic(self) -> Quadratic:
+        """The generalised Gauss-Newton model of this batch."""
+        return Quadratic(self)
+
+
+class Quadratic:
+    """``gradient . v + |J v|^2 / 2 + v . diagonal v / 2``, where ``J`` is whitened.
+
+    Attributes:
+        jacobian: ``J``.
+        outer_square: The squared norm of the outer functions' gradient.
+        diagonal: The penalties' curvature, or None if there are none.
+    """
+
+    def __init__(self, piece: Linearization) -> None:
+        self._piece = piece
+        smooth = [(t, t.outer) for t in piece.terms if isinstance(t.outer, SmoothOuter)]
+        self._slopes = [outer.gradient(term.outputs).flatten() for term, outer in smooth]
+        self._curvatures = [outer.curvature(term.outputs) for term, outer in smooth]
+        groups = [Rows(t.port, c) for t, c in zip(piece.terms, self._curvatures, strict=True)]
+        fallbacks = [functools.partial(self._whitened, plain) for plain in piece.fallbacks]
+        self.jacobian: MatrixFree = MatrixFree(piece.graph, groups, piece.parameters, fallbacks)
+        self.outer_square = sum(float(slope.norm()) ** 2 for slope in self._slopes)
+        self.diagonal: Tensor | None = None
+        self._penalty_gradient: Tensor | None = None
+        if piece.penalties:
+            self._penalty_gradient, self.diagonal, square = piece.smooth_penalties()
+            self.outer_square += square
+
+    def noise(self) -> float:
+        """How noisy this batch looks, in the units of the loss."""
+        pairs = zip(self._piece.terms, self._curvatures, strict=True)
+        return sum(
+            t.outer.noise(t.outputs, c) for t, c in pairs if isinstance(t.outer, SmoothOuter)
+        )
+
+    def _whitened(self, plain: Product, vector: Tensor) -> Tensor:
+        return self.whiten(plain(vector).split(self.jacobian.sizes))
+
+    def whiten(self, outputs: Sequence[Tensor]) -> Tensor:
+        """One number per row, from one tensor of outputs per term."""
+        parts = [g.whiten(z) for g, z in zip(self.jacobian.groups, outputs, strict=True)]
+        return parts[0] if len(parts) == 1 else torch.cat([self._piece.gradient[:0], *parts])
+
+    def decompose(self) -> tuple[Tensor, Tensor | None]:
+        """The gradient as ``J^T residual + remainder``, with None for a remainder of zero.
+
+        The dual solver divides the remainder by the damping, so it must not hold rounding error
+        where it is zero in theory.
+        """
+        piece = self._piece
+        parts = [c.residual(s) for c, s in zip(self._curvatures, self._slopes, strict=True)]
+        residual = parts[0] if len(parts) == 1 else torch.cat([piece.gradient[:0], *parts])
+        if piece.faithful and all(term.outer.curved for term in piece.terms):
+            return residual, self._penalty_gradient
+        remainder = piece.gradient - self.jacobian.vjp(residual)
+        noise = 64 * torch.finfo(remainder.dtype).eps * piece.gradient.norm()
+        return residual, remainder if remainder.norm() > noise else None
+
+
+def _is_absolute_value(outer: Outer) -> bool:
+    return isinstance(outer, Kink) and isinstance(outer.low, float) and outer.low == -outer.high
+
+
+def _length(batch: Any) -> int | None:
+    """The first dimension of the first tensor in a batch."""
+    if isinstance(batch, Tensor):
+        return len(batch) or None if batch.ndim else None
+    items = batch.values() if isinstance(batch, dict) else batch
+    if isinstance(batch, dict | list | tuple):
+        return next((n for n in map(_length, items) if n is not None), None)
+    return None

@@ -1,0 +1,114 @@
+"""The processes that take a step together. With one process, every method is the identity."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+from collections.abc import Iterator, Sequence
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+
+from torch_gn.linalg import widest
+
+_T = TypeVar("_T")
+
+
+class Ranks:
+    """Collectives over a process group, or over this process alone if ``group`` is None."""
+
+    def __init__(self, group: Any, device: torch.device) -> None:
+        self.size = 1 if group is None else dist.get_world_size(group)
+        self.index = 0 if group is None else dist.get_rank(group)
+        self._group, self._device = group, device
+
+    def sum(self, tensor: Tensor) -> Tensor:
+        """Add a tensor up over the ranks, in place."""
+        if self.size > 1:
+            dist.all_reduce(tensor, group=self._group)
+        return tensor
+
+    def sum_triangle(self, gram: Tensor) -> Tensor:
+        """Add up the lower triangle of a matrix, in bands that leave out most of the rest."""
+        if self.size > 1:
+            height = max(256, -(-len(gram) // 8))
+            parts = [gram[i : i + height, : i + height] for i in range(0, len(gram), height)]
+            total = self.sum(torch.cat([part.reshape(-1) for part in parts]))
+            for part, values in zip(parts, total.split([p.numel() for p in parts]), strict=True):
+                part.copy_(values.view(part.shape))
+        return gram
+
+    def _reduce(self, values: Sequence[float], largest: bool) -> list[float]:
+        if self.size == 1:
+            return list(values)
+        tensor = torch.tensor(values, dtype=widest(self._device), device=self._device)
+        if largest:
+            tensor = tensor.nan_to_num(torch.inf, torch.inf)
+        op = dist.ReduceOp.MAX if largest else dist.ReduceOp.SUM
+        dist.all_reduce(tensor, op, group=self._group)
+        return tensor.tolist()
+
+    def add(self, *values: float) -> list[float]:
+        """Add numbers up over the ranks."""
+        return self._reduce(values, largest=False)
+
+    def largest(self, *values: float) -> list[float]:
+        """The maximum of each number over the ranks."""
+        return self._reduce(values, largest=True)
+
+    def gather(self, item: _T) -> list[_T]:
+        """Every rank's item, in rank order. Items are tensors in plain containers."""
+        if self.size == 1:
+            return [item]
+        stream = io.BytesIO()
+        torch.save(item, stream)
+        payload = torch.frombuffer(bytearray(stream.getbuffer()), dtype=torch.uint8)
+        lengths = self.add(*(len(payload) * (i == self.index) for i in range(self.size)))
+        rooms = [payload.new_empty(int(max(lengths)), device=self._device) for _ in lengths]
+        mine = torch.zeros_like(rooms[0])
+        mine[: len(payload)] = payload
+        dist.all_gather(rooms, mine, group=self._group)
+        return [
+            torch.load(_stream(room[: int(length)]), self._device, weights_only=True)
+            for room, length in zip(rooms, lengths, strict=True)
+        ]
+
+    def agree(self, error: BaseException | None) -> None:
+        """Raise on every rank if any rank has an error."""
+        (failures,) = self.add(float(error is not None))
+        if error is not None:
+            raise error
+        if failures:
+            raise RuntimeError(
+                f"The step failed on {int(failures)} other rank(s), whose error gives the cause. "
+                "No rank has changed its parameters."
+            )
+
+    @contextlib.contextmanager
+    def together(self) -> Iterator[None]:
+        """Run local work, after which all ranks go on or all raise."""
+        if self.size == 1:
+            yield
+            return
+        try:
+            yield
+        except Exception as error:
+            self.agree(error)
+        self.agree(None)
+
+
+def _stream(data: Tensor) -> io.BytesIO:
+    room = bytearray(len(data))
+    torch.frombuffer(room, dtype=torch.uint8).copy_(data)
+    return io.BytesIO(room)
+
+
+def shared_group(wrappers: Sequence[nn.Module], tensors: Sequence[Tensor]) -> Any:
+    """The process group of the ``DistributedDataParallel`` that holds these parameters."""
+    own = {id(tensor) for tensor in tensors} if wrappers else set()
+    for wrapper in wrappers:
+        if any(id(parameter) in own for parameter in wrapper.parameters()):
+            return wrapper.process_group
+    return None

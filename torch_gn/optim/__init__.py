@@ -1,0 +1,1 @@
+"""The four optimizers and their base class."""

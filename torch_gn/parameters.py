@@ -1,0 +1,135 @@
+"""The trainable parameters of an optimizer, seen as one vector."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_gn.internals.runtime import is_sharded
+
+
+def check_parameters(tensors: Sequence[Tensor]) -> None:
+    """Refuse parameters that cannot be joined into one real vector."""
+    for tensor in tensors:
+        if is_sharded(tensor):
+            raise ValueError(
+                "The parameters are sharded (FSDP or DTensor), but a Gauss-Newton step needs "
+                'all of them on every rank. Use DistributedDataParallel, or strategy="ddp".'
+            )
+        if tensor.dtype not in (torch.float32, torch.float64):
+            remedy = (
+                "Store real and imaginary parts, and join them with torch.view_as_complex."
+                if tensor.is_complex()
+                else "Call model.float(), and use torch.autocast for a cheaper forward pass."
+            )
+            raise ValueError(
+                f"A parameter has dtype {tensor.dtype}; only float32 and float64 work. {remedy}"
+            )
+    devices = {tensor.device for tensor in tensors}
+    if len(devices) > 1:
+        raise ValueError(
+            f"The parameters lie on several devices ({', '.join(sorted(map(str, devices)))}). "
+            "Move them to one device with model.to(device)."
+        )
+
+
+class Parameters:
+    """Flattens, splits and overwrites the parameters that require a gradient."""
+
+    def __init__(self, groups: Sequence[dict[str, Any]]) -> None:
+        members = [(p, group) for group in groups for p in group["params"] if p.requires_grad]
+        if not members:
+            raise ValueError(
+                "Every parameter of the optimizer is frozen. Call requires_grad_() on those "
+                "that should be trained."
+            )
+        self.tensors: list[Tensor] = [p for p, _ in members]
+        self._groups = [group for _, group in members]
+        check_parameters(self.tensors)
+        self.sizes = [p.numel() for p in self.tensors]
+        self.offsets = [0, *itertools.accumulate(self.sizes)]
+        self.size = self.offsets[-1]
+        self.device = self.tensors[0].device
+        self.dtype = functools.reduce(torch.promote_types, {p.dtype for p in self.tensors})
+
+    def zeros(self, *shape: int) -> Tensor:
+        """Zeros with the parameters' dtype and device."""
+        return torch.zeros(shape, dtype=self.dtype, device=self.device)
+
+    def flatten(
+        self, parts: Sequence[Tensor | None], positions: Sequence[int] | None = None
+    ) -> Tensor:
+        """Join one tensor per parameter, or per parameter at ``positions``. None is zero."""
+        sizes = self.sizes if positions is None else [self.sizes[i] for i in positions]
+        pieces = [
+            self.zeros(size) if part is None else part.to_dense().reshape(-1)
+            for part, size in zip(parts, sizes, strict=True)
+        ]
+        return torch.cat(pieces).to(self.dtype)
+
+    def split(self, vector: Tensor) -> list[Tensor]:
+        """Views of a vector in the parameters' shapes."""
+        parts = vector.split_with_sizes(self.sizes)
+        return [part.view(p.shape) for part, p in zip(parts, self.tensors, strict=True)]
+
+    def read(self) -> Tensor:
+        """A copy of the current values."""
+        return self.flatten([p.data for p in self.tensors])
+
+    def write(self, vector: Tensor) -> None:
+        """Overwrite the values behind autograd's back.
+
+        A graph that was built before stays usable once the old values are written back.
+        """
+        for parameter, part in zip(self.tensors, self.split(vector), strict=True):
+            parameter.data.copy_(part)
+
+    def setting(self, key: str) -> Tensor | float:
+        """A group option: one number if all groups agree, or else one entry per coordinate."""
+        values = [float(group.get(key, 0.0)) for group in self._groups]
+        if len(set(values)) == 1:
+            return values[0]
+        pairs = zip(values, self.sizes, strict=True)
+        return torch.cat([self.zeros(size).fill_(value) for value, size in pairs])
+
+    def box(self) -> tuple[Tensor, Tensor] | None:
+        """The groups' bounds for each coordinate, or None if no group has any."""
+        if all(group.get("bounds") is None for group in self._groups):
+            return None
+        pairs = [
+            bounds_of(p, g.get("bounds")) for p, g in zip(self.tensors, self._groups, strict=True)
+        ]
+        return self.flatten([low for low, _ in pairs]), self.flatten([high for _, high in pairs])
+
+
+def bounds_of(tensor: Tensor, bounds: Any) -> tuple[Tensor, Tensor]:
+    """A pair of numbers, arrays or None, as two tensors like ``tensor``."""
+    if hasattr(bounds, "lb"):
+        bounds = (bounds.lb, bounds.ub)
+    bounds = (None, None) if bounds is None else bounds
+    if not hasattr(bounds, "__len__") or len(bounds) != 2:
+        raise ValueError(f"bounds={bounds!r} is not valid. Pass a pair (low, high).")
+    sides = []
+    for side, default in zip(bounds, (-torch.inf, torch.inf), strict=True):
+        side = default if side is None else side
+        side = torch.as_tensor(side, dtype=tensor.dtype, device=tensor.device).detach()
+        try:
+            sides.append(side.expand_as(tensor))
+        except RuntimeError:
+            raise ValueError(
+                f"A bound has shape {tuple(side.shape)}, which does not broadcast to the "
+                f"parameters' {tuple(tensor.shape)}. Pass one number, or one per parameter."
+            ) from None
+    low, high = sides
+    if not (low <= high).all():
+        at = tuple((~(low <= high)).nonzero()[0].tolist())
+        raise ValueError(
+            f"The bounds are crossed or NaN at index {list(at)}: ({low[at]:g}, {high[at]:g}). "
+            "Pass (low, high) with low <= high."
+        )
+    return low, high

@@ -1,0 +1,45 @@
+"""What an optimizer reports about its last step."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, kw_only=True)
+class StepRecord:
+    """The last step of an optimizer, as ``optimizer.last_step``.
+
+    Attributes:
+        loss: The objective before the step, with weight decay and other regularisers.
+        new_loss: The objective after the step on the same data, or None if it was not evaluated.
+        gradient_norm: The Euclidean norm of the objective's gradient before the step.
+        damping: The multiple of the identity that was added to the curvature: the proximal
+            weight of `ProxLinear` and `MultipleShootingALM`.
+        trials: The number of trial points at which the loss was evaluated.
+        accepted: Whether the parameters moved.
+        solver: The solver that ran, or ``"none"`` if the step had nothing to do.
+        jacobian: ``"factored"``, ``"dense"``, ``"mixed"`` (factored for some parameters only),
+            ``"matrix-free"``, ``"stored"`` (an earlier step's) or ``"none"``.
+        inner_iterations: Iterations of an iterative solver, or matrix factorisations of a
+            direct one.
+        stochastic: Whether the step was treated as one on a mini-batch.
+        duality_gap: For `ProxLinear`, a bound on the error in the subproblem's value.
+        feasibility: For `MultipleShootingALM`, the largest mismatch between two stages.
+        stationarity: For `MultipleShootingALM`, the largest entry of the Lagrangian's gradient.
+        penalty: For `MultipleShootingALM`, the weight of the squared mismatch.
+    """
+
+    loss: float
+    new_loss: float | None = None
+    gradient_norm: float = 0.0
+    damping: float = 0.0
+    trials: int = 0
+    accepted: bool = False
+    solver: str = "none"
+    jacobian: str = "none"
+    inner_iterations: int = 0
+    stochastic: bool = False
+    duality_gap: float | None = None
+    feasibility: float | None = None
+    stationarity: float | None = None
+    penalty: float | None = None

@@ -1,0 +1,209 @@
+"""Training as a constrained problem in weights and states, with the paper's Algorithm 2."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_gn.control.augmented_lagrangian import Stationary
+from torch_gn.linalg import norm
+from torch_gn.objective.problem import Problem
+from torch_gn.shooting.chain import Chain, flat
+from torch_gn.shooting.directions import Direction, Quadratic
+from torch_gn.shooting.stages import Shooting
+
+Point = tuple[Tensor, Any]
+"""The weights and this rank's states, both flat. None stands for the states that are feasible."""
+
+_SHRINK = 0.8  # eta_1
+_SUFFICIENT = 0.1  # eta_2
+_SHORTEST = 1e-4
+_CRAWL = 0.1
+_MOST_FAILURES = 4
+
+
+@dataclass(frozen=True)
+class _Evaluated:
+    """A point with its graphs, ``f`` over all ranks, and this rank's ``F``."""
+
+    point: Point
+    chains: list[Chain]
+    objective: float
+    constraints: Tensor
+
+
+class Lifted:
+    """``minimise f(weights, states)`` subject to each state being its stage's result.
+
+    It leaves the parameters at the last point that it evaluated.
+
+    Attributes:
+        weight: The weight of a proximal term around ``centre``.
+        damping: Added to the weights' curvature in a direction. If ``adaptive``, it follows the
+            curvature that Gauss-Newton missed along the last one. Otherwise it is zero unless
+            there is no weight decay or the line search crawls.
+        limit: The most Gauss-Newton iterations of one inner solve.
+        iterations: Gauss-Newton iterations so far.
+        jacobian: The Jacobian's path in the last of them.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        shooting: Shooting,
+        direction: Callable[[Quadratic], Direction | None],
+        limit: int,
+        adaptive: bool = True,
+    ) -> None:
+        self.problem, self._shooting, self._direction = problem, shooting, direction
+        self.limit, self.iterations, self.jacobian = limit, 0, "none"
+        self.weight, self.centre, self.damping = 0.0, problem.start, 0.0
+        self._adaptive = adaptive
+        self._sizes: list[int] = []
+        self._last: _Evaluated | None = None
+
+    def _evaluate(self, weights: Tensor, states: Tensor | None) -> _Evaluated:
+        last, problem = self._last, self.problem
+        if last is not None and last.point[0] is weights and last.point[1] is states:
+            return last
+        self.release()
+        problem.trials += 1
+        problem.parameters.write(weights)
+        problem.closure.replay.rewind()
+        parts = None if states is None else iter(states.split(self._sizes))
+        chains = []
+        with problem.ranks.together():
+            for arguments, share in problem.shares():
+                self._shooting.sweeps.clear()
+                self._shooting.states = None if parts is None else next(parts)
+                loss = problem.closure(arguments).loss
+                chains.append(Chain(self._shooting.take(), loss, share, problem.parameters))
+        self._shooting.states = None
+        if states is None:
+            self._sizes = [len(chain.gaps) for chain in chains]
+            states = flat([s for chain in chains for s in chain.sweep.states]).to(weights.dtype)
+        objective = problem.ranks.add(sum(chain.loss for chain in chains))[0]
+        objective += problem.penalty_at(weights)
+        constraints = torch.cat([chain.gaps for chain in chains])
+        self._last = _Evaluated((weights, states), chains, objective, constraints)
+        return self._last
+
+    def release(self) -> None:
+        """Free the last point's graphs."""
+        for chain in self._last.chains if self._last else ():
+            chain.release()
+        self._last = None
+
+    def feasible(self, weights: Tensor) -> tuple[Point, list[Chain]]:
+        """The point whose states the stages set themselves."""
+        evaluated = self._evaluate(weights, None)
+        return evaluated.point, evaluated.chains
+
+    def lagrangian(self, point: Point, multipliers: Tensor, penalty: float) -> float:
+        evaluated = self._evaluate(*point)
+        gaps = evaluated.constraints
+        (value,) = self.problem.ranks.add(float((multipliers + penalty / 2 * gaps) @ gaps))
+        if self.weight:
+            value += self.weight / 2 * norm(point[0] - self.centre) ** 2
+        value += evaluated.objective
+        return value if math.isfinite(value) else math.inf
+
+    def _own_gradient(self, weights: Tensor) -> Tensor:
+        return self.problem.decay * weights + self.weight * (weights - self.centre)
+
+    def _stationary(self, point: Point, multipliers: Tensor, penalty: float) -> Stationary[Point]:
+        evaluated, ranks = self._evaluate(*point), self.problem.ranks
+        forces = (multipliers + penalty * evaluated.constraints).split(self._sizes)
+        pairs = [c.lagrangian_gradient(f) for c, f in zip(evaluated.chains, forces, strict=True)]
+        by_weights = ranks.sum(sum((pair[0] for pair in pairs[1:]), pairs[0][0]))
+        gradients = [by_weights + self._own_gradient(point[0]), *(pair[1] for pair in pairs)]
+        feasibility, stationarity = ranks.largest(
+            float(evaluated.constraints.abs().max()), float(torch.cat(gradients).abs().max())
+        )
+        return Stationary(point, evaluated.constraints, feasibility, stationarity)
+
+    def quadratic(self, point: Point, multipliers: Tensor, penalty: float) -> Quadratic:
+        """The Gauss-Newton model at a point."""
+        evaluated, problem = self._evaluate(*point), self.problem
+        gradients = [chain.model.gradient for chain in evaluated.chains]
+        gradient = problem.ranks.sum(sum(gradients[1:], gradients[0].clone()))
+        gradient += self._own_gradient(point[0])
+        shift = problem.diagonal + self.weight
+        if not self.damping and not (shift.min() if isinstance(shift, Tensor) else shift) > 0:
+            self._damp(gradient, evaluated.objective)
+        forces = (multipliers + penalty * evaluated.constraints).split(self._sizes)
+        return Quadratic(evaluated.chains, forces, penalty, gradient, shift + self.damping)
+
+    def _damp(self, gradient: Tensor, objective: float) -> None:
+        levenberg = norm(gradient) ** 2 / (abs(objective) or 1.0)
+        self.damping = 4 * self.damping or 0.01 * levenberg or 1.0
+
+    def state_change(self, point: Point, direction: Direction) -> Tensor:
+        """The states' part of a direction."""
+        chains = self._evaluate(*point).chains
+        pairs = zip(chains, direction.gaps, strict=True)
+        parts = [chain.state_change(direction.weights, gaps) for chain, gaps in pairs]
+        if not self.problem.ranks.add(any(part is None for part in parts))[0]:
+            return torch.cat([part for part in parts if part is not None])
+        return self._differenced(point, direction)
+
+    def _differenced(self, point: Point, direction: Direction) -> Tensor:
+        """Each evaluation settles the change of one more stage, by a finite difference."""
+        weights, states = point
+        gaps, wanted = self._evaluate(*point).constraints, torch.cat(direction.gaps)
+        (size,) = self.problem.ranks.largest(max(norm(direction.weights), norm(wanted)))
+        step = torch.finfo(weights.dtype).eps ** 0.5 / (size or 1.0)
+        change = torch.zeros_like(states)
+        for _ in self._shooting.stages[1:]:
+            moved = self._evaluate(weights + step * direction.weights, states + step * change)
+            change = change + wanted - (moved.constraints - gaps) / step
+        return change
+
+    def minimise(
+        self, point: Point, multipliers: Tensor, penalty: float, tolerance: float
+    ) -> Stationary[Point]:
+        """Gauss-Newton directions with a backtracking line search."""
+        point = self._evaluate(*point).point
+        value = self.lagrangian(point, multipliers, penalty)
+        noise = 2 * torch.finfo(multipliers.dtype).eps
+        failures = 0
+        for _ in range(self.limit):
+            quadratic = self.quadratic(point, multipliers, penalty)
+            direction = self._direction(quadratic)
+            self.iterations += 1
+            if direction is None:
+                self._damp(quadratic.gradient, value)
+                continue
+            self.jacobian = direction.jacobian
+            triples = zip(quadratic.chains, quadratic.forces, direction.gaps, strict=True)
+            slope = sum(float((c.gap_gradient + force) @ gaps) for c, force, gaps in triples)
+            slope = self.problem.ranks.add(slope)[0] + float(quadratic.gradient @ direction.weights)
+            states = self.state_change(point, direction)
+            length, missed = 1.0, 0.0
+            while length > _SHORTEST and slope < 0:
+                trial = (point[0] + length * direction.weights, point[1] + length * states)
+                found = self.lagrangian(trial, multipliers, penalty)
+                if found <= value + _SUFFICIENT * length * slope + noise * abs(value):
+                    # The curvature that the model missed along the direction
+                    missed = 2 * (found - value - length * slope) / length**2 + slope
+                    missed /= norm(direction.weights) ** 2 or 1.0
+                    point, value = trial, found
+                    break
+                length *= _SHRINK if length > _CRAWL else 0.25
+            stationary = self._stationary(point, multipliers, penalty)
+            failures += length < _CRAWL or not slope < 0
+            stuck = failures == _MOST_FAILURES or abs(slope) <= noise**2 * abs(value)
+            if stationary.stationarity <= tolerance or stuck:
+                return stationary
+            if length < _CRAWL or not slope < 0:
+                self._damp(quadratic.gradient, value)
+            elif self._adaptive:
+                shift = quadratic.shift
+                ceiling = float(shift.mean() if isinstance(shift, Tensor) else shift)
+                self.damping = max(min(self.damping + missed, ceiling), self.damping / 2)
+        return self._stationary(point, multipliers, penalty)

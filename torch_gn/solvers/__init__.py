@@ -1,0 +1,1 @@
+"""Solvers for the subproblem of one step."""

@@ -1,0 +1,115 @@
+"""Picks a solver by estimated time, within a memory budget. Nothing here reads a clock."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_gn.jacobian.plan import Price
+from torch_gn.objective.problem import Problem
+from torch_gn.solvers.cg import ConjugateGradients
+from torch_gn.solvers.direct import Dual, Primal
+from torch_gn.solvers.system import System
+
+DEFAULT_BUDGET = 2**31
+CG_TOLERANCE = 1e-3
+CG_ITERATIONS = 100
+
+_CG_PASSES = 200
+_EXACT_WORTH = 20  # An exact step is worth about this many truncated ones.
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The cost of a direct solver: multiply-adds in passes and in dense algebra, and bytes."""
+
+    passes: float
+    algebra: float
+    memory: float
+
+
+def estimate(
+    problem: Problem, budget: float, entry_bytes: int, whitened: bool = True
+) -> tuple[dict[str, Estimate], float, float]:
+    """The primal and dual solvers' costs, the cost of a backward pass, and the Jacobian's bytes.
+
+    All ranks get the same figures.
+    """
+    rows, size = problem.rows, problem.parameters.size
+    price, share = Price(0, 0, 0, 0, 0), 1.0
+    if 2 * min(rows, size) ** 2 * entry_bytes <= budget or (problem.single and not whitened):
+        with problem.ranks.together():
+            piece = next(problem.pieces())
+            price = (piece.plan if whitened else piece.plain_plan).price()
+            share = rows / max(1, sum(term.port.size for term in piece.model.terms))
+            if problem.single is None:
+                piece.model.release()
+    one_pass, passes, gram, local, everything, block = problem.ranks.largest(
+        price.one_pass * share,
+        price.passes,
+        price.dual_gram * share**2,
+        price.entries,
+        price.entries * share,
+        price.largest_block * share,
+    )
+    primal = Estimate(
+        passes * one_pass,
+        rows * size * (size / 2 + 40) + size**3 / 2,
+        entry_bytes * (2 * size**2 + local),
+    )
+    dual = Estimate(
+        passes * one_pass, gram + rows**3 / 2, entry_bytes * (2 * rows**2 + everything + block)
+    )
+    return {"primal": primal, "dual": dual}, one_pass, entry_bytes * everything
+
+
+def refuse(problem: Problem, solver: str, memory: float, budget: float, remedy: str) -> ValueError:
+    """The error for a solver that would not fit."""
+    return ValueError(
+        f"{solver} needs about {memory / 2**20:,.1f} MiB for {problem.rows:,} outputs and "
+        f"{problem.parameters.size:,} parameters, but memory_budget allows "
+        f"{budget / 2**20:,.1f} MiB. {remedy}, use smaller batches, or raise memory_budget."
+    )
+
+
+def cheapest_direct(costs: dict[str, Estimate], budget: float) -> str | None:
+    """The faster of the direct solvers that fit."""
+    fitting = [name for name, cost in costs.items() if cost.memory <= budget]
+    return min(fitting, key=lambda name: costs[name].algebra, default=None)
+
+
+def _choose(problem: Problem, solver: str, budget: float, entry_bytes: int) -> str:
+    """``"primal"``, ``"dual"`` or ``"cg"``. A forced solver is checked before it allocates."""
+    if solver == "cg":
+        return solver
+    costs, one_pass, _ = estimate(problem, budget, entry_bytes)
+    if solver != "auto":
+        if costs[solver].memory > budget:
+            remedy = 'Choose solver="auto" or "cg"'
+            raise refuse(problem, f'solver="{solver}"', costs[solver].memory, budget, remedy)
+        return solver
+    best = cheapest_direct(costs, budget)
+    if best is None:
+        return "cg"
+    time = costs[best].passes + costs[best].algebra / _EXACT_WORTH
+    # Below a fraction of a second, exactness is worth more than any saving.
+    return best if time <= max(_CG_PASSES * one_pass, 1e10) else "cg"
+
+
+def build_system(
+    problem: Problem,
+    solver: str,
+    budget: float,
+    dtype: torch.dtype | None = None,
+    guess: Tensor | None = None,
+    tolerance: float = CG_TOLERANCE,
+    iterations: int = CG_ITERATIONS,
+) -> System:
+    """The step's system. ``dtype`` is for a direct solver, and the rest for ``"cg"``."""
+    dtype = dtype or problem.start.dtype
+    solver = _choose(problem, solver, budget, dtype.itemsize)
+    if solver == "cg":
+        return ConjugateGradients(problem, guess, tolerance, iterations)
+    return (Primal if solver == "primal" else Dual)(problem, dtype)

@@ -1,0 +1,78 @@
+"""A Gram matrix that is diagonalised once, and then serves any gradient and any damping."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_gn.jacobian.stored import StoredJacobian
+from torch_gn.objective.problem import Problem
+from torch_gn.solvers.choice import estimate, refuse
+from torch_gn.solvers.direct import Dual, Primal
+
+_STEP_OVERHEAD = 5e7  # The interpreter's share of a step, in multiply-adds
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """The eigenvalues and eigenvectors of ``J^T J``, or of ``J J^T`` if that is smaller.
+
+    Attributes:
+        values: The eigenvalues.
+        vectors: The eigenvectors, in rows.
+        panels: For ``J J^T``, the packed Jacobian of the snapshot.
+        shift: For ``J J^T``, a multiple of the identity that bounds the penalties' curvature.
+        price: The cost of a new spectrum, in steps that reuse one.
+    """
+
+    values: Tensor
+    vectors: Tensor
+    panels: list[dict[str, Any]] | None
+    shift: float
+    price: float
+
+    def solve(self, gradient: Tensor, damping: float) -> Tensor:
+        """``-(J^T J + diagonal + damping I)^-1 gradient``, by matrix-vector products."""
+        if self.panels is None:
+            return (self.vectors @ gradient / -(self.values + damping)) @ self.vectors
+        damping += self.shift
+        jacobian = StoredJacobian.unpack(self.panels, len(gradient), gradient)
+        weights = (self.vectors @ jacobian.jvp(gradient) / (self.values + damping)) @ self.vectors
+        return (jacobian.vjp(weights) - gradient) / damping
+
+    def largest(self) -> float:
+        """The largest eigenvalue."""
+        return float(self.values[-1]) + self.shift
+
+
+def diagonalise(problem: Problem, budget: float) -> tuple[Spectrum, str]:
+    """The spectrum at the current parameters, and the name of the Jacobian's path."""
+    dtype, size = problem.start.dtype, problem.parameters.size
+    side = problem.rows if 0 < problem.rows < size else size
+    costs, one_pass, _ = estimate(problem, budget, dtype.itemsize)
+    cost = costs["primal" if side == size else "dual"]
+    memory = cost.memory + 2 * side**2 * dtype.itemsize
+    if memory > budget:
+        raise refuse(problem, "GRLM", memory, budget, "Switch to RGGN, which can run matrix-free")
+    system = (Primal if side == size else Dual)(problem, dtype)
+    gram, panels, shift = system.ridge.gram, None, 0.0
+    if isinstance(system, Dual):
+        # The factors may view tensors that the user goes on to overwrite.
+        panels = system.ridge.jacobian.map(torch.clone).pack()
+        shift = float(torch.as_tensor(problem.diagonal, dtype=dtype, device=gram.device).max())
+    else:
+        gram.diagonal().add_(problem.diagonal)
+    if not gram.diagonal().isfinite().all():
+        raise ValueError(
+            "The Jacobian is not finite at the current parameters, so no step was taken. Check "
+            "the model for a root or a logarithm of zero, and the data for huge values."
+        )
+    values, vectors = torch.linalg.eigh(gram)
+    reuse = 4 * one_pass + 40 * side**2 + _STEP_OVERHEAD
+    price = 1 + (cost.passes / 10 + cost.algebra + 10 * side**3 + _STEP_OVERHEAD) / reuse
+    return Spectrum(
+        values.clamp_min(0), vectors.T.contiguous(), panels, shift, price
+    ), system.jacobian

@@ -1,0 +1,74 @@
+"""The damped Gauss-Newton system ``(J^T J + diagonal + damping * metric) v = -gradient``."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from torch_gn.objective.piece import Trial
+from torch_gn.objective.problem import Problem
+
+
+class System(ABC):
+    """One step's system. `factor` fixes the damping for `step` and `correction`.
+
+    Attributes:
+        trace: The trace of ``J^T J``.
+        metric: What the damping multiplies: 1, or Marquardt's diagonal.
+        jacobian: The Jacobian path, for the step record.
+        iterations: Factorisations or inner iterations so far.
+    """
+
+    name: ClassVar[str]
+    trace: float
+    jacobian: str
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.metric: Tensor | float = 1.0
+        self.iterations = 0
+        self.damping = 0.0
+
+    @abstractmethod
+    def column_squares(self) -> Tensor:
+        """The diagonal of ``J^T J``."""
+
+    @abstractmethod
+    def factor(self, damping: float) -> bool:
+        """Prepare for a damping. False if rounding makes the matrix indefinite."""
+
+    @abstractmethod
+    def step(self, centre: Tensor | None = None) -> Tensor:
+        """The model's minimiser, where the damping pulls towards ``centre`` or else zero."""
+
+    @abstractmethod
+    def correction(self, trial: Trial) -> Tensor:
+        """Half the geodesic acceleration: what undoes the outputs' bend along a trial move."""
+
+    def direction(self, damping: float, centre: Tensor | None) -> Tensor | None:
+        """`factor` and `step` in one. None if the factorisation fails."""
+        return self.step(centre) if self.factor(damping) else None
+
+    def scale_by_diagonal(self) -> None:
+        """Marquardt's scaling: damp each coordinate in proportion to its own curvature."""
+        diagonal = self.column_squares() + self.problem.diagonal
+        self.metric = torch.where(diagonal > 0, diagonal, 1)
+
+    def mean_curvature(self) -> float:
+        """A typical non-zero eigenvalue of the undamped matrix, relative to the metric."""
+        if isinstance(self.metric, Tensor):
+            return 1.0
+        if self.trace > 0:
+            return self.trace / min(self.problem.rows, self.problem.parameters.size)
+        diagonal = self.problem.diagonal
+        return float(diagonal.mean()) if isinstance(diagonal, Tensor) else diagonal
+
+    def _pulled(self, vector: Tensor, centre: Tensor | None) -> Tensor:
+        """A gradient, with the pull of the damping's centre added."""
+        return vector if centre is None else vector - self.damping * self.metric * centre
+
+    def _bend(self, trial: Trial) -> Tensor:
+        return self.problem.total(lambda piece: piece.jacobian.vjp(piece.deviation(trial)))
