@@ -1,0 +1,143 @@
+"""Models and data that several benchmarks use."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+UCI = ("concrete", "energy", "kin8nm", "power-plant", "yacht")
+
+
+class MissingDataError(Exception):
+    """A benchmark needs a public data set that is not there."""
+
+
+def data_file(name: str) -> Path:
+    """A file in the folder that ``TORCH_GN_DATA`` names."""
+    path = Path(os.environ.get("TORCH_GN_DATA", "data")) / name
+    if not path.exists():
+        raise MissingDataError(f"{path} is missing; set TORCH_GN_DATA (see docs/performance.md)")
+    return path
+
+
+def mlp(*widths: int, activation: Callable[[], nn.Module] = nn.Tanh) -> nn.Sequential:
+    """A multilayer perceptron with PyTorch's default initialisation."""
+    layers = [m for a, b in itertools.pairwise(widths) for m in (nn.Linear(a, b), activation())]
+    return nn.Sequential(*layers[:-1])
+
+
+def small_cnn() -> nn.Sequential:
+    """Two convolutions and a linear layer for 28 x 28 digits: 5,994 parameters."""
+    return nn.Sequential(
+        nn.Unflatten(1, (1, 28, 28)),
+        *(nn.Conv2d(1, 8, 5), nn.ReLU(), nn.MaxPool2d(2)),
+        *(nn.Conv2d(8, 16, 5), nn.ReLU(), nn.MaxPool2d(2)),
+        *(nn.Flatten(), nn.Linear(256, 10)),
+    )
+
+
+@dataclass(frozen=True)
+class Data:
+    """Training and held-out samples."""
+
+    x: Tensor
+    y: Tensor
+    x_test: Tensor
+    y_test: Tensor
+
+
+def _hold_out(x: Tensor, y: Tensor, seed: int) -> Data:
+    order = torch.randperm(len(x), generator=torch.Generator().manual_seed(seed))
+    test, train = order[: len(x) // 5], order[len(x) // 5 :]
+    return Data(x[train], y[train], x[test], y[test])
+
+
+def uci(name: str, seed: int = 0) -> Data:
+    """A UCI regression set, standardised on its training part, with a fifth held out."""
+    if name == "california":
+        path = data_file("uci/california_housing.csv")
+        rows = np.genfromtxt(path, delimiter=",", skip_header=1, usecols=range(9))
+        rows = rows[~np.isnan(rows).any(1)]
+    else:
+        rows = np.loadtxt(data_file(f"uci/{name}.txt"))
+    table = torch.from_numpy(rows).float()
+    raw = _hold_out(table[:, :-1], table[:, -1:], seed)
+    x, x_test = ((t - raw.x.mean(0)) / raw.x.std(0) for t in (raw.x, raw.x_test))
+    y, y_test = ((t - raw.y.mean(0)) / raw.y.std(0) for t in (raw.y, raw.y_test))
+    return Data(x, y, x_test, y_test)
+
+
+def mnist(seed: int = 0) -> Data:
+    """5,000 MNIST digits, with a fifth held out."""
+    rows = np.loadtxt(data_file("mnist/mnist_5k.csv.gz"), delimiter=",", dtype=np.uint8)
+    table = torch.from_numpy(rows)
+    return _hold_out(table[:, :-1] / 255, table[:, -1].long(), seed)
+
+
+def smooth_function(samples: int, inputs: int = 3, seed: int = 0) -> Data:
+    """A noise-free function on the cube from -1 to 1."""
+    x = 2 * torch.rand(samples, inputs, generator=torch.Generator().manual_seed(seed)) - 1
+    y = torch.sin(3 * x[:, :1]) * torch.cos(2 * x[:, 1:2]) + x[:, 2:].square().mean(1, keepdim=True)
+    return _hold_out(x, y, seed)
+
+
+class Poisson:
+    """``-laplace(u) = 2 pi^2 sin(pi x) sin(pi y)`` on the unit square, zero on its edge."""
+
+    def __init__(self, seed: int = 0) -> None:
+        torch.manual_seed(seed)
+        self.model = mlp(2, 32, 32, 1).double()
+        self.inside = torch.rand(900, 2, dtype=torch.float64)
+        along = torch.rand(4, 30, dtype=torch.float64)
+        across = torch.tensor([0.0, 1.0, 0.0, 1.0], dtype=torch.float64)[:, None].expand(4, 30)
+        sides = torch.stack([along, across], -1)
+        self.edge = torch.cat([sides[:2], sides[2:].flip(-1)]).flatten(0, 1)
+        axis = torch.linspace(0, 1, 64, dtype=torch.float64)
+        self.grid = torch.cartesian_prod(axis, axis)
+
+    @staticmethod
+    def solution(points: Tensor) -> Tensor:
+        """The exact solution."""
+        return torch.sin(math.pi * points).prod(-1)
+
+    def residuals(self) -> tuple[Tensor, Tensor]:
+        """The equation's residuals inside, and the solution's values on the edge."""
+        x = self.inside.clone().requires_grad_()
+        (slope,) = torch.autograd.grad(self.model(x).sum(), x, create_graph=True)
+        bends = [torch.autograd.grad(slope[:, i].sum(), x, create_graph=True)[0] for i in (0, 1)]
+        source = 2 * math.pi**2 * self.solution(self.inside)
+        return bends[0][:, 0] + bends[1][:, 1] + source, self.model(self.edge)[:, 0]
+
+    def loss(self) -> Tensor:
+        """The sum of both mean squares."""
+        inside, edge = self.residuals()
+        return inside.square().mean() + edge.square().mean()
+
+    @torch.no_grad()
+    def error(self) -> float:
+        """The relative L2 error on a grid."""
+        exact = self.solution(self.grid)
+        return float((self.model(self.grid)[:, 0] - exact).norm() / exact.norm())
+
+
+def with_backward(
+    optimizer: torch.optim.Optimizer, loss: Callable[[], Tensor]
+) -> Callable[[], Any]:
+    """The closure that every optimizer takes."""
+
+    def closure() -> Tensor:
+        optimizer.zero_grad()
+        value = loss()
+        value.backward()
+        return value
+
+    return closure

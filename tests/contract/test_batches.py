@@ -1,0 +1,121 @@
+import pytest
+import torch
+import torch.nn.functional as F
+from torch.utils.data import DataLoader, TensorDataset
+
+from tests.contract.common import OPTIMIZERS, every_optimizer, regression
+from tests.helpers import assert_near, flat, mlp, run
+from torch_gn import RGGN
+
+EXACT = {name: build for name, build in OPTIMIZERS.items() if "casimir" not in name}
+LOSSES = {
+    "mse": F.mse_loss,
+    "class weights": lambda z, y: F.cross_entropy(z, y.argmax(1), z.new_tensor([1.0, 3.0])),
+    "penalty": lambda z, y: F.huber_loss(z, y) + z[:, 0].square().mean(),
+}
+
+
+@pytest.mark.parametrize("loss", LOSSES.values(), ids=LOSSES)
+@pytest.mark.parametrize("samples", [11, 35])
+@pytest.mark.parametrize("name", EXACT)
+def test_unequal_batches_give_the_full_batch_step(name, samples, loss):
+    options = {"inner_tolerance": 1e-11, "inner_iterations": 300} if name == "rggn-cg" else {}
+    whole, x, y, _ = regression(samples)
+    expected = run(EXACT[name](whole.parameters(), **options), lambda: loss(whole(x), y), 3)
+    model = regression()[0]
+    loader = DataLoader(TensorDataset(x, y), batch_size=samples // 2)
+    optimizer = EXACT[name](model.parameters(), **options)
+    found = run(optimizer, lambda batch: loss(model(batch[0]), batch[1]), 3, batches=loader)
+    assert found == pytest.approx(expected, rel=1e-7)
+    assert_near(flat(model.parameters()), flat(whole.parameters()), 1e-6)
+
+
+def test_summed_losses_count_each_batch_once():
+    model, x, y, _ = regression()
+    parts = [slice(20), slice(20, None)]
+    before = F.mse_loss(model(x), y, reduction="sum").item()
+    optimizer = RGGN(model.parameters())
+    loss = optimizer.step(lambda i: F.mse_loss(model(x[i]), y[i], reduction="sum"), batches=parts)
+    assert loss.item() == pytest.approx(before / 2)
+
+
+@every_optimizer
+@pytest.mark.parametrize("generator", [None, torch.Generator()])
+def test_a_shuffled_loader_is_one_objective(build, generator):
+    model, x, y, closure = regression()
+    loader = DataLoader(TensorDataset(x, y), batch_size=13, shuffle=True, generator=generator)
+    optimizer = build(model.parameters())
+    losses = run(optimizer, lambda b: F.mse_loss(model(b[0]), b[1]), 8, batches=loader)
+    assert not optimizer.last_step.stochastic
+    assert closure() < 0.8 * losses[0]
+
+
+@every_optimizer
+@pytest.mark.parametrize("size", [1, 20])
+def test_a_stream_of_noisy_mini_batches_trains(build, size):
+    if size == 1 and build is OPTIMIZERS["grlm-fixed"]:
+        build = OPTIMIZERS["grlm"]  # The paper's algorithm has no safeguard.
+    model, x, y, closure = regression(130)
+    noisy = y + 0.1 * torch.randn_like(y)
+    optimizer, first = build(model.parameters()), closure().item()
+    for _ in range(2 if size == 1 else 12):
+        for rows in torch.randperm(130).split(size):
+            optimizer.step(lambda rows=rows: F.mse_loss(model(x[rows]), noisy[rows]))
+    assert closure() < 0.7 * first
+
+
+def test_detection_follows_the_data_and_can_be_overridden():
+    model, x, y, _ = regression()
+
+    def modes(optimizer, slices):
+        found = []
+        for rows in slices:
+            optimizer.step(lambda rows=rows: F.mse_loss(model(x[rows]), y[rows]))
+            found.append(optimizer.last_step.stochastic)
+        return found
+
+    a, b = slice(12), slice(12, None)
+    assert modes(RGGN(model.parameters()), [a, a, b, a, a, a]) == [
+        False,
+        False,
+        True,
+        True,
+        True,
+        False,
+    ]
+    assert modes(RGGN(model.parameters(), stochastic=False), [a, b]) == [False, False]
+    assert modes(RGGN(model.parameters(), stochastic=True), [a, a]) == [True, True]
+
+
+def _held_out_error(noise, steps, make):
+    torch.manual_seed(0)
+    model, x = mlp(2, 16, 16, 1), 2 * torch.rand(steps + 10, 64, 2) - 1
+    clean = torch.sin(3 * x[..., :1]) * x[..., 1:]
+    y, optimizer = clean + noise * torch.randn_like(clean), make(model.parameters())
+    for i in range(steps):
+
+        def closure(i=i):
+            optimizer.zero_grad()
+            loss = F.mse_loss(model(x[i]), y[i])
+            loss.backward()
+            return loss
+
+        optimizer.step(closure)
+    return F.mse_loss(model(x[steps:]), clean[steps:]).item()
+
+
+@pytest.mark.parametrize(("noise", "factor"), [(0.3, 1.0), (0.0, 0.01)])
+def test_one_default_serves_noisy_and_noise_free_batches(noise, factor):
+    adam = min(
+        _held_out_error(noise, 400, lambda p, lr=lr: torch.optim.Adam(p, lr))
+        for lr in (1e-3, 3e-3, 1e-2)
+    )
+    assert _held_out_error(noise, 400, RGGN) < factor * adam
+
+
+def test_mini_batches_move_weights_that_start_at_zero():
+    w, x = torch.zeros(3, requires_grad=True), torch.randn(200, 16, 3)
+    optimizer = RGGN([w], stochastic=True)
+    for batch in x:
+        optimizer.step(lambda batch=batch: (batch @ w - batch.sum(1)).square().mean())
+    assert_near(w, torch.ones(3), 1e-2)

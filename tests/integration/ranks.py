@@ -1,0 +1,142 @@
+"""What each of two ranks runs for test_distributed.py. Results go to a file per rank."""
+
+import datetime
+import functools
+import os
+import sys
+
+import torch
+import torch.distributed as dist
+import torch.nn.functional as F
+from torch import nn
+from torch.nn.parallel import DistributedDataParallel
+
+from tests.helpers import flat, mlp
+from torch_gn import GRLM, RGGN, MultipleShootingALM, ProxLinear
+
+DETERMINISTIC = {
+    "primal": (functools.partial(RGGN, solver="primal", weight_decay=1e-3), F.mse_loss),
+    "dual": (functools.partial(RGGN, solver="dual"), F.mse_loss),
+    "dual-classes": (
+        functools.partial(RGGN, solver="dual"),
+        lambda z, y: F.cross_entropy(z, y.argmax(1)),
+    ),
+    "cg": (
+        functools.partial(RGGN, solver="cg", inner_tolerance=1e-13, inner_iterations=200),
+        F.mse_loss,
+    ),
+    "auto-huber": (RGGN, F.huber_loss),
+    "mini-batch": (functools.partial(RGGN, stochastic=True), F.mse_loss),
+    "grlm": (GRLM, F.mse_loss),
+    "grlm-fixed": (functools.partial(GRLM, refresh_every=2, c=1.0), F.mse_loss),
+    "prox-linear": (functools.partial(ProxLinear, solver="exact"), F.l1_loss),
+    "prox-linear-l1": (functools.partial(ProxLinear, solver="exact", l1_penalty=1e-3), F.l1_loss),
+    "dual-gradient": (functools.partial(ProxLinear, solver="dual_gradient"), F.huber_loss),
+    "alm": (functools.partial(MultipleShootingALM, weight_decay=1e-2), F.mse_loss),
+}
+SHARDS = {"equal-wide": (6, 6), "unequal-wide": (9, 2), "unequal-tall": (13, 27)}
+
+
+def setup(samples):
+    torch.manual_seed(0)
+    return mlp(3, 5, 4, 2), torch.randn(samples, 3), torch.randn(samples, 2)
+
+
+def train(model, build, loss, x, y, **arguments):
+    optimizer = build(model.parameters())
+    losses = [
+        optimizer.step(lambda i=slice(None): loss(model(x[i]), y[i]), **arguments) for _ in range(3)
+    ]
+    return flat([*model.parameters(), *losses])
+
+
+def attempt(function):
+    try:
+        function()
+    except (ValueError, RuntimeError, KeyError) as error:
+        return f"{type(error).__name__}: {error}"
+    return "no error"
+
+
+def plain(rank):
+    results = {}
+    for layout, sizes in SHARDS.items():
+        for name, (build, loss) in DETERMINISTIC.items():
+            model, x, y = setup(sum(sizes))
+            shard = x.split(sizes)[rank], y.split(sizes)[rank]
+            results[name, layout] = train(DistributedDataParallel(model), build, loss, *shard)
+
+    model, x, y = setup(40)
+    x, y = x.split((13, 27))[rank], y.split((13, 27))[rank]
+    chunks = list(torch.arange(len(x)).split(7))
+    group = functools.partial(RGGN, process_group=dist.group.WORLD)
+    results["group"] = train(setup(1)[0], group, F.mse_loss, x, y)
+    results["alone"] = train(setup(1)[0], RGGN, F.mse_loss, x, y)
+    buffered = setup(1)[0]
+    buffered.register_buffer("constant", torch.ones(1))
+    results["batches"] = train(
+        DistributedDataParallel(buffered), RGGN, F.mse_loss, x, y, batches=chunks
+    )
+    for name, arguments in (("svrg", {}), ("casimir", {"batches": chunks})):
+        build = functools.partial(ProxLinear, solver=name, inner_batch_size=4)
+        results[name] = train(
+            DistributedDataParallel(setup(1)[0]), build, F.l1_loss, x, y, **arguments
+        )
+
+    wrapped = DistributedDataParallel(model)
+    RGGN(model[2:].parameters()).step(lambda: F.mse_loss(wrapped(x), y).backward())
+    results["foreign"] = model[0].weight.grad.clone()
+    model.zero_grad()
+    wrapped(x).sum().backward()
+    results["backward afterwards"] = model[0].weight.grad
+
+    for name in ("primal", "grlm", "prox-linear", "alm"):
+        optimizer = DETERMINISTIC[name][0](model.parameters())
+        optimizer.step(lambda: F.mse_loss(wrapped(x), y))
+        before, poisoned = flat(model.parameters()), x * (torch.nan if rank else 1)
+        errors = [
+            attempt(lambda o=optimizer, p=poisoned: o.step(lambda: F.mse_loss(wrapped(p), y)))
+        ]
+        for failing in (0, 1):
+            calls = iter(range(10**6))
+
+            def closure(calls=calls, failing=failing):
+                if next(calls) == failing and rank:
+                    raise KeyError("local")
+                return F.mse_loss(wrapped(x), y)
+
+            errors.append(attempt(functools.partial(optimizer.step, closure)))
+        results["errors", name] = errors, torch.equal(flat(model.parameters()), before)
+
+    torch.manual_seed(rank)
+    results["different"] = attempt(lambda: train(mlp(3, 2), group, F.mse_loss, x, y))
+
+    from torch.distributed.device_mesh import init_device_mesh
+    from torch.distributed.fsdp import fully_shard
+
+    sharded = fully_shard(nn.Linear(4, 4), mesh=init_device_mesh("cpu", (2,)))
+    results["fsdp"] = attempt(lambda: RGGN(sharded.parameters()))
+    return results
+
+
+def lightning():
+    import lightning.pytorch as pl
+
+    from tests.integration.test_lightning import FOUR, fit, module_for
+    from torch_gn.lightning import GaussNewtonCallback
+
+    results = {}
+    for name, build in FOUR.items():
+        for manual in (False, True):
+            module = module_for(pl, build, manual)
+            fit(pl, module, 3, strategy="ddp", devices=2, callbacks=[GaussNewtonCallback()])
+            results["lightning", name, manual] = flat(module.parameters())
+    return results
+
+
+if __name__ == "__main__":
+    torch.set_default_dtype(torch.float64)
+    dist.init_process_group("gloo", timeout=datetime.timedelta(seconds=60))
+    rank = int(os.environ["RANK"])
+    torch.save({**plain(rank), **lightning()}, f"{sys.argv[1]}/{rank}.pt")
+    dist.destroy_process_group()

@@ -1,0 +1,100 @@
+"""Two real gloo ranks under torchrun, on the loopback interface."""
+
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+import torch.nn.functional as F
+
+from tests.contract.common import regression
+from tests.helpers import assert_near, flat, run
+from tests.integration.ranks import DETERMINISTIC, SHARDS, setup, train
+from tests.integration.test_lightning import FOUR
+from torch_gn import RGGN
+
+
+@pytest.fixture(scope="module")
+def ranks(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ranks")
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    command = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
+    command += ["--master-addr=127.0.0.1", f"--master-port={port}"]
+    loopback = "lo0" if sys.platform == "darwin" else "lo"
+    environment = {**os.environ, "OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": loopback}
+    finished = subprocess.run(
+        [*command, "-m", "tests.integration.ranks", str(folder)],
+        cwd=Path(__file__).parents[2],
+        env=environment,
+        capture_output=True,
+        text=True,
+        timeout=300,
+    )
+    assert finished.returncode == 0, finished.stderr[-6000:]
+    return [torch.load(folder / f"{rank}.pt") for rank in range(2)]
+
+
+def alone(build, loss, samples):
+    model, x, y = setup(samples)
+    return train(model, build, loss, x, y)
+
+
+@pytest.mark.parametrize("layout", SHARDS)
+@pytest.mark.parametrize("name", DETERMINISTIC)
+def test_two_ranks_equal_one_process_on_the_joined_batch(ranks, name, layout):
+    assert torch.equal(ranks[0][name, layout], ranks[1][name, layout])
+    assert_near(ranks[0][name, layout], alone(*DETERMINISTIC[name], sum(SHARDS[layout])), 1e-8)
+
+
+@pytest.mark.parametrize("name", ["group", "batches"])
+def test_an_explicit_group_and_unequal_numbers_of_batches(ranks, name):
+    assert torch.equal(ranks[0][name], ranks[1][name])
+    assert_near(ranks[0][name], alone(RGGN, F.mse_loss, 40), 1e-8)
+
+
+def test_independent_models_are_not_coupled(ranks):
+    model, x, y = setup(40)
+    assert_near(ranks[1]["alone"], train(model, RGGN, F.mse_loss, x[13:], y[13:]))
+
+
+@pytest.mark.parametrize("name", ["svrg", "casimir"])
+def test_incremental_solvers_keep_the_ranks_together(ranks, name):
+    assert torch.equal(ranks[0][name], ranks[1][name])
+    assert ranks[0][name][-1] < ranks[0][name][-3]
+
+
+def test_other_gradients_are_still_reduced(ranks):
+    model, x, y = setup(40)
+    F.mse_loss(model(x), y).backward()
+    assert_near(ranks[1]["foreign"], model[0].weight.grad)
+    assert torch.equal(ranks[0]["backward afterwards"], ranks[1]["backward afterwards"])
+
+
+@pytest.mark.parametrize("name", ["primal", "grlm", "prox-linear", "alm"])
+def test_a_failure_on_one_rank_raises_on_all(ranks, name):
+    (healthy, restored), (failing, also_restored) = (rank["errors", name] for rank in ranks)
+    assert "loss is nan" in healthy[0]
+    assert "loss is nan" in failing[0]
+    assert all("other rank" in message for message in healthy[1:])
+    assert all("KeyError" in message for message in failing[1:])
+    assert restored
+    assert also_restored
+
+
+def test_different_or_sharded_parameters_are_refused(ranks):
+    assert all("different parameters" in rank["different"] for rank in ranks)
+    assert all("FSDP" in rank["fsdp"] for rank in ranks)
+
+
+@pytest.mark.parametrize("manual", [False, True])
+@pytest.mark.parametrize("name", FOUR)
+def test_lightning_ddp_equals_one_process(ranks, name, manual):
+    model, _, _, closure = regression()
+    run(FOUR[name](model.parameters()), closure, 3)
+    assert torch.equal(*(rank["lightning", name, manual] for rank in ranks))
+    assert_near(ranks[0]["lightning", name, manual], flat(model.parameters()), 1e-8)
