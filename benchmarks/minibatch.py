@@ -13,8 +13,9 @@ import torch.nn.functional as F
 from torch import nn
 
 from benchmarks import problems
-from benchmarks.problems import Data, mlp, with_backward
+from benchmarks.problems import Data, with_backward
 from benchmarks.report import Table, in_parallel, verdict
+from recipes.models import mlp
 from torch_gn import RGGN
 
 RATES = (1e-3, 3e-3, 1e-2)

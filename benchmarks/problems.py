@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
-import math
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -27,12 +25,6 @@ def data_file(name: str) -> Path:
     if not path.exists():
         raise MissingDataError(f"{path} is missing; set TORCH_GN_DATA (see docs/performance.md)")
     return path
-
-
-def mlp(*widths: int, activation: Callable[[], nn.Module] = nn.Tanh) -> nn.Sequential:
-    """A multilayer perceptron with PyTorch's default initialisation."""
-    layers = [m for a, b in itertools.pairwise(widths) for m in (nn.Linear(a, b), activation())]
-    return nn.Sequential(*layers[:-1])
 
 
 def small_cnn() -> nn.Sequential:
@@ -88,45 +80,6 @@ def smooth_function(samples: int, inputs: int = 3, seed: int = 0) -> Data:
     x = 2 * torch.rand(samples, inputs, generator=torch.Generator().manual_seed(seed)) - 1
     y = torch.sin(3 * x[:, :1]) * torch.cos(2 * x[:, 1:2]) + x[:, 2:].square().mean(1, keepdim=True)
     return _hold_out(x, y, seed)
-
-
-class Poisson:
-    """``-laplace(u) = 2 pi^2 sin(pi x) sin(pi y)`` on the unit square, zero on its edge."""
-
-    def __init__(self, seed: int = 0) -> None:
-        torch.manual_seed(seed)
-        self.model = mlp(2, 32, 32, 1).double()
-        self.inside = torch.rand(900, 2, dtype=torch.float64)
-        along = torch.rand(4, 30, dtype=torch.float64)
-        across = torch.tensor([0.0, 1.0, 0.0, 1.0], dtype=torch.float64)[:, None].expand(4, 30)
-        sides = torch.stack([along, across], -1)
-        self.edge = torch.cat([sides[:2], sides[2:].flip(-1)]).flatten(0, 1)
-        axis = torch.linspace(0, 1, 64, dtype=torch.float64)
-        self.grid = torch.cartesian_prod(axis, axis)
-
-    @staticmethod
-    def solution(points: Tensor) -> Tensor:
-        """The exact solution."""
-        return torch.sin(math.pi * points).prod(-1)
-
-    def residuals(self) -> tuple[Tensor, Tensor]:
-        """The equation's residuals inside, and the solution's values on the edge."""
-        x = self.inside.clone().requires_grad_()
-        (slope,) = torch.autograd.grad(self.model(x).sum(), x, create_graph=True)
-        bends = [torch.autograd.grad(slope[:, i].sum(), x, create_graph=True)[0] for i in (0, 1)]
-        source = 2 * math.pi**2 * self.solution(self.inside)
-        return bends[0][:, 0] + bends[1][:, 1] + source, self.model(self.edge)[:, 0]
-
-    def loss(self) -> Tensor:
-        """The sum of both mean squares."""
-        inside, edge = self.residuals()
-        return inside.square().mean() + edge.square().mean()
-
-    @torch.no_grad()
-    def error(self) -> float:
-        """The relative L2 error on a grid."""
-        exact = self.solution(self.grid)
-        return float((self.model(self.grid)[:, 0] - exact).norm() / exact.norm())
 
 
 def with_backward(

@@ -11,9 +11,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from benchmarks.problems import mlp, with_backward
+from benchmarks.problems import with_backward
 from benchmarks.report import Table, in_fresh_process, resident_mib, seconds, verdict
 from recipes.data.teacher import softplus_network, teacher_data
+from recipes.models import mlp
 from torch_gn import RGGN, MultipleShootingALM
 
 

@@ -10,8 +10,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from benchmarks.problems import mlp
 from benchmarks.report import Table, in_fresh_process, resident_mib, verdict
+from recipes.models import mlp
 from torch_gn import RGGN
 
 SHAPES = [

@@ -287,9 +287,12 @@ def test_component_weights_solve_the_quadratic_model():
 
 def equations():
     x = torch.randn(400, 6)
-    return lambda w, rows: torch.stack(
-        [(x[rows] @ w).tanh() ** 2 - 0.3, (x[rows] @ w - 1).sigmoid() - 0.3], 1
-    ).mean(0)
+
+    def means(w, rows):
+        values = torch.stack([(x[rows] @ w).tanh() ** 2, x[rows, 0] * (x[rows] @ w).sigmoid()], 1)
+        return values.mean(0) - torch.tensor([0.3, 0.1])
+
+    return means
 
 
 @pytest.mark.parametrize("solver", ["exact", "dual_gradient"])

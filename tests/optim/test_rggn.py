@@ -9,6 +9,7 @@ import torch.nn.functional as F
 from sklearn.linear_model import LogisticRegression, PoissonRegressor, Ridge
 from torch import nn
 
+from recipes.data.control import pendulum
 from tests.helpers import (
     assert_near,
     damped_step,
@@ -70,14 +71,6 @@ def test_huber_regression_from_far_away_reaches_scipy(solver):
         lambda w: design @ w - y[:, 0].numpy(), np.full(5, 1.0), loss="huber", ftol=None, xtol=1e-14
     )
     assert_near(flat(model.parameters()), reference.x, 1e-7)
-
-
-def pendulum(controls):
-    angle = speed = controls.new_zeros(())
-    for torque in controls:
-        push = -10 * torch.sin(angle) - 0.01 * speed + torque
-        angle, speed = angle + 0.02 * speed, speed + 0.02 * push
-    return (math.pi - angle) ** 2 + 0.1 * speed**2
 
 
 def swing_up(**options):

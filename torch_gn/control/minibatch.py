@@ -10,7 +10,7 @@ A search on the batch at hand would drive the damping to zero and fit that batch
   Kaczmarz-inspired approach to accelerate the optimization of neural network wavefunctions.
 - The loss before a step is measured on data that the last step did not see. While it falls nearly
   as fast as the steps allow, they grow, and the momentum shrinks to match.
-- Once the same samples have come round some 25 times, the steps shrink, because further passes
+- Once the same samples have come round some twenty times, the steps shrink, because further passes
   would mostly memorise their noise.
 """
 
@@ -36,8 +36,8 @@ _SHORTEST = 0.025
 _LONGEST = 0.4
 _FORGETTING = 1.2  # 1 - momentum, relative to the part of a direction that is taken
 _WINDOW = 8
-_PATIENCE = 25.0
-_SLOWEST = 64.0
+_PATIENCE = 20.0
+_SLOWEST = 128.0
 _ATTEMPTS = 12
 
 

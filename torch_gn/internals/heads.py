@@ -51,7 +51,9 @@ _PRODUCTS = frozenset("Mul Dot Mv Mm Bmm".split())
 _MEAN = 1  # PyTorch's code for reduction="mean"
 
 
-def _matches(table: dict[str, Matcher], *kinds: str) -> Callable[[Matcher], Matcher]:
+def matches(table: dict[str, Matcher], *kinds: str) -> Callable[[Matcher], Matcher]:
+    """Register a matcher for the nodes of some operations."""
+
     def register(matcher: Matcher) -> Matcher:
         table.update(dict.fromkeys(kinds, matcher))
         return matcher
@@ -145,7 +147,7 @@ def _inner(node: Node) -> Node:
     return node
 
 
-@_matches(SMOOTH, "Clone")
+@matches(SMOOTH, "Clone")
 def _declared(node: Node) -> Head | None:
     head: Head | None = node.metadata.get(MARK)
     if head is not None and head.smooth and _is_piecewise_linear(node, head):
@@ -167,7 +169,7 @@ def _is_piecewise_linear(node: Node, head: Head) -> bool:
     return kinked
 
 
-@_matches(SMOOTH, "MseLoss", "HuberLoss", "SmoothL1Loss")
+@matches(SMOOTH, "MseLoss", "HuberLoss", "SmoothL1Loss")
 def _distance(node: Node) -> Head | None:
     port = Port([(operand(node, 0), 1), (operand(node, 1), -1)])
 
@@ -192,7 +194,7 @@ def _is_euclidean(node: Node) -> bool:
     return kind(node) == "Norm" and saved(node, "p") in (None, 2)
 
 
-@_matches(SMOOTH, "Pow")
+@matches(SMOOTH, "Pow")
 def _square(node: Node) -> Head | None:
     exponent = saved(node, "exponent")
     if isinstance(exponent, Tensor):
@@ -219,7 +221,7 @@ def _square(node: Node) -> Head | None:
     return Head(port, _argument("self"), lambda w: Square(port.spread(w)))
 
 
-@_matches(SMOOTH, "LinalgVectorNorm", "Norm")
+@matches(SMOOTH, "LinalgVectorNorm", "Norm")
 def _root_of_squares(node: Node) -> Head | None:
     """One norm over everything is a root mean square, up to a constant."""
     if not _is_euclidean(node) or saved(node, "result").numel() > 1:
@@ -243,7 +245,7 @@ def _same_up_to_shift(first: GradientEdge, second: GradientEdge) -> bool:
     )
 
 
-@_matches(SMOOTH, "Mul", "Dot", "Vdot")
+@matches(SMOOTH, "Mul", "Dot", "Vdot")
 def _product(node: Node) -> Head | None:
     """``r * r``, ``weights * r * r``, ``r * r.conj()`` and ``r @ r``."""
     edges = operands(node)
@@ -286,7 +288,7 @@ def _scaled_square(
     return Head(port, _argument(name), outer, faithful=faithful)
 
 
-@_matches(SMOOTH, "Mm", "Bmm")
+@matches(SMOOTH, "Mm", "Bmm")
 def _inner_product(node: Node) -> Head | None:
     """``r.T @ r``, and the same through ``einsum``."""
     if len(operands(node)) != 2 or shape_of(GradientEdge(node, 0))[-2:] != (1, 1):
@@ -297,7 +299,7 @@ def _inner_product(node: Node) -> Head | None:
     return Head(port, _argument("self"), lambda w: Square(port.spread(w)), faithful=False)
 
 
-@_matches(SMOOTH, "LogSoftmax")
+@matches(SMOOTH, "LogSoftmax")
 def _cross_entropy(node: Node) -> Head | None:
     # Log-probabilities serve as the outputs: they are the logits up to a shift that is ignored.
     port = _reduced_port(node)
@@ -308,7 +310,7 @@ def _cross_entropy(node: Node) -> Head | None:
     return Head(port, outputs, lambda w: CrossEntropy(port.spread(-w)), sign=-1)
 
 
-@_matches(SMOOTH, "Logsumexp")
+@matches(SMOOTH, "Logsumexp")
 def _log_sum_exp(node: Node) -> Head | None:
     port = _reduced_port(node)
     return Head(port, _argument("self"), lambda w: LogSumExp(w.reshape(-1, 1)), tentative=True)
@@ -319,7 +321,7 @@ def _logit(node: Node) -> Tensor:
     return probability.logit(torch.finfo(probability.dtype).eps)
 
 
-@_matches(SMOOTH, "BinaryCrossEntropyWithLogits", "BinaryCrossEntropy")
+@matches(SMOOTH, "BinaryCrossEntropyWithLogits", "BinaryCrossEntropy")
 def _binary_cross_entropy(node: Node) -> Head | None:
     if operand(node, 0) is None:
         return None
@@ -339,7 +341,7 @@ def _binary_cross_entropy(node: Node) -> Head | None:
     return Head(port, _argument("self"), lambda w: Bernoulli(*weights(w)), faithful=False)
 
 
-@_matches(SMOOTH, "SoftMarginLoss")
+@matches(SMOOTH, "SoftMarginLoss")
 def _soft_margin(node: Node) -> Head | None:
     port, label = _port(node), saved(node, "target")
 
@@ -350,7 +352,7 @@ def _soft_margin(node: Node) -> Head | None:
     return Head(port, _argument("self"), outer, faithful=False)
 
 
-@_matches(SMOOTH, "Exp", "Log", "Softplus", "LogSigmoid")
+@matches(SMOOTH, "Exp", "Log", "Softplus", "LogSigmoid")
 def _likelihood_part(node: Node) -> Head | None:
     """The curved parts of Poisson losses and of hand-written logistic ones."""
     port, name = _port(node), kind(node)
@@ -376,7 +378,7 @@ def _likelihood_part(node: Node) -> Head | None:
     return Head(port, outputs, outer, sign, tentative=True, faithful=False)
 
 
-@_matches(KINKED, "Abs")
+@matches(KINKED, "Abs")
 def _absolute(node: Node) -> Head | None:
     port = _port(node)
     if dtype_of(port.edges[0]).is_complex:
@@ -385,7 +387,7 @@ def _absolute(node: Node) -> Head | None:
     return Head(port, _argument("self"), lambda w: Kink(port.spread(w), -1.0, 1.0))
 
 
-@_matches(KINKED, "LinalgVectorNorm", "Norm")
+@matches(KINKED, "LinalgVectorNorm", "Norm")
 def _norm(node: Node) -> Head | None:
     port = _reduced_port(node)
     if _is_euclidean(node):
@@ -399,7 +401,7 @@ def _norm(node: Node) -> Head | None:
     return None
 
 
-@_matches(KINKED, "Sqrt")
+@matches(KINKED, "Sqrt")
 def _written_norm(node: Node) -> Head | None:
     """``r.square().sum(dim).sqrt()``."""
     total = operands(node)[0].node
@@ -427,7 +429,7 @@ def _has_input(node: Node) -> bool:
     return hasattr(node, "_saved_self") or INPUT in node.metadata
 
 
-@_matches(KINKED, "Relu", "Clamp", "ClampMin")
+@matches(KINKED, "Relu", "Clamp", "ClampMin")
 def _hinge(node: Node) -> Head | None:
     floor = saved(node, "min") or 0.0 if len(node.next_functions) == 1 else None
     if floor is None or saved(node, "max") is not None or not _has_input(node):
@@ -438,7 +440,7 @@ def _hinge(node: Node) -> Head | None:
     )
 
 
-@_matches(KINKED, "Max", "Amax")
+@matches(KINKED, "Max", "Amax")
 def _maximum(node: Node) -> Head | None:
     if not _has_input(node):
         return None

@@ -61,10 +61,12 @@ RULES: dict[str, Rule] = {}
 _WEIGHT_SLOTS = {"Addmm": 2, "Convolution": 1}
 
 
-def _rule(*kinds: str) -> Callable[[Rule], Rule]:
-    def register(rule: Rule) -> Rule:
-        RULES.update(dict.fromkeys(kinds, rule))
-        return rule
+def rule(*kinds: str) -> Callable[[Rule], Rule]:
+    """Register a rule for the nodes of some operations."""
+
+    def register(function: Rule) -> Rule:
+        RULES.update(dict.fromkeys(kinds, function))
+        return function
 
     return register
 
@@ -112,7 +114,7 @@ def _operand_shape(node: Node, slot: int) -> torch.Size:
     return shape_of(GradientEdge(*node.next_functions[slot]))
 
 
-@_rule("Mm", "Addmm")
+@rule("Mm", "Addmm")
 def _matrix_product(node: Node, weights: Collection[int]) -> list[Site]:
     first = len(node.next_functions) - 2
     if first and (saved(node, "alpha") != 1 or saved(node, "beta") != 1):
@@ -133,7 +135,7 @@ def _matrix_product(node: Node, weights: Collection[int]) -> list[Site]:
     return _site(node, weights, _unchanged, width, builders)
 
 
-@_rule("Mv")
+@rule("Mv")
 def _matrix_vector(node: Node, weights: Collection[int]) -> list[Site]:
     if 0 in weights:
         return []
@@ -157,7 +159,7 @@ def _patches(image: Tensor, node: Node, kernel: torch.Size) -> Tensor:
     return padded.movedim(1, 1 + dims).flatten(1 + dims)
 
 
-@_rule("Convolution")
+@rule("Convolution")
 def _convolution(node: Node, weights: Collection[int]) -> list[Site]:
     channels, groups = _result_shape(node)[1], saved(node, "groups")
     builders: dict[int, tuple[Build, int]] = {2: (_summed, 0)}
@@ -194,7 +196,7 @@ def _convolution(node: Node, weights: Collection[int]) -> list[Site]:
     return _site(node, weights, _channels_last, channels, builders)
 
 
-@_rule("Embedding", "Index", "IndexSelect")
+@rule("Embedding", "Index", "IndexSelect")
 def _lookup(node: Node, weights: Collection[int]) -> list[Site]:
     table = _operand_shape(node, 0)
     index = saved(node, "index" if kind(node) == "IndexSelect" else "indices")
@@ -230,7 +232,7 @@ def _affine(
     return _site(node, weights, rows, features, builders)
 
 
-@_rule("NativeLayerNorm")
+@rule("NativeLayerNorm")
 def _layer_norm(node: Node, weights: Collection[int]) -> list[Site]:
     features = torch.Size(saved(node, "normalized_shape")).numel()
 
@@ -241,7 +243,7 @@ def _layer_norm(node: Node, weights: Collection[int]) -> list[Site]:
     return _affine(node, weights, lambda t: t.reshape(-1, features), features, normalised)
 
 
-@_rule("NativeGroupNorm")
+@rule("NativeGroupNorm")
 def _group_norm(node: Node, weights: Collection[int]) -> list[Site]:
     def normalised() -> Tensor:
         inputs: Tensor = saved(node, "input")
@@ -253,7 +255,7 @@ def _group_norm(node: Node, weights: Collection[int]) -> list[Site]:
     return _affine(node, weights, _channels_last, _result_shape(node)[1], normalised)
 
 
-@_rule("NativeBatchNorm", "CudnnBatchNorm", "MiopenBatchNorm")
+@rule("NativeBatchNorm", "CudnnBatchNorm", "MiopenBatchNorm")
 def _batch_norm(node: Node, weights: Collection[int]) -> list[Site]:
     def normalised() -> Tensor:
         if saved(node, "training"):
@@ -267,7 +269,7 @@ def _batch_norm(node: Node, weights: Collection[int]) -> list[Site]:
     return _affine(node, weights, _channels_last, _result_shape(node)[1], normalised)
 
 
-@_rule("Add", "Sub", "Rsub", "Mul", "Div", "Pow", "Where", "Addcmul", "PreluKernel", "Expand")
+@rule("Add", "Sub", "Rsub", "Mul", "Div", "Pow", "Where", "Addcmul", "PreluKernel", "Expand")
 def _broadcast(node: Node, weights: Collection[int]) -> list[Site]:
     """A weight that is broadcast. Called directly, a node leaves out the sum over the copies."""
     result = _result_shape(node)
@@ -313,8 +315,10 @@ def find_sites(graph: Graph, outputs: list[GradientEdge]) -> tuple[list[Site], s
         if not any(child in made_from for child in children):
             continue
         weights = {s: n for s, (n, _) in enumerate(node.next_functions) if n in made_from}
-        rule = RULES.get(kind(node))
-        found = rule(node, weights) if rule and node not in computing and _is_real(node) else []
+        applies = RULES.get(kind(node))
+        found = (
+            applies(node, weights) if applies and node not in computing and _is_real(node) else []
+        )
         if not found and len(weights) == len(children):
             made_from[node] = frozenset().union(*(made_from[child] for child in children))
             continue

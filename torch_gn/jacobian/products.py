@@ -19,6 +19,16 @@ from torch_gn.parameters import Parameters
 Product = Callable[[Tensor], Tensor]
 
 
+def _attempt(product: Product, vector: Tensor) -> Tensor | None:
+    """None if an operation lacks the derivative that the product needs."""
+    try:
+        return product(vector)
+    except torch.OutOfMemoryError:
+        raise
+    except RuntimeError:
+        return None
+
+
 @dataclass(frozen=True)
 class Rows:
     """The rows of a Jacobian that one port gives: whitened by ``curvature``, if there is one."""
@@ -69,7 +79,16 @@ class MatrixFree:
         return self.parameters.flatten(parts, positions)
 
     def jvp(self, vector: Tensor) -> Tensor:
-        return (self._exact_jvp or self._fallbacks[-1])(vector) if self.rows else vector[:0]
+        if not self.rows:
+            return vector[:0]
+        if "_exact_jvp" not in vars(self) and not self.graph.has_python_nodes():
+            # Built-in operations either work or raise, so the first product is its own test.
+            product = self._transposed(self._everything, test=False)
+            image = product and _attempt(product, vector)
+            if image is not None:
+                vars(self)["_exact_jvp"] = product
+                return image
+        return (self._exact_jvp or self._fallbacks[-1])(vector)
 
     def has_exact_jvp(self) -> bool:
         """Whether `jvp` has a way that was checked to work."""
@@ -80,7 +99,7 @@ class MatrixFree:
         working = (product for product in self._fallbacks if self._agrees(product, None))
         return self._transposed(self._everything) or next(working, None)
 
-    def _transposed(self, positions: Sequence[int]) -> Product | None:
+    def _transposed(self, positions: Sequence[int], test: bool = True) -> Product | None:
         """``J v`` for the given parameters by reverse mode twice, or None if that fails."""
         weights = self.parameters.zeros(self.rows).requires_grad_()
         inputs = [self.parameters.tensors[i] for i in positions]
@@ -104,18 +123,15 @@ class MatrixFree:
             raise
         except RuntimeError:
             return None
-        return multiply if self._agrees(multiply, positions) else None
+        return multiply if not test or self._agrees(multiply, positions) else None
 
     def _agrees(self, multiply: Product, positions: Sequence[int] | None) -> bool:
         """Whether a product runs and, if a custom function could drop a path, is the adjoint."""
         sizes = self.parameters.sizes
         size = sum(sizes) if positions is None else sum(sizes[i] for i in positions)
         vector = random_signs(size, self.parameters.zeros())
-        try:
-            image = multiply(vector)
-        except torch.OutOfMemoryError:
-            raise
-        except RuntimeError:
+        image = _attempt(multiply, vector)
+        if image is None:
             return False
         if positions is not None and not self.graph.has_python_nodes():
             return True

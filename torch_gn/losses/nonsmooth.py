@@ -236,6 +236,9 @@ class SmoothedHinge(StructuralHinge):
     def value(self, z: Tensor) -> Tensor:
         return self.smoothed(z, self.smoothing).value()
 
+    def extent(self, z: Tensor) -> tuple[float, float]:
+        return 0.0, 0.0
+
     def stiffest(self, z: Tensor, smoothing: float) -> Curvature:
         return super().stiffest(z, self.smoothing)
 

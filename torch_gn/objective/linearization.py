@@ -41,7 +41,6 @@ class Linearization:
     """One evaluation of the closure, taken apart. Call `differentiate` before anything else.
 
     Attributes:
-        gradient: The gradient of this batch's share of the loss.
         foreign: Pairs of a leaf that the optimizer does not own and its gradient, if the
             closure called ``backward``.
         used: Whether the loss depends on each parameter.
@@ -112,17 +111,26 @@ class Linearization:
                 pending.extend(self.graph.children[node])
         return True
 
-    def differentiate(self, share: float = 1.0) -> None:
-        """Run the backward pass of ``share`` times the loss, and weight the heads by it."""
+    @functools.cached_property
+    def gradient(self) -> Tensor:
+        """The gradient of this batch's share of the loss."""
+        parts = pull_back([self.evaluation.loss], [self._seed], self.parameters.tensors)
+        return self.parameters.flatten(parts)
+
+    def differentiate(self, share: float = 1.0, lazy: bool = False) -> None:
+        """Weight the heads by ``share`` times the loss, and unless ``lazy`` get its gradients."""
         loss, parameters = self.evaluation.loss, self.parameters
-        foreign = self.graph.foreign if self.evaluation.backward else []
+        self._seed = torch.full_like(loss, share)
+        own = [] if lazy else parameters.tensors
+        foreign = self.graph.foreign if self.evaluation.backward and not lazy else []
         results = [GradientEdge(found.node, 0) for found in self.split.heads]
-        inputs: list[Any] = [*parameters.tensors, *foreign, *results]
-        parts = pull_back([loss], [torch.full_like(loss, share)], inputs)
-        own, others = len(parameters.tensors), len(parameters.tensors) + len(foreign)
-        self.gradient = parameters.flatten(parts[:own])
-        self.used = [part is not None for part in parts[:own]]
-        self.foreign = list(zip(foreign, parts[own:others], strict=True))
+        inputs: list[Any] = [*own, *foreign, *results]
+        parts = pull_back([loss], [self._seed], inputs)
+        others = len(own) + len(foreign)
+        if not lazy:
+            self.gradient = parameters.flatten(parts[: len(own)])
+        self.used = [part is not None for part in parts[: len(own)]]
+        self.foreign = list(zip(foreign, parts[len(own) : others], strict=True))
         self.terms: list[Term] = []
         self.penalties: list[Term] = []
         self.faithful = not self.split.loose
@@ -260,7 +268,7 @@ class Quadratic:
     def whiten(self, outputs: Sequence[Tensor]) -> Tensor:
         """One number per row, from one tensor of outputs per term."""
         parts = [g.whiten(z) for g, z in zip(self.jacobian.groups, outputs, strict=True)]
-        return parts[0] if len(parts) == 1 else torch.cat([self._piece.gradient[:0], *parts])
+        return parts[0] if len(parts) == 1 else torch.cat([self._piece.parameters.zeros(0), *parts])
 
     def decompose(self) -> tuple[Tensor, Tensor | None]:
         """The gradient as ``J^T residual + remainder``, with None for a remainder of zero.
@@ -270,7 +278,7 @@ class Quadratic:
         """
         piece = self._piece
         parts = [c.residual(s) for c, s in zip(self._curvatures, self._slopes, strict=True)]
-        residual = parts[0] if len(parts) == 1 else torch.cat([piece.gradient[:0], *parts])
+        residual = parts[0] if len(parts) == 1 else torch.cat([piece.parameters.zeros(0), *parts])
         if piece.faithful and all(term.outer.curved for term in piece.terms):
             return residual, self._penalty_gradient
         remainder = piece.gradient - self.jacobian.vjp(residual)

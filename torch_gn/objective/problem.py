@@ -311,7 +311,7 @@ class Problem:
     def _piece(
         self, model: Linearization, arguments: tuple[Any, ...], share: float, rewind: Restore
     ) -> Piece:
-        model.differentiate(share)
+        model.differentiate(share, lazy=self._batches is not None)
 
         def evaluate(move: Tensor | None) -> list[Tensor] | None:
             rewind()

@@ -19,6 +19,7 @@ from torch_gn.optim.base import GaussNewtonOptimizer, Memory, Options, Outcome, 
 from torch_gn.record import StepRecord
 from torch_gn.solvers.choice import DEFAULT_BUDGET, build_system
 from torch_gn.solvers.spectral import Spectrum, diagonalise
+from torch_gn.solvers.system import Settings
 
 _STALE_ATTEMPTS = 3
 _FRESH_ATTEMPTS = 60
@@ -194,7 +195,9 @@ class GRLM(GaussNewtonOptimizer[_Options, _Memory]):
 
     def _minibatch_step(self, problem: Problem, memory: _Memory) -> Outcome[_Memory]:
         problem.add_curvature()
-        system = build_system(problem, "auto", self._options.memory_budget)
+        system = build_system(
+            problem, "auto", self._options.memory_budget, Settings(problem.start.dtype)
+        )
         state = MinibatchState(**memory.minibatch or {})
         search, state = minibatch_step(
             problem, system.direction, state, problem.parameters.setting("lr")

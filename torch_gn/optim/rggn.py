@@ -15,9 +15,8 @@ from torch_gn.control.minibatch import MinibatchState, minibatch_step
 from torch_gn.linalg import widest
 from torch_gn.objective.problem import Problem
 from torch_gn.optim.base import GaussNewtonOptimizer, Memory, Options, Outcome, searched
-from torch_gn.solvers.cg import ConjugateGradients
-from torch_gn.solvers.choice import CG_ITERATIONS, CG_TOLERANCE, DEFAULT_BUDGET, build_system
-from torch_gn.solvers.system import System
+from torch_gn.solvers.choice import DEFAULT_BUDGET, SOLVERS, build_system
+from torch_gn.solvers.system import CG_ITERATIONS, CG_TOLERANCE, Settings, System
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,7 +31,7 @@ class _Options(Options):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        checks.one_of("solver", self.solver, ("auto", "primal", "dual", "cg"))
+        checks.one_of("solver", self.solver, ("auto", *SOLVERS))
         checks.one_of("step_control", self.step_control, ("adaptive", "paper", "authors"))
         checks.number("damping", self.damping, optional=True)
         checks.one_of("geodesic", self.geodesic, (True, False))
@@ -151,22 +150,16 @@ class RGGN(GaussNewtonOptimizer[_Options, _Memory]):
             scale=search.following / outer_norm,
             gradient_norm=problem.gradient_norm,
             precise=memory.precise or search.indefinite,
-            guess=system.guess if isinstance(system, ConjugateGradients) else None,
+            guess=system.guess,
         )
         return searched(system, search, memory, converged=search.trial is None and not stochastic)
 
     def _system(self, problem: Problem, memory: _Memory) -> System:
         options = self._options
-        system = build_system(
-            problem,
-            options.solver,
-            options.memory_budget,
-            # Once float32 has failed to factor a matrix, it is what limits the accuracy.
-            widest(problem.start.device) if memory.precise else None,
-            memory.guess,
-            options.inner_tolerance,
-            options.inner_iterations,
-        )
+        # Once float32 has failed to factor a matrix, it is what limits the accuracy.
+        dtype = widest(problem.start.device) if memory.precise else problem.start.dtype
+        settings = Settings(dtype, memory.guess, options.inner_tolerance, options.inner_iterations)
+        system = build_system(problem, options.solver, options.memory_budget, settings)
         if options.diagonal_scaling:
             system.scale_by_diagonal()
         return system

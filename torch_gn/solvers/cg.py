@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_gn.linalg import norm, random_signs
 from torch_gn.objective.piece import Piece, Trial
 from torch_gn.objective.problem import Problem
-from torch_gn.solvers.system import System
+from torch_gn.solvers.system import Settings, System
 
 _PROBES = 3
 _ROUNDS = 4
@@ -62,23 +62,14 @@ def conjugate_gradients(
 
 
 class ConjugateGradients(System):
-    """Keeps only vectors. Each iteration costs one ``J v`` and one ``J^T u`` on every batch.
-
-    Args:
-        problem: The step's problem.
-        guess: The previous step, as a warm start.
-        tolerance: The residual at which to stop, relative to the right-hand side.
-        limit: The most iterations of one solve.
-    """
+    """Keeps only vectors. Each iteration costs one ``J v`` and one ``J^T u`` on every batch."""
 
     name = "cg"
     jacobian = "matrix-free"
 
-    def __init__(
-        self, problem: Problem, guess: Tensor | None, tolerance: float, limit: int
-    ) -> None:
-        super().__init__(problem)
-        self.guess, self._tolerance, self._limit = guess, tolerance, limit
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        super().__init__(problem, settings)
+        self.guess = settings.guess
         self.trace, self._rough = self._equilibrate(torch.ones_like(problem.start), seed=0)
 
     def _equilibrate(self, scale: Tensor, seed: int) -> tuple[float, Tensor]:
@@ -121,20 +112,25 @@ class ConjugateGradients(System):
         image = self.problem.total(lambda piece: _gram_times(piece, vector))
         return image.add_(self._shift * vector)
 
-    def _solve(self, gradient: Tensor, guess: Tensor | None, tolerance: float) -> Tensor:
+    def _solve(self, gradient: Tensor, guess: Tensor | None) -> Tensor:
         diagonal = self._shift + self._squares if self._scaled else self._shift
         if not isinstance(diagonal, Tensor):
             diagonal = 1.0
         solution, products = conjugate_gradients(
-            self._multiply, -gradient, diagonal, guess, tolerance, self._limit
+            self._multiply,
+            -gradient,
+            diagonal,
+            guess,
+            self.settings.tolerance,
+            self.settings.iterations,
         )
         self.iterations += products
         return solution
 
     def step(self, centre: Tensor | None = None) -> Tensor:
         gradient = self._pulled(self.problem.gradient, centre)
-        self.guess = self._solve(gradient, self.guess, self._tolerance)
+        self.guess = self._solve(gradient, self.guess)
         return self.guess
 
     def correction(self, trial: Trial) -> Tensor:
-        return self._solve(self._bend(trial), None, self._tolerance)
+        return self._solve(self._bend(trial), None)

@@ -4,18 +4,15 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import torch
-from torch import Tensor
-
 from torch_gn.jacobian.plan import Price
 from torch_gn.objective.problem import Problem
 from torch_gn.solvers.cg import ConjugateGradients
 from torch_gn.solvers.direct import Dual, Primal
-from torch_gn.solvers.system import System
+from torch_gn.solvers.system import Settings, System
 
 DEFAULT_BUDGET = 2**31
-CG_TOLERANCE = 1e-3
-CG_ITERATIONS = 100
+
+SOLVERS: dict[str, type[System]] = {cls.name: cls for cls in (Primal, Dual, ConjugateGradients)}
 
 _CG_PASSES = 200
 _EXACT_WORTH = 20  # An exact step is worth about this many truncated ones.
@@ -82,7 +79,7 @@ def cheapest_direct(costs: dict[str, Estimate], budget: float) -> str | None:
 
 def _choose(problem: Problem, solver: str, budget: float, entry_bytes: int) -> str:
     """``"primal"``, ``"dual"`` or ``"cg"``. A forced solver is checked before it allocates."""
-    if solver == "cg":
+    if solver not in ("auto", "primal", "dual"):
         return solver
     costs, one_pass, _ = estimate(problem, budget, entry_bytes)
     if solver != "auto":
@@ -98,18 +95,6 @@ def _choose(problem: Problem, solver: str, budget: float, entry_bytes: int) -> s
     return best if time <= max(_CG_PASSES * one_pass, 1e10) else "cg"
 
 
-def build_system(
-    problem: Problem,
-    solver: str,
-    budget: float,
-    dtype: torch.dtype | None = None,
-    guess: Tensor | None = None,
-    tolerance: float = CG_TOLERANCE,
-    iterations: int = CG_ITERATIONS,
-) -> System:
-    """The step's system. ``dtype`` is for a direct solver, and the rest for ``"cg"``."""
-    dtype = dtype or problem.start.dtype
-    solver = _choose(problem, solver, budget, dtype.itemsize)
-    if solver == "cg":
-        return ConjugateGradients(problem, guess, tolerance, iterations)
-    return (Primal if solver == "primal" else Dual)(problem, dtype)
+def build_system(problem: Problem, solver: str, budget: float, settings: Settings) -> System:
+    """The step's system, for one of `SOLVERS` or ``"auto"``."""
+    return SOLVERS[_choose(problem, solver, budget, settings.dtype.itemsize)](problem, settings)

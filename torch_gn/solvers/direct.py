@@ -13,7 +13,7 @@ from torch_gn.linalg import cholesky, cholesky_solve
 from torch_gn.objective.piece import Trial
 from torch_gn.objective.problem import Problem
 from torch_gn.objective.ranks import Ranks
-from torch_gn.solvers.system import System
+from torch_gn.solvers.system import Settings, System
 
 
 class PrimalRidge:
@@ -106,15 +106,15 @@ class Primal(System):
 
     name = "primal"
 
-    def __init__(self, problem: Problem, dtype: torch.dtype) -> None:
-        super().__init__(problem)
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        super().__init__(problem, settings)
 
         def jacobians() -> Iterable[StoredJacobian]:
             for piece in problem.pieces():
                 self.jacobian = piece.plan.name
                 yield piece.stored
 
-        self.ridge = PrimalRidge(jacobians(), problem.start.to(dtype), problem.ranks)
+        self.ridge = PrimalRidge(jacobians(), problem.start.to(settings.dtype), problem.ranks)
         self.trace = float(self.ridge.gram.trace())
 
     def column_squares(self) -> Tensor:
@@ -137,8 +137,8 @@ class Dual(System):
 
     name = "dual"
 
-    def __init__(self, problem: Problem, dtype: torch.dtype) -> None:
-        super().__init__(problem)
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        super().__init__(problem, settings)
         jacobians, residuals, remainders = [], [], []
         with problem.ranks.together():
             for piece in problem.pieces():
@@ -147,7 +147,7 @@ class Dual(System):
                 residual, remainder = piece.model.quadratic.decompose()
                 residuals.append(residual)
                 remainders += [] if remainder is None else [remainder]
-        self.ridge = DualRidge(joined(jacobians, problem.ranks), dtype)
+        self.ridge = DualRidge(joined(jacobians, problem.ranks), settings.dtype)
         self._residual = joined_rows(residuals, problem.ranks)
         self._remainder: Tensor | None = None
         if problem.ranks.add(len(remainders))[0] or problem.decays:

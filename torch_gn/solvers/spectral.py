@@ -12,6 +12,7 @@ from torch_gn.jacobian.stored import StoredJacobian
 from torch_gn.objective.problem import Problem
 from torch_gn.solvers.choice import estimate, refuse
 from torch_gn.solvers.direct import Dual, Primal
+from torch_gn.solvers.system import Settings
 
 _STEP_OVERHEAD = 5e7  # The interpreter's share of a step, in multiply-adds
 
@@ -57,7 +58,7 @@ def diagonalise(problem: Problem, budget: float) -> tuple[Spectrum, str]:
     memory = cost.memory + 2 * side**2 * dtype.itemsize
     if memory > budget:
         raise refuse(problem, "GRLM", memory, budget, "Switch to RGGN, which can run matrix-free")
-    system = (Primal if side == size else Dual)(problem, dtype)
+    system = (Primal if side == size else Dual)(problem, Settings(dtype))
     gram, panels, shift = system.ridge.gram, None, 0.0
     if isinstance(system, Dual):
         # The factors may view tensors that the user goes on to overwrite.

@@ -149,7 +149,7 @@ def solve_incrementally(
     variable, and shrinks unless that alone halves the error.
     """
     zero = torch.zeros_like(regulariser.start)
-    extents = [shard.extent() for shard in sampler.everything()]
+    extents = [shard.extent() for shard in itertools.islice(sampler.everything(), _PROBED_BATCHES)]
     distance, mass = ranks.add(*map(sum, zip(*extents, strict=True)))
     unit = distance / mass if distance > 0 else 1.0
     passes = _Passes(sampler, ranks, zero, tuning.smoothing * unit)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from typing import ClassVar
 
 import torch
@@ -10,6 +11,26 @@ from torch import Tensor
 
 from torch_gn.objective.piece import Trial
 from torch_gn.objective.problem import Problem
+
+CG_TOLERANCE = 1e-3
+CG_ITERATIONS = 100
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What a solver may need beside the problem.
+
+    Attributes:
+        dtype: The precision of a direct solver's matrix.
+        guess: The previous step, as an iterative solver's warm start.
+        tolerance: The relative residual at which that stops.
+        iterations: Its limit for one solve.
+    """
+
+    dtype: torch.dtype
+    guess: Tensor | None = None
+    tolerance: float = CG_TOLERANCE
+    iterations: int = CG_ITERATIONS
 
 
 class System(ABC):
@@ -19,15 +40,18 @@ class System(ABC):
         trace: The trace of ``J^T J``.
         metric: What the damping multiplies: 1, or Marquardt's diagonal.
         jacobian: The Jacobian path, for the step record.
+        guess: The warm start for the next step, if the solver wants one.
         iterations: Factorisations or inner iterations so far.
     """
 
     name: ClassVar[str]
     trace: float
     jacobian: str
+    guess: Tensor | None
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        self.problem, self.guess = problem, None
+        self.settings = settings
         self.metric: Tensor | float = 1.0
         self.iterations = 0
         self.damping = 0.0

@@ -1,0 +1,112 @@
+"""ProxLinear against SGD on a sharp problem, and its incremental solvers."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from benchmarks.report import Table, median_seconds, seconds, verdict
+from recipes.data.teacher import multi_output_data
+from recipes.models import mlp
+from torch_gn import ProxLinear
+from torch_gn.losses import norm_loss
+
+
+def _sharp(samples: int = 100) -> tuple[nn.Module, Tensor, Tensor]:
+    x, y = multi_output_data(samples, 1e4, 0)
+    return mlp(128, 512, 10, activation=nn.ReLU).double(), x.double(), y.double()
+
+
+def _epoch(model: nn.Module, x: Tensor, y: Tensor, optimizer: torch.optim.SGD, batch: int) -> None:
+    for rows in torch.randperm(len(x)).split(batch):
+        optimizer.zero_grad()
+        norm_loss(model(x[rows]), y[rows]).backward()
+        optimizer.step()
+
+
+def _sgd(rate: float, batch: int) -> tuple[float, float]:
+    """The lowest loss of 500 epochs, and the time until it was reached."""
+    model, x, y = _sharp()
+    optimizer, spent, history = torch.optim.SGD(model.parameters(), rate), 0.0, []
+    for _ in range(500):
+        spent += seconds(functools.partial(_epoch, model, x, y, optimizer, batch))
+        history.append((norm_loss(model(x), y).nan_to_num(math.inf).item(), spent))
+    return min(history)
+
+
+def _against_sgd() -> Table:
+    best, theirs = min(itertools.starmap(_sgd, itertools.product((0.03, 0.1, 0.3), (10, 32, 100))))
+    model, x, y = _sharp()
+    optimizer, spent, history = ProxLinear(model.parameters()), 0.0, [(math.inf, 0.0)]
+    while len(history) <= 40 and history[-1][0] > 1e-10:
+        spent += seconds(lambda: optimizer.step(lambda: norm_loss(model(x), y)))
+        history.append((norm_loss(model(x), y).item(), spent))
+    steps = len(history) - 1 if history[-1][0] <= 1e-10 else math.inf
+    ours = next((elapsed for loss, elapsed in history if loss <= best), math.inf)
+    header = [
+        "steps to 1e-10",
+        "seconds",
+        "SGD's best loss",
+        "SGD's time to it, s",
+        "ProxLinear's, s",
+        "speed-up",
+        "targets",
+    ]
+    table = Table("prox-linear", header)
+    targets = f"{verdict(steps <= 20, '20 steps')}; {verdict(theirs / ours >= 3, '3')}"
+    table.add(steps, spent, best, theirs, ours, theirs / ours, targets)
+    return table
+
+
+def _absolute_deviations(solver: Any) -> float:
+    torch.manual_seed(0)
+    x = torch.randn(1000, 10, dtype=torch.float64) * torch.linspace(0.3, 3, 10)
+    y, model = x.sum(1, keepdim=True) + torch.randn(1000, 1) ** 3, nn.Linear(10, 1).double()
+    optimizer = ProxLinear(model.parameters(), solver=solver)
+    for _ in range(40):
+        optimizer.step(lambda: F.l1_loss(model(x), y))
+    return F.l1_loss(model(x), y).item()
+
+
+def _epoch_times(samples: int) -> tuple[float, float]:
+    """An SVRG epoch, as a tenth of the difference between steps with 12 and with 2, and SGD's."""
+
+    def step(epochs: int) -> None:
+        model.load_state_dict(start)
+        options: dict[str, Any] = {"inner_iterations": epochs, "inner_tolerance": 1e-9}
+        optimizer = ProxLinear(model.parameters(), solver="svrg", proximal_weight=0.1, **options)
+        optimizer.step(lambda: norm_loss(model(x), y))
+
+    x, y = multi_output_data(samples, 1e4, 0)
+    model = mlp(128, 64, 10, activation=nn.ReLU)
+    start = {name: value.clone() for name, value in model.state_dict().items()}
+    long, short = (median_seconds(functools.partial(step, epochs)) for epochs in (12, 2))
+    optimizer = torch.optim.SGD(model.parameters(), 0.01)
+    return (long - short) / 10, median_seconds(lambda: _epoch(model, x, y, optimizer, 64))
+
+
+def run() -> Iterator[Table]:
+    """All three comparisons."""
+    yield _against_sgd()
+    table, optimum = (
+        Table("lad", ["solver", "excess after 40 steps", "target"]),
+        _absolute_deviations("exact"),
+    )
+    for solver in ("svrg", "casimir"):
+        excess = _absolute_deviations(solver) / optimum - 1
+        table.add(solver, excess, verdict(excess <= 0.005, "0.005"))
+    yield table
+    table = Table("svrg-epoch", ["samples", "SVRG epoch, ms", "SGD epoch, ms", "ratio", "target"])
+    for samples in (1000, 10_000):
+        ours, theirs = _epoch_times(samples)
+        table.add(
+            samples, 1e3 * ours, 1e3 * theirs, ours / theirs, verdict(ours / theirs <= 4, "4")
+        )
+    yield table

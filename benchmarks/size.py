@@ -1,0 +1,56 @@
+"""A large model, and a large data set."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator
+
+import torch
+import torch.nn.functional as F
+
+from benchmarks.report import Table, in_fresh_process, resident_mib, seconds, verdict
+from recipes.models import mlp
+from torch_gn import RGGN
+
+
+def _resnet() -> tuple[list[float], float, str, float]:
+    from torchvision.models import resnet18
+
+    torch.manual_seed(0)
+    model, x, y = resnet18(num_classes=10), torch.randn(32, 3, 32, 32), torch.randint(10, (32,))
+    optimizer, losses, elapsed = RGGN(model.parameters()), [], 0.0
+    for _ in range(2):
+        elapsed += seconds(lambda: optimizer.step(lambda: F.cross_entropy(model(x), y)))
+        record = optimizer.last_step
+        assert record is not None and record.new_loss is not None  # noqa: PT018
+        losses += [record.new_loss] if losses else [record.loss, record.new_loss]
+    return losses, elapsed / 2, record.solver, resident_mib()
+
+
+def _many_samples(samples: int) -> tuple[float, float]:
+    """The time of one step, and the memory that it takes beyond the data."""
+    torch.manual_seed(0)
+    model, x = mlp(8, 27, 27, 1), torch.randn(samples, 8)
+    batches = list(zip(x.split(10_000), x[:, :1].sin().split(10_000), strict=True))
+    optimizer, before = RGGN(model.parameters()), resident_mib()
+    step = functools.partial(
+        optimizer.step, lambda b: F.mse_loss(model(b[0]), b[1]), batches=batches
+    )
+    return seconds(step), resident_mib() - before
+
+
+def run() -> Iterator[Table]:
+    """Each runs in a process of its own."""
+    table = Table(
+        "resnet", ["loss, step by step", "solver", "seconds a step", "peak, MiB", "target"]
+    )
+    losses, elapsed, solver, peak = in_fresh_process(_resnet)
+    met = peak * 2**20 < 4e9 and losses == sorted(losses, reverse=True)
+    table.add(", ".join(f"{v:.3g}" for v in losses), solver, elapsed, peak, verdict(met, "4 GB"))
+    yield table
+    table = Table("samples", ["", "100,000 samples", "1,000,000 samples", "growth", "target"])
+    small, large = (in_fresh_process(_many_samples, samples) for samples in (10**5, 10**6))
+    rows = zip(("seconds a step", "working memory, MiB"), small, large, (12, 1.25), strict=True)
+    for name, a, b, target in rows:
+        table.add(name, a, b, b / a, verdict(b / a <= target, f"at most {target}"))
+    yield table

@@ -1,0 +1,2 @@
+pendulum_steps: 200
+car_steps: 500

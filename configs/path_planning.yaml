@@ -1,0 +1,20 @@
+source: drawn
+path: null
+grid: 12
+maps: 256
+held_out: 128
+network: small
+regularisations: [1, 0.01, 0.0001]
+epochs: 24
+inner_epochs: 2
+batch_size: 32
+top_k: 5
+smoothing: 0.2
+grids:  # the proximal weight, and learning rates
+  prox-linear: [0.03, 0.3]
+  SGD, constant: [0.01, 0.03, 0.1]
+  SGD, 1/sqrt(t): [0.03, 0.1, 0.3]
+  SGD, 1/t: [0.03, 0.1, 0.3]
+  SVRG: [0.01, 0.03, 0.1]
+  Casimir-SVRG: [0.01, 0.03, 0.1]
+  Adam: [0.003, 0.01, 0.03]

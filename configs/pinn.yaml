@@ -1,0 +1,5 @@
+problems: [Poisson, Burgers]
+seconds: 20
+grids:  # Adam's rate, and L-BFGS's history
+  Adam: [0.001, 0.003, 0.01]
+  L-BFGS: [30, 100]

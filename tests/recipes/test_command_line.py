@@ -1,0 +1,59 @@
+import csv
+
+import pytest
+import torch
+import yaml
+
+from recipes.__main__ import NAMES, main
+
+
+@pytest.fixture(autouse=True)
+def _float32(_seeded_float64):
+    torch.set_default_dtype(torch.float32)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_a_quick_run_leaves_a_csv_figures_and_a_report(name, tmp_path):
+    assert main([name, "--quick", "--out", str(tmp_path), "--seed", "3"]) == 0
+    with (tmp_path / "results.csv").open() as file:
+        rows = list(csv.DictReader(file))
+    report = (tmp_path / "report.md").read_text()
+    assert len({row["method"] for row in rows}) >= 3
+    assert list(tmp_path.glob("*.png"))
+    assert yaml.safe_load(report.split("```yaml")[1].split("```")[0])["seed"] == 3
+    synthetic = name in ("logistic_regression", "stochastic_equations")
+    assert ("SYNTHETIC" in report) == ("SYNTHETIC" in rows[0].get("note", "")) == synthetic
+    assert not (tmp_path / "tuned.yaml").exists()
+
+
+def test_runs_repeat_and_tuned_values_can_be_fed_back(tmp_path):
+    common = ["robust_regression", "--quick", "--snrs", "[50]", "--epochs", "2"]
+    main([*common, "--out", str(tmp_path / "a")])
+    main([*common, "--out", str(tmp_path / "b"), "--config", str(tmp_path / "a/tuned.yaml")])
+    tables = [(tmp_path / run / "report.md").read_text().split("##")[0] for run in "ab"]
+    assert tables[0] == tables[1]
+    assert not (tmp_path / "b/tuned.yaml").exists()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["nothing"], "NAME from"),
+        (["control", "--car_stepz", "3"], "car_stepz"),
+        (["control", "--car_steps", "-3"], "car_steps"),
+        (["control", "--config", "{}/unknown.yaml"], "colour"),
+        (["control", "--config", "{}/absent.yaml"], "absent.yaml"),
+        (["logistic_regression", "--data", "{}"], "a1a is damaged"),
+        (["stochastic_equations", "--data", "{}"], "is missing"),
+        (["path_planning", "--source", "tiles"], "--path"),
+        (["path_planning", "--source", "tiles", "--path", "{}/a1a"], "image"),
+        (["path_planning", "--source", "warcraft", "--path", "{}"], "train_maps.npy is missing"),
+    ],
+)
+def test_a_mistake_gets_one_line(arguments, message, tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "unknown.yaml").write_text("colour: red\n")
+    (tmp_path / "a1a").write_text("<html>")
+    assert main([argument.format(tmp_path) for argument in arguments]) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
