@@ -131,6 +131,53 @@ def embeddings():
 
 
 @case()
+def position_table():
+    table, positions, head = nn.Embedding(7, 3), nn.Embedding(9, 3), nn.Linear(3, 2)
+    tokens = torch.randint(7, (N, 4))
+    return of(table, positions, head), lambda: head(
+        (table(tokens) + positions(torch.arange(4))).tanh().mean(1)
+    )
+
+
+@case()
+def bags():
+    means, sums = nn.EmbeddingBag(7, 2), nn.EmbeddingBag(7, 2, mode="sum")
+    tokens, starts, gains = (
+        torch.randint(7, (13,)),
+        torch.tensor([0, 1, 4, 4, 8, 11]),
+        torch.rand(13),
+    )
+    return of(means, sums), lambda: means(tokens, starts) * sums(tokens, starts, gains)
+
+
+@case()
+def einsums():
+    matrix, heads = torch.randn(4, 3).requires_grad_(), torch.randn(2, 2, 3).requires_grad_()
+    x = torch.randn(N, 3)
+
+    def outputs():
+        hidden = torch.einsum("ni,oi->no", x, matrix).tanh().view(N, 2, 2)
+        return (
+            torch.einsum("hio,nhi->nho", heads, hidden)
+            + torch.einsum("nhi,hio->nho", hidden, heads).sin()
+        )
+
+    return [matrix, heads], outputs
+
+
+@case()
+def instance_norm():
+    return on(
+        nn.Sequential(
+            nn.Conv1d(2, 3, 2), nn.InstanceNorm1d(3, affine=True), nn.Tanh(), nn.Linear(4, 1)
+        ),
+        N,
+        2,
+        5,
+    )
+
+
+@case()
 def factorisation():
     users, items = nn.Embedding(5, 2, sparse=True), torch.randn(4, 2).requires_grad_()
     who, what = torch.randint(5, (12,)), torch.randint(4, (12,))

@@ -16,6 +16,8 @@ from torch_gn.internals.runtime import is_sharded
 def check_parameters(tensors: Sequence[Tensor]) -> None:
     """Refuse parameters that cannot be joined into one real vector."""
     for tensor in tensors:
+        if torch.nn.parameter.is_lazy(tensor):
+            raise ValueError("A lazy module has no parameters yet. Call the model once first.")
         if is_sharded(tensor):
             raise ValueError(
                 "The parameters are sharded (FSDP or DTensor), but a Gauss-Newton step needs "
@@ -38,6 +40,10 @@ def check_parameters(tensors: Sequence[Tensor]) -> None:
         )
 
 
+def _entries(tensor: Tensor) -> Tensor:
+    return (tensor.to_dense() if tensor.is_sparse else tensor).flatten()
+
+
 class Parameters:
     """Flattens, splits and overwrites the parameters that require a gradient."""
 
@@ -48,6 +54,9 @@ class Parameters:
                 "Every parameter of the optimizer is frozen. Call requires_grad_() on those "
                 "that should be trained."
             )
+        # A group with a rate of zero is as good as frozen, and the others must not count on it.
+        moving = [(p, group) for p, group in members if group.get("lr", 1.0) > 0]
+        self.paused, members = not moving, moving or members
         self.tensors: list[Tensor] = [p for p, _ in members]
         self._groups = [group for _, group in members]
         check_parameters(self.tensors)
@@ -67,7 +76,7 @@ class Parameters:
         """Join one tensor per parameter, or per parameter at ``positions``. None is zero."""
         sizes = self.sizes if positions is None else [self.sizes[i] for i in positions]
         pieces = [
-            self.zeros(size) if part is None else part.to_dense().reshape(-1)
+            self.zeros(size) if part is None else _entries(part)
             for part, size in zip(parts, sizes, strict=True)
         ]
         return torch.cat(pieces).to(self.dtype)

@@ -5,7 +5,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from tests.contract.common import OPTIMIZERS, every_optimizer, regression
 from tests.helpers import assert_near, flat, mlp, run
-from torch_gn import RGGN
+from torch_gn import RGGN, composite
 
 EXACT = {name: build for name, build in OPTIMIZERS.items() if "casimir" not in name}
 LOSSES = {
@@ -30,13 +30,43 @@ def test_unequal_batches_give_the_full_batch_step(name, samples, loss):
     assert_near(flat(model.parameters()), flat(whole.parameters()), 1e-6)
 
 
+@pytest.mark.parametrize(
+    "loss",
+    [
+        lambda r, _: r.square().sum() * (1 / (2 * len(r))),
+        lambda r, _: 0.5 * r.square().sum(1).mean(),
+        lambda r, y: (r.square() * (y > 0)).sum() / (y > 0).sum(),
+        lambda r, _: composite(lambda v: v.cosh().mean(), r),
+        lambda r, y: F.cross_entropy(r, torch.where(y[:, 0] > 0, 1, -100)),
+    ],
+)
+def test_a_batch_counts_for_what_its_loss_divides_by(loss):
+    model, x, y, _ = regression()
+    y[:3, 0] = -1
+    expected, parts = loss(model(x) - y, y).item(), [slice(3), slice(3, 20), slice(20, None)]
+    found = RGGN(model.parameters()).step(lambda i: loss(model(x[i]) - y[i], y[i]), batches=parts)
+    assert found.item() == pytest.approx(expected)
+
+
+def test_a_slowly_changing_loss_on_fixed_data_is_no_mini_batch_but_dropout_is():
+    model, x, y, closure = regression()
+    optimizer = RGGN(model.parameters())
+    for step in range(4):
+        optimizer.step(lambda step=step: closure() * 1.001**step)
+        assert not optimizer.last_step.stochastic
+    optimizer.step(lambda: F.mse_loss(F.dropout(model(x), 0.001), y))
+    assert optimizer.last_step.stochastic
+
+
 def test_summed_losses_count_each_batch_once():
     model, x, y, _ = regression()
     parts = [slice(20), slice(20, None)]
     before = F.mse_loss(model(x), y, reduction="sum").item()
     optimizer = RGGN(model.parameters())
-    loss = optimizer.step(lambda i: F.mse_loss(model(x[i]), y[i], reduction="sum"), batches=parts)
-    assert loss.item() == pytest.approx(before / 2)
+    loss = optimizer.step(
+        lambda i: F.mse_loss(model(x[i]), y[i], reduction="sum") / 2, batches=parts
+    )
+    assert loss.item() == pytest.approx(before / 4)
 
 
 @every_optimizer
@@ -75,14 +105,15 @@ def test_detection_follows_the_data_and_can_be_overridden():
         return found
 
     a, b = slice(12), slice(12, None)
-    assert modes(RGGN(model.parameters()), [a, a, b, a, a, a]) == [
+    assert modes(RGGN(model.parameters()), [a, a, b, b, b, b]) == [
         False,
         False,
         True,
         True,
-        True,
+        False,
         False,
     ]
+    assert all(modes(RGGN(model.parameters()), ([a] * 5 + [b] * 5) * 3)[15:])
     assert modes(RGGN(model.parameters(), stochastic=False), [a, b]) == [False, False]
     assert modes(RGGN(model.parameters(), stochastic=True), [a, a]) == [True, True]
 

@@ -45,6 +45,14 @@ def test_a_bad_closure_gets_an_error_and_changes_nothing(build, message):
     assert_same(snapshot(model, optimizer), before)
 
 
+@pytest.mark.parametrize("build", [RGGN, GRLM, ProxLinear])
+def test_outputs_from_outside_the_closure_are_refused(build):
+    model, x, y, _ = regression()
+    outputs = model(x)
+    with pytest.raises(ValueError, match="Call the model inside"):
+        build(model.parameters()).step(lambda: F.mse_loss(outputs, y))
+
+
 @every_optimizer
 def test_no_closure_shows_the_fix(build):
     with pytest.raises(TypeError, match=r"optimizer.step\(closure\)"):

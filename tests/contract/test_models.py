@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import nn
 from torch.utils.checkpoint import checkpoint
 
-from tests.contract.common import any_model, every_optimizer, regression
+from tests.contract.common import OPTIMIZERS, any_model, every_optimizer, regression
 from tests.helpers import assert_near, flat, gradient, mlp, run
 from tests.zoo import ZOO
 from torch_gn import StepRecord
@@ -272,6 +272,25 @@ def test_stepping_on_at_a_solution_costs_one_closure_call(build):
     assert (len(calls), optimizer.converged, optimizer.last_step.accepted) == (1, True, False)
     assert torch.equal(flat(model.parameters()), solution)
     optimizer.step(lambda: F.mse_loss(model(x), y + 1))
+    assert not optimizer.converged
+
+
+@pytest.mark.parametrize("name", ["rggn", "grlm", "prox-linear"])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_badly_scaled_fit_is_not_given_up(name, dtype):
+    t = torch.linspace(0, 1000, 50, dtype=torch.float32)
+    p = torch.tensor([1000, 0.001], dtype=dtype, requires_grad=True)
+    y = 5000 * (-0.003 * t).exp()
+    run(OPTIMIZERS[name]([p]), lambda: F.mse_loss(p[0] * (-p[1] * t).exp(), y), 200)
+    assert_near(p, [5000, 0.003], 1e-4)
+
+
+@every_optimizer
+@pytest.mark.parametrize("rate", [0.0, 1e-8])
+def test_a_warm_up_from_a_tiny_rate_is_no_convergence(build, rate):
+    model, _, _, closure = regression(model=mlp(3, 6, 5, 2).float())
+    optimizer = build(model.parameters(), lr=rate)
+    assert len(run(optimizer, closure, 3)) == 3
     assert not optimizer.converged
 
 

@@ -143,6 +143,34 @@ def test_awkward_functions():
     assert_near(fixed.x[1], t @ (2 * t - 1) / (t @ t))
 
 
+@pytest.mark.parametrize(
+    ("curve", "end", "truth", "start"),
+    [
+        (lambda p, t: (-((t / p[0]) ** p[1])).exp(), 5, [2.0, 0.7], [1, 1]),
+        (lambda p, t: p[0] * (p[1] * t).exp(), 50, [2.0, 0.05], [1, 1]),
+        (lambda p, t: p[0] * (-p[1] * t).exp() + p[2], 5, [2.0, 0.7, 0.3], [1e-15, 1, 0]),
+        (lambda p, t: p[0] * (-p[1] * t).exp() + p[2], 5, [2.0, 0.7, 0.3], [1e-6, 1, 0]),
+    ],
+)
+def test_hard_starts_and_powers_of_zero(curve, end, truth, start):
+    t, truth = torch.linspace(0, end, 40), torch.tensor(truth)
+    fit = least_squares(lambda p: curve(p, t) - curve(truth, t), start)
+    assert fit.success
+    assert_near(fit.x, truth, 1e-7)
+
+
+def test_a_fit_that_is_stuck_on_a_slope_is_no_success():
+    fit = least_squares(lambda p: torch.where(p > 1, p, 10 + p), [3.0])
+    assert (fit.success, fit.status) == (False, -3)
+
+
+def test_a_fixed_parameter_has_no_uncertainty_and_adds_none():
+    curve, y = decay()
+    fixed = least_squares(lambda p: curve(p) - y, [1, 1, 0.5], ([0, 0, 0.5], [9, 9, 0.5]))
+    without = least_squares(lambda p: curve(torch.cat([p, p.new_tensor([0.5])])) - y, [1, 1])
+    assert_near(fixed.standard_errors, [*without.standard_errors, 0], 1e-7)
+
+
 def test_tolerances_and_the_evaluation_limit():
     curve, y = decay()
     fits = [
@@ -169,7 +197,7 @@ def test_tolerances_and_the_evaluation_limit():
         (lambda p: p, [2.0], {"bounds": ([0, 0], 5)}, "broadcast"),
         (lambda p: p, [2.0], {"bounds": 1}, "pair"),
         (lambda p: p.log(), [-1.0], {}, "residuals are not finite"),
-        (lambda p: p.sqrt(), [0.0], {}, "Jacobian is not finite"),
+        (lambda p: p.sqrt() + (-p).sqrt(), [0.0], {}, "Jacobian is not finite"),
         (lambda p: p.detach(), [1.0], {}, "autograd"),
         (lambda p: np.ones(2), [1.0], {}, "torch operations"),
         (lambda p: p, [1.0], {"loss": "l1"}, "loss"),

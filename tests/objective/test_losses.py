@@ -69,6 +69,10 @@ EXACT = {
     "poisson": lambda z: F.poisson_nll_loss(z, COUNTS),
     "poisson, full": lambda z: nn.PoissonNLLLoss(full=True, reduction="sum")(z, COUNTS),
     "poisson of a rate": lambda z: F.poisson_nll_loss(z + 3, COUNTS, log_input=False),
+    "poisson distribution": lambda z: -torch.distributions.Poisson(z + 3).log_prob(COUNTS).mean(),
+    "huber by hand": lambda z: torch.where(
+        (z - Y).abs() < 0.5, (z - Y) ** 2, (z - Y).abs() - 0.25
+    ).mean(),
     "several terms": lambda z: F.cross_entropy(z, LABELS) + 0.3 * F.mse_loss(z[:, 0], Y[:, 0]),
 }
 CONVEX = {

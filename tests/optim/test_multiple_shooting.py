@@ -245,3 +245,28 @@ def test_states_follow_their_samples_through_a_reshuffle():
             optimizer.step(lambda m=model, x=x: F.mse_loss(m(x), x[:, :1].sin()))
         results.append(flat(model.parameters()))
     assert_near(*results, 1e-7)
+
+
+@pytest.mark.parametrize("solver", ["elimination", "dynamic"])
+@pytest.mark.parametrize(
+    ("last", "loss"),
+    [
+        (nn.Sigmoid(), F.binary_cross_entropy),
+        (nn.LogSoftmax(1), lambda z, y: F.nll_loss(z, y.argmax(1))),
+    ],
+)
+def test_a_model_that_ends_in_probabilities(solver, last, loss):
+    model, x = nn.Sequential(mlp(2, 5, 2), last), torch.randn(20, 2)
+    y, optimizer = (x > 0).double(), MultipleShootingALM(model, 1e-3, solver)
+    first = run(optimizer, lambda: loss(model(x), y), 12)[0]
+    assert loss(model(x), y) < 0.7 * first
+
+
+def test_hooks_run_and_new_targets_are_followed():
+    model, x = nn.Sequential(mlp(2, 4, 4), nn.Tanh(), nn.Linear(4, 1)), torch.randn(20, 2)
+    model[0].register_forward_hook(lambda module, inputs, output: -2 * output)
+    optimizer = MultipleShootingALM(model, 1e-3, stochastic=False)
+    for y in (x[:, :1], -x[:, 1:]):
+        optimizer.step(lambda y=y: F.mse_loss(model(x), y))
+        run(optimizer, lambda y=y: F.mse_loss(model(x), y), 40)
+        assert F.mse_loss(model(x), y) < 0.02

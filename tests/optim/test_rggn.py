@@ -253,3 +253,35 @@ def test_the_preconditioner_and_the_warm_start_save_iterations():
         counts.append(optimizer.last_step.inner_iterations)
     assert_near(w, 0.75 * torch.logspace(3, -3, 60), 1e-3)
     assert counts[1] < counts[0] < 100
+
+
+@solvers
+@pytest.mark.parametrize("seed", range(4))
+def test_weights_do_not_drift_along_a_flat_direction(solver, seed):
+    torch.manual_seed(seed)
+    model, x = nn.Linear(4, 3).float(), torch.randn(100, 4).float()
+    y = (x[:, :3] + torch.randn(100, 3)).argmax(1)
+    run(RGGN(model.parameters(), solver=solver), lambda: F.cross_entropy(model(x), y))
+    assert flat(model.parameters()).abs().max() < 5
+
+
+def test_a_value_out_of_range_at_a_trial_point_is_a_failed_step():
+    rate, t = torch.tensor([5.0], requires_grad=True), torch.linspace(0.1, 2, 50)
+    survived = (torch.rand(50) < (-0.2 * t).exp()).double()
+    for loss in (
+        lambda: F.binary_cross_entropy((-rate * t).exp(), survived),
+        lambda: -torch.distributions.Bernoulli((-rate * t).exp()).log_prob(survived).mean(),
+    ):
+        rate.data.fill_(1.0)
+        run(RGGN([rate], damping=1e-9), loss)
+        assert 0.05 < rate < 0.5
+
+
+def test_uneven_learning_rates_converge_and_a_rate_of_zero_does_not():
+    model, x = nn.Linear(3, 1), 3 + torch.randn(50, 3)
+    optimizer = RGGN([{"params": [model.weight]}, {"params": [model.bias], "lr": 0.2}])
+    losses = run(optimizer, lambda: F.mse_loss(model(x), x.sum(1, keepdim=True) + 5), 80)
+    assert losses[-1] < 1e-8
+    paused = RGGN(model.parameters(), lr=0.0)
+    paused.step(lambda: model(x).square().mean())
+    assert (paused.converged, paused.last_step.accepted) == (False, False)

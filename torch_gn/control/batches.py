@@ -7,7 +7,11 @@ from dataclasses import dataclass
 
 import torch
 
-_REPEATS = 2
+from torch_gn.objective.problem import Problem
+
+_FEW = 2
+_MANY = 20
+_DRIFT = 0.05
 
 
 @dataclass(frozen=True)
@@ -16,25 +20,38 @@ class BatchWatch:
 
     Attributes:
         expected: That loss, if the last step evaluated it.
-        repeats: The steps in a row that started there, counted up to two. One match can be
-            chance.
+        inputs: A checksum of the last step's inputs, if no random number was drawn.
+        repeats: The steps in a row that found the same data, counted up to twenty.
+        short_runs: How many batches in a row were replaced before that, counted up to two.
     """
 
     expected: float | None = None
-    repeats: int = _REPEATS
+    inputs: float | None = None
+    repeats: int = _MANY
+    short_runs: int = 0
 
     @property
     def changing(self) -> bool:
-        return self.repeats < _REPEATS
+        """One repeat can be chance, and a few can be a loop that takes several steps a batch."""
+        return self.repeats < (_MANY if self.short_runs == _FEW else _FEW)
 
-    def observe(self, loss: float, dtype: torch.dtype) -> BatchWatch:
-        """Take in the loss at the start of a step."""
+    def observe(self, problem: Problem) -> BatchWatch:
+        """Take in the start of a step."""
+        closure, loss = problem.closure, problem.loss
+        known = closure.inputs is not None and not closure.replay.drew
+        checksum = float(closure.inputs.sum().real) if closure.inputs is not None and known else 0.0
+        checksum, unknown = problem.ranks.add(checksum, not known)
+        watch = dataclasses.replace(self, inputs=None if unknown else checksum)
         if self.expected is None:
-            return self
+            return watch
         # The tolerance allows for a reshuffled batch, and for kernels that add in any order.
-        tolerance = max(1e-9, 100 * torch.finfo(dtype).eps) * abs(loss)
-        same = abs(loss - self.expected) <= tolerance
-        return BatchWatch(None, min(self.repeats + 1, _REPEATS) if same else 0)
+        tolerance = max(1e-9, 100 * torch.finfo(problem.start.dtype).eps)
+        if checksum == self.inputs and not unknown:
+            tolerance = _DRIFT  # A loss weight is being annealed, or another optimizer is at work.
+        if abs(loss - self.expected) <= tolerance * abs(loss):
+            return dataclasses.replace(watch, repeats=min(self.repeats + 1, _MANY))
+        short_runs = min(self.short_runs + 1, _FEW) if self.repeats < _MANY else 0
+        return dataclasses.replace(watch, repeats=0, short_runs=short_runs)
 
     def expect(self, loss: float | None) -> BatchWatch:
         """Take in the loss at the end of a step."""

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -15,6 +17,9 @@ from torch_gn.solvers.system import System
 
 FIRST_DAMPING = 0.1
 """The first damping, relative to the mean curvature."""
+
+FAINT = 100.0
+"""A predicted decrease below this many rounding errors is not reliably seen."""
 
 _FALL = 3.0
 _GOOD_ENOUGH = 0.9  # A straight step that gains this much of the prediction is not bent.
@@ -42,7 +47,7 @@ class Search:
 
 def rounding(problem: Problem) -> float:
     """A decrease that is too small to show in the loss."""
-    return torch.finfo(problem.start.dtype).eps * abs(problem.loss)
+    return problem.eps * abs(problem.loss)
 
 
 def is_lost(problem: Problem, move: Tensor) -> bool:
@@ -104,18 +109,24 @@ def adaptive_search(
             indefinite = True
         else:
             step = system.step()
-            move = step if isinstance(rate, float) and rate == 1 else rate * step
-            slope = -float(problem.gradient @ move)
-            if abs(slope) <= 2 * rounding(problem) or is_lost(problem, move):
+            slope = -float(problem.gradient @ step)
+            lost = is_lost(problem, step)
+            if not failed and (lost or abs(slope) <= FAINT * rounding(problem)):
                 # Either this is the solution, or the damping hides the way on.
                 lower = clamp_damping(damping / 1e3, system)
-                if not failed and lower < damping and _is_held_back(system, step):
+                pull, squares = damping * system.metric * step, system.column_squares()
+                if lower < damping and is_held_back(problem, step, pull, squares, slope):
                     damping = lower
                     continue
-                trial = problem.evaluate(move) if polish and not is_lost(problem, move) else None
+            move = step if isinstance(rate, float) and rate == 1 else rate * step
+            if lost or abs(slope) <= 2 * rounding(problem):
+                trial = problem.evaluate(move) if polish and not lost else None
                 keep = trial is not None and trial.loss <= problem.loss
                 return Search(trial if keep else None, damping, min(first, damping), indefinite)
-            if slope > 0 and slope < math.inf:
+            if not failed and (trial := untestable(problem, move, slope, rate)):
+                return Search(trial, damping, damping, indefinite)
+            slope = slope if move is step else -float(problem.gradient @ move)
+            if 0 < slope < math.inf:
                 found = _follow(system, move, slope, geodesic)
                 if found is not None:
                     trial, factor = found
@@ -129,10 +140,47 @@ def adaptive_search(
     return Search(None, damping, first, indefinite)
 
 
-def _is_held_back(system: System, step: Tensor) -> bool:
-    """Whether the damping, not the curvature, sets the length of a step."""
-    resistance = system.damping * float((system.metric * step) @ step)
-    return resistance >= -0.01 * float(system.problem.gradient @ step)
+def uneven_search(
+    search: Callable[[System, float, Tensor | float], Search],
+    system: System,
+    damping: float,
+    rate: Tensor,
+    ceiling: float,
+) -> Search:
+    """A search for groups with different learning rates.
+
+    Each group covers its own share of the way to the model's minimum. That converges, but the loss
+    need not fall at every step, so it only has to stay under a ceiling from recent steps.
+    """
+    found = search(system, damping, 1.0)
+    if found.trial is None:
+        return found
+    trial = system.problem.evaluate(rate * found.trial.move)
+    if trial.loss < ceiling:
+        return dataclasses.replace(found, trial=trial)
+    return search(system, damping, rate)
+
+
+def is_held_back(
+    problem: Problem, step: Tensor, pull: Tensor, squares: Tensor, gain: float
+) -> bool:
+    """Whether the damping, which pulls on a step with this force, hides a decrease beyond ``gain``.
+
+    Along a direction in which the loss is flat, it holds back only the gradient's rounding error.
+    ``squares`` is the diagonal of ``J^T J``, from which that error is estimated.
+    """
+    squares = squares + problem.diagonal
+    error = (2 * abs(problem.loss) * squares).sqrt() + squares * problem.start.abs()
+    return float((pull * (pull.abs() > 8 * problem.eps * error)) @ step) > 0.01 * gain
+
+
+def untestable(problem: Problem, move: Tensor, gain: float, rate: Tensor | float) -> Trial | None:
+    """The move, if only a tiny learning rate keeps a step's gain from showing in the loss."""
+    largest = float(rate.max()) if isinstance(rate, Tensor) else rate
+    if largest < 0.01 and (largest * gain <= FAINT * rounding(problem) or is_lost(problem, move)):
+        trial = problem.evaluate(move)
+        return trial if trial.loss < math.inf else None
+    return None
 
 
 def _follow(

@@ -88,7 +88,7 @@ class MinibatchState:
             noise=self.noise + weight * (problem.noise() - self.noise),
             slope=self.slope + weight * (problem.gradient_norm**2 - self.slope),
             rows=self.rows + weight * (problem.rows - self.rows),
-            window=[*self.window, problem.data_loss],
+            window=[*self.window, problem.totals.loss],
             epochs=passed,
             seen=seen,
             last_seen=batch,

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torch_gn.control.damping import is_lost, rounding
+from torch_gn.control.damping import FAINT, is_held_back, is_lost, rounding, untestable
 from torch_gn.objective.piece import Trial
 from torch_gn.objective.problem import Problem
 from torch_gn.solvers.proximal import ProximalModel
@@ -43,16 +43,24 @@ def backtrack(model: ProximalModel, weight: float, rate: Tensor | float, rule: s
     """
     problem, first = model.problem, weight
     mean_rate = float(rate.mean()) if isinstance(rate, Tensor) else rate
-    for attempt in range(_SOLVES):
+    failed = unsolved = False
+    for _ in range(_SOLVES):
         solution = model.solve(weight)
-        move = rate * solution.move
-        hard = rule == "weight" and model.gave_up(solution)
-        if hard and solution.decrease <= 0:
-            weight *= 10  # A larger weight makes the subproblem easier.
+        step, gain = solution.move, solution.decrease
+        hard, lost = rule == "weight" and model.gave_up(solution), is_lost(problem, step)
+        if hard and gain <= 0:
+            weight, failed, unsolved = 10 * weight, True, True  # That makes the subproblem easier.
             continue
-        if solution.decrease <= 2 * rounding(problem) or is_lost(problem, move):
-            # An inexact solver that found nothing may do better with its next smoothing.
-            return Result(None, weight, first, converged=attempt > 0 or model.is_exhausted())
+        if rule == "weight" and not failed and (lost or gain <= FAINT * rounding(problem)):
+            squares = model.column_squares()
+            if squares is not None and is_held_back(problem, step, weight * step, squares, gain):
+                weight /= 1e3
+                continue
+        if lost or gain <= 2 * rounding(problem):
+            return Result(None, weight, first, converged=model.is_certain() and not unsolved)
+        move = rate * step
+        if not failed and (trial := untestable(problem, move, gain, rate)):
+            return Result(trial, weight, weight)
         for halving in range(_HALVINGS[rule] + 1):
             trial = problem.evaluate(move / 2**halving)
             predicted = min(mean_rate, 1.0) * solution.decrease / 2**halving
@@ -61,11 +69,11 @@ def backtrack(model: ProximalModel, weight: float, rate: Tensor | float, rule: s
                 if rule != "weight":
                     return Result(trial, weight, weight)
                 pull = weight * float(solution.move @ solution.move) / solution.decrease
-                factor = 3.0**halving if halving or attempt else _factor(quality, pull)
+                factor = 3.0**halving if halving or failed else _factor(quality, pull)
                 return Result(trial, weight, weight * (max(factor, 2.0) if hard else factor))
         if rule != "weight":
             break
-        weight *= 10
+        weight, failed = 10 * weight, True
     return Result(None, weight, first, converged=True)
 
 

@@ -98,7 +98,8 @@ def _start(x0: Any, batched: bool) -> Tensor:
         if isinstance(x0, Tensor):
             start = x0.detach()
         else:
-            start = torch.tensor(x0, dtype=None if hasattr(x0, "dtype") else torch.float64)
+            array = hasattr(x0, "dtype")
+            start = torch.tensor(x0.copy() if array else x0, dtype=None if array else torch.float64)
     except (TypeError, ValueError, RuntimeError) as error:
         raise ValueError(
             f"x0 is not an array of numbers ({error}). Pass a list or tensor."

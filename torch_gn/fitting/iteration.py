@@ -13,11 +13,13 @@ from torch_gn.fitting.subproblem import length, triangularise, trust_step
 from torch_gn.losses.robust import Robust
 
 _RUNNING = -9
+_RESTARTS = 10
 
 
 class Status(enum.IntEnum):
     """Why a fit stopped. The values from 0 up are SciPy's."""
 
+    STALLED = -3
     NO_JACOBIAN = -2
     NO_RESIDUALS = -1
     LIMIT = 0
@@ -79,13 +81,45 @@ class Fits:
                 self.residuals.where(usable[:, None], 0),
             )
         )
-        columns = length(self.factor.mT)
-        self.scale = columns.where(columns > 0, 1)
-        reach = length(self.scale * x)
-        # A start at or near zero says nothing about the size of the solution.
-        self.radius = reach.where(reach > 1e-3 * length(self.projected), length(self.projected))
-        self._attainable = torch.full_like(self.cost, torch.inf)
-        self._moved = torch.ones_like(usable)
+        self.scale, self.radius = torch.empty_like(x), torch.empty_like(self.cost)
+        self._attainable, self._moved = torch.empty_like(self.cost), torch.empty_like(usable)
+        self._restarts, self._smallest = torch.zeros_like(self.status), function.eps * x.abs()
+        self._restart(torch.arange(len(x), device=x.device), cautious=True)
+
+    def _restart(self, fits: Tensor, cautious: bool = False) -> None:
+        """Take the scale and the trust region from the current point alone."""
+        columns, x, distance = (
+            length(self.factor[fits].mT),
+            self.x[fits],
+            length(self.projected[fits]),
+        )
+        scale = columns.where(columns > 0, 1)
+        reach = length(scale * x)
+        # A point at or near zero says nothing about the size of the solution, and there a tiny
+        # amplitude makes all other columns tiny. So the first step stays of the order of 1.
+        informative = reach > 1e-3 * distance
+        if cautious:
+            floor = distance[:, None] / x.abs().clamp_min(1)
+            scale = scale.where(informative[:, None], torch.maximum(scale, floor))
+        self.scale[fits], self.radius[fits] = scale, reach.where(informative, distance)
+        self._attainable[fits], self._moved[fits] = torch.inf, True
+
+    def _verify(self, fits: Tensor) -> None:
+        """A fit that stopped on a clear slope was stopped by its scale or its trust region."""
+        settings, factor, x = self.settings, self.factor[fits], self.x[fits]
+        gradient, columns = (factor * self.projected[fits, :, None]).sum(1), length(factor.mT)
+        held = torch.where(gradient > 0, x <= self.bounds[0][fits], x >= self.bounds[1][fits])
+        slope = (gradient.abs() / columns).nan_to_num(0.0).where(~held, 0).amax(-1)
+        eps, sizes = self.function.eps, length(columns * (x.abs() + self._smallest[fits]))
+        cosine = 10 * max(eps**0.25, settings.gtol, settings.ftol**0.5)
+        steep = (
+            slope
+            > cosine * (2 * self.cost[fits]).sqrt() + 10 * max(10 * eps, settings.xtol) * sizes
+        )
+        fits = fits[steep]
+        self._restart(fits)
+        self._restarts[fits] += 1
+        self.status[fits] = torch.where(self._restarts[fits] > _RESTARTS, Status.STALLED, _RUNNING)
 
     def run(self) -> None:
         """Iterate until every fit has stopped."""
@@ -94,6 +128,9 @@ class Fits:
             if not len(live):
                 return
             self._iterate(live, may_evaluate=evaluations < self.settings.max_nfev)
+            stopped = live[self.status[live] > 0]
+            if len(stopped):
+                self._verify(stopped)
         self.status[self.status == _RUNNING] = Status.LIMIT
 
     def _iterate(self, live: Tensor, may_evaluate: bool) -> None:
@@ -131,7 +168,7 @@ class Fits:
         grown = torch.where(quality > 0.75, torch.maximum(radius, 2 * step.reach), radius)
         self.radius[live] = torch.where(accepted & (quality >= 0.25), grown, step.reach / 4)
 
-        size = (scale * x).abs()
+        size = scale * (x.abs() + self._smallest[live])
         tolerance = max(settings.xtol, eps) * (size + 1e-3 * length(size)[:, None])
         small = (step.reach[:, None] <= tolerance).all(-1) | ~step.reach.isfinite()
         flat = accepted & (quality >= 0.25) & (step.attainable <= settings.ftol * cost)

@@ -31,7 +31,12 @@ class Residuals:
         self.eps = 0.0
 
     def _call(self, x: Tensor) -> Tensor:
-        values = self._function(x if self._batched else x[0])
+        try:
+            values = self._function(x if self._batched else x[0])
+        except RuntimeError as error:
+            if "numpy()" in str(error):
+                raise TypeError("fn passes x to NumPy. Use torch operations instead.") from error
+            raise
         if isinstance(values, list | tuple) and values and isinstance(values[0], Tensor):
             values = torch.stack(list(values), -1)
         if not isinstance(values, Tensor):
@@ -86,7 +91,24 @@ class Residuals:
         chunks = basis.split(max(1, _BATCHED_ENTRIES // values.numel()))
         parts = torch.cat([map_rows(multiply, chunk.repeat(1, fits)) for chunk in chunks])
         parts = parts.view(len(basis), fits, -1)
-        return parts.transpose(0, 1) if by_column else parts.permute(1, 2, 0)
+        transposed = parts.transpose(0, 1) if by_column else parts.permute(1, 2, 0)
+        return self._repaired(transposed, point.detach(), values.detach())
+
+    def _repaired(self, transposed: Tensor, x: Tensor, values: Tensor) -> Tensor:
+        """Differences stand in where autograd gives 0 * inf, as for a power of zero."""
+        broken = ~transposed.sum(2).isfinite() & values.sum(1, keepdim=True).isfinite()
+        for column in broken.any(0).nonzero()[:, 0].tolist():
+            transposed = transposed.contiguous()
+            for sign in (1, -1):
+                moved = x.clone()
+                moved[:, column] += (
+                    sign * self.eps**0.5 * x[:, column].abs().where(x[:, column] != 0, 1)
+                )
+                slope = (self._call(moved) - values) / (moved - x)[:, column, None]
+                transposed[:, column] = transposed[:, column].where(
+                    transposed[:, column].isfinite(), slope
+                )
+        return transposed
 
     def _forward_mode(self, point: Tensor, vector: Tensor) -> Tensor:
         tangent: Tensor = torch.func.jvp(self._call, (point,), (vector.view(point.shape),))[1]

@@ -12,6 +12,7 @@ from torch_gn.fitting.iteration import Fits, Status
 from torch_gn.fitting.subproblem import length, triangularise
 
 _MESSAGES = {
+    Status.STALLED: "No step lowers the cost, though the gradient is not small. Is fn smooth here?",
     Status.NO_JACOBIAN: "The Jacobian is not finite at the start.",
     Status.NO_RESIDUALS: "The residuals are not finite at the start.",
     Status.LIMIT: "The limit on evaluations was reached: raise max_nfev, or start closer.",
@@ -39,11 +40,13 @@ class LeastSquaresResult:
         optimality: The largest entry of the gradient that no bound holds back.
         active_mask: -1 on a lower bound, 1 on an upper bound, and 0 between them.
         covariance: ``2 cost / (n - p) * (J^T J)^-1``, with the curvature of a robust loss as
-            weights. It takes no account of bounds. NaN where it is undefined, as ``message``
+            weights. Fixed parameters are left out, and other bounds ignored.
+            NaN where it is undefined, as ``message``
             then says.
         standard_errors: The roots of the covariance's diagonal.
         success: Whether a convergence test ended the fit.
-        status: 1 for ``gtol``, 2 for ``ftol``, 3 for ``xtol``, 0 for ``max_nfev``. A batched fit
+        status: 1 for ``gtol``, 2 for ``ftol``, 3 for ``xtol``, 0 for ``max_nfev``, and -3
+            if no step succeeded on a clear slope. A batched fit
             has -1 if its residuals, and -2 if its Jacobian, were not finite at the start.
         message: The status in words.
         nfev: Evaluations of the residuals.
@@ -73,21 +76,23 @@ class LeastSquaresResult:
 
 def _covariance(fits: Fits) -> tuple[Tensor, Tensor]:
     """Each fit's covariance, and the index of the note on it."""
-    _, size, count = fits.transposed.shape
-    started = fits.status >= 0
-    if count <= size:
-        return fits.x.new_full((len(fits.x), size, size), torch.nan), 2 * started
+    count, free = fits.transposed.shape[2], fits.bounds[0] < fits.bounds[1]
+    spare, size = count - free.sum(-1), free.shape[1]
     factor = fits.factor
     if fits.settings.loss is not None:
         weighted = fits.settings.weighted(fits.transposed, fits.residuals, floor=0.0)
         factor = triangularise(*(part.nan_to_num(0.0, 0.0, 0.0) for part in weighted))[0]
     columns = length(factor.mT)
     columns = columns.where(columns > 0, 1)
-    _, values, right = torch.linalg.svd(factor / columns[:, None])
-    deficient = values[:, -1] <= 8 * count**0.5 * fits.function.eps * values[:, 0]
-    half = right / values[:, :, None] / columns[:, None]
-    covariance = half.mT @ half * (2 * fits.cost / (count - size))[:, None, None]
-    return covariance.where(~deficient[:, None, None], torch.nan), (deficient & started).long()
+    # A fixed parameter gets a row of its own, which keeps it apart from the rest.
+    scaled = torch.cat([factor * (free / columns)[:, None], (~free).to(factor).diag_embed()], 1)
+    _, values, right = torch.linalg.svd(scaled, full_matrices=False)
+    deficient = values[:, size - 1] <= 8 * count**0.5 * fits.function.eps * values[:, 0]
+    half = right / values[:, :, None] * (free / columns)[:, None]
+    covariance = half.mT @ half * (2 * fits.cost / spare)[:, None, None]
+    notes = torch.where(spare <= 0, 2, deficient.long())
+    started = (fits.status != Status.NO_RESIDUALS) & (fits.status != Status.NO_JACOBIAN)
+    return covariance.where(notes[:, None, None] == 0, torch.nan), notes * started
 
 
 def summarise(fits: Fits, batched: bool) -> LeastSquaresResult:

@@ -50,8 +50,12 @@ def saved_dims(node: Node, ndim: int) -> tuple[int, ...]:
     if dims is None or dims == ():
         return tuple(range(ndim))
     dims = dims if isinstance(dims, tuple) else (dims,)
-    # Negative dimensions come back as unsigned 64-bit integers.
-    return tuple(sorted((d - 2**64 if d >= 2**63 else d) % max(ndim, 1) for d in dims))
+    return tuple(sorted(as_dim(d, ndim) for d in dims))
+
+
+def as_dim(value: int, ndim: int) -> int:
+    """A saved dimension, counted from zero. Negative ones come back as unsigned 64-bit integers."""
+    return (value - 2**64 if value >= 2**63 else value) % max(ndim, 1)
 
 
 def operand(node: Node, slot: int) -> GradientEdge | None:
@@ -127,6 +131,12 @@ class Graph:
                 reached.update(self.children[node])
         return [node for node in self.order if node in reached]
 
+    def shares_copies_with(self, other: Graph) -> bool:
+        """Whether both graphs hold the same computed tensor. Views of parameters do not count."""
+        views = SELECTIONS - {"Clone", "ToCopy", "Cat", "Stack"}
+        shared = (node for node in other.order if node in self.children and node not in self.leaves)
+        return any(kind(node) not in views for node in shared)
+
     def has_python_nodes(self) -> bool:
         """Whether a custom ``torch.autograd.Function`` takes part."""
         base = torch.autograd.function.BackwardCFunction
@@ -142,6 +152,13 @@ def pull_back(
     """One vector-Jacobian product that keeps the graph. Unreached inputs give None."""
     if not outputs or not inputs:
         return [None] * len(inputs)
+    if not create_graph:
+        # The engine checks its arguments itself, and Python's checks cost as much as a small pass.
+        arguments = (tuple(outputs), tuple(cotangents), True, False, tuple(inputs))
+        result: Sequence[Tensor | None] = torch.autograd.graph._engine_run_backward(
+            *arguments, allow_unreachable=True, accumulate_grad=False
+        )
+        return result
     return torch.autograd.grad(
         outputs,  # type: ignore[arg-type]
         inputs,  # type: ignore[arg-type]

@@ -101,17 +101,31 @@ def is_selection(node: Node, shifts: bool) -> bool:
     return name in SELECTIONS
 
 
-def averaged_over(path: list[Node]) -> float | None:
-    """What the nodes from the loss down to a head divide by.
-
-    Returns 1 for a plain sum, the total class weight for a mean negative log-likelihood, and
-    None for any other mean.
-    """
+def averaged_over(path: list[Node], head: Head) -> float:
+    """What the nodes from the loss down to a head divide its sum by: 1 for a plain sum."""
+    while head.smooth and path[-1] is not head.port.edges[0].node and _declares(path, head):
+        path = [*path, operands(path[-1])[0].node]  # The function of a composite may take the mean.
+    divisor, samples, inverse = 1.0, (head.port.shape or (1,))[0], 1.0
     for node in path:
+        name = kind(node)
         if saved(node, "reduction") == _MEAN and saved(node, "total_weight") is not None:
-            return float(saved(node, "total_weight"))
-    means = (kind(n) in ("Mean", "Div") or saved(n, "reduction") == _MEAN for n in path)
-    return None if any(means) else 1.0
+            divisor *= float(saved(node, "total_weight"))
+        elif name == "Mean" or saved(node, "reduction") == _MEAN:
+            divisor *= shape_of(operands(node)[0]).numel() / shape_of(GradientEdge(node, 0)).numel()
+        elif name in ("Div", "Mul") and is_linear(node):
+            constant = saved(node, "other" if operand(node, 0) else "self")
+            if not isinstance(constant, Tensor) or constant.numel() == 1:
+                divisor *= abs(float(constant)) if name == "Div" else 1
+                inverse /= abs(float(constant)) or 1 if name == "Mul" else 1
+    # A factor is a weight that the user means, unless it is one over a multiple of the samples.
+    multiple = inverse / samples
+    written_out = inverse > 2 and round(multiple) > 0 and abs(multiple / round(multiple) - 1) < 1e-5
+    return inverse if divisor == 1 and written_out else divisor
+
+
+def _declares(path: list[Node], head: Head) -> bool:
+    marks = (node.metadata.get(MARK) for node in path if kind(node) == "Clone")
+    return bool(operands(path[-1])) and any(mark is head for mark in marks)
 
 
 def _argument(name: str) -> Callable[[Node], Tensor]:
@@ -378,6 +392,21 @@ def _likelihood_part(node: Node) -> Head | None:
     return Head(port, outputs, outer, sign, tentative=True, faithful=False)
 
 
+@matches(SMOOTH, "Xlogy")
+def _weighted_logarithm(node: Node) -> Head | None:
+    """``torch.distributions`` writes Poisson's log-probability so."""
+    edges, counts = operands(node), saved(node, "self")
+    if len(edges) != 1 or operand(node, len(node.next_functions) - 1) is None or counts is None:
+        return None
+    port = Port([(edges[0], 1)])
+
+    def outer(weight: Tensor) -> Bernoulli:
+        weight = port.spread((weight * counts).abs().sum_to_size(port.shape))
+        return Bernoulli(weight, 0 * weight)
+
+    return Head(port, _argument("other"), outer, sign=-1, tentative=True, faithful=False)
+
+
 @matches(KINKED, "Abs")
 def _absolute(node: Node) -> Head | None:
     port = _port(node)
@@ -392,6 +421,8 @@ def _norm(node: Node) -> Head | None:
     port = _reduced_port(node)
     if _is_euclidean(node):
         return Head(port, _argument("self"), lambda w: Norm(w.reshape(-1, 1)))
+    if saved(node, "ord") == torch.inf:
+        return Head(port, _argument("self"), lambda w: LargestMagnitude(w.reshape(-1, 1)))
     if 1 in (saved(node, "ord"), saved(node, "p")):
         entries, shape = _port(node), saved(node, "self").shape
         kept = [1 if d in saved_dims(node, len(shape)) else size for d, size in enumerate(shape)]

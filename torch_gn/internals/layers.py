@@ -14,7 +14,7 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
-from torch_gn.internals.graph import RESHAPES, Graph, Node, kind, operand, saved, shape_of
+from torch_gn.internals.graph import RESHAPES, Graph, Node, as_dim, kind, operand, saved, shape_of
 from torch_gn.jacobian.blocks import Block, DenseBlock, LookupBlock, OuterBlock
 
 Arrange = Callable[[Tensor], Tensor]
@@ -44,6 +44,7 @@ class Site:
         features: The size of that last dimension.
         uses: The weights.
         owners: For each use, the positions of the parameters that its weight is made from.
+        first: No layer comes before it, so its data are constants.
     """
 
     edge: GradientEdge
@@ -51,6 +52,7 @@ class Site:
     features: int
     uses: list[Use]
     owners: list[frozenset[int]] = field(default_factory=list)
+    first: bool = False
 
 
 Rule = Callable[[Node, Collection[int]], list[Site]]
@@ -133,6 +135,28 @@ def _matrix_product(node: Node, weights: Collection[int]) -> list[Site]:
     if first and 0 in weights and _operand_shape(node, 0) in ((width,), (1, width)):
         builders[0] = (_summed, 0)
     return _site(node, weights, _unchanged, width, builders)
+
+
+@rule("Bmm")
+def _batched_product(node: Node, weights: Collection[int]) -> list[Site]:
+    """``einsum`` ends here, mostly with a batch of one."""
+    if len(weights) != 1:
+        return []
+    (slot,), (count, height, width) = weights, _result_shape(node)
+    fan_out, fan_in = width if slot else height, _operand_shape(node, slot)[2 - slot]
+
+    def rows(tensor: Tensor) -> Tensor:
+        return (tensor if slot else tensor.mT).transpose(0, 1).flatten(1)
+
+    def build(left: Tensor, arrange: Arrange) -> Block:
+        right = arrange(rows(saved(node, "self" if slot else "mat2")))
+        if count == 1:
+            return OuterBlock(left, right, transposed=bool(slot))
+        pattern = "nktgo,ntgi->nkgio" if slot else "nktgo,ntgi->nkgoi"
+        parts = left.unflatten(3, (count, -1)), right.unflatten(2, (count, -1))
+        return DenseBlock(torch.einsum(pattern, *parts).flatten(2))
+
+    return _site(node, weights, rows, count * fan_out, {slot: (build, count * fan_in)})
 
 
 @rule("Mv")
@@ -221,6 +245,37 @@ def _lookup(node: Node, weights: Collection[int]) -> list[Site]:
     return _site(node, weights, rows, features, {0: (build, 1)})
 
 
+@rule("EmbeddingBag")
+def _bag(node: Node, weights: Collection[int]) -> list[Site]:
+    """A lookup whose rows are summed or averaged."""
+    plain = saved(node, "mode") < 2 and saved(node, "padding_idx") not in range(2**62)
+    if set(weights) != {0} or not plain or saved(node, "scale_grad_by_freq"):
+        return []
+    index, (entries, features) = saved(node, "indices").long(), _operand_shape(node, 0)
+    starts = saved(node, "offsets")[: _result_shape(node)[0]].long()
+    bags = torch.bucketize(torch.arange(len(index), device=index.device), starts, right=True) - 1
+    gains = saved(node, "per_sample_weights")
+    if saved(node, "mode") == 1:
+        gains = 1 / bags.bincount()[bags].to(node._input_metadata[0].dtype)
+
+    def rows(sensitivity: Tensor) -> Tensor:
+        return sensitivity[bags] if gains is None else sensitivity[bags] * gains[:, None]
+
+    def build(left: Tensor, arrange: Arrange) -> Block:
+        return LookupBlock(left, arrange(index[:, None])[..., 0], entries)
+
+    return _site(node, weights, rows, features, {0: (build, 1)})
+
+
+@rule("Repeat")
+def _repeat(node: Node, weights: Collection[int]) -> list[Site]:
+    """Copies along the first dimension, as InstanceNorm makes of its weights."""
+    features = _operand_shape(node, 0).numel()
+    if _result_shape(node).numel() != features * saved(node, "repeats")[0]:
+        return []
+    return _site(node, weights, lambda s: s.reshape(-1, features), features, {0: (_summed, 0)})
+
+
 def _affine(
     node: Node,
     weights: Collection[int],
@@ -298,8 +353,13 @@ def _broadcast(node: Node, weights: Collection[int]) -> list[Site]:
     return sites
 
 
-def find_sites(graph: Graph, outputs: list[GradientEdge]) -> tuple[list[Site], set[int]]:
-    """All sites below ``outputs``, and the parameters that act somewhere without one."""
+def find_sites(
+    graph: Graph, outputs: list[GradientEdge], shared: Collection[Node] = ()
+) -> tuple[list[Site], set[int]]:
+    """All sites below ``outputs``, and the parameters that act somewhere without one.
+
+    The results of the ``shared`` nodes are taken for weights that all samples use.
+    """
     made_from: dict[Node, frozenset[int]] = {}  # The nodes that hold weights, not data
     sites: list[Site] = []
     uncovered: set[int] = set()
@@ -307,6 +367,7 @@ def find_sites(graph: Graph, outputs: list[GradientEdge]) -> tuple[list[Site], s
     # Whatever computes a layer's weight is no layer itself, even if it multiplies by a constant.
     slots = ((node, _WEIGHT_SLOTS.get(kind(node))) for node in nodes)
     computing = set(graph.below(node.next_functions[slot][0] for node, slot in slots if slot))
+    computing.update(shared)
     for node in nodes:
         if node in graph.leaves:
             made_from[node] = frozenset([graph.leaves[node]])
@@ -324,6 +385,7 @@ def find_sites(graph: Graph, outputs: list[GradientEdge]) -> tuple[list[Site], s
             continue
         left_over = list(weights.values())
         for site in found:
+            site.first = len(weights) == len(children)
             site.owners = [made_from[use.edge.node] for use in site.uses]
             for use in site.uses:
                 left_over.remove(use.edge.node)
@@ -344,11 +406,12 @@ def trace_weight(graph: Graph, edge: GradientEdge) -> tuple[int, torch.Size | No
     """
     transposed = None
     while edge.node not in graph.leaves:
-        name, shape = kind(edge.node), shape_of(edge)
+        name = kind(edge.node)
         if name in ("T", "Transpose", "Permute"):
-            if len(shape) != 2 or transposed not in (None, shape[::-1]):
-                return None
-            if name == "T" or _swaps(edge.node):
+            shape = torch.Size(size for size in shape_of(edge) if size > 1)
+            if _swaps(edge):
+                if len(shape) != 2 or transposed not in (None, shape[::-1]):
+                    return None
                 transposed = shape if transposed is None else None
         elif name not in RESHAPES:
             return None
@@ -358,7 +421,17 @@ def trace_weight(graph: Graph, edge: GradientEdge) -> tuple[int, torch.Size | No
     return graph.leaves[edge.node], transposed
 
 
-def _swaps(node: Node) -> bool:
-    if kind(node) == "Permute":
-        return bool(saved(node, "dims")[0] % 2)
-    return bool((saved(node, "dim0") - saved(node, "dim1")) % 2)
+def _swaps(edge: GradientEdge) -> bool:
+    """Whether a permutation changes the order of the entries."""
+    shape = shape_of(edge)
+    order = list(range(len(shape)))
+    if kind(edge.node) == "Permute":
+        order = [as_dim(d, len(shape)) for d in saved(edge.node, "dims")]
+    elif len(shape) > 1:
+        a, b = (
+            as_dim(saved(edge.node, f"dim{i}") if kind(edge.node) != "T" else i, len(shape))
+            for i in (0, 1)
+        )
+        order[a], order[b] = b, a
+    moved = [source for source, size in zip(order, shape, strict=True) if size > 1]
+    return moved != sorted(moved)

@@ -90,6 +90,18 @@ def is_plain_batch(value: object) -> bool:
     )
 
 
+def is_domain_error(error: Exception) -> bool:
+    """Whether PyTorch refused a value for being out of range, where others would give NaN."""
+    if isinstance(error, ValueError):
+        return "to satisfy the constraint" in str(error) or "within the support" in str(error)
+    return isinstance(error, torch.linalg.LinAlgError) or "between 0 and 1" in str(error)
+
+
+def has_hooks(module: nn.Module) -> bool:
+    """Whether calling the module does more than its ``forward``."""
+    return bool(module._forward_hooks or module._forward_pre_hooks)
+
+
 def own_buffers(module: nn.Module) -> dict[str, Tensor | None]:
     """The live table of a module's buffers, without its children's."""
     return module._buffers

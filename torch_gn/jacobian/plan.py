@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -65,7 +65,26 @@ class JacobianPlan:
         self._products, self._hints, self._split = products, hints, split
         self._parameters = products.parameters
         self._like = self._parameters.zeros()
-        self._all_sites, self._dense = find_sites(products.graph, products.edges)
+        sites, uncovered = find_sites(products.graph, products.edges)
+        # A first layer that serves all samples, as a table of positions does, makes a weight.
+        key = ("shared", *(site.features for site in sites))
+        if key not in hints:
+            self._survey(sites, uncovered)
+            mixing = {id(self._sites[i]) for group in self._groups for i in group.mixing}
+            shared = [i for i, site in enumerate(sites) if site.first and id(site) in mixing]
+            if not shared:
+                return
+            before = self._size_of(self._dense)
+            self._survey(*self._resited(sites, shared))
+            hints[key] = (None, frozenset(shared if self._size_of(self._dense) < before else ()))
+        self._survey(*self._resited(sites, hints[key][1]))
+
+    def _resited(self, sites: list[Site], shared: Iterable[int]) -> tuple[list[Site], set[int]]:
+        nodes = [sites[i].edge.node for i in shared]
+        return find_sites(self._products.graph, self._products.edges, nodes)
+
+    def _survey(self, sites: list[Site], uncovered: set[int]) -> None:
+        products, self._all_sites, self._dense = self._products, sites, uncovered
         has_matrix = any(use.fan_in for site in self._all_sites for use in site.uses)
         if not has_matrix and min(products.rows, self._parameters.size) <= _FEW_PASSES:
             self._dense.update(*(o for site in self._all_sites for o in site.owners))

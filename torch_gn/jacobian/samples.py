@@ -18,6 +18,7 @@ from torch import Tensor
 from torch_gn.linalg import seeded
 
 _BASE = 16
+_FEW_OUTPUTS = 4
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,7 @@ def possible_splits(shape: torch.Size, counts: Iterable[int]) -> list[Split]:
     tail = shape[-1] if len(shape) > 1 else 1
     for count in sorted({n for n in counts if n > 1 and size // tail % n == 0})[-6:]:
         splits |= {Split(1, count, size // count), Split(size // tail // count, count, tail)}
-    if size <= _BASE:
+    if size <= _FEW_OUTPUTS or shape[0] == 1:
         splits.add(Split(1, 1, size))
     return sorted(splits, key=lambda split: (split.width, split.lead))
 

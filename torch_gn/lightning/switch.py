@@ -13,7 +13,7 @@ from torch_gn.optim.rggn import RGGN
 
 
 class SwitchOptimizerCallback(Callback):
-    """Replaces the module's optimizer and its schedulers after a warm-up.
+    """Replaces the module's optimizer after a warm-up, and ends its schedulers and clipping.
 
     This is the usual schedule for a PINN: ``configure_optimizers`` returns Adam, and the callback
     takes over from there. A fit that resumes from a checkpoint continues with whichever optimizer
@@ -35,6 +35,7 @@ class SwitchOptimizerCallback(Callback):
         groups = trainer.optimizers[0].param_groups
         trainer.optimizers = [self._build([p for group in groups for p in group["params"]])]
         trainer.strategy.lr_scheduler_configs = []
+        trainer.gradient_clip_val = None
         self._switched = True
 
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:

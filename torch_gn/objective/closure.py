@@ -83,7 +83,7 @@ def _checked(loss: object) -> Tensor:
         raise NoLossError("The closure returned None. End it with `return loss`.")
     if not isinstance(loss, Tensor):
         raise TypeError(
-            f"The closure returned a {type(loss).__name__}. Return the loss tensor itself, "
+            f"The closure returned a {type(loss).__name__}. Return the loss tensor alone, "
             "without .item()."
         )
     if loss.numel() != 1:

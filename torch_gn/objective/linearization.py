@@ -17,8 +17,9 @@ from torch_gn.internals.graph import Graph, kind, pull_back
 from torch_gn.internals.ports import Port
 from torch_gn.jacobian.products import MatrixFree, Product, Rows
 from torch_gn.losses.nonsmooth import Kink
-from torch_gn.losses.outer import Outer, SmoothOuter
+from torch_gn.losses.outer import Outer
 from torch_gn.objective.closure import Evaluation
+from torch_gn.objective.quadratic import Quadratic
 from torch_gn.objective.split import Found, LossSplit, split_loss
 from torch_gn.parameters import Parameters
 
@@ -76,6 +77,7 @@ class Linearization:
             raise ValueError(f"{optimizer} needs a smooth loss, but found {kinks}. {pointer}")
         if not split.heads:
             raise ValueError(f"{optimizer} recognises no loss here, only {unknown}. {example}")
+        kinks = "" if split.branched else kinks
         names = ", ".join(filter(None, (kinks, unknown)))
         if names and names not in warned:
             warned.add(names)
@@ -91,13 +93,18 @@ class Linearization:
         if not found:
             return 1.0
         largest = max(found, key=lambda f: f.head.port.size)
-        known = heads.averaged_over(largest.path(self.graph.root))
-        port = largest.head.port
+        divisor = heads.averaged_over(largest.path(self.graph.root), largest.head)
         # The outputs of a head may themselves be means over the batch.
         length = _length(batch)
-        if length is not None and port.size % length:
-            return length
-        return port.size if known is None else known
+        return length if divisor == 1 and length and largest.head.port.size % length else divisor
+
+    def check_rebuilt(self, later: Evaluation) -> None:
+        """Refuse a closure that reuses outputs, which would not follow the parameters."""
+        if self.graph.shares_copies_with(Graph(later.loss, self.parameters.tensors)):
+            raise ValueError(
+                "The closure uses outputs that were computed outside it, so the loss cannot follow "
+                "the parameters. Call the model inside: step(lambda: loss_fn(model(x), y))."
+            )
 
     def _reads_parameters(self, found: Found, shifts: bool) -> bool:
         pending = [edge.node for edge in found.head.port.edges]
@@ -229,61 +236,6 @@ class Linearization:
     def quadratic(self) -> Quadratic:
         """The generalised Gauss-Newton model of this batch."""
         return Quadratic(self)
-
-
-class Quadratic:
-    """``gradient . v + |J v|^2 / 2 + v . diagonal v / 2``, where ``J`` is whitened.
-
-    Attributes:
-        jacobian: ``J``.
-        outer_square: The squared norm of the outer functions' gradient.
-        diagonal: The penalties' curvature, or None if there are none.
-    """
-
-    def __init__(self, piece: Linearization) -> None:
-        self._piece = piece
-        smooth = [(t, t.outer) for t in piece.terms if isinstance(t.outer, SmoothOuter)]
-        self._slopes = [outer.gradient(term.outputs).flatten() for term, outer in smooth]
-        self._curvatures = [outer.curvature(term.outputs) for term, outer in smooth]
-        groups = [Rows(t.port, c) for t, c in zip(piece.terms, self._curvatures, strict=True)]
-        fallbacks = [functools.partial(self._whitened, plain) for plain in piece.fallbacks]
-        self.jacobian: MatrixFree = MatrixFree(piece.graph, groups, piece.parameters, fallbacks)
-        self.outer_square = sum(float(slope.norm()) ** 2 for slope in self._slopes)
-        self.diagonal: Tensor | None = None
-        self._penalty_gradient: Tensor | None = None
-        if piece.penalties:
-            self._penalty_gradient, self.diagonal, square = piece.smooth_penalties()
-            self.outer_square += square
-
-    def noise(self) -> float:
-        """How noisy this batch looks, in the units of the loss."""
-        pairs = zip(self._piece.terms, self._curvatures, strict=True)
-        return sum(
-            t.outer.noise(t.outputs, c) for t, c in pairs if isinstance(t.outer, SmoothOuter)
-        )
-
-    def _whitened(self, plain: Product, vector: Tensor) -> Tensor:
-        return self.whiten(plain(vector).split(self.jacobian.sizes))
-
-    def whiten(self, outputs: Sequence[Tensor]) -> Tensor:
-        """One number per row, from one tensor of outputs per term."""
-        parts = [g.whiten(z) for g, z in zip(self.jacobian.groups, outputs, strict=True)]
-        return parts[0] if len(parts) == 1 else torch.cat([self._piece.parameters.zeros(0), *parts])
-
-    def decompose(self) -> tuple[Tensor, Tensor | None]:
-        """The gradient as ``J^T residual + remainder``, with None for a remainder of zero.
-
-        The dual solver divides the remainder by the damping, so it must not hold rounding error
-        where it is zero in theory.
-        """
-        piece = self._piece
-        parts = [c.residual(s) for c, s in zip(self._curvatures, self._slopes, strict=True)]
-        residual = parts[0] if len(parts) == 1 else torch.cat([piece.parameters.zeros(0), *parts])
-        if piece.faithful and all(term.outer.curved for term in piece.terms):
-            return residual, self._penalty_gradient
-        remainder = piece.gradient - self.jacobian.vjp(residual)
-        noise = 64 * torch.finfo(remainder.dtype).eps * piece.gradient.norm()
-        return residual, remainder if remainder.norm() > noise else None
 
 
 def _is_absolute_value(outer: Outer) -> bool:

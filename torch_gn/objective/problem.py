@@ -12,13 +12,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_gn.internals.runtime import is_domain_error
 from torch_gn.jacobian.plan import Hints
-from torch_gn.linalg import norm, widest
+from torch_gn.linalg import norm
 from torch_gn.objective.closure import Closure, Evaluation
 from torch_gn.objective.linearization import Linearization
 from torch_gn.objective.piece import Piece, Trial
 from torch_gn.objective.ranks import Ranks, shared_group
 from torch_gn.objective.replay import Restore
+from torch_gn.objective.totals import Totals
 from torch_gn.parameters import Parameters
 
 
@@ -29,12 +31,9 @@ class Context:
     optimizer: str
     process_group: Any = None
     last_group: Any = None
+    new: bool = True
     hints: Hints = field(default_factory=dict)
     warned: set[str] = field(default_factory=set)
-
-
-def _copy(tensor: Tensor | None) -> Tensor | None:
-    return None if tensor is None else tensor.clone()
 
 
 class Problem:
@@ -51,12 +50,10 @@ class Problem:
         lazy: Compute only the loss and the gradient until `add_curvature` is called.
 
     Attributes:
-        data_loss: The closure's loss. ``loss`` adds the weight decay.
-        data_gradient: Its gradient. ``gradient`` adds the weight decay's.
+        totals: The closure's own loss and gradient.
+        loss: The objective, with what the parameter groups add. ``gradient`` leaves out L1 terms.
         diagonal: The curvature of weight decay and smooth penalties.
-        outer_norm: The norm of the outer functions' gradient.
         rows: The rows of the Jacobian, over all batches and ranks.
-        has_extras: Whether the loss has parts that are no term with rows in the Jacobian.
         trials: How often `evaluate` was called.
         finish: Leaves buffers and random state as they were after the first pass.
     """
@@ -75,7 +72,9 @@ class Problem:
         self.start = start
         self.decay = parameters.setting("weight_decay")
         self.l1 = parameters.setting("l1_penalty")
-        self.trials = 0
+        self.decays = isinstance(self.decay, Tensor) or self.decay > 0
+        self._sparse = isinstance(self.l1, Tensor) or self.l1 > 0
+        self.totals, self.trials = Totals(parameters), 0
         self.single: Piece | None = None
         """The only batch of this rank, kept with its graph. None if there are several."""
         if batches is None:
@@ -83,30 +82,17 @@ class Problem:
         else:
             self._differentiate_batches()
         closure.repeating = True
-        self.finish: Restore = closure.replay.bookmark()
-        self._reduce()
-        # Later calls of the closure may clear these.
-        self._foreign_before = {leaf: _copy(leaf.grad) for leaf in self.foreign}
+        self.finish: Restore = closure.replay.end_first_pass()
+        self._complete()
 
     def add_curvature(self) -> None:
         """Split the loss, if that was put off."""
         if self._lazy and self.single is not None:
-            self._lazy = False
-            evaluation = self.single.model.evaluation
-            with self._first_pass():
-                model = self._taken_apart(evaluation)
+            self._lazy, self.totals = False, Totals(self.parameters)
+            model = self._taken_apart(self.single.model.evaluation)
             self.single = self._piece(model, (), 1.0, self.closure.replay.rewind)
             self._accumulate(model, 1.0)
-            self._reduce()
-
-    def leave_gradients(self) -> None:
-        """Set ``.grad`` as one real backward pass at the start would have."""
-        parts = self.parameters.split(self.data_gradient)
-        for parameter, part, used in zip(self.parameters.tensors, parts, self.used, strict=True):
-            parameter.grad = part.to(parameter.dtype) if used else None
-        for leaf, part in self.foreign.items():
-            before = self._foreign_before[leaf]
-            leaf.grad = part.clone() if before is None else before + part
+            self._complete()
 
     def _join_ranks(self, failed: bool = False) -> Ranks:
         group = self.context.process_group
@@ -131,12 +117,6 @@ class Problem:
     @contextlib.contextmanager
     def _first_pass(self) -> Iterator[None]:
         """The ranks are only known once the closure has run, or failed."""
-        self.data_loss, self.rows, self._outer_square = 0.0, 0, 0.0
-        self.data_gradient: Tensor = self.parameters.zeros()
-        self.diagonal: Tensor | float = 0.0
-        self.has_extras = False
-        self.used = [False] * len(self.parameters.tensors)
-        self.foreign: dict[Tensor, Tensor] = {}
         error = None
         try:
             yield
@@ -151,7 +131,7 @@ class Problem:
         self._total = 1.0
         self._count = 1.0
         if self.ranks.size > 1:
-            self._count = model.count()
+            self._count = model.count() or 1.0
             (self._total,) = self.ranks.add(self._count)
         with self.ranks.together():
             self.single = self._piece(
@@ -170,57 +150,30 @@ class Problem:
             for arguments in self._arguments():
                 model = self._first_look(arguments)
                 self._counts.append(model.count(*arguments))
-                model.differentiate(self._counts[-1])
-                self._accumulate(model, self._counts[-1])
+                if self._counts[-1]:  # A mean over nothing is NaN, and counts for nothing.
+                    model.differentiate(self._counts[-1])
+                    self._accumulate(model, self._counts[-1])
                 model.release()
-            if not self._counts:
+            if not any(self._counts):
                 raise ValueError("batches is empty. Pass a DataLoader or a list with data in it.")
         (self._total,) = self.ranks.add(sum(self._counts))
-        self.data_loss /= self._total
-        self._outer_square /= self._total**2
-        self.data_gradient = self.data_gradient / self._total
-        self.diagonal = self.diagonal / self._total
-        self.foreign = {leaf: part / self._total for leaf, part in self.foreign.items()}
+        self.totals.divide(self._total)
 
     def _accumulate(self, model: Linearization, share: float) -> None:
-        self.loss_like = model.evaluation.loss.detach()
-        self.data_loss += share * float(self.loss_like)
-        first = self.data_gradient.ndim == 0
-        self.data_gradient = model.gradient if first else self.data_gradient + model.gradient
-        self.used = [a or b for a, b in zip(self.used, model.used, strict=True)]
-        self.rows += sum(term.port.size for term in model.terms)
-        self.has_extras |= bool(model.penalties) or not model.faithful
-        for leaf, part in model.foreign:
-            if part is not None:
-                self.foreign[leaf] = self.foreign[leaf] + part if leaf in self.foreign else part
-        if not self._lazy and not self.closure.kinks and math.isfinite(self.data_loss):
-            self._outer_square += model.quadratic.outer_square
-            if model.quadratic.diagonal is not None:
-                self.diagonal = self.diagonal + model.quadratic.diagonal
+        self.totals.add(model, share, curvature=not self._lazy and not self.closure.kinks)
 
-    def _reduce(self) -> None:
-        ranks = self.ranks
-        if ranks.size > 1:
-            self._check_agreement()
-            penalised = isinstance(self.diagonal, Tensor)
-            totals = ranks.add(self.data_loss, self._outer_square, self.rows, penalised, *self.used)
-            self.has_extras = bool(ranks.add(self.has_extras)[0])
-            self.data_loss, self._outer_square, self.rows = totals[0], totals[1], int(totals[2])
-            self.used = [bool(flag) for flag in totals[4:]]
-            self.data_gradient = ranks.sum(self.data_gradient.clone())
-            if totals[3]:
-                self.diagonal = ranks.sum(torch.zeros_like(self.start) + self.diagonal)
-            self._reduce_foreign()
-        if self.data_loss == 0 and not self.data_gradient.isfinite().all():
-            self.data_gradient = torch.zeros_like(self.start)  # The tip of a root mean square
-        self.outer_norm = math.sqrt(self._outer_square)
-        self.decays = isinstance(self.decay, Tensor) or self.decay > 0
-        self._sparse = isinstance(self.l1, Tensor) or self.l1 > 0
-        self.diagonal = self.diagonal + self.decay
-        self.loss = self.data_loss + self.penalty_at(self.start)
-        self.gradient = self.data_gradient
-        if self.decays:
-            self.gradient = self.gradient + self.decay * self.start
+    def _complete(self) -> None:
+        totals = self.totals
+        self.ranks.check_same(self.start)
+        totals.finish(self.ranks, self.closure.wrappers)
+        self.rows, self.diagonal = totals.rows, totals.diagonal + self.decay
+        # A float64 parameter may still feed a float32 loss.
+        coarse = totals.loss_like.dtype != torch.float64
+        self.eps = torch.finfo(torch.float32 if coarse else self.start.dtype).eps
+        self.loss = totals.loss + self.penalty_at(self.start)
+        self.gradient = (
+            totals.gradient + self.decay * self.start if self.decays else totals.gradient
+        )
         self.gradient_norm = norm(self.gradient)
         for name, value in (("loss", self.loss), ("loss's gradient", self.gradient_norm)):
             if not math.isfinite(value):
@@ -229,27 +182,6 @@ class Problem:
                     "Check the data and the parameters for NaN and infinity, and the model for a "
                     "division by zero, or a logarithm or root of zero."
                 )
-
-    def _check_agreement(self) -> None:
-        checksum = float(self.start.sum(dtype=widest(self.start.device)))
-        highest, lowest = self.ranks.largest(checksum, -checksum)
-        if (
-            math.isfinite(highest)
-            and highest + lowest > 1e-5 * self.ranks.largest(norm(self.start))[0]
-        ):
-            raise ValueError(
-                "The ranks hold different parameters. Seed the model alike on all of them, or "
-                "wrap it in DistributedDataParallel, which copies the first rank's."
-            )
-
-    def _reduce_foreign(self) -> None:
-        """Do for another optimizer's parameters what the skipped backward pass would have."""
-        own = {id(tensor) for tensor in self.parameters.tensors}
-        shared = [p for wrapper in self.closure.wrappers for p in wrapper.parameters()]
-        for leaf in (p for p in shared if p.requires_grad and id(p) not in own):
-            if self.ranks.add(leaf in self.foreign)[0]:
-                part = self.foreign.get(leaf, torch.zeros_like(leaf))
-                self.foreign[leaf] = self.ranks.sum(part.to_dense().contiguous().clone())
 
     def is_stationary(self) -> bool:
         """Whether the gradient is exactly zero, and no L1 term or bound has a say."""
@@ -263,7 +195,7 @@ class Problem:
     @property
     def batch_count(self) -> int:
         """The number of this rank's batches."""
-        return 1 if self._batches is None else len(self._counts)
+        return 1 if self._batches is None else sum(map(bool, self._counts))
 
     def _arguments(self) -> Iterator[tuple[Any, ...]]:
         return iter([()]) if self._batches is None else ((batch,) for batch in self._batches)
@@ -273,7 +205,7 @@ class Problem:
         counts = [self._count] if self._batches is None else self._counts
         seen = 0
         for seen, arguments in enumerate(self._arguments(), 1):
-            if seen <= len(counts):
+            if seen <= len(counts) and counts[seen - 1]:
                 yield arguments, counts[seen - 1] / self._total
         if seen != len(counts):
             raise ValueError(
@@ -305,7 +237,7 @@ class Problem:
     def noise(self) -> float:
         """How noisy the data looks, in the units of the loss."""
         if self.closure.kinks or self.single is None:
-            return abs(self.data_loss)
+            return abs(self.totals.loss)
         return self.ranks.add(self.single.model.quadratic.noise())[0]
 
     def _piece(
@@ -357,9 +289,14 @@ class Problem:
                     loss += share * float(evaluation.loss.detach())
                     if outputs and self.single is not None:
                         found = self.single.model.outputs_in(evaluation)
+                    if self.single is not None and (loss == self.totals.loss or self.context.new):
+                        self.single.model.check_rebuilt(evaluation)
                     del evaluation
-            except torch.linalg.LinAlgError:
+            except (ValueError, RuntimeError) as error:
+                if not is_domain_error(error):
+                    raise
                 loss = math.inf
+        self.context.new = False
         (loss,) = self.ranks.add(loss)
         if self.decays or self._sparse:
             loss += self.penalty_at(self.start + move)

@@ -11,7 +11,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from torch_gn.linalg import widest
+from torch_gn.linalg import norm, widest
 
 _T = TypeVar("_T")
 
@@ -74,6 +74,17 @@ class Ranks:
             torch.load(_stream(room[: int(length)]), self._device, weights_only=True)
             for room, length in zip(rooms, lengths, strict=True)
         ]
+
+    def check_same(self, parameters: Tensor) -> None:
+        """Refuse ranks whose parameters differ."""
+        if self.size > 1:
+            checksum = float(parameters.sum(dtype=widest(self._device)))
+            highest, lowest, size = self.largest(checksum, -checksum, norm(parameters))
+            if torch.inf > highest + lowest > 1e-5 * size:
+                raise ValueError(
+                    "The ranks hold different parameters. Seed the model alike on all of them, or "
+                    "wrap it in DistributedDataParallel, which copies the first rank's."
+                )
 
     def agree(self, error: BaseException | None) -> None:
         """Raise on every rank if any rank has an error."""

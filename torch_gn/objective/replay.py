@@ -16,19 +16,30 @@ from torch_gn.internals.runtime import own_buffers
 Restore = Callable[[], None]
 
 
+def _device_state(device: torch.device) -> Tensor:
+    state: Tensor = torch.get_device_module(device).get_rng_state(device)
+    return state
+
+
 def _global_generators(device: torch.device) -> list[Restore]:
     restores: list[Restore] = [
         functools.partial(torch.set_rng_state, torch.get_rng_state()),
         functools.partial(random.setstate, random.getstate()),
     ]
     if device.type != "cpu":
-        module = torch.get_device_module(device)
-        state = module.get_rng_state(device)
-        restores.append(functools.partial(module.set_rng_state, state, device))
-    numpy_random = sys.modules.get("numpy.random")
-    if numpy_random is not None:
-        restores.append(functools.partial(numpy_random.set_state, numpy_random.get_state(False)))
+        set_state = torch.get_device_module(device).set_rng_state
+        restores.append(functools.partial(set_state, _device_state(device), device))
     return restores
+
+
+def _numpy_state() -> dict[str, Any] | None:
+    module = sys.modules.get("numpy.random")
+    return None if module is None else module.get_state(legacy=False)
+
+
+def _position(state: dict[str, Any]) -> tuple[Any, ...]:
+    values = (*state["state"].values(), state["has_gauss"])
+    return tuple(value.tobytes() if hasattr(value, "tobytes") else value for value in values)
 
 
 def _overwrite(tensor: Tensor, value: Tensor) -> None:
@@ -64,13 +75,18 @@ class Replay:
     """The state that a closure changes, as it was when the step began.
 
     Modules, generators and loose buffers are only known once the closure reaches for them, so
-    they join through `watch`.
+    they join through `watch`. ``drew`` says whether the first pass used PyTorch's or NumPy's
+    global generator.
     """
 
     def __init__(self, device: torch.device) -> None:
         self._device = device
         self._watched: dict[int, object] = {}
         self._start = _global_generators(device)
+        self._numpy = _numpy_state()
+        self._cpu = torch.get_rng_state()
+        self._accelerator = None if device.type == "cpu" else _device_state(device)
+        self.drew = False
 
     def watch(self, holder: nn.Module | torch.Generator | Tensor) -> None:
         """Include a holder of state, unless it is included already."""
@@ -86,10 +102,26 @@ class Replay:
         # A tensor that joined twice is restored last from its earlier copy.
         for restore in reversed(self._start):
             restore()
+        if self._numpy is not None:
+            sys.modules["numpy.random"].set_state(self._numpy)
+
+    def end_first_pass(self) -> Restore:
+        """A `bookmark`. NumPy's generator is slow to set, so it is dropped if it was not used."""
+        now = None if self._numpy is None else _numpy_state()
+        if now is not None and self._numpy is not None and _position(now) == _position(self._numpy):
+            self._numpy = None
+        self.drew = self._numpy is not None or not torch.equal(self._cpu, torch.get_rng_state())
+        if self._accelerator is not None:
+            self.drew |= not torch.equal(self._accelerator, _device_state(self._device))
+        return self.bookmark()
 
     def bookmark(self) -> Restore:
         """A function that comes back to the present state."""
         restores = _global_generators(self._device) + [_save(h) for h in self._watched.values()]
+        if self._numpy is not None:
+            restores.append(
+                functools.partial(sys.modules["numpy.random"].set_state, _numpy_state())
+            )
 
         def restore() -> None:
             for one in restores:

@@ -40,11 +40,14 @@ class LossSplit:
     Attributes:
         loose: Some path reaches the parameters past all heads.
         unknown: The operations on such paths whose curvature is therefore missing.
+        branched: A kink lies in a branch of ``torch.where``, as in a hand-written Huber loss,
+            which is smooth and has no curvature there.
         kinks: Those among them that are non-smooth losses.
     """
 
     heads: list[Found] = field(default_factory=list)
     loose: bool = False
+    branched: bool = False
     unknown: set[str] = field(default_factory=set)
     kinks: set[str] = field(default_factory=set)
 
@@ -77,6 +80,7 @@ def split_loss(graph: Graph, loss: Tensor, kinks: bool) -> LossSplit:
         elif head is not None or (not kinks and heads.is_kink(node)):
             result.loose = True
             result.kinks.add("a loss from torch_gn.losses" if head else kind(node))
+            result.branched |= culprit == "Where"
             model.update(graph.children[node])
         else:
             culprit = culprit or (None if heads.is_linear(node) else kind(node))

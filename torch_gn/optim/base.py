@@ -139,7 +139,7 @@ class GaussNewtonOptimizer(torch.optim.Optimizer, Generic[_O, _M]):
 
         Args:
             closure: Computes and returns the loss. ``zero_grad`` and ``backward`` are optional.
-                It is called several times.
+                It is called several times, and ``.grad`` is set only after the step.
             batches: If given, the closure takes one batch as its argument, and the step is on
                 the mean over all batches. Only one batch's graph is in memory at a time.
 
@@ -183,15 +183,16 @@ class GaussNewtonOptimizer(torch.optim.Optimizer, Generic[_O, _M]):
     ) -> Tensor:
         start, before, problem = parameters.read(), self._progress, None
         gradients = [p.grad for p in parameters.tensors]
-        trained = tuple(p.requires_grad for group in self.param_groups for p in group["params"])
+        own = {id(p) for p in parameters.tensors}
+        trained = tuple(id(p) in own for group in self.param_groups for p in group["params"])
         progress = before if trained == before.trained else _Progress(self._fresh_memory)
         try:
             with transparent_graph(), closure.without_autocast(), torch.no_grad():
                 problem = Problem(closure, parameters, start, batches, self._context, self._lazy)
                 self._progress = self._advance(problem, progress, trained)
                 problem.finish()
-                problem.leave_gradients()
-                return torch.full_like(problem.loss_like, problem.data_loss)
+                problem.totals.leave_gradients()
+                return torch.full_like(problem.totals.loss_like, problem.totals.loss)
         except BaseException:
             self._progress = before
             parameters.write(start)
@@ -207,7 +208,7 @@ class GaussNewtonOptimizer(torch.optim.Optimizer, Generic[_O, _M]):
     def _advance(
         self, problem: Problem, progress: _Progress[_M], trained: tuple[bool, ...]
     ) -> _Progress[_M]:
-        watch = progress.watch.observe(problem.loss, problem.start.dtype)
+        watch = progress.watch.observe(problem)
         stochastic = self._options.stochastic
         stochastic = watch.changing if stochastic is None else stochastic
         rates = tuple(float(group["lr"]) for group in self.param_groups)
@@ -221,10 +222,15 @@ class GaussNewtonOptimizer(torch.optim.Optimizer, Generic[_O, _M]):
             idle = {"trials": 0, "inner_iterations": 0, "solver": "none", "jacobian": "none"}
             record = dataclasses.replace(last, accepted=False, new_loss=last.loss, **idle)  # type: ignore[arg-type]
             return dataclasses.replace(progress, record=record)
-        if problem.is_stationary():
+        if problem.is_stationary() or problem.parameters.paused:
             problem.add_curvature()  # A loss that is flat because it is unknown is still an error.
             record = StepRecord(loss=problem.loss, new_loss=problem.loss)
-            outcome = Outcome(None, progress.memory, record, converged=not stochastic)
+            outcome = Outcome(
+                None,
+                progress.memory,
+                record,
+                converged=not stochastic and not problem.parameters.paused,
+            )
         else:
             outcome = self._propose(problem, progress.memory, stochastic)
         if outcome.point is not None:

@@ -11,7 +11,14 @@ import torch
 from torch.optim.optimizer import ParamsT
 
 from torch_gn import checks
-from torch_gn.control.damping import FIRST_DAMPING, is_lost, rounding
+from torch_gn.control.damping import (
+    FAINT,
+    FIRST_DAMPING,
+    is_held_back,
+    is_lost,
+    rounding,
+    untestable,
+)
 from torch_gn.control.minibatch import MinibatchState, minibatch_step
 from torch_gn.linalg import norm
 from torch_gn.objective.problem import Problem
@@ -158,7 +165,7 @@ class GRLM(GaussNewtonOptimizer[_Options, _Memory]):
     ) -> Outcome[_Memory]:
         spectrum = Spectrum(**memory.spectrum or {})
         rate = problem.parameters.setting("lr")
-        floor = 4 * torch.finfo(problem.start.dtype).eps * spectrum.largest()
+        floor = 4 * torch.finfo(spectrum.values.dtype).eps * spectrum.largest()
         c = self._options.c or memory.c
         if c is None:
             flat = problem.gradient_norm**2 / (abs(problem.loss) or 1.0)
@@ -167,14 +174,19 @@ class GRLM(GaussNewtonOptimizer[_Options, _Memory]):
             damping = max(math.sqrt(c * problem.gradient_norm), floor)
         failed = False
         for _ in range(_STALE_ATTEMPTS if memory.age else _FRESH_ATTEMPTS):
-            move = rate * spectrum.solve(problem.gradient, damping)
-            slope = -float(problem.gradient @ move)
-            if abs(slope) <= rounding(problem) or is_lost(problem, move):
-                if failed or not damping > 2 * floor > 0:
-                    break
-                damping = max(damping / 1e3, floor)  # The damping may be hiding the way on.
-                continue
-            trial = problem.evaluate(move)
+            step = spectrum.solve(problem.gradient, damping)
+            slope, lost = -float(problem.gradient @ step), is_lost(problem, step)
+            if not failed and damping > 2 * floor and (lost or slope <= FAINT * rounding(problem)):
+                if is_held_back(problem, step, damping * step, spectrum.squares, slope):
+                    damping = max(damping / 1e3, floor)
+                    continue
+            if lost or abs(slope) <= rounding(problem):
+                break
+            move = rate * step
+            if not failed and (trial := untestable(problem, move, slope, rate)):
+                record = dataclasses.replace(record, new_loss=trial.loss, damping=damping)
+                return Outcome(problem.start + move, memory, record)
+            trial, slope = problem.evaluate(move), abs(float(problem.gradient @ move))
             decrease = problem.loss - trial.loss
             if decrease > 0:
                 quality = 2 * decrease / slope

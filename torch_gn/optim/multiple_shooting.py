@@ -56,6 +56,7 @@ class _Memory(Memory):
     weights: list[Tensor] | None = None  # Of the loop, of its feasible start, and of the model
     ledger: Ledger | None = None
     damping: float = 0.0
+    loss: float = 0.0
     minibatch: dict[str, Any] | None = None
 
 
@@ -208,14 +209,15 @@ class MultipleShootingALM(GaussNewtonOptimizer[_Options, _Memory]):
         state = outer.update(lifted, state, final)
         weights = torch.lerp(problem.start, state.point[0], problem.parameters.setting("lr"))
         end, chains = lifted.feasible(weights)
+        loss = lifted.lagrangian(end, torch.zeros_like(state.multipliers), 0.0)
         scalars = {name: x for name, x in vars(state).items() if isinstance(x, int | float)}
         memory = _Memory(
             loop=scalars,
             weights=[state.point[0], state.feasible[0], weights],
             ledger=ledger.write(chains, state.point[1], state.multipliers, problem.ranks),
             damping=lifted.damping,
+            loss=loss,
         )
-        loss = lifted.lagrangian(end, torch.zeros_like(state.multipliers), 0.0)
         return Outcome(weights, memory, self._record(lifted, state, loss), is_solution(weights))
 
     def _minibatch_step(
@@ -274,4 +276,10 @@ def _resumed(
     found = ledger.read(memory.ledger, chains, problem.ranks)
     if found is None or not torch.equal(model, problem.start):
         return None
-    return outer.OuterState((current, found[0]), found[1], feasible=(first, None), **memory.loop)
+    state = outer.OuterState((current, found[0]), found[1], feasible=(first, None), **memory.loop)
+    if abs(problem.loss - memory.loss) <= 100 * problem.eps * abs(problem.loss):
+        return state
+    # The loss itself has changed: what was measured and promised for the old one is void.
+    return dataclasses.replace(
+        state, feasible=(model, None), ceiling=problem.loss, stationarity=float("inf")
+    )

@@ -65,7 +65,7 @@ class _Options(Options):
 class _Memory(Memory):
     weight: float | None = None
     steps: int = 0
-    tuning: dict[str, float] | None = None
+    tuning: dict[str, Any] | None = None
     estimate: dict[str, Tensor] | None = None
     minibatch: dict[str, Any] | None = None
 
@@ -89,7 +89,7 @@ class ProxLinear(GaussNewtonOptimizer[_Options, _Memory]):
             ``"dual_gradient"`` suits a loss of a few outputs. ``"auto"`` is ``"exact"`` for
             small problems and ``"casimir"`` otherwise.
         lr: Scales the step.
-        l1_penalty: Adds ``l1_penalty * |w|_1``. Parameters become exactly zero.
+        l1_penalty: Adds ``l1_penalty * |w|_1``. Whole steps make parameters exactly zero.
         bounds: A pair ``(low, high)`` of numbers, tensors or None that the parameters stay
             within. From a start outside, the first step only moves onto the box.
         proximal_weight: The paper's kappa. By default Levenberg's rule gives the first value.
@@ -177,6 +177,8 @@ class ProxLinear(GaussNewtonOptimizer[_Options, _Memory]):
         if box is not None and not torch.equal(inside := problem.start.clamp(*box), problem.start):
             loss = problem.evaluate(inside - problem.start).loss
             return Outcome(inside, memory, StepRecord(loss=problem.loss, new_loss=loss))
+        if stochastic and memory.tuning:
+            memory = dataclasses.replace(memory, tuning={**memory.tuning, "anchors": None})
         model = self._model(problem, memory)
         if options.variance_reduction and model.shard is not None:
             model.shard, estimate = reduce_variance(problem, model.shard, memory.estimate)

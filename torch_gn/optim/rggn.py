@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -45,6 +46,7 @@ class _Memory(Memory):
     scale: float | None = None
     gradient_norm: float = float("inf")
     precise: bool = False
+    ceiling: float = -float("inf")
     guess: Tensor | None = None
     minibatch: dict[str, Any] | None = None
 
@@ -132,7 +134,7 @@ class RGGN(GaussNewtonOptimizer[_Options, _Memory]):
         options = self._options
         system = self._system(problem, memory)
         rate = problem.parameters.setting("lr")
-        outer_norm = problem.outer_norm or problem.gradient_norm
+        outer_norm = problem.totals.outer_square**0.5 or problem.gradient_norm
         stochastic &= options.step_control == "adaptive"
         if stochastic:
             state = MinibatchState(**memory.minibatch or {})
@@ -142,7 +144,15 @@ class RGGN(GaussNewtonOptimizer[_Options, _Memory]):
             damping = self._first_damping(system, memory.scale, outer_norm)
             if options.step_control == "adaptive":
                 polish = problem.gradient_norm < memory.gradient_norm / 2
-                search = control.adaptive_search(system, damping, rate, options.geodesic, polish)
+                searcher = functools.partial(
+                    control.adaptive_search, geodesic=options.geodesic, polish=polish
+                )
+                if isinstance(rate, Tensor):
+                    ceiling = problem.loss + 0.8 * max(memory.ceiling - problem.loss, 0.0)
+                    search = control.uneven_search(searcher, system, damping, rate, ceiling)
+                    memory = dataclasses.replace(memory, ceiling=ceiling)
+                else:
+                    search = searcher(system, damping, rate)
             else:
                 search = control.doubling_search(system, damping, rate)
         memory = dataclasses.replace(

@@ -87,8 +87,16 @@ class Chain:
         return flat(self._filled([found.get(id(gap)) for gap in self.sweep.gaps]))
 
     @functools.cached_property
+    def output(self) -> Tensor:
+        """The model's output; or its logits, if the loss looks through a last layer at those."""
+        read = {edge.node for term in self.model.terms for edge in term.port.edges}
+        return next(
+            (value for value in self.sweep.tail if value.grad_fn in read), self.sweep.output
+        )
+
+    @property
     def output_edge(self) -> GradientEdge:
-        return get_gradient_edge(self.sweep.output)
+        return get_gradient_edge(self.output)
 
     def output_gradient(self) -> Tensor:
         """The loss's gradient in the model's output, flat."""
@@ -113,7 +121,10 @@ class Chain:
         with torch.enable_grad():
             (pulled,) = pull_back(heads.edges, heads.cotangents(weights), [self.output_edge], True)
         if pulled is None:
-            raise ValueError("The loss does not use the model's output. Compute it from model(x).")
+            raise ValueError(
+                "The loss does not read the model's output. Compute it from model(x), and make a "
+                "final sigmoid or log-softmax a layer of its own."
+            )
         columns = []
         width = pulled.numel() // self.samples
         for unit in torch.eye(width, dtype=pulled.dtype, device=pulled.device):

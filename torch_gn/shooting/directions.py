@@ -115,14 +115,14 @@ def program_forward(
     if sum(map(len, owners)) > len(parameters.tensors):
         raise ValueError('solver="dynamic" cannot share weights between stages. Use "elimination".')
     (chain,), (forces,), sweep = quadratic.chains, quadratic.forces, quadratic.chains[0].sweep
-    results = [*sweep.predicted, sweep.output]
+    results = [*sweep.predicted, chain.output]
     largest = max(result.numel() for result in results)
     memory = (3 + len(results)) * largest * (largest + parameters.size) * forces.element_size()
     if memory > budget:
         raise refuse(problem, 'solver="dynamic"', memory, budget, 'Choose solver="elimination"')
 
     slope = chain.output_gradient()
-    through = pull_back([sweep.output], [slope.view_as(sweep.output)], parameters.tensors)
+    through = pull_back([chain.output], [slope.view_as(chain.output)], parameters.tensors)
     variance = torch.ones_like(quadratic.gradient) / quadratic.shift
     free = -variance * (quadratic.gradient - parameters.flatten(through))
     # What each gap would change by, if nothing but its own penalty counted.

@@ -12,6 +12,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
+from torch_gn.internals.runtime import has_hooks
+
 
 def _is_plain_sequence(module: nn.Module) -> bool:
     return isinstance(module, nn.Sequential) and type(module).forward is nn.Sequential.forward
@@ -19,7 +21,7 @@ def _is_plain_sequence(module: nn.Module) -> bool:
 
 def _layers(model: nn.Module) -> list[nn.Module]:
     if isinstance(model, nn.Sequential) and _is_plain_sequence(model):
-        return [layer for child in model for layer in _layers(child)]
+        return [x for child in model for x in ([child] if has_hooks(child) else _layers(child))]
     return [model]
 
 
@@ -80,6 +82,7 @@ class Sweep:
     """One call of the model.
 
     Attributes:
+        tail: What each layer of the last stage computes.
         predicted: What each stage but the last computes.
         gaps: Leaves that hold each state less its prediction.
         states: Their sums, which the next stage reads. Derivatives run through them along the
@@ -88,6 +91,7 @@ class Sweep:
 
     inputs: Tensor
     output: Tensor
+    tail: list[Tensor] = field(default_factory=list)
     predicted: list[Tensor] = field(default_factory=list)
     gaps: list[Tensor] = field(default_factory=list)
     states: list[Tensor] = field(default_factory=list)
@@ -120,6 +124,8 @@ class Shooting:
         for index, stage in enumerate(self.stages):
             for layer in stage:
                 value = layer(value)
+                if stage is self.stages[-1] and isinstance(value, Tensor):
+                    sweep.tail.append(value)
             if not isinstance(value, Tensor) or not value.is_floating_point() or not value.ndim:
                 raise ValueError(
                     f"Stage {index} returns a {type(value).__name__}, but a state must be one real "

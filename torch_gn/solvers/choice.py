@@ -14,6 +14,7 @@ DEFAULT_BUDGET = 2**31
 
 SOLVERS: dict[str, type[System]] = {cls.name: cls for cls in (Primal, Dual, ConjugateGradients)}
 
+_FEW_PARAMETERS = 100  # Up to here, a tall problem is not worth pricing.
 _CG_PASSES = 200
 _EXACT_WORTH = 20  # An exact step is worth about this many truncated ones.
 
@@ -81,6 +82,9 @@ def _choose(problem: Problem, solver: str, budget: float, entry_bytes: int) -> s
     """``"primal"``, ``"dual"`` or ``"cg"``. A forced solver is checked before it allocates."""
     if solver not in ("auto", "primal", "dual"):
         return solver
+    rows, size = problem.rows, problem.parameters.size
+    if solver == "auto" and size <= min(rows, _FEW_PARAMETERS) and 64 * rows * size <= budget:
+        return "primal"
     costs, one_pass, _ = estimate(problem, budget, entry_bytes)
     if solver != "auto":
         if costs[solver].memory > budget:

@@ -175,7 +175,7 @@ def solve_exactly(
     start, distance, mass = ranks.add(shard.value(shard.outputs), *shard.extent())
     first_smoothing = distance / mass if distance > 0 else 1.0
     weight = regulariser.convexity
-    typical = _typical_curvature(shard, first_smoothing)
+    typical = float(shard.curvatures(first_smoothing).mean())
     # Beyond this sharpness, the Newton systems are singular to working precision.
     sharpest = eps**-0.75 * weight / (len(zero) * typical or weight)
     if mass and sharpest < 1:
@@ -236,12 +236,3 @@ def solve_exactly(
                 caution /= 4
             elif length < 0.5:
                 caution = min(1.0, 4 * max(caution, 1e-3))
-
-
-def _typical_curvature(shard: StoredShard, smoothing: float) -> float:
-    """The mean diagonal of ``J^T H J``, with the mean of ``H``'s diagonal in place of ``H``."""
-    pairs = zip(shard.outers, shard.outputs, strict=True)
-    trace = sum(outer.stiffest(z, smoothing).trace() for outer, z in pairs)
-    squares = float(shard.jacobian.column_squares().mean())
-    trace, squares, rows = shard.ranks.add(trace, squares, shard.jacobian.rows)
-    return trace / max(rows, 1) * squares

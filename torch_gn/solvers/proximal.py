@@ -6,7 +6,6 @@ import dataclasses
 import functools
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from torch_gn.linalg import seeded, widest
@@ -18,7 +17,7 @@ from torch_gn.solvers.newton import solve_exactly
 from torch_gn.solvers.regulariser import Regulariser
 from torch_gn.solvers.sampling import Sampler, Sliced, Streamed
 from torch_gn.solvers.subproblem import Solution, StoredShard, stored_shard
-from torch_gn.solvers.svrg import SHARPEST, Tuning, solve_incrementally
+from torch_gn.solvers.svrg import Tuning, solve_incrementally
 
 ITERATIONS = {"exact": 200, "dual_gradient": 100, "svrg": 5, "casimir": 5}
 """Each solver's default limit, in Newton steps, gradient steps or epochs."""
@@ -42,7 +41,7 @@ class InnerSettings:
 def _regulariser(problem: Problem) -> Regulariser:
     parameters, ranks = problem.parameters, problem.ranks
     parts = parameters.zeros(3, parameters.size)
-    if problem.has_extras:
+    if problem.totals.has_extras:
         parts = problem.total(lambda piece: piece.model.separable_part())
     linear, diagonal, l1 = parts
     (curved, kinked) = ranks.largest(bool(diagonal.any()), bool(l1.any()))
@@ -116,7 +115,7 @@ class ProximalModel:
 
     @property
     def _negligible(self) -> float:
-        return torch.finfo(self.problem.start.dtype).eps * abs(self.problem.loss)
+        return self.problem.eps * abs(self.problem.loss)
 
     def solve(self, weight: float, centre: Tensor | None = None) -> Solution:
         """The move for a proximal term ``weight / 2 * |d - centre|^2``.
@@ -147,11 +146,19 @@ class ProximalModel:
             return False
         return solution.gap > max(solution.decrease, 16 * self._negligible)
 
-    def is_exhausted(self) -> bool:
-        """Whether a solve that found no decrease proves that there is none to be had."""
-        if self.name in ("svrg", "casimir"):
-            return self.gap <= 4 * self._negligible or self.tuning.smoothing <= SHARPEST
+    def is_certain(self) -> bool:
+        """Whether a solve that found no decrease shows that there is none worth having."""
+        if self.name in ("svrg", "casimir") and self.tuning.smoothing:
+            return self.gap <= self.problem.eps**0.5 * abs(self.problem.loss)
         return True
+
+    def column_squares(self) -> Tensor | None:
+        """Roughly the diagonal of the model's curvature, if the Jacobian is stored."""
+        if self.shard is None:
+            return None
+        distance, mass = self.problem.ranks.add(*self.shard.extent())
+        smoothing = distance / mass if distance > 0 else 1.0
+        return self.shard.curvatures(smoothing).to(self.problem.start.dtype)
 
     def _run(self, shard: StoredShard | None, regulariser: Regulariser) -> Solution:
         settings = self._settings

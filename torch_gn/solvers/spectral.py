@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_gn.jacobian.stored import StoredJacobian
+from torch_gn.linalg import widest
 from torch_gn.objective.problem import Problem
 from torch_gn.solvers.choice import estimate, refuse
 from torch_gn.solvers.direct import Dual, Primal
@@ -26,6 +27,7 @@ class Spectrum:
         vectors: The eigenvectors, in rows.
         panels: For ``J J^T``, the packed Jacobian of the snapshot.
         shift: For ``J J^T``, a multiple of the identity that bounds the penalties' curvature.
+        squares: The diagonal of ``J^T J``.
         price: The cost of a new spectrum, in steps that reuse one.
     """
 
@@ -33,10 +35,14 @@ class Spectrum:
     vectors: Tensor
     panels: list[dict[str, Any]] | None
     shift: float
+    squares: Tensor
     price: float
 
     def solve(self, gradient: Tensor, damping: float) -> Tensor:
         """``-(J^T J + diagonal + damping I)^-1 gradient``, by matrix-vector products."""
+        return self._solve(gradient.to(self.values.dtype), damping).to(gradient.dtype)
+
+    def _solve(self, gradient: Tensor, damping: float) -> Tensor:
         if self.panels is None:
             return (self.vectors @ gradient / -(self.values + damping)) @ self.vectors
         damping += self.shift
@@ -51,7 +57,8 @@ class Spectrum:
 
 def diagonalise(problem: Problem, budget: float) -> tuple[Spectrum, str]:
     """The spectrum at the current parameters, and the name of the Jacobian's path."""
-    dtype, size = problem.start.dtype, problem.parameters.size
+    # Eigenvalues are only as precise as the largest, so float32 would lose the weak ones.
+    dtype, size = widest(problem.start.device), problem.parameters.size
     side = problem.rows if 0 < problem.rows < size else size
     costs, one_pass, _ = estimate(problem, budget, dtype.itemsize)
     cost = costs["primal" if side == size else "dual"]
@@ -59,6 +66,7 @@ def diagonalise(problem: Problem, budget: float) -> tuple[Spectrum, str]:
     if memory > budget:
         raise refuse(problem, "GRLM", memory, budget, "Switch to RGGN, which can run matrix-free")
     system = (Primal if side == size else Dual)(problem, Settings(dtype))
+    squares = system.column_squares().clone()
     gram, panels, shift = system.ridge.gram, None, 0.0
     if isinstance(system, Dual):
         # The factors may view tensors that the user goes on to overwrite.
@@ -75,5 +83,5 @@ def diagonalise(problem: Problem, budget: float) -> tuple[Spectrum, str]:
     reuse = 4 * one_pass + 40 * side**2 + _STEP_OVERHEAD
     price = 1 + (cost.passes / 10 + cost.algebra + 10 * side**3 + _STEP_OVERHEAD) / reuse
     return Spectrum(
-        values.clamp_min(0), vectors.T.contiguous(), panels, shift, price
+        values.clamp_min(0), vectors.T.contiguous(), panels, shift, squares, price
     ), system.jacobian

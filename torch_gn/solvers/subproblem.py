@@ -101,6 +101,17 @@ class StoredShard(Shard):
         """``J J^T`` over all ranks, in full."""
         return symmetric(dual_gram(self.everyones))
 
+    @functools.cached_property
+    def _column_squares(self) -> Tensor:
+        return self.ranks.sum(self.jacobian.column_squares())
+
+    def curvatures(self, smoothing: float) -> Tensor:
+        """The diagonal of ``J^T H J``, with the mean of ``H``'s diagonal in place of ``H``."""
+        pairs = zip(self.outers, self.outputs, strict=True)
+        trace = sum(outer.stiffest(z, smoothing).trace() for outer, z in pairs)
+        trace, rows = self.ranks.add(trace, self.jacobian.rows)
+        return trace / max(rows, 1) * self._column_squares
+
     def to(self, dtype: torch.dtype) -> StoredShard:
         """The same in another precision."""
         outers = [outer.map(lambda field: field.to(dtype)) for outer in self.outers]

@@ -22,7 +22,7 @@ from torch_gn.solvers.subproblem import Solution, joined_slopes
 _POWER_ITERATIONS = 4
 _PROBED_BATCHES = 2
 _LARGEST_BOOST = 1e3
-SHARPEST = 1e-6
+_SHARPEST = 1e-6
 
 
 @dataclass(frozen=True)
@@ -30,12 +30,15 @@ class Tuning:
     """What one solve hands on to the next.
 
     Attributes:
-        smoothing: The smoothing, relative to the outputs' mean distance from a kink.
+        smoothing: The smoothing, relative to the outputs' mean distance from a kink. Zero if the
+            loss has none.
         boost: The step size, relative to the one that is safe if every output is at its kink.
+        anchors: The dual variables that the smoothing is centred on.
     """
 
     smoothing: float = 0.5
     boost: float = 1.0
+    anchors: list[Tensor | None] | None = None
 
 
 @dataclass(frozen=True)
@@ -152,7 +155,14 @@ def solve_incrementally(
     extents = [shard.extent() for shard in itertools.islice(sampler.everything(), _PROBED_BATCHES)]
     distance, mass = ranks.add(*map(sum, zip(*extents, strict=True)))
     unit = distance / mass if distance > 0 else 1.0
-    passes = _Passes(sampler, ranks, zero, tuning.smoothing * unit)
+    passes = _Passes(sampler, ranks, zero, (tuning.smoothing or Tuning.smoothing) * unit)
+    if sampler.remembers and tuning.anchors and ranks.size == 1:
+        outputs = next(sampler.everything()).outputs
+        pairs = zip(tuning.anchors, outputs, strict=False)
+        if len(outputs) == len(tuning.anchors) and all(
+            a is None or a.shape == z.shape for a, z in pairs
+        ):
+            passes.anchors = tuning.anchors
     smoothness, boost = passes.smoothness(), tuning.boost
     weight = regulariser.convexity
     current = best = passes.snapshot(zero)
@@ -191,7 +201,7 @@ def solve_incrementally(
             unsolved = anchored and regulariser.gap(current.move, current.gradient) > current.slack
             if (
                 current.slack >= last_slack / 2
-                and passes.smoothing > SHARPEST * unit
+                and passes.smoothing > _SHARPEST * unit
                 and not unsolved
             ):
                 passes.smoothing, smoothness = passes.smoothing / 2, smoothness * 2
@@ -199,5 +209,6 @@ def solve_incrementally(
             current = passes.snapshot(current.move)
     if current.slack < 0.01 * (start - best.value) and not last_slack:
         passes.smoothing = min(2 * passes.smoothing, Tuning.smoothing * unit)
+    anchors = passes.anchors if ranks.size == 1 else None  # One rank's state must serve all.
     solution = Solution(best.move, start - best.value, max(best_value - bound, 0.0), done)
-    return solution, Tuning(passes.smoothing / unit if mass else SHARPEST, boost)
+    return solution, Tuning(passes.smoothing / unit if mass else 0.0, boost, anchors)

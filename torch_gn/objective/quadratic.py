@@ -1,0 +1,71 @@
+"""The generalised Gauss-Newton model of one batch."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from torch_gn.jacobian.products import MatrixFree, Product, Rows
+from torch_gn.losses.outer import SmoothOuter
+
+if TYPE_CHECKING:
+    from torch_gn.objective.linearization import Linearization
+
+
+class Quadratic:
+    """``gradient . v + |J v|^2 / 2 + v . diagonal v / 2``, where ``J`` is whitened.
+
+    Attributes:
+        jacobian: ``J``.
+        outer_square: The squared norm of the outer functions' gradient.
+        diagonal: The penalties' curvature, or None if there are none.
+    """
+
+    def __init__(self, piece: Linearization) -> None:
+        self._piece = piece
+        smooth = [(t, t.outer) for t in piece.terms if isinstance(t.outer, SmoothOuter)]
+        self._slopes = [outer.gradient(term.outputs).flatten() for term, outer in smooth]
+        self._curvatures = [outer.curvature(term.outputs) for term, outer in smooth]
+        groups = [Rows(t.port, c) for t, c in zip(piece.terms, self._curvatures, strict=True)]
+        fallbacks = [functools.partial(self._whitened, plain) for plain in piece.fallbacks]
+        self.jacobian: MatrixFree = MatrixFree(piece.graph, groups, piece.parameters, fallbacks)
+        self.outer_square = sum(float(slope.norm()) ** 2 for slope in self._slopes)
+        self.diagonal: Tensor | None = None
+        self._penalty_gradient: Tensor | None = None
+        if piece.penalties:
+            self._penalty_gradient, self.diagonal, square = piece.smooth_penalties()
+            self.outer_square += square
+
+    def noise(self) -> float:
+        """How noisy this batch looks, in the units of the loss."""
+        pairs = zip(self._piece.terms, self._curvatures, strict=True)
+        return sum(
+            t.outer.noise(t.outputs, c) for t, c in pairs if isinstance(t.outer, SmoothOuter)
+        )
+
+    def _whitened(self, plain: Product, vector: Tensor) -> Tensor:
+        return self.whiten(plain(vector).split(self.jacobian.sizes))
+
+    def whiten(self, outputs: Sequence[Tensor]) -> Tensor:
+        """One number per row, from one tensor of outputs per term."""
+        parts = [g.whiten(z) for g, z in zip(self.jacobian.groups, outputs, strict=True)]
+        return parts[0] if len(parts) == 1 else torch.cat([self._piece.parameters.zeros(0), *parts])
+
+    def decompose(self) -> tuple[Tensor, Tensor | None]:
+        """The gradient as ``J^T residual + remainder``, with None for a remainder of zero.
+
+        The dual solver divides the remainder by the damping, so it must not hold rounding error
+        where it is zero in theory.
+        """
+        piece = self._piece
+        parts = [c.residual(s) for c, s in zip(self._curvatures, self._slopes, strict=True)]
+        residual = parts[0] if len(parts) == 1 else torch.cat([piece.parameters.zeros(0), *parts])
+        if piece.faithful and all(term.outer.curved for term in piece.terms):
+            return residual, self._penalty_gradient
+        remainder = piece.gradient - self.jacobian.vjp(residual)
+        noise = 64 * torch.finfo(remainder.dtype).eps * piece.gradient.norm()
+        return residual, remainder if remainder.norm() > noise else None

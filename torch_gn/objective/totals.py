@@ -1,0 +1,92 @@
+"""Loss, gradient and sizes, added up over batches and ranks."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from torch_gn.objective.linearization import Linearization
+from torch_gn.objective.ranks import Ranks
+from torch_gn.parameters import Parameters
+
+
+class Totals:
+    """The closure's part of the objective, without what the parameter groups add.
+
+    Attributes:
+        rows: The rows of the Jacobian.
+        outer_square: The squared norm of the outer functions' gradient.
+        diagonal: The curvature of smooth penalties.
+        has_extras: Whether the loss has parts that are no term with rows in the Jacobian.
+        loss_like: A loss as the closure returned it, for its shape and dtype.
+    """
+
+    gradient: Tensor
+    loss_like: Tensor
+
+    def __init__(self, parameters: Parameters) -> None:
+        self._parameters = parameters
+        self.loss, self.rows, self.outer_square, self.has_extras = 0.0, 0, 0.0, False
+        self.diagonal: Tensor | float = 0.0
+        self._used: list[bool] = []
+        self._foreign: dict[Tensor, Tensor] = {}
+
+    def add(self, model: Linearization, share: float, curvature: bool) -> None:
+        """Take in a batch that was differentiated with this share."""
+        self.loss_like = model.evaluation.loss.detach()
+        self.loss += share * float(self.loss_like)
+        self.gradient = self.gradient + model.gradient if self._used else model.gradient
+        self._used = [a or b for a, b in zip(self._used or model.used, model.used, strict=True)]
+        self.rows += sum(term.port.size for term in model.terms)
+        self.has_extras |= bool(model.penalties) or not model.faithful
+        for leaf, part in model.foreign:
+            if part is not None:
+                self._foreign[leaf] = self._foreign[leaf] + part if leaf in self._foreign else part
+        if curvature and math.isfinite(self.loss):
+            self.outer_square += model.quadratic.outer_square
+            if model.quadratic.diagonal is not None:
+                self.diagonal = self.diagonal + model.quadratic.diagonal
+
+    def divide(self, total: float) -> None:
+        """Turn shares that add up to ``total`` into ones that add up to 1."""
+        self.loss, self.outer_square = self.loss / total, self.outer_square / total**2
+        self.gradient, self.diagonal = self.gradient / total, self.diagonal / total
+        self._foreign = {leaf: part / total for leaf, part in self._foreign.items()}
+
+    def finish(self, ranks: Ranks, wrappers: Sequence[nn.Module]) -> None:
+        """Add up over the ranks, and note the gradients that later calls may clear."""
+        if ranks.size > 1:
+            flags = (isinstance(self.diagonal, Tensor), self.has_extras, *self._used)
+            sums = ranks.add(self.loss, self.outer_square, self.rows, *flags)
+            self.loss, self.outer_square, self.rows = sums[0], sums[1], int(sums[2])
+            penalised, self.has_extras, *self._used = map(bool, sums[3:])
+            self.gradient = ranks.sum(self.gradient.clone())
+            if penalised:
+                self.diagonal = ranks.sum(torch.zeros_like(self.gradient) + self.diagonal)
+            self._reduce_foreign(ranks, wrappers)
+        if self.loss == 0 and not self.gradient.isfinite().all():
+            self.gradient = torch.zeros_like(self.gradient)  # The tip of a root mean square
+        self._foreign = {
+            leaf: part.clone() if leaf.grad is None else leaf.grad + part
+            for leaf, part in self._foreign.items()
+        }
+
+    def _reduce_foreign(self, ranks: Ranks, wrappers: Sequence[nn.Module]) -> None:
+        """Do for another optimizer's parameters what the skipped backward pass would have."""
+        own = {id(tensor) for tensor in self._parameters.tensors}
+        shared = [p for wrapper in wrappers for p in wrapper.parameters()]
+        for leaf in (p for p in shared if p.requires_grad and id(p) not in own):
+            if ranks.add(leaf in self._foreign)[0]:
+                part = self._foreign.get(leaf, torch.zeros_like(leaf))
+                self._foreign[leaf] = ranks.sum(part.to_dense().contiguous().clone())
+
+    def leave_gradients(self) -> None:
+        """Set ``.grad`` as one real backward pass at the start would have."""
+        parts = self._parameters.split(self.gradient)
+        for parameter, part, used in zip(self._parameters.tensors, parts, self._used, strict=True):
+            parameter.grad = part.to(parameter.dtype) if used else None
+        for leaf, gradient in self._foreign.items():
+            leaf.grad = gradient
