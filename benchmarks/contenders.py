@@ -106,10 +106,12 @@ def torchzero(task: Task, observe: Observe, control: str) -> None:
     """torchzero's Gauss-Newton under one of its trust regions."""
     import torchzero as tz
 
+    @torch.enable_grad()
+    def closure(backward: bool = True) -> Tensor | None:
+        return task.residuals() if task.residuals else None
+
     optimizer = tz.Optimizer(task.model.parameters(), getattr(tz.m, control)(tz.m.GaussNewton()))
-    _until(
-        observe, lambda: optimizer.step(lambda backward=True: task.residuals and task.residuals())
-    )
+    _until(observe, lambda: optimizer.step(closure))
 
 
 def scipy_least_squares(task: Task, observe: Observe) -> None:

@@ -25,42 +25,33 @@ def _gram_products(widths: tuple[int, ...], samples: int, size: int) -> Callable
     return lambda: [product(f[a:b], f[:b]) is None for f in factors for a, b in bands(samples)]
 
 
-def _measure(widths: tuple[int, ...], samples: int) -> tuple[float, float]:
-    """Medians over steps. The parts are timed after each step, so both see the same machine."""
-    steps, floors = [], []
-    for _ in range(4):
-        model, x, y = regression(widths, samples)
-        parameters = list(model.parameters())
-        size = sum(p.numel() for p in parameters)
-        optimizer, matrix = RGGN(parameters), torch.eye(min(size, samples))
-        gram = _gram_products(widths, samples, size)
+def _timings(widths: tuple[int, ...], samples: int) -> Iterator[tuple[float, float]]:
+    """Six steps. The parts are timed after each, so that both sides see the same machine."""
+    model, x, y = regression(widths, samples)
+    size = sum(p.numel() for p in model.parameters())
+    optimizer, matrix = RGGN(model.parameters()), torch.eye(min(size, samples))
+    gram = _gram_products(widths, samples, size)
 
-        def closure(
-            model: torch.nn.Module = model, x: torch.Tensor = x, y: torch.Tensor = y
-        ) -> torch.Tensor:
-            return F.mse_loss(model(x), y)
+    def closure() -> torch.Tensor:
+        return F.mse_loss(model(x), y)
 
-        for _ in range(6):
-            steps.append(seconds(lambda o=optimizer: o.step(closure)))  # type: ignore[misc]
-            record = optimizer.last_step
-            assert record is not None
-            floors.append(
-                seconds(lambda: closure().backward())
-                + sum(seconds(closure) for _ in range(record.trials))
-                + seconds(gram)
-                + sum(
-                    seconds(lambda m=matrix: cholesky(m, 1.0))
-                    for _ in range(record.inner_iterations)
-                )  # type: ignore[misc]
-            )
-    return statistics.median(steps), statistics.median(floors)
+    for _ in range(6):
+        step = seconds(lambda: optimizer.step(closure))
+        record = optimizer.last_step
+        assert record is not None
+        parts: list[Callable[[], object]] = [lambda: closure().backward(), gram]
+        parts += [closure] * record.trials + [
+            lambda: cholesky(matrix, 1.0)
+        ] * record.inner_iterations
+        yield step, sum(map(seconds, parts))
 
 
 def run() -> Iterator[Table]:
     """The three shapes whose step is a few dozen milliseconds."""
     table = Table("overhead", ["widths", "step, ms", "unavoidable, ms", "ratio", "target"])
     for widths, samples, _ in SHAPES[1:4]:
-        step, floor = _measure(widths, samples)
+        timings = [pair for _ in range(4) for pair in _timings(widths, samples)]
+        step, floor = map(statistics.median, zip(*timings, strict=True))
         ratio = step / floor
         table.add(
             "-".join(map(str, widths)), 1e3 * step, 1e3 * floor, ratio, verdict(ratio <= 1.5, "1.5")

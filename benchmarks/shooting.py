@@ -6,6 +6,7 @@ import statistics
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 import torch.nn.functional as F
@@ -122,7 +123,7 @@ def _paper_table() -> Table:
     baseline = None
     for name, method in methods.items():
         tasks = [paper_task(seed) for seed in range(5)]
-        elapsed = statistics.mean(seconds(lambda t=task, m=method: m(t)) for task in tasks)  # type: ignore[misc]
+        elapsed = statistics.mean(seconds(partial(method, task)) for task in tasks)
         objective = statistics.mean(task.objective().item() for task in tasks)
         baseline = baseline or (objective, elapsed)
         excess, ratio = objective / baseline[0] - 1, baseline[1] / elapsed
@@ -153,10 +154,10 @@ def _deep_table() -> Table:
 
     for activation in (nn.Tanh, nn.Sigmoid):
         tuned = min(
-            median(lambda t, rate=rate: adam(t, rate, 250, limit, 10**6), activation)  # type: ignore[misc]
+            median(partial(adam, rate=rate, batch=250, limit=limit, epochs=10**6), activation)
             for rate in (1e-3, 1e-2)
         )
-        others = [median(lambda t, m=m: m(t, limit), activation) for m in (alm, lbfgs, rggn)]  # type: ignore[misc]
+        others = [median(partial(m, limit=limit), activation) for m in (alm, lbfgs, rggn)]
         table.add(activation.__name__, others[0], tuned, *others[1:])
     return table
 

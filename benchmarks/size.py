@@ -18,13 +18,20 @@ def _resnet() -> tuple[list[float], float, str, float]:
 
     torch.manual_seed(0)
     model, x, y = resnet18(num_classes=10), torch.randn(32, 3, 32, 32), torch.randint(10, (32,))
-    optimizer, losses, elapsed = RGGN(model.parameters()), [], 0.0
-    for _ in range(2):
-        elapsed += seconds(lambda: optimizer.step(lambda: F.cross_entropy(model(x), y)))
-        record = optimizer.last_step
-        assert record is not None and record.new_loss is not None  # noqa: PT018
-        losses += [record.new_loss] if losses else [record.loss, record.new_loss]
-    return losses, elapsed / 2, record.solver, resident_mib()
+    optimizer = RGGN(model.parameters())
+    losses: list[float] = []
+
+    def step() -> None:
+        losses.append(float(optimizer.step(lambda: F.cross_entropy(model(x), y))))
+
+    elapsed = (seconds(step) + seconds(step)) / 2
+    losses.append(F.cross_entropy(model(x), y).item())
+    return (
+        losses,
+        elapsed,
+        optimizer.last_step.solver if optimizer.last_step else "",
+        resident_mib(),
+    )
 
 
 def _many_samples(samples: int) -> tuple[float, float]:

@@ -81,11 +81,11 @@ def run() -> Iterator[Table]:
     for widths, samples, target in SHAPES:
         size = sum(p.numel() for p in mlp(*widths).parameters())
         steps = 20 if size < 10**4 else 8 if size < 10**6 else 4
-        probes = {m: _median(_run(m, widths, samples, steps // 2)) for m in PEER_METHODS}
+        probes = {m: _median(_run(m, widths, samples, steps // 4)) for m in PEER_METHODS}
         fastest = min(probes, key=probes.__getitem__)
         _run("RGGN", widths, samples, 2)
         theirs, ours = [], []
-        for _ in range(3 if size < 10**6 else 1):
+        for _ in range(3 if size < 10**4 else 1):
             theirs += (peer_run := _run(fastest, widths, samples, steps))
             ours += (own_run := _run("RGGN", widths, samples, steps))
         final = peer_run[-1][1]

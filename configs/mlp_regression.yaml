@@ -9,3 +9,6 @@ figure_tolerance: 1.0e-7
 grids:  # learning rates
   Adam: [0.0003, 0.001, 0.003]
   SGD: [0.001, 0.003, 0.01]
+tuned:
+  Adam / all rows: 0.003
+  SGD / all rows: 0.01

@@ -18,3 +18,25 @@ grids:  # the proximal weight, and learning rates
   SVRG: [0.01, 0.03, 0.1]
   Casimir-SVRG: [0.01, 0.03, 0.1]
   Adam: [0.003, 0.01, 0.03]
+tuned:
+  prox-linear / 1/n: 0.03
+  SGD, constant / 1/n: 0.03
+  SGD, 1/sqrt(t) / 1/n: 0.1
+  SGD, 1/t / 1/n: 0.1
+  SVRG / 1/n: 0.03
+  Casimir-SVRG / 1/n: 0.03
+  Adam / 1/n: 0.03
+  prox-linear / 0.01/n: 0.03
+  SGD, constant / 0.01/n: 0.01
+  SGD, 1/sqrt(t) / 0.01/n: 0.1
+  SGD, 1/t / 0.01/n: 0.1
+  SVRG / 0.01/n: 0.03
+  Casimir-SVRG / 0.01/n: 0.03
+  Adam / 0.01/n: 0.03
+  prox-linear / 0.0001/n: 0.3
+  SGD, constant / 0.0001/n: 0.03
+  SGD, 1/sqrt(t) / 0.0001/n: 0.1
+  SGD, 1/t / 0.0001/n: 0.1
+  SVRG / 0.0001/n: 0.1
+  Casimir-SVRG / 0.0001/n: 0.03
+  Adam / 0.0001/n: 0.003

@@ -5,8 +5,19 @@ epochs: 18
 batch_size: 1024
 sarah_batch_size: 256
 grids:  # step sizes, and the proximal weight M
-  GD: [3, 10, 30, 100, 300]
-  prox-linear: [0.001, 0.003, 0.01, 0.03, 0.1]
-  SGD: [3, 10, 30, 100]
-  incremental prox-linear: [0.003, 0.01, 0.03, 0.1]
-  prox-linear with SARAH: [0.01, 0.03, 0.1, 0.4]
+  GD: [1, 3, 10, 30]
+  prox-linear: [0.01, 0.03, 0.1, 0.3]
+  SGD: [0.3, 1, 3, 10]
+  incremental prox-linear: [0.1, 0.4, 1.5]
+  prox-linear with SARAH: [0.1, 0.4, 1.5]
+tuned:
+  GD / ijcnn1: 10.0
+  prox-linear / ijcnn1: 0.03
+  SGD / ijcnn1: 3.0
+  incremental prox-linear / ijcnn1: 0.4
+  prox-linear with SARAH / ijcnn1: 0.1
+  GD / covtype: 10.0
+  prox-linear / covtype: 0.1
+  SGD / covtype: 3.0
+  incremental prox-linear / covtype: 0.4
+  prox-linear with SARAH / covtype: 0.4

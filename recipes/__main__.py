@@ -42,8 +42,8 @@ def _run(arguments: Sequence[str]) -> None:
 
     folder = Path(parsed.out)
     folder.mkdir(parents=True, exist_ok=True)
-    logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
-    logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.ERROR)
+    for package in ("lightning.pytorch", "pytorch_lightning"):
+        logging.getLogger(package).setLevel(logging.ERROR)
     run = Run(name, config, folder)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="lightning")

@@ -42,7 +42,8 @@ def gradient(signed: Tensor, regularisation: float, x: Tensor) -> Tensor:
 
 def main(config: Config, run: runner.Run) -> None:
     """Compare the methods on every set."""
-    run.synthetic, systems = config.data is None, {}
+    run.synthetic = config.data is None
+    systems: dict[str, nonlinear_systems.System] = {}
     torch.manual_seed(config.seed)
     for name in config.datasets:
         features, labels = libsvm.load(name, config.data, config.download)

@@ -54,10 +54,13 @@ def _task(config: Config, inputs: int, noise: float, seed: int) -> Task:
 
 
 @torch.no_grad()
-def _errors(task: Task) -> Row:
+def _errors(task: Task, decay: float) -> Row:
     model, x, y = task
     values = ((model(x) - y).square().mean((1, 2)) / 2).tolist()
-    return dict(zip(("training", "validation", "test"), values, strict=True))
+    penalty = decay / 2 * sum(p.square().sum().item() for p in model.parameters())
+    return dict(
+        zip(("training", "validation", "test"), values, strict=True), objective=values[0] + penalty
+    )
 
 
 def _full_batch(
@@ -85,7 +88,7 @@ def _full_batch(
 
     def measure() -> Row:
         nonlocal iterations
-        row, record = _errors(task), getattr(optimizer, "last_step", None)
+        row, record = _errors(task, decay), getattr(optimizer, "last_step", None)
         if method != "ALM":
             parts = torch.autograd.grad(objective(), list(model.parameters()))
             return {**row, "gradient": max(part.abs().max().item() for part in parts)}
@@ -127,7 +130,7 @@ def _side_by_side(config: Config, tasks: list[Task], method: str, rate: float) -
     for index, own in enumerate(layers):
         for weight, stack in zip(own, weights, strict=True):
             weight.copy_(stack[index, :, : weight.shape[1]].detach())
-    return [_errors(task) for task in tasks]
+    return [_errors(task, config.weight_decay) for task in tasks]
 
 
 def _method(
@@ -153,7 +156,7 @@ def main(config: Config, run: runner.Run) -> None:
             draws, _method(config, run, draws, method), strict=True
         ):
             run.add([row], inputs=inputs, noise=noise, seed=seed, method=method)
-    errors, costs = [], []
+    errors, objectives, costs = [], [], []
     for inputs, noise in itertools.product(config.inputs, config.noises):
         labels = {"inputs": inputs, "noise": noise}
 
@@ -165,12 +168,14 @@ def main(config: Config, run: runner.Run) -> None:
             m: f"{mean(m, 'training'):.4f} / {mean(m, 'test'):.4f}" for m in FULL_BATCH + STOCHASTIC
         }
         errors.append(labels | pairs)
+        objectives.append(labels | {m: f"{mean(m, 'objective'):.4f}" for m in pairs})
         counts = {
             "multiplier updates": mean("ALM", "epoch"),
             "Gauss-Newton iterations": mean("ALM", "Gauss-Newton iterations"),
         }
         costs.append(labels | counts | {f"{m}, s": mean(m, "seconds") for m in FULL_BATCH})
     run.table("Half the mean squared error, training / test, as a mean over seeds.", errors)
+    run.table("The objective that all methods minimise, which adds the weight decay.", objectives)
     run.table("The mean cost of the full-batch methods.", costs)
     history = _full_batch(
         config, _task(config, *draws[-config.seeds]), "ALM", config.figure_tolerance

@@ -23,7 +23,7 @@ class Config(runner.Config):
     Args:
         periods: The values of m for GRLM. LM is m = 1.
         steps: The most iterations of a run.
-        tuning_steps: The same while searching a grid, which is done from another start.
+        tuning_steps: The same while searching for c, which is done from another start.
         tolerance: The value of ``|J^T F|`` at which a run stops.
     """
 
@@ -63,7 +63,8 @@ def _train(config: Config, system: System, method: str, value: float, tuning: bo
         (gradient,) = torch.autograd.grad(loss(), x.value)
         return {"products": products, "gradient norm": gradient.norm().item()}
 
-    steps = config.tuning_steps if tuning else config.steps
+    # Too long a gradient step can look best for a thousand iterations before it diverges.
+    steps = config.tuning_steps if tuning and method != "GD" else config.steps
     return Training(
         x,
         loss,

@@ -135,6 +135,14 @@ def _train(
     return [{**row, "epoch": stride * row["epoch"]} for row in history], model
 
 
+def _tuned(
+    config: Config, run: runner.Run, splits: list[maps.Maps], regularisation: float, method: str
+) -> tuple[list[Row], RewardNetwork]:
+    train = functools.partial(_train, config, splits, regularisation, method)
+    case = f"{regularisation:g}/n"
+    return train(run.setting(method, case, lambda value: train(value)[0][-1]["validation"]))
+
+
 @torch.no_grad()
 def _examples(model: RewardNetwork, data: maps.Maps) -> Figure:
     images = data.images[:3]
@@ -158,11 +166,8 @@ def main(config: Config, run: runner.Run) -> None:
     splits, examples = load(config), None
     summary: dict[str, Row] = {}
     for regularisation, method in run.each(itertools.product(config.regularisations, METHODS)):
-        train = functools.partial(_train, config, splits, regularisation, method)
+        history, model = _tuned(config, run, splits, regularisation, method)
         case = f"{regularisation:g}/n"
-        history, model = train(
-            run.setting(method, case, lambda v, f=train: f(v)[0][-1]["validation"])
-        )  # type: ignore[misc]
         run.add(history, regularisation=case, method=method)
         summary["untrained"] = {
             **summary.get("untrained", {}),

@@ -76,14 +76,20 @@ def _best(config: Config, width: int, snr: float, samples: int, method: str, val
     return min(history, key=lambda row: row["validation loss"])
 
 
+def _tuned(
+    config: Config, run: runner.Run, width: int, snr: float, samples: int, method: str
+) -> Row:
+    train = functools.partial(_best, config, width, snr, samples, method)
+    case = f"width {width}, SNR {snr:.0f}, n={samples}"
+    return train(run.setting(method, case, lambda value: train(value)["validation loss"]))
+
+
 def main(config: Config, run: runner.Run) -> None:
     """Run every method in every cell of the grid."""
     cells: dict[tuple[int, float, int], Row] = {}
     grid = itertools.product(config.widths, config.snrs, config.samples, METHODS)
     for width, snr, samples, method in run.each(grid):
-        train = functools.partial(_best, config, width, snr, samples, method)
-        case = f"width {width}, SNR {snr:.0f}, n={samples}"
-        best = train(run.setting(method, case, lambda v, f=train: f(v)["validation loss"]))  # type: ignore[misc]
+        best = _tuned(config, run, width, snr, samples, method)
         labels = {"width": width, "SNR": f"{snr:.0e}", "samples": samples}
         run.add([best], **labels, case=f"width {width}, SNR {snr:.0e}", method=method)
         cells.setdefault((width, snr, samples), labels)[method] = best["test loss"]

@@ -116,7 +116,7 @@ def _train(config: Config, splits: list[Tensor], method: str, value: float) -> l
 def main(config: Config, run: runner.Run) -> None:
     """Run every method on every set."""
     run.synthetic, summary = config.data is None, []
-    splits = {name: _splits(config, name) for name in config.datasets}
+    splits: dict[str, list[Tensor]] = {name: _splits(config, name) for name in config.datasets}
     for name, method in run.each((name, method) for name in splits for method in METHODS):
 
         def score(value: float, name: str = name, method: str = method) -> float:

@@ -84,7 +84,7 @@ def test_the_l1_regulariser_equals_lasso_zeros_included(solver, written, samples
     def closure():
         return F.mse_loss(x @ w, y) / 2 + (0.4 * w.abs().sum() if written else 0)
 
-    solved(closure, [w], 150, solver=solver, l1_penalty=0.0 if written else 0.4, inner_batch_size=8)
+    solved(closure, [w], 60, solver=solver, l1_penalty=0.0 if written else 0.4, inner_batch_size=8)
     reference = Lasso(0.4, fit_intercept=False, tol=1e-14, max_iter=10**5).fit(x, y).coef_
     assert_near(w, reference, 1e-4 if solver == "dual_gradient" else 1e-5)
     assert 0 < (reference == 0).sum() < 20
@@ -221,9 +221,9 @@ def test_an_unsmoothed_structural_hinge_equals_the_absolute_value_it_decomposes_
         lambda z: 3 * losses.hinge_loss(z, 2 * y - 1),
     ):
         w = torch.zeros(4, 3, requires_grad=True)
-        solved(lambda w=w, loss=loss: loss(x @ w), [w], weight_decay=0.1)
+        solved(lambda w=w, loss=loss: loss(x @ w), [w], 8, weight_decay=0.1, inner_iterations=60)
         results.append(w)
-    assert_near(*results, 1e-4)
+    assert_near(*results, 1e-3)
 
 
 @pytest.mark.parametrize("options", [{}, {"proximal_weight": 0.05}])

@@ -24,6 +24,7 @@ FAINT = 100.0
 _FALL = 3.0
 _GOOD_ENOUGH = 0.9  # A straight step that gains this much of the prediction is not bent.
 _LARGEST_BEND = 0.375  # |acceleration| <= 0.75 |velocity|
+_MOST_BENDS = 6
 _FRACTIONS = (1.0, 0.5, 0.25, 0.125)
 _MOST_ATTEMPTS = 200
 
@@ -196,15 +197,37 @@ def _follow(
         bend = system.correction(straight)
         bend_ratio = norm(bend) / norm(move)
     for fraction in _FRACTIONS:
+        predicted = fraction * slope * (1 - fraction / 2)
         if bend is not None and fraction * bend_ratio <= _LARGEST_BEND:
-            trial = problem.evaluate(torch.add(fraction * move, bend, alpha=fraction**2))
+            wanted = problem.loss - _GOOD_ENOUGH * predicted
+            trial = _bent(system, fraction * move, fraction**2 * bend, wanted)
             if fraction == 1 and straight.loss < trial.loss:
                 trial = straight
         else:
             trial = straight if fraction == 1 else problem.evaluate(fraction * move)
-        quality = (problem.loss - trial.loss) / (fraction * slope * (1 - fraction / 2))
+        quality = (problem.loss - trial.loss) / predicted
         if quality > 1e-3:
             if fraction < 1:
                 return trial, 2.0
             return trial, 1 / _FALL if quality > 0.5 else 1.0 if quality > 0.25 else 2.0
     return None
+
+
+def _bent(system: System, move: Tensor, bend: Tensor, wanted: float) -> Trial:
+    """Bend a move; then, where a new matrix costs far more than a trial, bend it again from there.
+
+    Each round takes the outputs closer to where the linear model put them, which lets a much
+    smaller damping succeed in a curved valley.
+    """
+    problem = system.problem
+    size = problem.parameters.size
+    rounds = min(_MOST_BENDS, min(problem.rows, size) ** 2 // (100 * size)) if system.direct else 0
+    trial = problem.evaluate(move + bend, outputs=rounds > 0)
+    for _ in range(rounds):
+        if not wanted < trial.loss < math.inf:
+            break
+        before, again = trial, problem.evaluate(move + system.correction(trial), outputs=True)
+        trial = min(before, again, key=lambda point: point.loss)
+        if before.loss - trial.loss < 0.1 * (before.loss - wanted):
+            break
+    return trial

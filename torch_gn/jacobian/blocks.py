@@ -43,6 +43,13 @@ class Block(ABC):
     def vjp(self, weights: Tensor) -> Tensor:
         """``J^T u`` for ``u`` of shape ``(samples, width)``."""
 
+    def write(self, out: Tensor) -> None:
+        """Fill ``out``, ``(samples, width, size)``, in pieces that stay in the cache."""
+        step = max(1, 2**17 // max(1, out[0].numel()))
+        for start in range(0, len(out), step):
+            part = self if step >= len(out) else self.take(slice(start, start + step))
+            out[start : start + step] = part.dense()
+
     def write_transposed(self, out: Tensor) -> None:
         """Fill ``out``, ``(size, rows)``."""
         out.copy_(self.dense().flatten(0, 1).T)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 
 from torch_gn.internals.runtime import product
@@ -133,20 +132,23 @@ def _add_pair(out: Tensor, block: Block, other: Block, weight: float, shift: flo
 
 def _add_dense(gram: Tensor, parameters: Sequence[tuple[_Placed, Tensor | float]]) -> None:
     """Join small blocks, so that they share one product."""
-    rows = len(gram)
-    pending: list[Tensor] = []
-    for index, (placed, weight) in enumerate(parameters):
-        parts = [(row, block.dense().flatten(0, 1)) for row, block in placed]
-        matrix = parts[0][1]
-        if len(matrix) < rows:
-            matrix = gram.new_zeros(rows, matrix.shape[1])
-            for row, part in parts:
-                matrix[row : row + len(part)] = part
-        unit = isinstance(weight, float) and weight == 1
-        pending.append(matrix if unit else matrix * weight**0.5)
-        if index == len(parameters) - 1 or sum(m.numel() for m in pending) > _CHUNK_ENTRIES:
-            add_gram(gram, pending[0] if len(pending) == 1 else torch.cat(pending, 1))
-            pending.clear()
+    pending: list[tuple[_Placed, Tensor | float]] = []
+    for index, entry in enumerate(parameters):
+        pending.append(entry)
+        sizes = [placed[0][1].size for placed, _ in pending]
+        if index < len(parameters) - 1 and len(gram) * sum(sizes) < _CHUNK_ENTRIES:
+            continue
+        matrix = gram.new_empty(len(gram), sum(sizes))
+        for columns, (placed, weight) in zip(matrix.split(sizes, 1), pending, strict=True):
+            if sum(block.left.shape[:2].numel() for _, block in placed) < len(gram):
+                columns.zero_()
+            for row, block in placed:
+                shape = block.left.shape[:2]
+                block.write(columns[row : row + shape.numel()].unflatten(0, shape))
+            if isinstance(weight, Tensor) or weight != 1:
+                columns *= weight**0.5
+        add_gram(gram, matrix)
+        pending.clear()
 
 
 def mix_rows(panel: Panel, mixing: Tensor) -> Panel:

@@ -89,8 +89,8 @@ class MultipleShootingALM(GaussNewtonOptimizer[_Options, _Memory]):
         tolerance: `converged` is set when no constraint is violated by more than this, and no
             entry of the Lagrangian's gradient exceeds ``inner_tolerance``.
         inner_tolerance: The limit of the inner solves' tolerance, which halves from 0.1. By
-            default it is a tenth of the weight decay, kept between 1 and 10 times ``tolerance``.
-            That gives the paper's 0.01 for the paper's weight decay.
+            default it is a thirtieth of the weight decay, kept between 1 and 3 times
+            ``tolerance``. The paper's 0.01 often stops near a saddle point.
         inner_iterations: The most Gauss-Newton iterations in one step.
         stochastic: Whether the data changes from step to step; None detects that.
         memory_budget: Bytes that the solver's matrices may take.
@@ -197,7 +197,7 @@ class MultipleShootingALM(GaussNewtonOptimizer[_Options, _Memory]):
     ) -> Outcome[_Memory]:
         problem, tolerance = lifted.problem, self._options.tolerance
         decay = float(problem.decay.min()) if isinstance(problem.decay, Tensor) else problem.decay
-        final = self._options.inner_tolerance or min(max(decay / 10, tolerance), 10 * tolerance)
+        final = self._options.inner_tolerance or min(max(decay / 30, tolerance), 3 * tolerance)
 
         def is_solution(weights: Tensor) -> bool:
             distance = float((weights - state.point[0]).abs().max())

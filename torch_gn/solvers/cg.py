@@ -65,6 +65,7 @@ class ConjugateGradients(System):
     """Keeps only vectors. Each iteration costs one ``J v`` and one ``J^T u`` on every batch."""
 
     name = "cg"
+    direct = False
     jacobian = "matrix-free"
 
     def __init__(self, problem: Problem, settings: Settings) -> None:

@@ -45,6 +45,8 @@ class System(ABC):
     """
 
     name: ClassVar[str]
+    direct: ClassVar[bool] = True
+    """Whether a further solve costs little beside the first."""
     trace: float
     jacobian: str
     guess: Tensor | None

@@ -1,0 +1,103 @@
+"""What released programs and stored states rely on.
+
+The files in ``stored`` stand for what users have saved: add to them, and never rewrite one.
+``python -m tests.test_promises`` writes those that are missing.
+"""
+
+import dataclasses
+import functools
+import inspect
+import json
+from pathlib import Path
+
+import pytest
+import torch
+import torch.nn.functional as F
+
+import torch_gn
+import torch_gn.lightning
+from tests.helpers import assert_near, flat, mlp
+from torch_gn import GRLM, RGGN, MultipleShootingALM, ProxLinear
+
+STORED = Path(__file__).parent / "stored"
+CASES = {
+    "rggn": (RGGN, F.mse_loss, False),
+    "rggn-cg": (functools.partial(RGGN, solver="cg"), F.mse_loss, False),
+    "rggn-minibatch": (RGGN, F.mse_loss, True),
+    "grlm": (functools.partial(GRLM, refresh_every=5, c=1.0), F.mse_loss, False),
+    "prox-linear": (functools.partial(ProxLinear, solver="svrg"), F.l1_loss, False),
+    "multiple-shooting": (
+        functools.partial(MultipleShootingALM, weight_decay=0.01),
+        F.mse_loss,
+        False,
+    ),
+}
+
+
+def advance(name, model, optimizer):
+    _, loss, minibatch = CASES[name]
+    x = torch.arange(16.0).sin().view(8, 2)
+    for step in range(3):
+        rows = x[step::3] if minibatch else x
+        optimizer.step(lambda rows=rows: loss(model(rows), rows.prod(1, keepdim=True)))
+    return flat(model.parameters())
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_state_of_format_one_resumes(name):
+    stored, model = torch.load(STORED / f"format-1-{name}.pt", weights_only=True), mlp(2, 3, 1)
+    kind = getattr(torch_gn, stored["optimizer"]["torch_gn"]["optimizer"])
+    optimizer = kind(model.parameters())
+    model.load_state_dict(stored["model"])
+    optimizer.load_state_dict(stored["optimizer"])
+    assert_near(advance(name, model, optimizer), stored["three steps later"], 1e-6)
+
+
+def interface():
+    """Each public name with its arguments: name, kind and default."""
+    found = {}
+    for module in (torch_gn, torch_gn.losses, torch_gn.lightning):
+        for name in module.__all__:
+            item = getattr(module, name)
+            found[f"{module.__name__}.{name}"] = item
+            if inspect.isclass(item) and issubclass(item, torch.optim.Optimizer):
+                found[f"{module.__name__}.{name}.step"] = item.step
+    found["torch_gn.ProxLinear.restart"] = ProxLinear.restart
+    return {name: arguments(item) for name, item in found.items() if callable(item)}
+
+
+def arguments(item):
+    if dataclasses.is_dataclass(item):
+        return [field.name for field in dataclasses.fields(item)]
+    described = []
+    for p in inspect.signature(item).parameters.values():
+        default = "" if p.default is p.empty else f"={getattr(p.default, '__name__', p.default)!r}"
+        described.append(f"{'*' * (p.kind is p.KEYWORD_ONLY)}{p.name}{default}")
+    return described
+
+
+def test_the_public_interface_only_grows():
+    promised, current = json.loads((STORED / "interface.json").read_text()), interface()
+    assert current.keys() == promised.keys()
+    for name, before in promised.items():
+        positional = [argument for argument in before if not argument.startswith("*")]
+        assert current[name][: len(positional)] == positional
+        assert set(before) <= set(current[name])
+
+
+if __name__ == "__main__":
+    torch.set_default_dtype(torch.float64)
+    path = STORED / "interface.json"
+    known = json.loads(path.read_text()) if path.exists() else {}
+    lines = [f" {json.dumps(k)}: {json.dumps(v)}" for k, v in (interface() | known).items()]
+    path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    for case, (build, *_) in CASES.items():
+        path = STORED / f"format-1-{case}.pt"
+        if not path.exists():
+            torch.manual_seed(0)
+            network = mlp(2, 3, 1)
+            own = build(network.parameters())
+            advance(case, network, own)
+            weights = {key: value.clone() for key, value in network.state_dict().items()}
+            state = {"model": weights, "optimizer": own.state_dict()}
+            torch.save({**state, "three steps later": advance(case, network, own)}, path)
