@@ -13,7 +13,7 @@ from benchmarks.report import Table, seconds, verdict
 from benchmarks.step_time import SHAPES, regression
 from torch_gn import RGGN
 from torch_gn.internals.runtime import product
-from torch_gn.linalg import add_gram, bands, cholesky
+from torch_gn.linalg import Workspace, add_gram, bands, cholesky
 
 
 def _gram_products(widths: tuple[int, ...], samples: int, size: int) -> Callable[[], object]:
@@ -30,7 +30,7 @@ def _timings(widths: tuple[int, ...], samples: int) -> Iterator[tuple[float, flo
     model, x, y = regression(widths, samples)
     size = sum(p.numel() for p in model.parameters())
     optimizer, matrix = RGGN(model.parameters()), torch.eye(min(size, samples))
-    gram = _gram_products(widths, samples, size)
+    gram, room = _gram_products(widths, samples, size), Workspace()
 
     def closure() -> torch.Tensor:
         return F.mse_loss(model(x), y)
@@ -41,7 +41,7 @@ def _timings(widths: tuple[int, ...], samples: int) -> Iterator[tuple[float, flo
         assert record is not None
         parts: list[Callable[[], object]] = [lambda: closure().backward(), gram]
         parts += [closure] * record.trials + [
-            lambda: cholesky(matrix, 1.0)
+            lambda: cholesky(matrix, 1.0, room)
         ] * record.inner_iterations
         yield step, sum(map(seconds, parts))
 

@@ -43,11 +43,14 @@ def paper_task(seed: int, samples: int = 250) -> Task:
     return Task(softplus_network(15), x, y, 0.1)
 
 
-def deep_task(seed: int, activation: Callable[[], nn.Module]) -> Task:
-    """Twenty layers of width 8, with PyTorch's default initialisation."""
+def deep_task(seed: int, activation: Callable[[], nn.Module], gain: float | None) -> Task:
+    """Twenty layers of width 8, with Xavier's initialisation at a gain, or else PyTorch's."""
     torch.manual_seed(seed)
     x = torch.randn(250, 4, dtype=torch.float64)
     model = mlp(4, *[8] * 19, 1, activation=activation).double()
+    for layer in model:
+        if gain is not None and isinstance(layer, nn.Linear):
+            nn.init.xavier_normal_(layer.weight, gain)
     return Task(model, x, torch.sin(2 * x[:, :1]) + x[:, 1:2] * x[:, 2:3] / 2, 1e-5)
 
 
@@ -143,22 +146,29 @@ def _scaling(samples: int) -> tuple[float, float]:
 
 
 def _deep_table() -> Table:
-    table = Table("shooting-deep", ["activation", "MultipleShootingALM", "Adam", "L-BFGS", "RGGN"])
-    limit = 3.0
+    table = Table("shooting-deep", ["network", "MultipleShootingALM", "Adam", "L-BFGS", "RGGN"])
+    limit = 1.5
 
-    def median(method: Callable[[Task], None], activation: Callable[[], nn.Module]) -> float:
-        tasks = [deep_task(seed, activation) for seed in range(3)]
+    def median(
+        method: Callable[[Task], None], network: tuple[Callable[[], nn.Module], float | None]
+    ) -> float:
+        tasks = [deep_task(seed, *network) for seed in range(3)]
         for task in tasks:
             method(task)
         return statistics.median(task.loss().item() for task in tasks)
 
-    for activation in (nn.Tanh, nn.Sigmoid):
+    networks = {
+        "tanh, PyTorch's initialisation": (nn.Tanh, None),
+        "tanh, Xavier's": (nn.Tanh, 1.0),
+        "sigmoid, Xavier's times 4": (nn.Sigmoid, 4.0),
+    }
+    for name, network in networks.items():
         tuned = min(
-            median(partial(adam, rate=rate, batch=250, limit=limit, epochs=10**6), activation)
+            median(partial(adam, rate=rate, batch=250, limit=limit, epochs=10**6), network)
             for rate in (1e-3, 1e-2)
         )
-        others = [median(partial(m, limit=limit), activation) for m in (alm, lbfgs, rggn)]
-        table.add(activation.__name__, others[0], tuned, *others[1:])
+        others = [median(partial(m, limit=limit), network) for m in (alm, lbfgs, rggn)]
+        table.add(name, others[0], tuned, *others[1:])
     return table
 
 

@@ -10,6 +10,26 @@ from torch import Tensor
 from torch_gn.internals.runtime import product
 
 _BAND = 256
+_LARGEST_KEPT = 2048
+
+
+class Workspace:
+    """Matrices that are kept from step to step, because fresh memory is slow to touch first.
+
+    Large ones are not kept: there the arithmetic dominates, and the memory is wanted elsewhere.
+    """
+
+    def __init__(self) -> None:
+        self._kept: dict[str, Tensor] = {}
+
+    def matrix(self, name: str, size: int, like: Tensor) -> Tensor:
+        """An uninitialised square matrix, which stays valid until its name is asked for again."""
+        kept = self._kept.pop(name, None)
+        if kept is None or (len(kept), kept.dtype, kept.device) != (size, like.dtype, like.device):
+            kept = like.new_empty(size, size)
+        if size <= _LARGEST_KEPT:
+            self._kept[name] = kept
+        return kept
 
 
 def bands(size: int) -> Iterator[tuple[int, int]]:
@@ -34,13 +54,13 @@ def symmetric(gram: Tensor) -> Tensor:
     return gram.tril() + gram.tril(-1).T
 
 
-def cholesky(gram: Tensor, shift: Tensor | float) -> Tensor | None:
+def cholesky(gram: Tensor, shift: Tensor | float, room: Workspace | None = None) -> Tensor | None:
     """A factor of ``gram + diag(shift)`` for `cholesky_solve`, or None if there is none."""
     size = len(gram)
     # Rows whose length is a multiple of a large power of two fight over the same cache lines,
     # which doubles the time. An identity block pads them.
     padded = size + 8 if size % 128 == 0 and size and gram.is_cpu else size
-    factor = gram.new_empty(padded, padded)
+    factor = (room or Workspace()).matrix("factor", padded, gram)
     factor[:size, :size] = gram
     factor.diagonal()[:size].add_(shift)
     if padded > size:

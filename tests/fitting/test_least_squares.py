@@ -85,7 +85,9 @@ def test_batched_fits_equal_single_ones_and_a_bad_one_disturbs_none(device):
 def test_the_number_of_calls_does_not_grow_with_the_batch():
     (curve, y), calls = decay(500), []
     fit = least_squares(lambda p: calls.append(0) or curve(p) - y, torch.ones(500, 3), batched=True)
-    assert len(calls) == fit.nfev.max()
+    assert len(calls) == fit.nfev.max() < 30
+    for i in range(0, 500, 100):
+        assert_near(fit.x[i], by_scipy(curve, y[i]).x, 1e-7)
 
 
 @pytest.mark.parametrize(

@@ -84,6 +84,7 @@ class Fits:
         self.scale, self.radius = torch.empty_like(x), torch.empty_like(self.cost)
         self._attainable, self._moved = torch.empty_like(self.cost), torch.empty_like(usable)
         self._restarts, self._smallest = torch.zeros_like(self.status), function.eps * x.abs()
+        self._missed = torch.empty_like(x)
         self._restart(torch.arange(len(x), device=x.device), cautious=True)
 
     def _restart(self, fits: Tensor, cautious: bool = False) -> None:
@@ -102,7 +103,7 @@ class Fits:
             floor = distance[:, None] / x.abs().clamp_min(1)
             scale = scale.where(informative[:, None], torch.maximum(scale, floor))
         self.scale[fits], self.radius[fits] = scale, reach.where(informative, distance)
-        self._attainable[fits], self._moved[fits] = torch.inf, True
+        self._attainable[fits], self._moved[fits], self._missed[fits] = torch.inf, True, 0
 
     def _verify(self, fits: Tensor) -> None:
         """A fit that stopped on a clear slope was stopped by its scale or its trust region."""
@@ -138,7 +139,9 @@ class Fits:
         x, cost, scale, radius = self.x[live], self.cost[live], self.scale[live], self.radius[live]
         bounds = (self.bounds[0][live], self.bounds[1][live])
         noise = 8 * eps * self.residuals.shape[1] ** 0.25
-        step = trust_step(self.factor[live], self.projected[live], x, scale, radius, bounds, noise)
+        factor = torch.cat([self.factor[live], self._missed[live, None]], 1)
+        projected = torch.nn.functional.pad(self.projected[live], (0, 1))
+        step = trust_step(factor, projected, x, scale, radius, bounds, noise)
 
         # Near the end the cost is too coarse to judge a step, but the model still can.
         # Each residual is a difference of numbers of about the size of the model's values.
@@ -160,9 +163,10 @@ class Fits:
         quality = torch.where(fine & (decrease >= -rounding), 0.5, quality)
         accepted = running & (quality > 1e-4)
         if accepted.any():
-            transposed = jacobian()
-            accepted &= transposed.sum((1, 2)).isfinite()[live]
-            self._accept(live[accepted], trial, residuals, transposed)
+            transposed = jacobian()[live]
+            accepted &= transposed.sum((1, 2)).isfinite()
+            fits = live[accepted]
+            self._accept(fits, trial[fits], residuals[fits], transposed[accepted])
         self.nfev[live] += running
         self._moved[live] = accepted
         grown = torch.where(quality > 0.75, torch.maximum(radius, 2 * step.reach), radius)
@@ -175,10 +179,31 @@ class Fits:
         status = torch.where(running & flat, Status.COST, status)
         self.status[live] = torch.where(running & small, Status.STEP, status)
 
+    def _missed_curvature(
+        self, fits: Tensor, move: Tensor, residuals: Tensor, transposed: Tensor, cost: Tensor
+    ) -> Tensor:
+        """One more row for the next model, from how the Jacobian changed along the last move.
+
+        Where residuals stay large, Gauss-Newton leaves out curvature and overshoots to and fro.
+        """
+        if self.settings.loss is not None:
+            residuals = residuals * self.settings.loss.slope(
+                (residuals / self.settings.f_scale) ** 2
+            )
+        change = ((transposed - self.transposed[fits]) * residuals[:, None]).sum(-1)
+        along, scale = (change * move).sum(-1), self.scale[fits]
+        known = length((self.factor[fits] * move[:, None]).sum(-1)).square()
+        aligned = along > 0.1 * length(change / scale) * length(move * scale)
+        useful = aligned & (along > 0.02 * known) & (cost > 0.8 * self.cost[fits])
+        return torch.where(useful[:, None], change * along.rsqrt()[:, None], 0)
+
     def _accept(self, fits: Tensor, x: Tensor, residuals: Tensor, transposed: Tensor) -> None:
-        residuals, transposed = residuals[fits], transposed[fits]
-        self.x[fits], self.residuals[fits], self.transposed[fits] = x[fits], residuals, transposed
-        self.cost[fits] = self.settings.cost(residuals)
+        cost = self.settings.cost(residuals)
+        self._missed[fits] = self._missed_curvature(
+            fits, x - self.x[fits], residuals, transposed, cost
+        )
+        self.x[fits], self.residuals[fits], self.transposed[fits] = x, residuals, transposed
+        self.cost[fits] = cost
         self.njev[fits] += 1
         factor, projected = triangularise(*self.settings.weighted(transposed, residuals))
         self.factor[fits], self.projected[fits] = factor, projected

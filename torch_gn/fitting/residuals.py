@@ -96,6 +96,8 @@ class Residuals:
 
     def _repaired(self, transposed: Tensor, x: Tensor, values: Tensor) -> Tensor:
         """Differences stand in where autograd gives 0 * inf, as for a power of zero."""
+        if transposed.sum().isfinite():
+            return transposed
         broken = ~transposed.sum(2).isfinite() & values.sum(1, keepdim=True).isfinite()
         for column in broken.any(0).nonzero()[:, 0].tolist():
             transposed = transposed.contiguous()

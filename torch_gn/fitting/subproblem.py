@@ -1,6 +1,7 @@
 """Batched trust-region steps inside a box, from the triangular factor of each fit's Jacobian.
 
-Nothing here forms ``J^T J``, whose condition number is the square of the Jacobian's.
+``J^T J`` squares the condition number, so it is used only in large batches, where an SVD per fit
+is the main cost, and there only for fits whose conditioning leaves digits to spare.
 """
 
 from __future__ import annotations
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor
 
 _SECULAR_ITERATIONS = 8
+_MANY_FITS = 128
 
 
 def length(vectors: Tensor) -> Tensor:
@@ -51,6 +53,24 @@ def _within_radius(
     factor: Tensor, projected: Tensor, radius: Tensor, noise: float
 ) -> tuple[Tensor, Tensor]:
     """Minimise ``|R s + q|`` over ``|s| <= radius``. Also gives the decrease without a radius."""
+    if len(factor) < _MANY_FITS:
+        return _by_singular_values(factor, projected, radius, noise)
+    normal, gradient = factor.mT @ factor, _times(factor.mT, projected)
+    normal += (normal.diagonal(dim1=1, dim2=2) == 0).to(normal).diag_embed()
+    root, failed = torch.linalg.cholesky_ex(normal)
+    step = -torch.cholesky_solve(gradient[..., None], root)[..., 0]
+    attainable, pivots = -(gradient * step).sum(-1) / 2, root.diagonal(dim1=1, dim2=2)
+    easy = (failed == 0) & (pivots.amin(-1) > noise**0.2 * pivots.amax(-1))
+    rest = (~(easy & (length(step) <= radius))).nonzero()[:, 0]
+    step[rest], attainable[rest] = _by_singular_values(
+        factor[rest], projected[rest], radius[rest], noise
+    )
+    return step, attainable
+
+
+def _by_singular_values(
+    factor: Tensor, projected: Tensor, radius: Tensor, noise: float
+) -> tuple[Tensor, Tensor]:
     left, values, right = torch.linalg.svd(factor, full_matrices=False)
     kept = values > noise * values[:, :1]
     target = _times(left.mT, projected) * kept

@@ -152,21 +152,13 @@ def pull_back(
     """One vector-Jacobian product that keeps the graph. Unreached inputs give None."""
     if not outputs or not inputs:
         return [None] * len(inputs)
-    if not create_graph:
-        # The engine checks its arguments itself, and Python's checks cost as much as a small pass.
-        arguments = (tuple(outputs), tuple(cotangents), True, False, tuple(inputs))
-        result: Sequence[Tensor | None] = torch.autograd.graph._engine_run_backward(
-            *arguments, allow_unreachable=True, accumulate_grad=False
-        )
-        return result
-    return torch.autograd.grad(
-        outputs,  # type: ignore[arg-type]
-        inputs,  # type: ignore[arg-type]
-        cotangents,
-        retain_graph=True,
-        create_graph=create_graph,
-        allow_unused=True,
+    # The engine checks its arguments itself. The checks of torch.autograd.grad cost as much as a
+    # small pass, and import SymPy.
+    arguments = (tuple(outputs), tuple(cotangents), True, create_graph, tuple(inputs))
+    result: Sequence[Tensor | None] = torch.autograd.graph._engine_run_backward(
+        *arguments, allow_unreachable=True, accumulate_grad=False
     )
+    return result
 
 
 def map_rows(function: Callable[..., Tensor], *stacks: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import re
+import sys
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -59,7 +60,9 @@ def transparent_graph() -> Iterator[None]:
     if patched:
         checkpoint.apply = staticmethod(_call_directly)
     try:
-        with torch.compiler.set_stance("force_eager"):
+        # Nothing is compiled before dynamo is imported, and importing it takes seconds.
+        compiling = "torch._dynamo" in sys.modules
+        with torch.compiler.set_stance("force_eager") if compiling else contextlib.nullcontext():
             yield
     finally:
         if patched:

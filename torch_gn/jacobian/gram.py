@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_gn.internals.runtime import product
 from torch_gn.jacobian.blocks import Block, DenseBlock, LookupBlock, OuterBlock, alike
 from torch_gn.jacobian.stored import Panel, StoredJacobian
-from torch_gn.linalg import add_gram, bands, symmetric
+from torch_gn.linalg import Workspace, add_gram, bands, symmetric
 
 _CHUNK_ENTRIES = 2**21
 _ENTRY_COST = 40  # An entrywise pass takes about as long as this many multiply-adds in a product.
@@ -41,10 +41,12 @@ def dense_cost(rows: int, uses: float, size: int) -> float:
     return rows * size * (rows / 2 + uses + _ENTRY_COST)
 
 
-def dual_gram(jacobian: StoredJacobian, weights: Tensor | None = None) -> Tensor:
+def dual_gram(
+    jacobian: StoredJacobian, weights: Tensor | None = None, room: Workspace | None = None
+) -> Tensor:
     """``J diag(weights) J^T``. Each parameter takes the cheaper of two routes."""
     rows = jacobian.rows
-    gram = jacobian.like.new_zeros(rows, rows)
+    gram = (room or Workspace()).matrix("gram", rows, jacobian.like).zero_()
     parameters: dict[int, _Placed] = {}
     for panel, span in jacobian.spans():
         for at, block in panel.blocks.items():

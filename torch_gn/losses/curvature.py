@@ -12,6 +12,8 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+_WIDEST_DENSE = 64
+
 
 class Curvature(Protocol):
     """A factor ``L`` with one row per output."""
@@ -77,6 +79,12 @@ class Deflated:
         return (self.scale * self._project(whitened.unflatten(-1, self.scale.shape))).flatten(-2)
 
     def whiten(self, outputs: Tensor) -> Tensor:
+        width = self.scale.shape[1]
+        if outputs.ndim == 2 and len(outputs) > width and width <= _WIDEST_DENSE:
+            # For a whole matrix, one batched product beats four entrywise passes.
+            basis = torch.eye(width, dtype=outputs.dtype, device=outputs.device)[:, None]
+            blocks = self._project(self.scale * basis).permute(1, 2, 0).contiguous()
+            return torch.bmm(blocks, outputs.T.unflatten(0, self.scale.shape)).flatten(0, 1).T
         return self._project(self.scale * outputs.unflatten(-1, self.scale.shape)).flatten(-2)
 
     def residual(self, gradient: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torch_gn.internals.runtime import is_domain_error
 from torch_gn.jacobian.plan import Hints
-from torch_gn.linalg import norm
+from torch_gn.linalg import Workspace, norm
 from torch_gn.objective.closure import Closure, Evaluation
 from torch_gn.objective.linearization import Linearization
 from torch_gn.objective.piece import Piece, Trial
@@ -32,6 +32,7 @@ class Context:
     process_group: Any = None
     last_group: Any = None
     new: bool = True
+    room: Workspace = field(default_factory=Workspace)
     hints: Hints = field(default_factory=dict)
     warned: set[str] = field(default_factory=set)
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
+from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torch_gn import checks
@@ -25,9 +26,10 @@ from torch_gn.objective.problem import Problem
 from torch_gn.optim.base import GaussNewtonOptimizer, Memory, Options, Outcome, searched
 from torch_gn.record import StepRecord
 from torch_gn.solvers.choice import DEFAULT_BUDGET, build_system
-from torch_gn.solvers.spectral import Spectrum, diagonalise
+from torch_gn.solvers.spectral import Secant, Spectrum, diagonalise
 from torch_gn.solvers.system import Settings
 
+_SECANTS = 10
 _STALE_ATTEMPTS = 3
 _FRESH_ATTEMPTS = 60
 
@@ -48,6 +50,8 @@ class _Memory(Memory):
     spectrum: dict[str, Any] | None = None
     age: int = 0
     c: float | None = None
+    secants: tuple[Secant, ...] = ()
+    last: tuple[Tensor, Tensor] | None = None  # The last move, and the gradient before it
     gain: float = 0.0  # The fall of the loss's logarithm since the snapshot
     recent_gain: float = 0.0
     gradient_norm: float = math.inf
@@ -66,7 +70,8 @@ class GRLM(GaussNewtonOptimizer[_Options, _Memory]):
     unknowns, whose Jacobian is dear and changes slowly. For networks, `RGGN` is faster.
 
     With ``refresh_every`` and ``c`` both given, this is the paper's Algorithm 1, which has no
-    safeguard. Whichever is left out is tuned, and then a step that raises the loss is undone.
+    safeguard. Whichever is left out is tuned. Then a step that raises the loss is undone, and
+    the last ten steps correct the stored matrix by BFGS updates.
 
     Args:
         params: Parameters, or groups of them with their own ``lr`` and ``weight_decay``.
@@ -172,9 +177,13 @@ class GRLM(GaussNewtonOptimizer[_Options, _Memory]):
             damping = FIRST_DAMPING * (float(spectrum.values.mean()) + spectrum.shift) or flat
         else:
             damping = max(math.sqrt(c * problem.gradient_norm), floor)
-        failed = False
+        secants, failed = list(memory.secants) if memory.age else [], False
+        if memory.age and memory.last is not None:
+            move, change = memory.last[0], problem.gradient - memory.last[1]
+            if float(move @ change) > problem.eps * norm(move) * norm(change):
+                secants = [*secants, (move, change)][-_SECANTS:]
         for _ in range(_STALE_ATTEMPTS if memory.age else _FRESH_ATTEMPTS):
-            step = spectrum.solve(problem.gradient, damping)
+            step = spectrum.solve_updated(problem.gradient, damping, secants)
             slope, lost = -float(problem.gradient @ step), is_lost(problem, step)
             if not failed and damping > 2 * floor and (lost or slope <= FAINT * rounding(problem)):
                 if is_held_back(problem, step, damping * step, spectrum.squares, slope):
@@ -185,7 +194,7 @@ class GRLM(GaussNewtonOptimizer[_Options, _Memory]):
             move = rate * step
             if not failed and (trial := untestable(problem, move, slope, rate)):
                 record = dataclasses.replace(record, new_loss=trial.loss, damping=damping)
-                return Outcome(problem.start + move, memory, record)
+                return Outcome(problem.start + move, dataclasses.replace(memory, last=None), record)
             trial, slope = problem.evaluate(move), abs(float(problem.gradient @ move))
             decrease = problem.loss - trial.loss
             if decrease > 0:
@@ -196,6 +205,8 @@ class GRLM(GaussNewtonOptimizer[_Options, _Memory]):
                     memory,
                     age=memory.age + 1,
                     c=(factor * damping) ** 2 / problem.gradient_norm,
+                    secants=tuple(secants),
+                    last=(move, problem.gradient.clone()),
                     gain=memory.gain + gain,
                     recent_gain=(memory.recent_gain + gain) / 2 if memory.age else gain,
                 )

@@ -68,13 +68,13 @@ def eliminate(problem: Problem, quadratic: Quadratic, budget: float) -> Directio
             frees.append(chain.by_sample((chain.gap_gradient + forces) / -penalty))
             residuals.append((mixed[-1] * frees[-1][:, None]).sum(-1).flatten())
     if side == size:
-        primal = PrimalRidge(jacobians, quadratic.gradient, ranks)
+        primal = PrimalRidge(jacobians, quadratic.gradient, ranks, problem.context.room)
         if not primal.factor(quadratic.shift):
             return None
         pulls = [jacobian.vjp(r) for jacobian, r in zip(jacobians, residuals, strict=True)]
         weights = primal.solve(quadratic.gradient + ranks.sum(sum(pulls[1:], pulls[0])))
     else:
-        dual = DualRidge(joined(jacobians, ranks), quadratic.gradient.dtype)
+        dual = DualRidge(joined(jacobians, ranks), quadratic.gradient.dtype, problem.context.room)
         if not dual.factor(quadratic.shift):
             return None
         weights = dual.solve(joined_rows(residuals, ranks), quadratic.gradient)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_gn.jacobian.gram import add_primal_gram, dual_gram
 from torch_gn.jacobian.stored import StoredJacobian
-from torch_gn.linalg import cholesky, cholesky_solve
+from torch_gn.linalg import Workspace, cholesky, cholesky_solve
 from torch_gn.objective.piece import Trial
 from torch_gn.objective.problem import Problem
 from torch_gn.objective.ranks import Ranks
@@ -19,8 +19,10 @@ from torch_gn.solvers.system import Settings, System
 class PrimalRidge:
     """Minimises ``|J v + residual|^2 / 2 + gradient . v + v . shift v / 2`` with ``J^T J``."""
 
-    def __init__(self, jacobians: Iterable[StoredJacobian], like: Tensor, ranks: Ranks) -> None:
-        self.gram = like.new_zeros(len(like), len(like))
+    def __init__(
+        self, jacobians: Iterable[StoredJacobian], like: Tensor, ranks: Ranks, room: Workspace
+    ) -> None:
+        self.gram, self._room = room.matrix("gram", len(like), like).zero_(), room
         with ranks.together():
             for jacobian in jacobians:
                 add_primal_gram(self.gram, jacobian.to(like.dtype))
@@ -30,7 +32,7 @@ class PrimalRidge:
     def factor(self, shift: Tensor | float) -> bool:
         """Factor for a diagonal shift. False if that fails."""
         self._factor = None  # Freed first, so that two factors never coexist.
-        self._factor = cholesky(self.gram, shift)
+        self._factor = cholesky(self.gram, shift, self._room)
         return self._factor is not None
 
     def solve(self, gradient: Tensor) -> Tensor:
@@ -45,10 +47,11 @@ class DualRidge:
     Args:
         jacobian: ``J``.
         dtype: The precision of the Gram matrix.
+        room: Where the matrices lie.
     """
 
-    def __init__(self, jacobian: StoredJacobian, dtype: torch.dtype) -> None:
-        self.jacobian = jacobian.to(dtype)
+    def __init__(self, jacobian: StoredJacobian, dtype: torch.dtype, room: Workspace) -> None:
+        self.jacobian, self._room = jacobian.to(dtype), room
         self._plain: Tensor | None = None
         self._factor: Tensor | None = None
 
@@ -56,7 +59,7 @@ class DualRidge:
     def gram(self) -> Tensor:
         """``J J^T``."""
         if self._plain is None:
-            self._plain = dual_gram(self.jacobian)
+            self._plain = dual_gram(self.jacobian, room=self._room)
         return self._plain
 
     def factor(self, shift: Tensor | float) -> bool:
@@ -66,10 +69,12 @@ class DualRidge:
         if isinstance(shift, Tensor) and shift.min() < shift.max():
             self._smallest = float(shift.min())
             self._weights = (self._smallest / shift).to(self.jacobian.like.dtype)
-            self._factor = cholesky(dual_gram(self.jacobian, self._weights), self._smallest)
+            self._factor = cholesky(
+                dual_gram(self.jacobian, self._weights), self._smallest, self._room
+            )
         else:
             self._smallest = float(shift.min()) if isinstance(shift, Tensor) else shift
-            self._factor = cholesky(self.gram, self._smallest)
+            self._factor = cholesky(self.gram, self._smallest, self._room)
         return self._factor is not None and self._smallest > 0
 
     def solve(self, residual: Tensor, gradient: Tensor | None = None) -> Tensor:
@@ -114,7 +119,9 @@ class Primal(System):
                 self.jacobian = piece.plan.name
                 yield piece.stored
 
-        self.ridge = PrimalRidge(jacobians(), problem.start.to(settings.dtype), problem.ranks)
+        self.ridge = PrimalRidge(
+            jacobians(), problem.start.to(settings.dtype), problem.ranks, problem.context.room
+        )
         self.trace = float(self.ridge.gram.trace())
 
     def column_squares(self) -> Tensor:
@@ -147,7 +154,9 @@ class Dual(System):
                 residual, remainder = piece.model.quadratic.decompose()
                 residuals.append(residual)
                 remainders += [] if remainder is None else [remainder]
-        self.ridge = DualRidge(joined(jacobians, problem.ranks), settings.dtype)
+        self.ridge = DualRidge(
+            joined(jacobians, problem.ranks), settings.dtype, problem.context.room
+        )
         self._residual = joined_rows(residuals, problem.ranks)
         self._remainder: Tensor | None = None
         if problem.ranks.add(len(remainders))[0] or problem.decays:

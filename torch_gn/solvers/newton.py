@@ -35,7 +35,7 @@ def _primal(shard: StoredShard, curvatures: list[Curvature], shift: Tensor | flo
     rows = _whiten(shard, curvatures, shard.transposed)
     gram = rows.new_zeros(len(rows), len(rows))
     add_gram(gram, rows[:, rows.any(0)])  # Outputs away from their kink have no curvature.
-    factor = cholesky(shard.ranks.sum_triangle(gram), shift)
+    factor = cholesky(shard.ranks.sum_triangle(gram), shift, shard.room)
     return None if factor is None else lambda vector: cholesky_solve(factor, vector)
 
 
@@ -55,7 +55,9 @@ def _dual(shard: StoredShard, curvatures: list[Curvature], shift: Tensor | float
 
     gram = whiten_columns(whiten_columns(gram).T).T
     active = (gram.diagonal() > 0).nonzero()[:, 0]
-    factor = cholesky(gram if len(active) == len(gram) else gram[active][:, active], smallest)
+    factor = cholesky(
+        gram if len(active) == len(gram) else gram[active][:, active], smallest, shard.room
+    )
     if factor is None:
         return None
     total = len(gram)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +15,9 @@ from torch_gn.objective.problem import Problem
 from torch_gn.solvers.choice import estimate, refuse
 from torch_gn.solvers.direct import Dual, Primal
 from torch_gn.solvers.system import Settings
+
+Secant = tuple[Tensor, Tensor]
+"""A move, and the change of the gradient along it."""
 
 _STEP_OVERHEAD = 5e7  # The interpreter's share of a step, in multiply-adds
 
@@ -41,6 +45,21 @@ class Spectrum:
     def solve(self, gradient: Tensor, damping: float) -> Tensor:
         """``-(J^T J + diagonal + damping I)^-1 gradient``, by matrix-vector products."""
         return self._solve(gradient.to(self.values.dtype), damping).to(gradient.dtype)
+
+    def solve_updated(self, gradient: Tensor, damping: float, secants: Sequence[Secant]) -> Tensor:
+        """The same, after BFGS updates from the steps since the snapshot (the two-loop recursion).
+
+        A Gram matrix mostly goes stale in a few directions, which the steps themselves reveal.
+        """
+        pairs = [(move, change + damping * move) for move, change in secants]
+        weights = []
+        for move, change in reversed(pairs):
+            weights.append((move @ gradient) / (move @ change))
+            gradient = gradient - weights[-1] * change
+        step = self.solve(gradient, damping)
+        for (move, change), weight in zip(pairs, reversed(weights), strict=True):
+            step -= (weight + (change @ step) / (move @ change)) * move
+        return step
 
     def _solve(self, gradient: Tensor, damping: float) -> Tensor:
         if self.panels is None:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torch_gn.jacobian.gram import dual_gram
 from torch_gn.jacobian.stored import Jacobian, StoredJacobian
-from torch_gn.linalg import symmetric
+from torch_gn.linalg import Workspace, symmetric
 from torch_gn.losses.outer import Outer, Smoothed
 from torch_gn.objective.problem import Problem
 from torch_gn.objective.ranks import Ranks
@@ -85,6 +85,11 @@ class StoredShard(Shard):
 
     jacobian: StoredJacobian
     ranks: Ranks
+
+    @functools.cached_property
+    def room(self) -> Workspace:
+        """For the factor of one Newton step after another."""
+        return Workspace()
 
     @functools.cached_property
     def transposed(self) -> Tensor:
