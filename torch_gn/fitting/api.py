@@ -29,7 +29,7 @@ def least_squares(
     f_scale: float = 1.0,
     ftol: float | None = None,
     xtol: float | None = 1e-11,
-    gtol: float | None = 1e-9,
+    gtol: float | None = 1e-8,
     max_nfev: int | None = None,
     args: Sequence[Any] = (),
     kwargs: Mapping[str, Any] | None = None,

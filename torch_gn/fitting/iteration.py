@@ -158,15 +158,17 @@ class Fits:
 
         trial = self.x.index_put((live,), step.point.where(running[:, None], x))
         residuals, jacobian = self.function(trial)
-        decrease = (cost - settings.cost(residuals[live])).nan_to_num(-torch.inf)
+        decrease = (cost - settings.cost(residuals)[live]).nan_to_num(-torch.inf)
         quality = torch.where(step.predicted > 0, decrease / step.predicted, -1)
         quality = torch.where(fine & (decrease >= -rounding), 0.5, quality)
         accepted = running & (quality > 1e-4)
         if accepted.any():
-            transposed = jacobian()[live]
-            accepted &= transposed.sum((1, 2)).isfinite()
+            transposed = jacobian()
+            accepted &= transposed.sum(2).sum(1).isfinite()[live]
             fits = live[accepted]
-            self._accept(fits, trial[fits], residuals[fits], transposed[accepted])
+            self._accept(
+                fits, *(part.index_select(0, fits) for part in (trial, residuals, transposed))
+            )
         self.nfev[live] += running
         self._moved[live] = accepted
         grown = torch.where(quality > 0.75, torch.maximum(radius, 2 * step.reach), radius)
@@ -190,7 +192,9 @@ class Fits:
             residuals = residuals * self.settings.loss.slope(
                 (residuals / self.settings.f_scale) ** 2
             )
-        change = ((transposed - self.transposed[fits]) * residuals[:, None]).sum(-1)
+        change = (
+            self.transposed.index_select(0, fits).sub_(transposed).mul_(-residuals[:, None]).sum(-1)
+        )
         along, scale = (change * move).sum(-1), self.scale[fits]
         known = length((self.factor[fits] * move[:, None]).sum(-1)).square()
         aligned = along > 0.1 * length(change / scale) * length(move * scale)
@@ -202,7 +206,12 @@ class Fits:
         self._missed[fits] = self._missed_curvature(
             fits, x - self.x[fits], residuals, transposed, cost
         )
-        self.x[fits], self.residuals[fits], self.transposed[fits] = x, residuals, transposed
+        for whole, part in (
+            (self.x, x),
+            (self.residuals, residuals),
+            (self.transposed, transposed),
+        ):
+            whole.index_copy_(0, fits, part)
         self.cost[fits] = cost
         self.njev[fits] += 1
         factor, projected = triangularise(*self.settings.weighted(transposed, residuals))

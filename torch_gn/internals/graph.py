@@ -163,6 +163,8 @@ def pull_back(
 
 def map_rows(function: Callable[..., Tensor], *stacks: Tensor) -> Tensor:
     """Apply a function that runs a backward pass to every row of ``stacks``, vectorised."""
+    if len(stacks[0]) == 1:
+        return function(*(stack[0] for stack in stacks))[None]
     if len(stacks[0]) > 2:
         try:
             with warnings.catch_warnings():
