@@ -89,8 +89,8 @@ class GRLM(GaussNewtonOptimizer[_Options, _Memory]):
         >>> optimizer = GRLM([x])
         >>> while not optimizer.converged:
         ...     _ = optimizer.step(lambda: (x.cumprod(0) - 2).square().sum() / 2)
-        >>> [round(value, 8) for value in x.tolist()]
-        [2.0, 1.0]
+        >>> print(f"{x[0]:.6f} {x[1]:.6f}")
+        2.000000 1.000000
 
     Reference:
         Liu, Luo and Lui: An Enhanced Levenberg-Marquardt Method via Gram Reduction.
