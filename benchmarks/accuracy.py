@@ -114,10 +114,10 @@ class Race:
 
 RACES = [
     Race("sinc, 61 parameters, MSE 1e-6", _sinc, 1e-6, 2),
-    Race("kin8nm, 841 parameters, held-out MSE 0.075", _kin8nm, 0.075, 5),
-    Race("noise-free, 68,353 parameters, MSE 1e-7", _wide, 1e-7, 8),
-    Race("Poisson PINN, relative error 1e-4", poisson, 1e-4, 8),
-    Race("MNIST sample, CNN, held-out error 6%", _mnist, 0.06, 8),
+    Race("kin8nm, 841 parameters, held-out MSE 0.075", _kin8nm, 0.075, 4),
+    Race("noise-free, 68,353 parameters, MSE 1e-7", _wide, 1e-7, 4),
+    Race("Poisson PINN, relative error 1e-4", poisson, 1e-4, 5),
+    Race("MNIST sample, CNN, held-out error 6%", _mnist, 0.06, 5),
 ]
 
 
@@ -172,7 +172,7 @@ def run() -> Iterator[Table]:
         task, cells, times = race.build(0), [], {}
         large = sum(p.numel() for p in task.model.parameters()) >= 50_000
         for name, methods in _methods(task).items():
-            limit = 20 if large and name == PEER else race.limit
+            limit = 10 if large and name == PEER else race.limit
             seconds, lowest = _median(race, methods, limit) if methods else (math.inf, math.inf)
             missed = f"over {limit:g} ({lowest:.2g})" if methods else "n/a"
             cells.append(figure(seconds) if seconds < math.inf else missed)
