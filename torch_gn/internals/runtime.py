@@ -69,6 +69,23 @@ def transparent_graph() -> Iterator[None]:
             del checkpoint.apply
 
 
+BACKWARD_ESCAPES_MODES = torch.__version__ < "2.14"
+"""Older releases may not show ``torch.autograd.backward`` to a ``TorchFunctionMode``."""
+
+
+@contextlib.contextmanager
+def redirected_backward(note: Callable[[Any, Any], None]) -> Iterator[None]:
+    """Hand the losses and weights of ``torch.autograd.backward`` to ``note`` instead."""
+    before = vars(torch.autograd)["backward"]
+    vars(torch.autograd)["backward"] = lambda tensors, grad_tensors=None, *_, **__: note(
+        tensors, grad_tensors
+    )
+    try:
+        yield
+    finally:
+        vars(torch.autograd)["backward"] = before
+
+
 @contextlib.contextmanager
 def watch_modules(visit: Callable[[nn.Module, tuple[Any, ...]], None]) -> Iterator[None]:
     """Call ``visit`` before each module's forward pass."""

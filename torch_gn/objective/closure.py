@@ -56,7 +56,7 @@ class _Interceptor(TorchFunctionMode):
         if kwargs.get("generator") is not None:
             self._replay.watch(kwargs["generator"])
         if func in _BACKWARD:
-            return self._note(args[0], kwargs.get("gradient", kwargs.get("grad_tensors")))
+            return self.note(args[0], kwargs.get("gradient", kwargs.get("grad_tensors")))
         if func in runtime.UNFUSED:
             with runtime.UNFUSED[func]():
                 return func(*args, **kwargs)
@@ -71,7 +71,8 @@ class _Interceptor(TorchFunctionMode):
                 node.metadata[INPUT] = args[0]
         return result
 
-    def _note(self, losses: Any, weights: Any) -> None:
+    def note(self, losses: Any, weights: Any) -> None:
+        """Take the arguments of a backward pass."""
         losses = [losses] if isinstance(losses, Tensor) else losses
         weights = [weights] * len(losses) if not isinstance(weights, Sequence) else weights
         for loss, weight in zip(losses, weights, strict=True):
@@ -171,6 +172,8 @@ class Closure:
             for guard in () if first else self._guards:
                 stack.enter_context(guard())
             stack.enter_context(torch.enable_grad())
+            if runtime.BACKWARD_ESCAPES_MODES:
+                stack.enter_context(runtime.redirected_backward(interceptor.note))
             if self._autocast:
                 stack.enter_context(torch.autocast(self._device_type))
             try:
