@@ -1,6 +1,7 @@
 import pytest
 import torch
 import torch.nn.functional as F
+from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from tests.contract.common import OPTIMIZERS, every_optimizer, regression
@@ -142,6 +143,17 @@ def test_one_default_serves_noisy_and_noise_free_batches(noise, factor):
         for lr in (1e-3, 3e-3, 1e-2)
     )
     assert _held_out_error(noise, 400, RGGN) < factor * adam
+
+
+@pytest.mark.parametrize("name", ["rggn", "grlm", "prox-linear"])
+def test_a_classifier_learns_from_tiny_batches(name):
+    labels = torch.randint(10, (300, 4))
+    x = 0.3 * torch.randn(10, 100)[labels] + torch.randn(300, 4, 100)
+    model = nn.Sequential(nn.Linear(100, 64), nn.ReLU(), nn.Linear(64, 10))
+    optimizer = OPTIMIZERS[name](model.parameters())
+    for i in range(200):
+        optimizer.step(lambda i=i: F.cross_entropy(model(x[i]), labels[i]))
+    assert F.cross_entropy(model(x[200:].flatten(0, 1)), labels[200:].flatten()) < 2
 
 
 def test_mini_batches_move_weights_that_start_at_zero():

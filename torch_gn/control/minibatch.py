@@ -2,12 +2,15 @@
 
 A search on the batch at hand would drive the damping to zero and fit that batch's noise. Instead:
 
-- The damping is the running noise level over ``|w|^2``, times a constant, so a direction is never
-  longer than a fixed fraction of the weights. Noise keeps the damping up. Without noise it falls
-  with the loss, and the directions become exact.
+- The damping is the running noise level over ``|w|^2``, times a constant, which holds a direction
+  to a fraction of the weights. Noise keeps the damping up. Without noise it falls with the loss,
+  and the directions become exact.
 - The damping pulls towards the previous direction, not towards zero, and only a small part of
   each direction is taken. This is SPRING, from Goldshlager, Abrahamsen and Lin: A
   Kaczmarz-inspired approach to accelerate the optimization of neural network wavefunctions.
+- What one batch may add to that direction shrinks like the root of the number of steps. Damping
+  alone does not bound it: a confidently wrong classifier has a gradient and no curvature, its noise
+  inflates the weights, and larger weights lower the damping.
 - The loss before a step is measured on data that the last step did not see. While it falls nearly
   as fast as the steps allow, they grow, and the momentum shrinks to match.
 - Once the same samples have come round some twenty times, the steps shrink, because further passes
@@ -35,6 +38,7 @@ _TRUST = 30.0
 _SHORTEST = 0.025
 _LONGEST = 0.4
 _FORGETTING = 1.2  # 1 - momentum, relative to the part of a direction that is taken
+_NOVELTY = 0.3  # a batch adds at most this times |w|^2 / steps, in squared norm
 _WINDOW = 8
 _PATIENCE = 20.0
 _SLOWEST = 128.0
@@ -121,6 +125,15 @@ class MinibatchState:
         return float(self._warmed_pace() / slowdown)
 
 
+def _confined(
+    found: Tensor, centre: Tensor | None, metric: Tensor | float, limit: float
+) -> Tensor:
+    """The direction, pulled back to a squared distance of at most ``limit`` from the centre."""
+    added = found if centre is None else found - centre
+    distance = float((metric * added) @ added)
+    return found - (1 - math.sqrt(limit / distance)) * added if distance > limit > 0 else found
+
+
 def minibatch_step(
     problem: Problem,
     direction: Direction,
@@ -145,6 +158,8 @@ def minibatch_step(
         if found is None:
             indefinite = True
         else:
+            if state.steps > _WINDOW:
+                found = _confined(found, centre, metric, _NOVELTY * reach / state.steps)
             trial = problem.evaluate(state.length() * rate * found)
             if trial.loss <= problem.loss + state.noise / 2:
                 state = dataclasses.replace(state, direction=found)

@@ -178,13 +178,13 @@ class LogSumExp(SmoothOuter):
 
 
 def _dispersion(outer: SmoothOuter, z: Tensor, curvature: Curvature) -> float:
-    """Squared gradient over curvature.
+    """Half the squared gradient over the curvature, as the loss is for least squares.
 
-    A classifier's loss falls as it grows confident, but this ratio stays near one for as long as
+    A classifier's loss falls as it grows confident, but this ratio holds steady for as long as
     its errors are as frequent as it predicts. The cap is for saturated logits.
     """
     ratio = len(z) * float(outer.gradient(z).square().sum()) / (curvature.trace() or 1.0)
-    return min(ratio, 1e3 * float(outer.value(z)))
+    return min(ratio / 2, 1e3 * float(outer.value(z)))
 
 
 def _softmax_curvature(z: Tensor, weight: Tensor) -> Curvature:
