@@ -51,7 +51,12 @@ def add_gram(gram: Tensor, rows: Tensor) -> None:
 
 def symmetric(gram: Tensor) -> Tensor:
     """The full matrix that a lower triangle stands for."""
-    return gram.tril() + gram.tril(-1).T
+    full = gram.clone()
+    for start, stop in bands(len(gram)):
+        corner = gram[start:stop, start:stop]
+        full[:start, start:stop] = gram[start:stop, :start].T
+        full[start:stop, start:stop] = corner.tril() + corner.tril(-1).T
+    return full
 
 
 def cholesky(gram: Tensor, shift: Tensor | float, room: Workspace | None = None) -> Tensor | None:

@@ -125,9 +125,7 @@ class MinibatchState:
         return float(self._warmed_pace() / slowdown)
 
 
-def _confined(
-    found: Tensor, centre: Tensor | None, metric: Tensor | float, limit: float
-) -> Tensor:
+def _confined(found: Tensor, centre: Tensor | None, metric: Tensor | float, limit: float) -> Tensor:
     """The direction, pulled back to a squared distance of at most ``limit`` from the centre."""
     added = found if centre is None else found - centre
     distance = float((metric * added) @ added)

@@ -147,7 +147,7 @@ class OuterBlock(Block):
 
     def vjp(self, weights: Tensor) -> Tensor:
         left, right = _weighted(self.left, weights).T, self.right.flatten(0, 1).T
-        return (right @ left.T if self.transposed else left @ right.T).view(-1)
+        return (product(right, left) if self.transposed else product(left, right)).view(-1)
 
     def column_squares(self) -> Tensor:
         if self.left.shape[2] > 1:

@@ -107,6 +107,11 @@ class StoredShard(Shard):
         return symmetric(dual_gram(self.everyones))
 
     @functools.cached_property
+    def rough_gram(self) -> Tensor:
+        """The same in float32."""
+        return self.gram.float()
+
+    @functools.cached_property
     def _column_squares(self) -> Tensor:
         return self.ranks.sum(self.jacobian.column_squares())
 
