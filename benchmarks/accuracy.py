@@ -16,6 +16,7 @@ from torch import Tensor, nn
 from benchmarks import contenders, problems
 from benchmarks.contenders import Observe, Task
 from benchmarks.report import Table, figure, verdict
+from benchmarks.step_time import PEER_METHODS
 from recipes.data.equations import Poisson
 from recipes.models import mlp
 
@@ -129,7 +130,7 @@ def _methods(task: Task) -> dict[str, list[Method]]:
     regions = ["LevenbergMarquardt"] if small else ["TrustCG"]
     return {
         "RGGN": [contenders.rggn],
-        PEER: [partial(contenders.levenberg_marquardt, method="cholesky")],
+        PEER: [partial(contenders.levenberg_marquardt, method=m) for m in PEER_METHODS],
         "torchzero": [partial(contenders.torchzero, control=c) for c in regions if squares],
         "SciPy": [contenders.scipy_least_squares] if small and squares else [],
         "L-BFGS": [partial(contenders.lbfgs, history=100)],
@@ -172,7 +173,7 @@ def run() -> Iterator[Table]:
         task, cells, times = race.build(0), [], {}
         large = sum(p.numel() for p in task.model.parameters()) >= 50_000
         for name, methods in _methods(task).items():
-            limit = 10 if large and name == PEER else race.limit
+            limit = 20 if large and name == PEER else race.limit
             seconds, lowest = _median(race, methods, limit) if methods else (math.inf, math.inf)
             missed = f"over {limit:g} ({lowest:.2g})" if methods else "n/a"
             cells.append(figure(seconds) if seconds < math.inf else missed)

@@ -123,11 +123,14 @@ def _paper_table() -> Table:
         "RGGN": rggn,
     }
     alm(paper_task(9))
+    runs: dict[str, list[tuple[float, float]]] = {name: [] for name in methods}
+    for seed in range(5):  # Seed by seed, so that all methods see the same machine
+        for name, method in methods.items():
+            task = paper_task(seed)
+            runs[name].append((seconds(partial(method, task)), task.objective().item()))
     baseline = None
     for name, method in methods.items():
-        tasks = [paper_task(seed) for seed in range(5)]
-        elapsed = statistics.mean(seconds(partial(method, task)) for task in tasks)
-        objective = statistics.mean(task.objective().item() for task in tasks)
+        elapsed, objective = map(statistics.mean, zip(*runs[name], strict=True))
         baseline = baseline or (objective, elapsed)
         excess, ratio = objective / baseline[0] - 1, baseline[1] / elapsed
         target = verdict(ratio >= 50 and excess <= 0.01, "50, within 1%") if method is alm else ""
