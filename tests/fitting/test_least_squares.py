@@ -82,6 +82,22 @@ def test_batched_fits_equal_single_ones_and_a_bad_one_disturbs_none(device):
     assert_near(fit.standard_errors[fit.success], clean.standard_errors[fit.success], 1e-10)
 
 
+@pytest.mark.parametrize("loss", ["huber", "soft_l1"])
+def test_robust_fits_of_tall_peaks_do_not_collapse(loss):
+    t = torch.linspace(0, 10, 40)
+    truth = torch.rand(300, 3) * torch.tensor([1e4, 6, 1]) + torch.tensor([100, 2, 0.4])
+
+    def peak(p):
+        return p[:, :1] * (-(((t - p[:, 1:2]) / p[:, 2:]) ** 2) / 2).exp()
+
+    y = peak(truth) + 5 * torch.randn(300, 40)
+    start = torch.stack([y.amax(1), t[y.argmax(1)], torch.ones(300)], 1)
+    options = {"bounds": ([0, 0, 0.01], [1e5, 10, 5]), "loss": loss, "f_scale": 5, "batched": True}
+    result = least_squares(lambda p: peak(p) - y, start, **options)
+    assert result.success.all()
+    assert ((result.x / truth - 1).abs() < 0.2).all()
+
+
 def test_the_number_of_calls_does_not_grow_with_the_batch():
     (curve, y), calls = decay(500), []
     fit = least_squares(lambda p: calls.append(0) or curve(p) - y, torch.ones(500, 3), batched=True)

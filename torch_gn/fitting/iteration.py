@@ -46,7 +46,7 @@ class Settings:
         return self.loss.value((residuals / self.f_scale).square()).sum(-1) * self.f_scale**2 / 2
 
     def weighted(
-        self, transposed: Tensor, residuals: Tensor, floor: float = 0.05
+        self, transposed: Tensor, residuals: Tensor, floor: Tensor | float = 1.0
     ) -> tuple[Tensor, Tensor]:
         """A plain least-squares model with the robust cost's gradient and curvature.
 
@@ -212,9 +212,12 @@ class Fits:
             (self.transposed, transposed),
         ):
             whole.index_copy_(0, fits, part)
+        # Far from the answer, a robust cost's own curvature is near zero and invites wild steps.
+        # Reweighted least squares is safe there, and slow only near the end.
+        floor = torch.where(cost < 0.9 * self.cost[fits], 1.0, 0.05).to(cost)[:, None]
         self.cost[fits] = cost
         self.njev[fits] += 1
-        factor, projected = triangularise(*self.settings.weighted(transposed, residuals))
+        factor, projected = triangularise(*self.settings.weighted(transposed, residuals, floor))
         self.factor[fits], self.projected[fits] = factor, projected
         # Moré's scaling: a column that fades must not invite ever longer steps.
         self.scale[fits] = torch.maximum(self.scale[fits], length(factor.mT))
