@@ -63,6 +63,15 @@ EXACT = {
     "pos_weight": lambda z: nn.BCEWithLogitsLoss(W, pos_weight=3 * U[0])(z, BITS),
     "bce after sigmoid": lambda z: nn.BCELoss(W[:, 0])(z[:, :1].sigmoid().squeeze(), BITS[:, 0]),
     "bce": lambda z: F.binary_cross_entropy(0.5 + z / 4, Y, reduction="sum"),
+    "bce by hand": lambda z: (lambda p: -(Y * p.log() + (1 - Y) * (1 - p).log()).mean())(
+        z.sigmoid()
+    ),
+    "bce by hand, guarded": lambda z: (
+        -(W * (1 - z.sigmoid().clamp(1e-9, 1 - 1e-9) + 1e-14).log()).sum()
+    ),
+    "log of softmax": lambda z: F.nll_loss((z.softmax(1) + 1e-14).log(), LABELS),
+    "log of a picked probability": lambda z: -z.softmax(1)[range(7), LABELS].log().mean(),
+    "log of a gathered one": lambda z: -z.T.softmax(0).gather(0, LABELS[None]).log().sum(),
     "soft margin": lambda z: F.soft_margin_loss(z, 2 * BITS - 1),
     "softplus": lambda z: (F.softplus(z) - BITS * z).mean(),
     "logsigmoid": lambda z: -F.logsigmoid((2 * BITS - 1) * z).mean(),

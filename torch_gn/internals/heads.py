@@ -47,6 +47,7 @@ LAYERS = frozenset(
 """Operations that belong to a model: the search for a loss ends here."""
 
 _LINEAR = SELECTIONS | frozenset("Add Sub Rsub Neg Sum Mean Expand Index Gather NllLoss".split())
+_PICKS = frozenset("Index Gather Clamp ClampMin ClampMax".split())
 _PRODUCTS = frozenset("Mul Dot Mv Mm Bmm".split())
 _MEAN = 1  # PyTorch's code for reduction="mean"
 
@@ -366,10 +367,47 @@ def _soft_margin(node: Node) -> Head | None:
     return Head(port, _argument("self"), outer, faithful=False)
 
 
+def _down_to_probability(node: Node) -> list[Node]:
+    """The nodes under a logarithm that pick, flip or guard entries, and the one under those."""
+    chain = [operands(node)[0].node]
+    while len(operands(chain[-1])) == 1 and (
+        kind(chain[-1]) in _PICKS or is_selection(chain[-1], shifts=True)
+    ):
+        chain.append(operands(chain[-1])[0].node)
+    return chain
+
+
+def _log_probability(node: Node) -> Head | None:
+    """Cross-entropy by hand. Curvature taken in the probability would depend on the label."""
+    *between, source = _down_to_probability(node)
+    binary, flips = kind(source) == "Sigmoid", {"Sub", "Rsub", "Neg"} & set(map(kind, between))
+    if not (binary or (kind(source) == "Softmax" and not flips)):
+        return None
+    if (saved(node, "self") > 1.001).any():
+        return None
+    port = _port(source) if binary else _reduced_port(source)
+
+    def outputs(node: Node) -> Tensor:
+        probability = _argument("result")(_down_to_probability(node)[-1])
+        eps = torch.finfo(probability.dtype).eps
+        return probability.logit(eps) if binary else probability.log().clamp_min(-1e4)
+
+    def outer(weight: Tensor) -> Logistic | CrossEntropy:
+        edge = operands(node)[0]
+        (target,) = pull_back([edge], [-weight.to(dtype_of(edge))], [GradientEdge(source, 0)])
+        assert target is not None
+        target = port.spread(target)
+        return Logistic(target.relu(), (-target).relu()) if binary else CrossEntropy(target)
+
+    return Head(port, outputs, outer, sign=-1, tentative=True, faithful=False)
+
+
 @matches(SMOOTH, "Exp", "Log", "Softplus", "LogSigmoid")
 def _likelihood_part(node: Node) -> Head | None:
     """The curved parts of Poisson losses and of hand-written logistic ones."""
     port, name = _port(node), kind(node)
+    if name == "Log" and (head := _log_probability(node)) is not None:
+        return head
     if port.size == 1 or dtype_of(port.edges[0]).is_complex:
         return None
     if name == "Softplus" and saved(node, "beta") != 1:
