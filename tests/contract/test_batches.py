@@ -156,6 +156,24 @@ def test_a_classifier_learns_from_tiny_batches(name):
     assert F.cross_entropy(model(x[200:].flatten(0, 1)), labels[200:].flatten()) < 2
 
 
+def test_small_batches_do_not_suppress_a_rare_class():
+    x, model = torch.randn(600, 32, 2), nn.Linear(2, 1)
+    y, optimizer = torch.bernoulli((x[..., :1] - 5).sigmoid()), RGGN(model.parameters())
+    for i in range(len(x)):
+        optimizer.step(lambda i=i: F.binary_cross_entropy_with_logits(model(x[i]), y[i]))
+    assert 0.6 < model(x).sigmoid().mean() / y.mean() < 1.5
+
+
+def test_tall_batches_solve_a_badly_scaled_linear_fit():
+    z, model = torch.randn(400, 64, 3), nn.Linear(3, 1)
+    x = z * torch.tensor([1, 10, 500]) + torch.tensor([3, 40, 1500])
+    y = z @ torch.tensor([[30.0], [-20], [10]]) + 100 + torch.randn(400, 64, 1)
+    optimizer = RGGN(model.parameters())
+    for i in range(len(x)):
+        optimizer.step(lambda i=i: F.mse_loss(model(x[i]), y[i]))
+    assert F.mse_loss(model(x), y) < 1.1
+
+
 def test_mini_batches_move_weights_that_start_at_zero():
     w, x = torch.zeros(3, requires_grad=True), torch.randn(200, 16, 3)
     optimizer = RGGN([w], stochastic=True)

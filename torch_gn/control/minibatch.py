@@ -4,13 +4,15 @@ A search on the batch at hand would drive the damping to zero and fit that batch
 
 - The damping is the running noise level over ``|w|^2``, times a constant, which holds a direction
   to a fraction of the weights. Noise keeps the damping up. Without noise it falls with the loss,
-  and the directions become exact.
+  and the directions become exact. Where a batch is tall enough, what a full step on it would
+  remove does not count as noise.
 - The damping pulls towards the previous direction, not towards zero, and only a small part of
   each direction is taken. This is SPRING, from Goldshlager, Abrahamsen and Lin: A
   Kaczmarz-inspired approach to accelerate the optimization of neural network wavefunctions.
-- What one batch may add to that direction shrinks like the root of the number of steps. Damping
-  alone does not bound it: a confidently wrong classifier has a gradient and no curvature, its noise
-  inflates the weights, and larger weights lower the damping.
+- What batches add to that direction must shrink like the root of the number of steps, or else it is
+  scaled down and the damping rises. Without this, a confidently wrong classifier diverges: it has a
+  gradient and no curvature, its noise inflates the weights, and larger weights lower the damping.
+  The bound is on a long average: a tight one on each batch would suppress rare events.
 - The loss before a step is measured on data that the last step did not see. While it falls nearly
   as fast as the steps allow, they grow, and the momentum shrinks to match.
 - Once the same samples have come round some twenty times, the steps shrink, because further passes
@@ -38,7 +40,7 @@ _TRUST = 30.0
 _SHORTEST = 0.025
 _LONGEST = 0.4
 _FORGETTING = 1.2  # 1 - momentum, relative to the part of a direction that is taken
-_NOVELTY = 0.3  # a batch adds at most this times |w|^2 / steps, in squared norm
+_NOVELTY = 0.3  # batches add at most this times |w|^2 / steps, in mean square
 _WINDOW = 8
 _PATIENCE = 20.0
 _SLOWEST = 128.0
@@ -55,6 +57,9 @@ class MinibatchState:
         noise: The running mean of the noise level.
         slope: That of the squared norm of the gradient.
         rows: That of the number of outputs in a batch.
+        unexplained: The share of the noise level that a full step on one batch does not remove.
+        novelty: The running mean square of what a batch adds to the direction, over ``|w|^2``.
+        boost: A factor on the damping, which rises while that is above its bound.
         pace: The part of a direction that is taken, before warm-up and slowdown.
         window: The losses since the last full window.
         loss: The mean loss of that window.
@@ -69,6 +74,9 @@ class MinibatchState:
     noise: float = 0.0
     slope: float = 0.0
     rows: float = 0.0
+    unexplained: float = 1.0
+    novelty: float = 0.0
+    boost: float = 1.0
     pace: float = _SHORTEST
     window: list[float] = field(default_factory=list)
     loss: float = 0.0
@@ -116,6 +124,16 @@ class MinibatchState:
     def _warmed_pace(self) -> float:
         return max(self.pace, 1 / (self.steps + 1.5))
 
+    def restrained(self, added: float) -> tuple[float, MinibatchState]:
+        """The part to keep of a batch's addition, given its squared norm over ``|w|^2``."""
+        added *= self.unexplained  # The bound is for noise.
+        limit, weight = _NOVELTY / self.steps, max(0.4 * self.pace, 3 / (self.steps + 2))
+        excess = (self.novelty + weight * (added - self.novelty)) / limit
+        boost = max(self.boost * min(max(excess, 1 / math.e), math.e) ** (2 * weight), 1.0)
+        # One outlier must neither throw the weights far nor hold back hundreds of steps.
+        state = dataclasses.replace(self, novelty=limit * min(excess, 30.0), boost=boost)
+        return 1 / math.sqrt(max(excess, added / limit / 10, 1.0)), state
+
     def length(self) -> float:
         """The part of a direction that is taken."""
         # Fitting noise lowers a loss by a decade or two. A loss that has fallen by three has none.
@@ -125,11 +143,28 @@ class MinibatchState:
         return float(self._warmed_pace() / slowdown)
 
 
-def _confined(found: Tensor, centre: Tensor | None, metric: Tensor | float, limit: float) -> Tensor:
-    """The direction, pulled back to a squared distance of at most ``limit`` from the centre."""
-    added = found if centre is None else found - centre
-    distance = float((metric * added) @ added)
-    return found - (1 - math.sqrt(limit / distance)) * added if distance > limit > 0 else found
+def _unexplained(problem: Problem, direction: Direction, damping: float) -> float:
+    """The share of a loss that is noise, where a batch has enough rows to tell."""
+    tall = problem.rows >= 4 * problem.parameters.size
+    if not tall or problem.closure.kinks or abs(problem.noise() / (problem.loss or 1) - 1) > 0.1:
+        return 1.0
+    found = direction(1e-12 * damping, None)
+    if found is None:
+        found = direction(1e-6 * damping, None)
+    left = 1.0 if found is None else 2 * problem.evaluate(found).loss / problem.loss
+    return max(left, problem.eps) if 0 <= left < 1 else 1.0
+
+
+def _plain_damping(
+    problem: Problem, state: MinibatchState, reach: float, metric: Tensor | float
+) -> tuple[float, float]:
+    """The damping that the noise asks for, and the most that it may be."""
+    # A batch that is smaller than the others carries less evidence.
+    damping = _TRUST * state.noise * state.rows / max(problem.rows, 1) / (reach or 1e-300)
+    # Weights that are still far too small must not hold themselves back. Levenberg's damping, at
+    # which a gradient step would remove the whole loss, is the limit.
+    mean_metric = float(metric.mean()) if isinstance(metric, Tensor) else metric
+    return damping, state.slope / mean_metric / (state.noise or 1.0)
 
 
 def minibatch_step(
@@ -142,13 +177,12 @@ def minibatch_step(
     """One step, and the state for the next."""
     state = state.observe(problem)
     reach = float((metric * problem.start) @ problem.start)
-    # A batch that is smaller than the others carries less evidence.
-    damping = _TRUST * state.noise * state.rows / max(problem.rows, 1) / (reach or 1e-300)
-    # Weights that are still far too small must not hold themselves back. Levenberg's damping, at
-    # which a gradient step would remove the whole loss, is the limit.
-    mean_metric = float(metric.mean()) if isinstance(metric, Tensor) else metric
-    damping = min(damping, state.slope / mean_metric / (state.noise or 1.0))
-    damping = max(damping, torch.finfo(problem.start.dtype).tiny ** 0.5)
+    wanted, ceiling = _plain_damping(problem, state, reach, metric)
+    floor = torch.finfo(problem.start.dtype).tiny ** 0.5
+    if len(state.window) == 1:
+        share = _unexplained(problem, direction, max(min(wanted, ceiling), floor))
+        state = dataclasses.replace(state, unexplained=share)
+    damping = max(state.boost * min(state.unexplained * wanted, ceiling), floor)
     centre = None if state.direction is None else (1 - _FORGETTING * state.pace) * state.direction
     indefinite = False
     for _ in range(_ATTEMPTS):
@@ -156,12 +190,15 @@ def minibatch_step(
         if found is None:
             indefinite = True
         else:
-            if state.steps > _WINDOW:
-                found = _confined(found, centre, metric, _NOVELTY * reach / state.steps)
+            after = state
+            if reach > 0:
+                added = found if centre is None else found - centre
+                kept, after = state.restrained(float((metric * added) @ added) / reach)
+                found = found - (1 - kept) * added
             trial = problem.evaluate(state.length() * rate * found)
             if trial.loss <= problem.loss + state.noise / 2:
-                state = dataclasses.replace(state, direction=found)
-                return Search(trial, damping, damping, indefinite), state
+                after = dataclasses.replace(after, direction=found)
+                return Search(trial, damping, damping, indefinite), after
             centre = None
         damping *= 10
     return Search(None, damping, damping, indefinite), dataclasses.replace(state, direction=None)
