@@ -60,8 +60,31 @@ def test_every_field_agrees_with_scipy(loss, bounds, device):
     assert fit.active_mask.tolist() == reference.active_mask.tolist()
     assert fit.optimality < 1e-6
     assert fit.njev <= fit.nfev < 100
-    covariance = np.linalg.inv(reference.jac.T @ reference.jac) * 2 * reference.cost / 27
-    assert_near(fit.covariance, covariance, 1e-4)
+    if loss == "linear":
+        covariance = np.linalg.inv(reference.jac.T @ reference.jac) * 2 * reference.cost / 27
+        assert_near(fit.covariance, covariance, 1e-4)
+
+
+@pytest.mark.parametrize("loss", ["huber", "soft_l1", "cauchy"])
+def test_robust_standard_errors_match_the_scatter_of_repeated_fits(loss):
+    t = torch.linspace(0, 4, 100)
+    noise = torch.randn(1000, 100) * torch.where(torch.rand(1000, 100) < 0.05, 20, 0.02)
+    fits = least_squares(
+        lambda p: p[:, :1] + p[:, 1:] * t - noise,
+        torch.zeros(1000, 2),
+        batched=True,
+        loss=loss,
+        f_scale=0.02,
+    )
+    assert_near(fits.standard_errors.mean(0) / fits.x.std(0), torch.ones(2), 0.1)
+
+
+@pytest.mark.filterwarnings("ignore:Converting a tensor")
+def test_a_parameter_that_autograd_cannot_follow_is_refused():
+    t = torch.linspace(0, 1, 20)
+    with pytest.raises(ValueError, match="change with parameter 1"):
+        least_squares(lambda p: p[0] * (-t * p[1].item()).exp() - t, [1, 1])
+    assert least_squares(lambda p: p[0] + p[1] ** 2 * t + p[2] ** 3 - 1, [1, 0, 0]).success
 
 
 def test_batched_fits_equal_single_ones_and_a_bad_one_disturbs_none(device):

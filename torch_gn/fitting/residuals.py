@@ -79,6 +79,24 @@ class Residuals:
         self.eps = max(torch.finfo(values.dtype).eps, torch.finfo(x.dtype).eps)
         return values.detach().to(x.dtype), lambda: self._jacobian(graph, point, values)
 
+    def check_followed(self, x: Tensor, transposed: Tensor, bounds: tuple[Tensor, Tensor]) -> None:
+        """Refuse a parameter that moves the residuals in proportion, but has no derivative."""
+        step = self.eps ** (1 / 3) * x.abs().where(x != 0, 1)
+        step = step.where(x + 2 * step <= bounds[1], -step * (x - 2 * step >= bounds[0]))
+        silent = ~transposed.any(2).any(0)
+        values = self._call(x) if silent.any() else x
+        for column in silent.nonzero()[:, 0].tolist():
+            move = torch.zeros_like(x)
+            move[:, column] = step[:, column]
+            near, far = (self._call(x + k * move) - values for k in (1, 2))
+            size, bend = near.norm(dim=1), (far - 2 * near).norm(dim=1)
+            if ((size > 100 * self.eps * values.norm(dim=1)) & (bend < 0.05 * size)).any():
+                raise ValueError(
+                    f"The residuals change with parameter {column}, but autograd finds no "
+                    "derivative. Use torch operations on it, without math, .item() or "
+                    "torch.tensor(...), and do not start it on a kink."
+                )
+
     def _jacobian(self, graph: Graph, point: Tensor, values: Tensor) -> Tensor:
         """Fits are independent, so one pass serves the same row or column of all of them."""
         (fits, size), count = point.shape, values.shape[1]

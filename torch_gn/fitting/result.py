@@ -39,15 +39,14 @@ class LeastSquaresResult:
         grad: The cost's gradient.
         optimality: The largest entry of the gradient that no bound holds back.
         active_mask: -1 on a lower bound, 1 on an upper bound, and 0 between them.
-        covariance: ``2 cost / (n - p) * (J^T J)^-1``, with the curvature of a robust loss as
-            weights. Fixed parameters are left out, and other bounds ignored.
-            NaN where it is undefined, as ``message``
-            then says.
+        covariance: ``2 cost / (n - p) * (J^T J)^-1``, or Huber's estimate under a robust loss.
+            Fixed parameters are left out, and other bounds ignored. NaN where it is undefined,
+            as ``message`` then says.
         standard_errors: The roots of the covariance's diagonal.
         success: Whether a convergence test ended the fit.
-        status: 1 for ``gtol``, 2 for ``ftol``, 3 for ``xtol``, 0 for ``max_nfev``, and -3
-            if no step succeeded on a clear slope. A batched fit
-            has -1 if its residuals, and -2 if its Jacobian, were not finite at the start.
+        status: 1 for ``gtol``, 2 for ``ftol``, 3 for ``xtol``, 0 for ``max_nfev``, and -3 if no
+            step succeeded on a clear slope. A batched fit has -1 if its residuals, and -2 if its
+            Jacobian, were not finite at the start.
         message: The status in words.
         nfev: Evaluations of the residuals.
         njev: Evaluations of the Jacobian.
@@ -78,8 +77,13 @@ def _covariance(fits: Fits) -> tuple[Tensor, Tensor]:
     """Each fit's covariance, and the index of the note on it."""
     count, free = fits.transposed.shape[2], fits.bounds[0] < fits.bounds[1]
     spare, size = count - free.sum(-1), free.shape[1]
-    factor = fits.factor
-    if fits.settings.loss is not None:
+    factor, squares, loss = fits.factor, 2 * fits.cost, fits.settings.loss
+    if loss is not None:
+        # Huber's variance of an M-estimator. The cost itself would be dominated by the outliers.
+        scaled = (fits.residuals / fits.settings.f_scale).square()
+        bend = loss.bend(scaled)
+        squares = (fits.residuals * loss.slope(scaled)).square().sum(-1)
+        squares = squares * bend.relu().mean(-1) / bend.mean(-1).square()
         weighted = fits.settings.weighted(fits.transposed, fits.residuals, floor=0.0)
         factor = triangularise(*(part.nan_to_num(0.0, 0.0, 0.0) for part in weighted))[0]
     columns = length(factor.mT)
@@ -89,7 +93,7 @@ def _covariance(fits: Fits) -> tuple[Tensor, Tensor]:
     _, values, right = torch.linalg.svd(scaled, full_matrices=False)
     deficient = values[:, size - 1] <= 8 * count**0.5 * fits.function.eps * values[:, 0]
     half = right / values[:, :, None] * (free / columns)[:, None]
-    covariance = half.mT @ half * (2 * fits.cost / spare)[:, None, None]
+    covariance = half.mT @ half * (squares / spare)[:, None, None]
     notes = torch.where(spare <= 0, 2, deficient.long())
     started = (fits.status != Status.NO_RESIDUALS) & (fits.status != Status.NO_JACOBIAN)
     return covariance.where(notes[:, None, None] == 0, torch.nan), notes * started
