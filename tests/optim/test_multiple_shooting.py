@@ -1,5 +1,6 @@
 import dataclasses
 import functools
+import itertools
 
 import pytest
 import torch
@@ -270,3 +271,15 @@ def test_hooks_run_and_new_targets_are_followed():
         optimizer.step(lambda y=y: F.mse_loss(model(x), y))
         run(optimizer, lambda y=y: F.mse_loss(model(x), y), 40)
         assert F.mse_loss(model(x), y) < 0.02
+
+
+def test_the_penalty_stops_growing_once_the_constraints_are_met():
+    model, x = mlp(2, 4, 1), torch.randn(20, 2)
+    optimizer, records = MultipleShootingALM(model, 1e-3, tolerance=0.1, inner_tolerance=1e-30), []
+    for _ in range(25):
+        optimizer.step(lambda: F.mse_loss(model(x), x[:, :1].sin()))
+        records.append(optimizer.last_step)
+    pairs = itertools.pairwise(records)
+    slow = [(a, b) for a, b in pairs if a.feasibility / 2 < b.feasibility <= 0.1]
+    assert len(slow) > 3
+    assert all(a.penalty == b.penalty for a, b in slow)

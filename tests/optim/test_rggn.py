@@ -285,3 +285,10 @@ def test_uneven_learning_rates_converge_and_a_rate_of_zero_does_not():
     paused = RGGN(model.parameters(), lr=0.0)
     paused.step(lambda: model(x).square().mean())
     assert (paused.converged, paused.last_step.accepted) == (False, False)
+
+
+def test_a_tiny_parameter_does_not_hide_the_others_in_float32():
+    t = torch.linspace(0, 5e-9, 40, dtype=torch.float32)
+    y, p = 5 * (-t / 1e-9).exp(), torch.tensor([3, 3e-9], dtype=t.dtype, requires_grad=True)
+    run(RGGN([p]), lambda: F.mse_loss(p[0] * (-t / p[1]).exp(), y), 100)
+    assert p.tolist() == pytest.approx([5, 1e-9], rel=1e-4, abs=0)

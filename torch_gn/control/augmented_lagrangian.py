@@ -72,15 +72,21 @@ def begin(
 
 
 def update(
-    problem: Constrained[Point], state: OuterState[Point], final_tolerance: float
+    problem: Constrained[Point],
+    state: OuterState[Point],
+    final_tolerance: float,
+    feasible_enough: float = 0.0,
 ) -> OuterState[Point]:
-    """One inner solve, then the multiplier and penalty updates."""
+    """One inner solve, then the multiplier and penalty updates.
+
+    Below ``feasible_enough`` the penalty stays: more would only make the inner solves harder.
+    """
     point, tolerance = state.point, max(state.tolerance, final_tolerance)
     if not problem.lagrangian(point, state.multipliers, state.penalty) <= state.ceiling:
         point = state.feasible
     found = problem.minimise(point, state.multipliers, state.penalty, tolerance)
     penalty = state.penalty
-    if found.feasibility > _ENOUGH_PROGRESS * state.feasibility:
+    if found.feasibility > max(_ENOUGH_PROGRESS * state.feasibility, feasible_enough):
         penalty = max(_GROWTH * penalty, state.first_penalty * (state.iteration + 1) ** _POWER)
     return dataclasses.replace(
         state,

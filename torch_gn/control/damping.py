@@ -170,9 +170,20 @@ def is_held_back(
     Along a direction in which the loss is flat, it holds back only the gradient's rounding error.
     ``squares`` is the diagonal of ``J^T J``, from which that error is estimated.
     """
-    squares = squares + problem.diagonal
+    return float(_above_rounding(problem, pull, squares + problem.diagonal) @ step) > 0.01 * gain
+
+
+def _above_rounding(problem: Problem, force: Tensor, squares: Tensor) -> Tensor:
     error = (2 * abs(problem.loss) * squares).sqrt() + squares * problem.start.abs()
-    return float((pull * (pull.abs() > 8 * problem.eps * error)) @ step) > 0.01 * gain
+    return force * (force.abs() > 8 * problem.eps * error)
+
+
+def is_drowned(problem: Problem, squares: Tensor) -> bool:
+    """Whether one parameter has much to give, but is too soft to be seen beside the stiffest."""
+    squares = squares + problem.diagonal
+    soft = (squares > 0) & (squares < problem.eps * squares.max())
+    gains = _above_rounding(problem, problem.gradient, squares).square() / (2 * squares)
+    return bool((soft & (gains > 0.01 * abs(problem.loss))).any())
 
 
 def untestable(problem: Problem, move: Tensor, gain: float, rate: Tensor | float) -> Trial | None:

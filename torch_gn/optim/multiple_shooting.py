@@ -203,10 +203,15 @@ class MultipleShootingALM(GaussNewtonOptimizer[_Options, _Memory]):
             distance = float((weights - state.point[0]).abs().max())
             return max(state.feasibility, distance) <= tolerance and state.stationarity <= final
 
+        adaptive = self._options.step_control == "adaptive"
+        slope = float(problem.gradient.abs().max())
+        if adaptive and state.iteration and state.feasibility <= tolerance and 10 * slope <= final:
+            # The feasible states and their exact costates are a better KKT pair than the loop's.
+            state = dataclasses.replace(state, stationarity=min(state.stationarity, slope))
         if is_solution(problem.start):
             return Outcome(None, memory, self._record(lifted, state, problem.loss), converged=True)
         lifted.damping = memory.damping
-        state = outer.update(lifted, state, final)
+        state = outer.update(lifted, state, final, tolerance if adaptive else 0.0)
         weights = torch.lerp(problem.start, state.point[0], problem.parameters.setting("lr"))
         end, chains = lifted.feasible(weights)
         loss = lifted.lagrangian(end, torch.zeros_like(state.multipliers), 0.0)

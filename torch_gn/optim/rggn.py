@@ -46,6 +46,7 @@ class _Memory(Memory):
     scale: float | None = None
     gradient_norm: float = float("inf")
     precise: bool = False
+    scaled: bool = False
     ceiling: float = -float("inf")
     guess: Tensor | None = None
     minibatch: dict[str, Any] | None = None
@@ -162,7 +163,12 @@ class RGGN(GaussNewtonOptimizer[_Options, _Memory]):
             precise=memory.precise or search.indefinite,
             guess=system.guess,
         )
-        return searched(system, search, memory, converged=search.trial is None and not stochastic)
+        stuck = search.trial is None and not stochastic
+        may_rescale = options.step_control == "adaptive" and not options.diagonal_scaling
+        if stuck and may_rescale and not memory.scaled:
+            if control.is_drowned(problem, system.column_squares()):
+                memory, stuck = _Memory(scaled=True), False
+        return searched(system, search, memory, converged=stuck)
 
     def _system(self, problem: Problem, memory: _Memory) -> System:
         options = self._options
@@ -170,7 +176,7 @@ class RGGN(GaussNewtonOptimizer[_Options, _Memory]):
         dtype = widest(problem.start.device) if memory.precise else problem.start.dtype
         settings = Settings(dtype, memory.guess, options.inner_tolerance, options.inner_iterations)
         system = build_system(problem, options.solver, options.memory_budget, settings)
-        if options.diagonal_scaling:
+        if options.diagonal_scaling or memory.scaled:
             system.scale_by_diagonal()
         return system
 
