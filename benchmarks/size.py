@@ -56,7 +56,8 @@ def run() -> Iterator[Table]:
     table.add(", ".join(f"{v:.3g}" for v in losses), solver, elapsed, peak, verdict(met, "4 GB"))
     yield table
     table = Table("samples", ["", "100,000 samples", "1,000,000 samples", "growth", "target"])
-    small, large = (in_fresh_process(_many_samples, samples) for samples in (10**5, 10**6))
+    rounds = [[in_fresh_process(_many_samples, n) for n in (10**5, 10**6)] for _ in range(3)]
+    small, large = torch.tensor(rounds).median(0).values.tolist()
     rows = zip(("seconds a step", "working memory, MiB"), small, large, (12, 1.25), strict=True)
     for name, a, b, target in rows:
         table.add(name, a, b, b / a, verdict(b / a <= target, f"at most {target}"))
