@@ -10,7 +10,6 @@ from torch.autograd.graph import GradientEdge
 
 from torch_gn.internals.graph import (
     RESHAPES,
-    SELECTIONS,
     Node,
     dtype_of,
     kind,
@@ -21,6 +20,7 @@ from torch_gn.internals.graph import (
     saved_dims,
     shape_of,
 )
+from torch_gn.internals.operations import MEAN, is_kink, is_linear, is_selection
 from torch_gn.internals.ports import INPUT, MARK, Head, Port, kept_input
 from torch_gn.losses.nonsmooth import Kink, LargestMagnitude, Maximum, Norm
 from torch_gn.losses.smooth import (
@@ -41,15 +41,7 @@ SMOOTH: dict[str, Matcher] = {}
 KINKED: dict[str, Matcher] = {}
 """Matchers of non-smooth losses. Where those are allowed, they are tried first."""
 
-LAYERS = frozenset(
-    "Addmm Convolution Embedding NativeLayerNorm NativeBatchNorm NativeGroupNorm".split()
-)
-"""Operations that belong to a model: the search for a loss ends here."""
-
-_LINEAR = SELECTIONS | frozenset("Add Sub Rsub Neg Sum Mean Expand Index Gather NllLoss".split())
 _PICKS = frozenset("Index Gather Clamp ClampMin ClampMax".split())
-_PRODUCTS = frozenset("Mul Dot Mv Mm Bmm".split())
-_MEAN = 1  # PyTorch's code for reduction="mean"
 
 
 def matches(table: dict[str, Matcher], *kinds: str) -> Callable[[Matcher], Matcher]:
@@ -69,66 +61,6 @@ def find_head(node: Node, kinks: bool) -> Head | None:
     return SMOOTH[name](node) if head is None and name in SMOOTH else head
 
 
-def is_linear(node: Node) -> bool:
-    """Whether a node is linear in its inputs, and so has no curvature to miss."""
-    name = kind(node)
-    if name == "Div":
-        return len(node.next_functions) == 1 or operand(node, 1) is None
-    return name in _LINEAR or (name in _PRODUCTS and len(operands(node)) == 1)
-
-
-def is_kink(node: Node) -> bool:
-    """Whether a node that is no smooth head makes the loss non-smooth in many outputs."""
-    name = kind(node)
-    if name in ("Clamp", "ClampMin", "Relu"):
-        return saved(node, "max") is None and shape_of(GradientEdge(node, 0)).numel() > 1
-    if name in ("Max", "Amax"):
-        return shape_of(operands(node)[0]).numel() > 1
-    if name == "Abs":
-        return shape_of(operands(node)[0]).numel() > 1
-    return name in ("LinalgVectorNorm", "Norm")
-
-
-def is_selection(node: Node, shifts: bool) -> bool:
-    """Whether each result is one input entry; with ``shifts``, up to sign and a constant."""
-    name = kind(node)
-    if shifts and name in ("Add", "Sub", "Rsub", "Neg"):
-        inputs = operands(node)
-        return (
-            len(inputs) == 1
-            and saved(node, "alpha") in (None, 1)
-            and shape_of(inputs[0]) == shape_of(GradientEdge(node, 0))
-        )
-    return name in SELECTIONS
-
-
-def averaged_over(path: list[Node], head: Head) -> float:
-    """What the nodes from the loss down to a head divide its sum by: 1 for a plain sum."""
-    while head.smooth and path[-1] is not head.port.edges[0].node and _declares(path, head):
-        path = [*path, operands(path[-1])[0].node]  # The function of a composite may take the mean.
-    divisor, samples, inverse = 1.0, (head.port.shape or (1,))[0], 1.0
-    for node in path:
-        name = kind(node)
-        if saved(node, "reduction") == _MEAN and saved(node, "total_weight") is not None:
-            divisor *= float(saved(node, "total_weight"))
-        elif name == "Mean" or saved(node, "reduction") == _MEAN:
-            divisor *= shape_of(operands(node)[0]).numel() / shape_of(GradientEdge(node, 0)).numel()
-        elif name in ("Div", "Mul") and is_linear(node):
-            constant = saved(node, "other" if operand(node, 0) else "self")
-            if not isinstance(constant, Tensor) or constant.numel() == 1:
-                divisor *= abs(float(constant)) if name == "Div" else 1
-                inverse /= abs(float(constant)) or 1 if name == "Mul" else 1
-    # A factor is a weight that the user means, unless it is one over a multiple of the samples.
-    multiple = inverse / samples
-    written_out = inverse > 2 and round(multiple) > 0 and abs(multiple / round(multiple) - 1) < 1e-5
-    return inverse if divisor == 1 and written_out else divisor
-
-
-def _declares(path: list[Node], head: Head) -> bool:
-    marks = (node.metadata.get(MARK) for node in path if kind(node) == "Clone")
-    return bool(operands(path[-1])) and any(mark is head for mark in marks)
-
-
 def _argument(name: str) -> Callable[[Node], Tensor]:
     return lambda node: saved(node, name)
 
@@ -143,7 +75,7 @@ def _reduced_port(node: Node) -> Port:
 
 def _per_entry(node: Node, weight: Tensor) -> Tensor:
     """Undo the reduction of a built-in loss and apply its own weights."""
-    if saved(node, "reduction") == _MEAN:
+    if saved(node, "reduction") == MEAN:
         weight = weight / saved(node, "self").numel()
     own = saved(node, "weight")
     return weight if own is None else weight * own
@@ -331,8 +263,12 @@ def _log_sum_exp(node: Node) -> Head | None:
     return Head(port, _argument("self"), lambda w: LogSumExp(w.reshape(-1, 1)), tentative=True)
 
 
-def _logit(node: Node) -> Tensor:
-    probability = _argument("result")(_inner(node))
+def _log_of_result(node: Node) -> Tensor:
+    return _argument("result")(node).log().clamp_min(-1e4)
+
+
+def _logit(sigmoid: Node) -> Tensor:
+    probability = _argument("result")(sigmoid)
     return probability.logit(torch.finfo(probability.dtype).eps)
 
 
@@ -352,7 +288,9 @@ def _binary_cross_entropy(node: Node) -> Head | None:
         return Head(port, _argument("self"), lambda w: Logistic(*weights(w)), faithful=False)
     if kind(_inner(node)) == "Sigmoid":
         logits = Port([(operand(_inner(node), 0), 1)], shape=target.shape)
-        return Head(logits, _logit, lambda w: Logistic(*weights(w)), faithful=False)
+        return Head(
+            logits, lambda n: _logit(_inner(n)), lambda w: Logistic(*weights(w)), faithful=False
+        )
     return Head(port, _argument("self"), lambda w: Bernoulli(*weights(w)), faithful=False)
 
 
@@ -388,9 +326,8 @@ def _log_probability(node: Node) -> Head | None:
     port = _port(source) if binary else _reduced_port(source)
 
     def outputs(node: Node) -> Tensor:
-        probability = _argument("result")(_down_to_probability(node)[-1])
-        eps = torch.finfo(probability.dtype).eps
-        return probability.logit(eps) if binary else probability.log().clamp_min(-1e4)
+        source = _down_to_probability(node)[-1]
+        return _logit(source) if binary else _log_of_result(source)
 
     def outer(weight: Tensor) -> Logistic | CrossEntropy:
         edge = operands(node)[0]
@@ -423,7 +360,7 @@ def _likelihood_part(node: Node) -> Head | None:
 
     def outputs(node: Node) -> Tensor:
         if name == "Exp":
-            return _argument("result")(node).log().clamp_min(-1e4)
+            return _log_of_result(node)
         return _argument("self")(node)
 
     sign = 1 if name in ("Exp", "Softplus") else -1

@@ -12,7 +12,8 @@ from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
 from torch_gn.internals.graph import map_rows, pull_back, shape_of
-from torch_gn.internals.layers import Site, find_sites, trace_weight
+from torch_gn.internals.layers import Site
+from torch_gn.internals.sites import find_sites, trace_weight
 from torch_gn.jacobian import blocks
 from torch_gn.jacobian.blocks import Block, DenseBlock, OuterBlock
 from torch_gn.jacobian.gram import dense_cost, factored_cost

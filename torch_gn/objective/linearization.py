@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
-from torch_gn.internals import heads
+from torch_gn.internals import operations
 from torch_gn.internals.graph import Graph, kind, pull_back
 from torch_gn.internals.ports import Port
 from torch_gn.jacobian.products import MatrixFree, Product, Rows
@@ -93,7 +93,7 @@ class Linearization:
         if not found:
             return 1.0
         largest = max(found, key=lambda f: f.head.port.size)
-        divisor = heads.averaged_over(largest.path(self.graph.root), largest.head)
+        divisor = operations.averaged_over(largest.path(self.graph.root), largest.head)
         # The outputs of a head may themselves be means over the batch.
         length = _length(batch)
         return length if divisor == 1 and length and largest.head.port.size % length else divisor
@@ -113,7 +113,7 @@ class Linearization:
         while pending:
             node = pending.pop()
             if node in self.graph.children and node not in self.graph.leaves:
-                if not heads.is_selection(node, shifts):
+                if not operations.is_selection(node, shifts):
                     return False
                 pending.extend(self.graph.children[node])
         return True

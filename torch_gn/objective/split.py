@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
-from torch_gn.internals import heads
+from torch_gn.internals import heads, operations
 from torch_gn.internals.graph import Graph, Node, kind, pull_back
 from torch_gn.internals.ports import Head
 
@@ -66,7 +66,7 @@ def split_loss(graph: Graph, loss: Tensor, kinks: bool) -> LossSplit:
             model.update(graph.children[node])
         if route is None:
             continue
-        if node in model or node in graph.leaves or kind(node) in heads.LAYERS:
+        if node in model or node in graph.leaves or kind(node) in operations.LAYERS:
             result.loose = True
             if culprit or node not in model:
                 result.unknown.add(culprit or "a linear function of the outputs")
@@ -77,13 +77,13 @@ def split_loss(graph: Graph, loss: Tensor, kinks: bool) -> LossSplit:
         if head is not None and (kinks or head.smooth):
             result.heads.append(Found(head, node, route))
             model.update(graph.children[node])
-        elif head is not None or (not kinks and heads.is_kink(node)):
+        elif head is not None or (not kinks and operations.is_kink(node)):
             result.loose = True
             result.kinks.add("a loss from torch_gn.losses" if head else kind(node))
             result.branched |= culprit == "Where"
             model.update(graph.children[node])
         else:
-            culprit = culprit or (None if heads.is_linear(node) else kind(node))
+            culprit = culprit or (None if operations.is_linear(node) else kind(node))
             for slot, (child, _) in enumerate(node.next_functions):
                 if child in graph.children and (child not in above or culprit):
                     above[child] = ((*route, slot), culprit)
