@@ -60,9 +60,15 @@ def test_every_field_agrees_with_scipy(loss, bounds, device):
     assert fit.active_mask.tolist() == reference.active_mask.tolist()
     assert fit.optimality < 1e-6
     assert fit.njev <= fit.nfev < 100
-    if loss == "linear":
-        covariance = np.linalg.inv(reference.jac.T @ reference.jac) * 2 * reference.cost / 27
-        assert_near(fit.covariance, covariance, 1e-4)
+    r, s = reference.fun, (reference.fun / 0.2) ** 2
+    slope, bend = {
+        "linear": (r, np.ones_like(r)),
+        "huber": (r.clip(-0.2, 0.2), 1.0 * (s <= 1)),
+        "soft_l1": (r / np.sqrt(1 + s), (1 + s) ** -1.5),
+        "cauchy": (r / (1 + s), (1 - s) / (1 + s) ** 2),
+    }[loss]
+    variance = slope @ slope / 27 * bend.clip(0).mean() / bend.mean() ** 2
+    assert_near(fit.covariance, np.linalg.inv(reference.jac.T @ reference.jac) * variance, 1e-4)
 
 
 @pytest.mark.parametrize("loss", ["huber", "soft_l1", "cauchy"])

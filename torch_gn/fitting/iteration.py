@@ -69,7 +69,7 @@ class Fits:
         self.function, self.x, self.bounds, self.settings = function, x, bounds, settings
         residuals, jacobian = function(x)
         self.residuals, self.transposed = residuals.clone(), jacobian().contiguous()
-        function.check_followed(x, self.transposed, bounds)
+        function.check_followed(x, self.residuals, self.transposed, bounds)
         self.cost = settings.cost(self.residuals)
         self.status = torch.full((len(x),), _RUNNING, device=x.device)
         self.status[~self.transposed.sum((1, 2)).isfinite()] = Status.NO_JACOBIAN

@@ -79,12 +79,13 @@ class Residuals:
         self.eps = max(torch.finfo(values.dtype).eps, torch.finfo(x.dtype).eps)
         return values.detach().to(x.dtype), lambda: self._jacobian(graph, point, values)
 
-    def check_followed(self, x: Tensor, transposed: Tensor, bounds: tuple[Tensor, Tensor]) -> None:
+    def check_followed(
+        self, x: Tensor, values: Tensor, transposed: Tensor, bounds: tuple[Tensor, Tensor]
+    ) -> None:
         """Refuse a parameter that moves the residuals in proportion, but has no derivative."""
         step = self.eps ** (1 / 3) * x.abs().where(x != 0, 1)
         step = step.where(x + 2 * step <= bounds[1], -step * (x - 2 * step >= bounds[0]))
         silent = ~transposed.any(2).any(0)
-        values = self._call(x) if silent.any() else x
         for column in silent.nonzero()[:, 0].tolist():
             move = torch.zeros_like(x)
             move[:, column] = step[:, column]
