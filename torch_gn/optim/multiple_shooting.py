@@ -82,7 +82,9 @@ class MultipleShootingALM(GaussNewtonOptimizer[_Options, _Memory]):
         model: Another name for ``params``.
         lr: Scales the change of the weights.
         step_control: ``"paper"`` is Algorithm 2. ``"adaptive"`` also damps each direction by the
-            curvature that the last one missed, which saves most backtracking.
+            curvature that the last one missed, which saves most backtracking. Once the constraints
+            are met, it stops raising the penalty, and accepts the ordinary objective's gradient as
+            proof of stationarity.
         cuts: The positions, among the flattened layers, at which a new stage begins. By default
             that is after each activation, or else before each layer with parameters.
         penalty: The first penalty. By default a thousandth of the first objective.
