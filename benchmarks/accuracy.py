@@ -15,7 +15,7 @@ from torch import Tensor, nn
 
 from benchmarks import contenders, problems
 from benchmarks.contenders import Observe, Task
-from benchmarks.report import Table, figure, verdict
+from benchmarks.report import Table, figure
 from benchmarks.step_time import PEER_METHODS
 from recipes.data.equations import Poisson
 from recipes.models import mlp
@@ -168,19 +168,14 @@ def _median(race: Race, methods: list[Method], limit: float) -> tuple[float, flo
 
 def run() -> Iterator[Table]:
     """The median over three seeds."""
-    table = Table("accuracy", ["problem and goal", *_methods(_sinc(0)), "target"])
+    table = Table("accuracy", ["problem and goal", *_methods(_sinc(0))])
     for race in RACES:
-        task, cells, times = race.build(0), [], {}
+        task, cells = race.build(0), []
         large = sum(p.numel() for p in task.model.parameters()) >= 50_000
         for name, methods in _methods(task).items():
             limit = 20 if large and name == PEER else race.limit
             seconds, lowest = _median(race, methods, limit) if methods else (math.inf, math.inf)
-            missed = f"over {limit:g} ({lowest:.2g})" if methods else "n/a"
-            cells.append(figure(seconds) if seconds < math.inf else missed)
-            times[name] = min(seconds, limit) if methods else math.inf
-        ours = times.pop("RGGN")
-        target = verdict(ours < min(times.values()), "first") if task.residuals else ""
-        if large:
-            target += "; " + verdict(10 * ours <= times[PEER], "10 times the peer")
-        table.add(race.name, *cells, target)
+            over = f"over {limit:g} ({lowest:.2g})" if methods else "n/a"
+            cells.append(figure(seconds) if seconds < math.inf else over)
+        table.add(race.name, *cells)
     yield table

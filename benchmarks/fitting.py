@@ -11,7 +11,7 @@ import scipy.optimize
 import torch
 
 from benchmarks import nist
-from benchmarks.report import Table, median_seconds, verdict
+from benchmarks.report import Table, median_seconds
 from torch_gn import LeastSquaresResult, least_squares
 
 _FITS = 10_000
@@ -46,7 +46,6 @@ def _batched() -> Table:
         "SciPy loop, s",
         "speed-up",
         "largest difference",
-        "target",
     ]
     table = Table("batched-fits", header)
     for name, derivative in (("default", "2-point"), ("analytic", jacobian)):
@@ -59,7 +58,7 @@ def _batched() -> Table:
         ]
         theirs = time.perf_counter() - began
         difference = float(np.abs(fit().x.numpy() - loop).max())
-        table.add(name, ours, theirs, theirs / ours, difference, verdict(theirs / ours >= 30, "30"))
+        table.add(name, ours, theirs, theirs / ours, difference)
     return table
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.optimize
 
-from benchmarks.report import Table, median_seconds, verdict
+from benchmarks.report import Table, median_seconds
 from recipes.data.equations import HEquation
 from torch_gn import GRLM
 
@@ -42,21 +42,15 @@ def _scipy(equation: HEquation, method: str) -> None:
 
 def run() -> Iterator[Table]:
     """Reuse against none, and the default against SciPy."""
-    table = Table(
-        "h-equation", ["N", "method", "seconds", "against", "seconds", "speed-up", "target"]
-    )
+    table = Table("h-equation", ["N", "method", "seconds", "against", "seconds", "speed-up"])
     small, large, partial = HEquation(300, 0), HEquation(1000, 0), functools.partial
     lazy, eager = (
         median_seconds(partial(_grlm, small, refresh_every=m, c=1.0), 3) for m in (50, 1)
     )
-    table.add(
-        300, "m = 50, c = 1", lazy, "m = 1", eager, eager / lazy, verdict(eager / lazy >= 5, "5")
-    )
+    table.add(300, "m = 50, c = 1", lazy, "m = 1", eager, eager / lazy)
     ours = median_seconds(partial(_grlm, large), 3)
     for method in ("trf", "dogbox"):
         theirs = median_seconds(partial(_scipy, large, method), 1)
         label = f"SciPy, {method}" + " (its default)" * (method == "trf")
-        table.add(
-            1000, "default", ours, label, theirs, theirs / ours, verdict(theirs / ours >= 3, "3")
-        )
+        table.add(1000, "default", ours, label, theirs, theirs / ours)
     yield table

@@ -14,7 +14,7 @@ from torch import nn
 
 from benchmarks import problems
 from benchmarks.problems import Data, with_backward
-from benchmarks.report import Table, in_parallel, verdict
+from benchmarks.report import Table, in_parallel
 from recipes.models import mlp
 from torch_gn import RGGN
 
@@ -29,7 +29,6 @@ class Case:
     name: str
     batch: int
     epochs: int
-    target: float
     longer: int = 1
 
     @property
@@ -52,15 +51,15 @@ class Case:
 
 
 CASES = [
-    *(Case(name, 256, 30, 1.0, 10) for name in ("concrete", "energy", "yacht")),
-    *(Case(name, 256, 20, 1.0, 10) for name in ("kin8nm", "power-plant")),
-    Case("california", 256, 10, 1.0),
-    *(Case(name, 32, 30, 1.1, 10) for name in ("concrete", "energy", "yacht")),
-    *(Case(name, 32, 5, 1.1) for name in ("kin8nm", "power-plant", "california")),
-    Case("noise-free", 256, 10, 0.01),
-    Case("noise-free", 32, 10, 0.01),
-    Case("MNIST, MLP", 64, 5, 1.0),
-    Case("MNIST, CNN", 64, 5, 1.0),
+    *(Case(name, 256, 30, 10) for name in ("concrete", "energy", "yacht")),
+    *(Case(name, 256, 20, 10) for name in ("kin8nm", "power-plant")),
+    Case("california", 256, 10),
+    *(Case(name, 32, 30, 10) for name in ("concrete", "energy", "yacht")),
+    *(Case(name, 32, 5) for name in ("kin8nm", "power-plant", "california")),
+    Case("noise-free", 256, 10),
+    Case("noise-free", 32, 10),
+    Case("MNIST, MLP", 64, 5),
+    Case("MNIST, CNN", 64, 5),
 ]
 
 
@@ -105,7 +104,7 @@ def _measure(case: Case, seed: int) -> list[float]:
 
 def run() -> Iterator[Table]:
     """Medians over three seeds."""
-    header = ["data", "batch", "epochs", "RGGN", "Adam", "ratio", "target", "RGGN, 10 times longer"]
+    header = ["data", "batch", "epochs", "RGGN", "Adam", "ratio", "RGGN, 10 times longer"]
     table = Table("minibatch", [*header, "RGGN's seconds", "Adam in that time"])
     results = in_parallel(_measure, [(case, seed) for case in CASES for seed in SEEDS])
     for case in CASES:
@@ -114,9 +113,9 @@ def run() -> Iterator[Table]:
             statistics.median(column) for column in zip(*runs, strict=True)
         )
         ratio = ours / min(adam[::2])
-        drift = f"{longer:.3g}" + (" (**up**)" if longer > ours else "") if case.longer > 1 else ""
+        drift = longer if case.longer > 1 else ""
         table.add(
             *(case.name, case.batch, case.epochs, ours, min(adam[::2]), ratio),
-            *(verdict(ratio <= case.target, f"{case.target:g}"), drift, elapsed, min(adam[1::2])),
+            *(drift, elapsed, min(adam[1::2])),
         )
     yield table

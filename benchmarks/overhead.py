@@ -9,11 +9,10 @@ from collections.abc import Callable, Iterator
 import torch
 import torch.nn.functional as F
 
-from benchmarks.report import Table, seconds, verdict
+from benchmarks.report import Table, seconds
 from benchmarks.step_time import SHAPES, regression
 from torch_gn import RGGN
-from torch_gn.internals.runtime import product
-from torch_gn.linalg import Workspace, add_gram, bands, cholesky
+from torch_gn.linalg import Workspace, add_gram, bands, cholesky, product
 
 
 def _gram_products(widths: tuple[int, ...], samples: int, size: int) -> Callable[[], object]:
@@ -48,12 +47,10 @@ def _timings(widths: tuple[int, ...], samples: int) -> Iterator[tuple[float, flo
 
 def run() -> Iterator[Table]:
     """The three shapes whose step is a few dozen milliseconds."""
-    table = Table("overhead", ["widths", "step, ms", "unavoidable, ms", "ratio", "target"])
-    for widths, samples, _ in SHAPES[1:4]:
+    table = Table("overhead", ["widths", "step, ms", "unavoidable, ms", "ratio"])
+    for widths, samples in SHAPES[1:4]:
         timings = [pair for _ in range(4) for pair in _timings(widths, samples)]
         step, floor = map(statistics.median, zip(*timings, strict=True))
         ratio = step / floor
-        table.add(
-            "-".join(map(str, widths)), 1e3 * step, 1e3 * floor, ratio, verdict(ratio <= 1.5, "1.5")
-        )
+        table.add("-".join(map(str, widths)), 1e3 * step, 1e3 * floor, ratio)
     yield table

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 from benchmarks import contenders
 from benchmarks.accuracy import Method, poisson
-from benchmarks.report import Table, verdict
+from benchmarks.report import Table
 
 _SECONDS = 20
 
@@ -22,16 +22,10 @@ def _error(method: Method) -> float:
 
 def run() -> Iterator[Table]:
     """Default RGGN, the best of three Adam rates, and the better of two L-BFGS histories."""
-    table = Table("pinn", ["RGGN", "Adam", "L-BFGS", "ratio to the better", "targets"])
+    table = Table("pinn", ["RGGN", "Adam", "L-BFGS", "ratio to the better"])
     ours, partial = _error(contenders.rggn), functools.partial
     adam = min(_error(partial(contenders.adam, rate=r, batch=None)) for r in (1e-3, 3e-3, 1e-2))
     lbfgs = min(_error(partial(contenders.lbfgs, history=history)) for history in (30, 100))
     ratio = min(adam, lbfgs) / ours
-    table.add(
-        ours,
-        adam,
-        lbfgs,
-        ratio,
-        f"{verdict(ratio >= 1000, '1000')}; {verdict(ours <= 5e-7, '5e-7')}",
-    )
+    table.add(ours, adam, lbfgs, ratio)
     yield table

@@ -27,12 +27,13 @@ def data_file(name: str) -> Path:
     return path
 
 
-def small_cnn() -> nn.Sequential:
+def small_cnn(batch_norm: bool = False) -> nn.Sequential:
     """Two convolutions and a linear layer for 28 x 28 digits: 5,994 parameters."""
+    first, second = ([nn.BatchNorm2d(channels)] if batch_norm else [] for channels in (8, 16))
     return nn.Sequential(
         nn.Unflatten(1, (1, 28, 28)),
-        *(nn.Conv2d(1, 8, 5), nn.ReLU(), nn.MaxPool2d(2)),
-        *(nn.Conv2d(8, 16, 5), nn.ReLU(), nn.MaxPool2d(2)),
+        *(nn.Conv2d(1, 8, 5), *first, nn.ReLU(), nn.MaxPool2d(2)),
+        *(nn.Conv2d(8, 16, 5), *second, nn.ReLU(), nn.MaxPool2d(2)),
         *(nn.Flatten(), nn.Linear(256, 10)),
     )
 
@@ -47,7 +48,8 @@ class Data:
     y_test: Tensor
 
 
-def _hold_out(x: Tensor, y: Tensor, seed: int) -> Data:
+def hold_out(x: Tensor, y: Tensor, seed: int = 0) -> Data:
+    """Set a random fifth aside."""
     order = torch.randperm(len(x), generator=torch.Generator().manual_seed(seed))
     test, train = order[: len(x) // 5], order[len(x) // 5 :]
     return Data(x[train], y[train], x[test], y[test])
@@ -62,7 +64,7 @@ def uci(name: str, seed: int = 0) -> Data:
     else:
         rows = np.loadtxt(data_file(f"uci/{name}.txt"))
     table = torch.from_numpy(rows).float()
-    raw = _hold_out(table[:, :-1], table[:, -1:], seed)
+    raw = hold_out(table[:, :-1], table[:, -1:], seed)
     x, x_test = ((t - raw.x.mean(0)) / raw.x.std(0) for t in (raw.x, raw.x_test))
     y, y_test = ((t - raw.y.mean(0)) / raw.y.std(0) for t in (raw.y, raw.y_test))
     return Data(x, y, x_test, y_test)
@@ -72,14 +74,14 @@ def mnist(seed: int = 0) -> Data:
     """5,000 MNIST digits, with a fifth held out."""
     rows = np.loadtxt(data_file("mnist/mnist_5k.csv.gz"), delimiter=",", dtype=np.uint8)
     table = torch.from_numpy(rows)
-    return _hold_out(table[:, :-1] / 255, table[:, -1].long(), seed)
+    return hold_out(table[:, :-1] / 255, table[:, -1].long(), seed)
 
 
 def smooth_function(samples: int, inputs: int = 3, seed: int = 0) -> Data:
     """A noise-free function on the cube from -1 to 1."""
     x = 2 * torch.rand(samples, inputs, generator=torch.Generator().manual_seed(seed)) - 1
     y = torch.sin(3 * x[:, :1]) * torch.cos(2 * x[:, 1:2]) + x[:, 2:].square().mean(1, keepdim=True)
-    return _hold_out(x, y, seed)
+    return hold_out(x, y, seed)
 
 
 def with_backward(

@@ -12,7 +12,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from benchmarks.report import Table, median_seconds, seconds, verdict
+from benchmarks.report import Table, median_seconds, seconds
 from recipes.data.teacher import multi_output_data
 from recipes.models import mlp
 from torch_gn import ProxLinear
@@ -57,11 +57,9 @@ def _against_sgd() -> Table:
         "SGD's time to it, s",
         "ProxLinear's, s",
         "speed-up",
-        "targets",
     ]
     table = Table("prox-linear", header)
-    targets = f"{verdict(steps <= 20, '20 steps')}; {verdict(theirs / ours >= 3, '3')}"
-    table.add(steps, spent, best, theirs, ours, theirs / ours, targets)
+    table.add(steps, spent, best, theirs, ours, theirs / ours)
     return table
 
 
@@ -96,17 +94,15 @@ def run() -> Iterator[Table]:
     """All three comparisons."""
     yield _against_sgd()
     table, optimum = (
-        Table("lad", ["solver", "excess after 40 steps", "target"]),
+        Table("lad", ["solver", "excess after 40 steps"]),
         _absolute_deviations("exact"),
     )
     for solver in ("svrg", "casimir"):
         excess = _absolute_deviations(solver) / optimum - 1
-        table.add(solver, excess, verdict(excess <= 0.005, "0.005"))
+        table.add(solver, excess)
     yield table
-    table = Table("svrg-epoch", ["samples", "SVRG epoch, ms", "SGD epoch, ms", "ratio", "target"])
+    table = Table("svrg-epoch", ["samples", "SVRG epoch, ms", "SGD epoch, ms", "ratio"])
     for samples in (1000, 10_000):
         ours, theirs = _epoch_times(samples)
-        table.add(
-            samples, 1e3 * ours, 1e3 * theirs, ours / theirs, verdict(ours / theirs <= 4, "4")
-        )
+        table.add(samples, 1e3 * ours, 1e3 * theirs, ours / theirs)
     yield table

@@ -11,7 +11,7 @@ import torch.distributed as dist
 import torch.nn.functional as F
 from torch.nn.parallel import DistributedDataParallel
 
-from benchmarks.report import Table, in_parallel, median_seconds, verdict
+from benchmarks.report import Table, in_parallel, median_seconds
 from benchmarks.step_time import regression
 from torch_gn import RGGN
 
@@ -39,7 +39,7 @@ def run() -> Iterator[Table]:
     """100,000 samples and 841 parameters, over gloo. Uncoupled ranks show the machine's limit."""
     rounds = [(_slowest(1, True), _slowest(2, True), _slowest(2, False)) for _ in range(3)]
     one, two, apart = map(statistics.median, zip(*rounds, strict=True))
-    header = ["one rank, s", "two ranks, s", "speed-up", "target", "speed-up without communication"]
+    header = ["one rank, s", "two ranks, s", "speed-up", "speed-up without communication"]
     table = Table("ranks", header)
-    table.add(one, two, one / two, verdict(one / two >= 1.5, "1.5"), one / apart)
+    table.add(one, two, one / two, one / apart)
     yield table

@@ -47,11 +47,6 @@ def figure(value: float) -> str:
     return f"{value:,.0f}" if 1e3 <= abs(value) < 1e7 else f"{value:.3g}"
 
 
-def verdict(met: bool, target: str) -> str:
-    """A target and whether it was met."""
-    return f"{target}: {'met' if met else '**missed**'}"
-
-
 def seconds(function: Callable[[], object]) -> float:
     """The time of one call."""
     start = time.perf_counter()

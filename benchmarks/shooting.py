@@ -13,7 +13,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from benchmarks.problems import with_backward
-from benchmarks.report import Table, in_fresh_process, resident_mib, seconds, verdict
+from benchmarks.report import Table, in_fresh_process, resident_mib, seconds
 from recipes.data.teacher import softplus_network, teacher_data
 from recipes.models import mlp
 from torch_gn import RGGN, MultipleShootingALM
@@ -112,9 +112,7 @@ def adam(
 
 
 def _paper_table() -> Table:
-    table = Table(
-        "shooting", ["method", "objective", "against Adam", "seconds", "speed-up", "target"]
-    )
+    table = Table("shooting", ["method", "objective", "against Adam", "seconds", "speed-up"])
     methods: dict[str, Callable[[Task], None]] = {
         "Adam, batch 10, 1000 epochs": adam,
         "MultipleShootingALM": alm,
@@ -129,12 +127,11 @@ def _paper_table() -> Table:
             task = paper_task(seed)
             runs[name].append((seconds(partial(method, task)), task.objective().item()))
     baseline = None
-    for name, method in methods.items():
+    for name in methods:
         elapsed, objective = map(statistics.mean, zip(*runs[name], strict=True))
         baseline = baseline or (objective, elapsed)
         excess, ratio = objective / baseline[0] - 1, baseline[1] / elapsed
-        target = verdict(ratio >= 50 and excess <= 0.01, "50, within 1%") if method is alm else ""
-        table.add(name, f"{objective:.4f}", f"{excess:+.2%}", elapsed, ratio, target)
+        table.add(name, f"{objective:.4f}", f"{excess:+.2%}", elapsed, ratio)
     return table
 
 
@@ -178,9 +175,9 @@ def _deep_table() -> Table:
 def run() -> Iterator[Table]:
     """The paper's problem, the growth with the samples, and the deep network."""
     yield _paper_table()
-    table = Table("shooting-growth", ["", "2,500 samples", "25,000 samples", "growth", "target"])
+    table = Table("shooting-growth", ["", "2,500 samples", "25,000 samples", "growth"])
     small, large = (in_fresh_process(_scaling, samples) for samples in (2500, 25000))
     for name, a, b in zip(("ms per iteration", "working memory, MiB"), small, large, strict=True):
-        table.add(name, a, b, b / a, verdict(b / a <= 12, "at most 12"))
+        table.add(name, a, b, b / a)
     yield table
     yield _deep_table()

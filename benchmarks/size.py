@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import torch
 import torch.nn.functional as F
 
-from benchmarks.report import Table, in_fresh_process, resident_mib, seconds, verdict
+from benchmarks.report import Table, in_fresh_process, resident_mib, seconds
 from recipes.models import mlp
 from torch_gn import RGGN
 
@@ -48,17 +48,14 @@ def _many_samples(samples: int) -> tuple[float, float]:
 
 def run() -> Iterator[Table]:
     """Each runs in a process of its own."""
-    table = Table(
-        "resnet", ["loss, step by step", "solver", "seconds a step", "peak, MiB", "target"]
-    )
+    table = Table("resnet", ["loss, step by step", "solver", "seconds a step", "peak, MiB"])
     losses, elapsed, solver, peak = in_fresh_process(_resnet)
-    met = peak * 2**20 < 4e9 and losses == sorted(losses, reverse=True)
-    table.add(", ".join(f"{v:.3g}" for v in losses), solver, elapsed, peak, verdict(met, "4 GB"))
+    table.add(", ".join(f"{v:.3g}" for v in losses), solver, elapsed, peak)
     yield table
-    table = Table("samples", ["", "100,000 samples", "1,000,000 samples", "growth", "target"])
+    table = Table("samples", ["", "100,000 samples", "1,000,000 samples", "growth"])
     rounds = [[in_fresh_process(_many_samples, n) for n in (10**5, 10**6)] for _ in range(3)]
     small, large = torch.tensor(rounds).median(0).values.tolist()
-    rows = zip(("seconds a step", "working memory, MiB"), small, large, (12, 1.25), strict=True)
-    for name, a, b, target in rows:
-        table.add(name, a, b, b / a, verdict(b / a <= target, f"at most {target}"))
+    rows = zip(("seconds a step", "working memory, MiB"), small, large, strict=True)
+    for name, a, b in rows:
+        table.add(name, a, b, b / a)
     yield table

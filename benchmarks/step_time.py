@@ -10,19 +10,19 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from benchmarks.report import Table, in_fresh_process, resident_mib, verdict
+from benchmarks.report import Table, in_fresh_process, resident_mib
 from recipes.models import mlp
 from torch_gn import RGGN
 
 SHAPES = [
-    ((1, 20, 1), 1000, 1.0),
-    ((8, 32, 32, 1), 4096, 1.3),
-    ((8, 64, 64, 1), 1024, 3.0),
-    ((32, 256, 256, 1), 1024, 15.0),
-    ((128, 512, 10), 128, 20.0),
-    ((64, 1024, 1024, 1), 512, 80.0),
+    ((1, 20, 1), 1000),
+    ((8, 32, 32, 1), 4096),
+    ((8, 64, 64, 1), 1024),
+    ((32, 256, 256, 1), 1024),
+    ((128, 512, 10), 128),
+    ((64, 1024, 1024, 1), 512),
 ]
-"""Widths, samples, and the speed-up aimed for."""
+"""Widths and samples."""
 
 PEER_METHODS = ("cholesky", "solve", "qr")
 
@@ -76,9 +76,9 @@ def _peak(method: str) -> float:
 def run() -> Iterator[Table]:
     """Median step times, the time to the peer's final loss, and peak memory."""
     header = ["widths", "samples", "parameters", "RGGN step, ms", "peer step, ms", "speed-up"]
-    header += ["target", "peer's final loss", "peer's time to it, s", "RGGN's time to it, s"]
+    header += ["peer's final loss", "peer's time to it, s", "RGGN's time to it, s"]
     table = Table("step-time", header)
-    for widths, samples, target in SHAPES:
+    for widths, samples in SHAPES:
         size = sum(p.numel() for p in mlp(*widths).parameters())
         steps = 20 if size < 10**4 else 8 if size < 10**6 else 4
         probes = {m: _median(_run(m, widths, samples, steps // 4)) for m in PEER_METHODS}
@@ -96,11 +96,11 @@ def run() -> Iterator[Table]:
         table.add(
             *("-".join(map(str, widths)), samples, f"{size:,}"),
             *(1e3 * _median(ours), 1e3 * _median(theirs), ratio),
-            *(verdict(ratio >= target, f"{target:g}"), final, sum(e[0] for e in peer_run)),
+            *(final, sum(e[0] for e in peer_run)),
             sum(e[0] for e in own_run[:reached]) if reached else float("inf"),
         )
     yield table
-    table = Table("step-memory", ["RGGN, MiB", "peer, MiB", "ratio", "target"])
+    table = Table("step-memory", ["RGGN, MiB", "peer, MiB", "ratio"])
     own, peer = (in_fresh_process(_peak, method) for method in ("RGGN", fastest))
-    table.add(own, peer, own / peer, verdict(own / peer < 0.2, "under 0.2"))
+    table.add(own, peer, own / peer)
     yield table

@@ -8,7 +8,8 @@ from torch import nn
 
 from torch_gn import RGGN
 from torch_gn.objective.closure import Closure
-from torch_gn.objective.problem import Context, Problem
+from torch_gn.objective.data import Context, OneBatch
+from torch_gn.objective.problem import SmoothProblem
 from torch_gn.parameters import Parameters
 
 
@@ -44,11 +45,11 @@ def damped_step(matrix, slope, damping):
 
 
 @contextlib.contextmanager
-def linearized(closure, tensors, batches=None, kinks=False, **group):
+def linearized(closure, tensors, **group):
     parameters = Parameters([{"params": list(tensors), **group}])
-    runner = Closure(closure, parameters.device, kinks)
+    runner = Closure(closure, parameters.device)
     with torch.no_grad():
-        yield Problem(runner, parameters, parameters.read(), batches, Context("RGGN"))
+        yield SmoothProblem(OneBatch(runner, parameters, Context("RGGN")))
 
 
 def one_step(closure, parameters, **options):

@@ -9,8 +9,9 @@ from pathlib import Path
 import pytest
 import torch
 
-from torch_gn.internals import heads, layers
-from torch_gn.solvers import choice
+from torch_gn.jacobian.layers import rules
+from torch_gn.objective.heads import matchers
+from torch_gn.solvers.quadratic import choice
 
 ROOT = Path(__file__).parents[1]
 PAGES = [
@@ -22,7 +23,7 @@ PAGES = [
 
 @pytest.fixture
 def _registries():
-    tables = [heads.SMOOTH, layers.RULES, choice.SOLVERS]
+    tables = [matchers.SMOOTH, rules.RULES, choice.SOLVERS]
     before = [dict(table) for table in tables]
     yield
     for table, content in zip(tables, before, strict=True):

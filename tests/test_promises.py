@@ -21,21 +21,26 @@ from torch_gn import GRLM, RGGN, MultipleShootingALM, ProxLinear
 
 STORED = Path(__file__).parent / "stored"
 CASES = {
-    "rggn": (RGGN, F.mse_loss, False),
-    "rggn-cg": (functools.partial(RGGN, solver="cg"), F.mse_loss, False),
-    "rggn-minibatch": (RGGN, F.mse_loss, True),
-    "grlm": (functools.partial(GRLM, refresh_every=5, c=1.0), F.mse_loss, False),
-    "prox-linear": (functools.partial(ProxLinear, solver="svrg"), F.l1_loss, False),
-    "multiple-shooting": (
-        functools.partial(MultipleShootingALM, weight_decay=0.01),
-        F.mse_loss,
-        False,
-    ),
+    "rggn": RGGN,
+    "rggn-cg": functools.partial(RGGN, solver="cg"),
+    "rggn-minibatch": RGGN,
+    "grlm": functools.partial(GRLM, refresh_every=5, c=1.0),
+    "prox-linear": functools.partial(ProxLinear, solver="svrg"),
+    "multiple-shooting": functools.partial(MultipleShootingALM, weight_decay=0.01),
 }
+PICKLED = [
+    "rggn-paper",
+    *(
+        name + kind
+        for name in ("rggn", "grlm", "prox-linear", "multiple-shooting")
+        for kind in ("", "-minibatch")
+    ),
+]
 
 
 def advance(name, model, optimizer):
-    _, loss, minibatch = CASES[name]
+    loss = F.l1_loss if name.startswith("prox-linear") else F.mse_loss
+    minibatch = name.endswith("minibatch")
     x = torch.arange(16.0).sin().view(8, 2)
     for step in range(3):
         rows = x[step::3] if minibatch else x
@@ -51,6 +56,14 @@ def test_a_state_of_format_one_resumes(name):
     model.load_state_dict(stored["model"])
     optimizer.load_state_dict(stored["optimizer"])
     assert_near(advance(name, model, optimizer), stored["three steps later"], 1e-6)
+
+
+@pytest.mark.parametrize("name", PICKLED)
+def test_a_pickled_optimizer_of_format_one_resumes(name):
+    stored = torch.load(STORED / f"format-1-pickled-{name}.pt", weights_only=False)
+    assert stored["optimizer"].last_step.accepted
+    found = advance(name, stored["model"], stored["optimizer"])
+    assert_near(found, stored["three steps later"], 1e-6)
 
 
 def interface():
@@ -91,7 +104,7 @@ if __name__ == "__main__":
     known = json.loads(path.read_text()) if path.exists() else {}
     lines = [f" {json.dumps(k)}: {json.dumps(v)}" for k, v in (interface() | known).items()]
     path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
-    for case, (build, *_) in CASES.items():
+    for case, build in CASES.items():
         path = STORED / f"format-1-{case}.pt"
         if not path.exists():
             torch.manual_seed(0)

@@ -4,11 +4,14 @@ from torch_gn import losses
 from torch_gn.fitting.api import least_squares
 from torch_gn.fitting.result import LeastSquaresResult
 from torch_gn.losses.functions import composite
+from torch_gn.optim import migration
 from torch_gn.optim.grlm import GRLM
 from torch_gn.optim.multiple_shooting import MultipleShootingALM
 from torch_gn.optim.prox_linear import ProxLinear
 from torch_gn.optim.rggn import RGGN
 from torch_gn.record import StepRecord
+
+migration.serve_old_names()
 
 __version__ = "0.1.0"
 

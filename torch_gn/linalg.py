@@ -1,13 +1,12 @@
-"""Symmetric matrices of which only the lower triangle is ever computed or read."""
+"""Dense algebra. Of a symmetric matrix, only the lower triangle is ever computed or read."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
-
-from torch_gn.internals.runtime import product
 
 _BAND = 256
 _LARGEST_KEPT = 2048
@@ -30,6 +29,31 @@ class Workspace:
         if size <= _LARGEST_KEPT:
             self._kept[name] = kept
         return kept
+
+
+@functools.cache
+def _onednn_linear() -> Callable[..., Tensor] | None:
+    if not torch.backends.mkldnn.is_available() or not torch.backends.mkl.is_available():
+        return None
+    return getattr(torch.ops.mkldnn, "_linear_pointwise", None)
+
+
+def product(left: Tensor, right: Tensor) -> Tensor:
+    """``left @ right.T``, outside autograd.
+
+    Large float32 products on x86 go to oneDNN. It picks kernels by instruction set, while MKL,
+    which serves ``torch.mm``, leaves AVX-512 unused on processors that are not Intel's.
+    """
+    if (
+        left.dtype == torch.float32
+        and left.is_cpu
+        and min(left.shape[0], *right.shape) >= 32
+        and left.numel() * len(right) >= 2**22
+        and torch.backends.mkldnn.enabled
+        and (linear := _onednn_linear()) is not None
+    ):
+        return linear(left.contiguous(), right.contiguous(), None, "none", [], "")
+    return left @ right.T
 
 
 def bands(size: int) -> Iterator[tuple[int, int]]:

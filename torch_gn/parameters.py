@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_gn.internals.runtime import is_sharded
+from torch_gn.autograd.runtime import is_sharded
 
 
 def check_parameters(tensors: Sequence[Tensor]) -> None:
@@ -85,6 +85,11 @@ class Parameters:
         """Views of a vector in the parameters' shapes."""
         parts = vector.split_with_sizes(self.sizes)
         return [part.view(p.shape) for part, p in zip(parts, self.tensors, strict=True)]
+
+    def columns(self, positions: Sequence[int]) -> Tensor:
+        """The places of some parameters' entries in the vector."""
+        places = [c for i in positions for c in range(self.offsets[i], self.offsets[i + 1])]
+        return torch.tensor(places, dtype=torch.long, device=self.device)
 
     def read(self) -> Tensor:
         """A copy of the current values."""

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from torch_gn.stored import Stored
+
 
 @dataclass(frozen=True, kw_only=True)
-class StepRecord:
+class StepRecord(Stored):
     """The last step of an optimizer, as ``optimizer.last_step``.
 
     Attributes:

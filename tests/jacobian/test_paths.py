@@ -83,7 +83,7 @@ def test_gram_matrices_of_several_terms_span_many_bands_and_chunks(dtype, tolera
 def test_no_fast_case_needs_a_pass_per_sample(name):
     parameters, closure, values = reference(name)
     with linearized(closure, parameters) as problem:
-        samples = [panel.samples for panel in problem.single.stored.panels]
+        samples = [row_group.samples for row_group in problem.single.stored.row_groups]
     assert min(samples) >= (1 if name in ("one_sample", "unbatched_input") else 6), values.shape
 
 

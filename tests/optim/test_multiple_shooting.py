@@ -10,10 +10,10 @@ from torch import nn
 from tests.helpers import assert_near, flat, jacobian, linearized, mlp, run
 from tests.zoo import OpaqueSine
 from torch_gn import RGGN, MultipleShootingALM
-from torch_gn.control import augmented_lagrangian as outer
 from torch_gn.shooting.directions import eliminate, program_forward
 from torch_gn.shooting.lifted import Lifted
 from torch_gn.shooting.stages import Shooting, cut
+from torch_gn.steps import augmented_lagrangian as outer
 
 
 class Circle:

@@ -193,7 +193,7 @@ def test_float32_factors_of_a_large_dual_system_leave_the_step_exact(loss, monke
         return flat(model.parameters()) - before
 
     mixed = move()
-    monkeypatch.setattr("torch_gn.solvers.newton._ROUGH_ROWS", 10**6)
+    monkeypatch.setattr("torch_gn.solvers.nonsmooth.newton._ROUGH_ROWS", 10**6)
     plain = move()
     assert_near(mixed, plain, 1e-5)
     assert not torch.equal(mixed, plain)

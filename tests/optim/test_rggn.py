@@ -21,7 +21,7 @@ from tests.helpers import (
     run,
 )
 from torch_gn import RGGN
-from torch_gn.solvers import direct
+from torch_gn.solvers.quadratic import direct
 
 solvers = pytest.mark.parametrize("solver", ["primal", "dual", "cg"])
 

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from torch_gn import checks
+from torch_gn.autograd.runtime import transparent_graph
 from torch_gn.fitting.iteration import Fits, Settings, Status
 from torch_gn.fitting.residuals import Residuals
 from torch_gn.fitting.result import LeastSquaresResult, summarise
-from torch_gn.internals.runtime import transparent_graph
 from torch_gn.linalg import widest
 from torch_gn.losses.robust import ROBUST
 from torch_gn.parameters import bounds_of

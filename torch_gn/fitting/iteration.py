@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_gn.fitting.residuals import Residuals
-from torch_gn.fitting.subproblem import length, triangularise, trust_step
+from torch_gn.fitting.trust_region import length, triangularise, trust_step
 from torch_gn.losses.robust import Robust
 
 _RUNNING = -9

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import get_gradient_edge
 
-from torch_gn.internals.graph import Graph, map_rows
-from torch_gn.internals.ports import Port
+from torch_gn.autograd.graph import Graph, map_rows
+from torch_gn.autograd.outputs import OutputMap
 from torch_gn.jacobian.products import MatrixFree, Rows
 from torch_gn.parameters import Parameters
 
@@ -101,7 +101,7 @@ class Residuals:
     def _jacobian(self, graph: Graph, point: Tensor, values: Tensor) -> Tensor:
         """Fits are independent, so one pass serves the same row or column of all of them."""
         (fits, size), count = point.shape, values.shape[1]
-        rows = [Rows(Port([(get_gradient_edge(values), 1)]))]
+        rows = [Rows(OutputMap([(get_gradient_edge(values), 1)]))]
         fallbacks = [functools.partial(self._forward_mode, point.detach())]
         products = MatrixFree(graph, rows, Parameters([{"params": [point]}]), fallbacks)
         by_column = count > 2 * size and products.has_exact_jvp()

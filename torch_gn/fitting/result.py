@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_gn.fitting.iteration import Fits, Status
-from torch_gn.fitting.subproblem import length, triangularise
+from torch_gn.fitting.trust_region import length, triangularise
 
 _MESSAGES = {
     Status.STALLED: "No step lowers the cost, though the gradient is not small. Is fn smooth here?",

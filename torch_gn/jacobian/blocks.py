@@ -15,7 +15,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from torch_gn.internals.runtime import product
+from torch_gn.linalg import product
 
 _Self = TypeVar("_Self", bound="Block")
 

@@ -6,10 +6,9 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from torch_gn.internals.runtime import product
 from torch_gn.jacobian.blocks import Block, DenseBlock, LookupBlock, OuterBlock, alike
-from torch_gn.jacobian.stored import Panel, StoredJacobian
-from torch_gn.linalg import Workspace, add_gram, bands, symmetric
+from torch_gn.jacobian.stored import RowGroup, StoredJacobian
+from torch_gn.linalg import Workspace, add_gram, bands, product, symmetric
 
 _CHUNK_ENTRIES = 2**21
 _ENTRY_COST = 40  # An entrywise pass takes about as long as this many multiply-adds in a product.
@@ -21,8 +20,8 @@ def add_primal_gram(gram: Tensor, jacobian: StoredJacobian) -> None:
     """Add ``J^T J`` to ``gram``, forming only a few rows of ``J`` at a time."""
     rows = max(512, _CHUNK_ENTRIES // jacobian.columns)
     buffer = gram.new_empty(0)
-    for panel in jacobian.panels:
-        for chunk in panel.chunks(rows):
+    for row_group in jacobian.row_groups:
+        for chunk in row_group.chunks(rows):
             entries = jacobian.columns * chunk.rows
             if entries > len(buffer):
                 buffer = gram.new_empty(entries)
@@ -48,8 +47,8 @@ def dual_gram(
     rows = jacobian.rows
     gram = (room or Workspace()).matrix("gram", rows, jacobian.like).zero_()
     parameters: dict[int, _Placed] = {}
-    for panel, span in jacobian.spans():
-        for at, block in panel.blocks.items():
+    for row_group, span in jacobian.spans():
+        for at, block in row_group.blocks.items():
             parameters.setdefault(at, []).append((span.start, block))
 
     def weight_of(at: int) -> Tensor | float:
@@ -153,14 +152,14 @@ def _add_dense(gram: Tensor, parameters: Sequence[tuple[_Placed, Tensor | float]
         pending.clear()
 
 
-def mix_rows(panel: Panel, mixing: Tensor) -> Panel:
+def mix_rows(row_group: RowGroup, mixing: Tensor) -> RowGroup:
     """Multiply each sample's rows by its own matrix, ``(samples, width, width)``."""
     mixed: dict[tuple[int, int], Tensor] = {}
     blocks = {}
-    for at, block in panel.blocks.items():
+    for at, block in row_group.blocks.items():
         key = (block.left.data_ptr(), block.left.numel())
         if key not in mixed:
             flat = block.left.flatten(2)
-            mixed[key] = mixing * flat if panel.width == 1 else mixing @ flat
+            mixed[key] = mixing * flat if row_group.width == 1 else mixing @ flat
         blocks[at] = type(block)(**{**vars(block), "left": mixed[key].view(block.left.shape)})
-    return Panel(panel.samples, panel.width, blocks, panel.lead)
+    return RowGroup(row_group.samples, row_group.width, blocks, row_group.lead)

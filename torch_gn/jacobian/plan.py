@@ -11,18 +11,18 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
-from torch_gn.internals.graph import map_rows, pull_back, shape_of
-from torch_gn.internals.layers import Site
-from torch_gn.internals.sites import find_sites, trace_weight
+from torch_gn.autograd.graph import map_rows, pull_back, shape_of
 from torch_gn.jacobian import blocks
 from torch_gn.jacobian.blocks import Block, DenseBlock, OuterBlock
 from torch_gn.jacobian.gram import dense_cost, factored_cost
+from torch_gn.jacobian.layers.rules import LayerCall
+from torch_gn.jacobian.layers.search import find_layer_calls, trace_weight
 from torch_gn.jacobian.products import MatrixFree, Rows
 from torch_gn.jacobian.samples import Layout, SampleFinder, Split, possible_splits
-from torch_gn.jacobian.stored import Panel, StoredJacobian
+from torch_gn.jacobian.stored import RowGroup, StoredJacobian
 
 Hints = dict[tuple[object, ...], tuple[Split | None, frozenset[int]]]
-"""What earlier steps found for a graph of the same build: the split, and the sites that mix.
+"""What earlier steps found for a graph of the same build: the split, and the calls that mix.
 
 A hint saves the search. It never saves the check, so it does not change a result.
 """
@@ -33,7 +33,7 @@ _BATCHED_ENTRIES = 2**24
 
 @dataclass(frozen=True)
 class _Group:
-    """One port's rows, with the layout of each site that passed the check."""
+    """One head's rows, with the layout of each call that passed the check."""
 
     rows: Rows
     split: Split
@@ -66,33 +66,35 @@ class JacobianPlan:
         self._products, self._hints, self._split = products, hints, split
         self._parameters = products.parameters
         self._like = self._parameters.zeros()
-        sites, uncovered = find_sites(products.graph, products.edges)
+        calls, uncovered = find_layer_calls(products.graph, products.edges)
         # A first layer that serves all samples, as a table of positions does, makes a weight.
-        key = ("shared", *(site.features for site in sites))
+        key = ("shared", *(call.features for call in calls))
         if key not in hints:
-            self._survey(sites, uncovered)
-            mixing = {id(self._sites[i]) for group in self._groups for i in group.mixing}
-            shared = [i for i, site in enumerate(sites) if site.first and id(site) in mixing]
+            self._survey(calls, uncovered)
+            mixing = {id(self._calls[i]) for group in self._groups for i in group.mixing}
+            shared = [i for i, call in enumerate(calls) if call.first and id(call) in mixing]
             if not shared:
                 return
             before = self._size_of(self._dense)
-            self._survey(*self._resited(sites, shared))
+            self._survey(*self._calls_without(calls, shared))
             hints[key] = (None, frozenset(shared if self._size_of(self._dense) < before else ()))
-        self._survey(*self._resited(sites, hints[key][1]))
+        self._survey(*self._calls_without(calls, hints[key][1]))
 
-    def _resited(self, sites: list[Site], shared: Iterable[int]) -> tuple[list[Site], set[int]]:
-        nodes = [sites[i].edge.node for i in shared]
-        return find_sites(self._products.graph, self._products.edges, nodes)
+    def _calls_without(
+        self, calls: list[LayerCall], shared: Iterable[int]
+    ) -> tuple[list[LayerCall], set[int]]:
+        nodes = [calls[i].edge.node for i in shared]
+        return find_layer_calls(self._products.graph, self._products.edges, nodes)
 
-    def _survey(self, sites: list[Site], uncovered: set[int]) -> None:
-        products, self._all_sites, self._dense = self._products, sites, uncovered
-        has_matrix = any(use.fan_in for site in self._all_sites for use in site.uses)
+    def _survey(self, calls: list[LayerCall], uncovered: set[int]) -> None:
+        products, self._all_calls, self._dense = self._products, calls, uncovered
+        has_matrix = any(use.fan_in for call in self._all_calls for use in call.uses)
         if not has_matrix and min(products.rows, self._parameters.size) <= _FEW_PASSES:
-            self._dense.update(*(o for site in self._all_sites for o in site.owners))
-        self._sites = [s for s in self._all_sites if self._is_needed(s)]
+            self._dense.update(*(o for call in self._all_calls for o in call.owners))
+        self._calls = [s for s in self._all_calls if self._is_needed(s)]
         self._groups = [self._inspect(i, rows) for i, rows in enumerate(products.groups)]
         for group in self._groups:
-            self._dense.update(*(o for i in group.mixing for o in self._sites[i].owners))
+            self._dense.update(*(o for i in group.mixing for o in self._calls[i].owners))
 
     @property
     def name(self) -> str:
@@ -101,29 +103,31 @@ class JacobianPlan:
             return "factored"
         return "mixed" if any(map(self._needed_layouts, self._groups)) else "dense"
 
-    def _is_needed(self, site: Site) -> bool:
-        return any(not owners <= self._dense for owners in site.owners)
+    def _is_needed(self, call: LayerCall) -> bool:
+        return any(not owners <= self._dense for owners in call.owners)
 
     def _needed_layouts(self, group: _Group) -> dict[int, Layout]:
-        return {i: x for i, x in group.layouts.items() if self._is_needed(self._sites[i])}
+        return {i: x for i, x in group.layouts.items() if self._is_needed(self._calls[i])}
 
     def _sensitivities(
         self, rows: Rows, wanted: Sequence[int], weights: Tensor
     ) -> list[Tensor | None]:
-        edges = [self._sites[i].edge for i in wanted]
-        parts = pull_back(rows.port.edges, rows.cotangents(weights), edges)
-        result: list[Tensor | None] = [None] * len(self._sites)
+        edges = [self._calls[i].edge for i in wanted]
+        parts = pull_back(rows.source.edges, rows.cotangents(weights), edges)
+        result: list[Tensor | None] = [None] * len(self._calls)
         for i, part in zip(wanted, parts, strict=True):
             if part is not None and part.numel():
-                result[i] = self._sites[i].rows(part)
+                result[i] = self._calls[i].rows(part)
         return result
 
     def _try(self, rows: Rows, split: Split | None, skipped: frozenset[int]) -> _Group:
-        wanted = [i for i in range(len(self._sites)) if i not in skipped]
+        wanted = [i for i in range(len(self._calls)) if i not in skipped]
         if split is None or not wanted:
-            shape = rows.port.shape
-            samples = shape[0] if len(shape) > 1 else rows.port.size
-            return _Group(rows, split or Split(1, samples, rows.port.size // samples), {}, skipped)
+            shape = rows.source.shape
+            samples = shape[0] if len(shape) > 1 else rows.source.size
+            return _Group(
+                rows, split or Split(1, samples, rows.source.size // samples), {}, skipped
+            )
         finder = SampleFinder(
             functools.partial(self._sensitivities, rows, wanted), split, self._like
         )
@@ -134,28 +138,28 @@ class JacobianPlan:
 
     def _inspect(self, index: int, rows: Rows) -> _Group:
         """Find the split that needs the fewest backward passes."""
-        if self._split or not self._sites:
+        if self._split or not self._calls:
             return self._try(rows, self._split, frozenset())
-        key = (index, rows.port.shape, *(site.features for site in self._sites))
+        key = (index, rows.source.shape, *(call.features for call in self._calls))
         if key in self._hints:
             group = self._try(rows, *self._hints[key])
             if group.mixing == self._hints[key][1]:
                 return group
         graph = self._products.graph
         shapes = (shape_of(GradientEdge(n, 0)) for n in graph.order if n not in graph.leaves)
-        best = self._try(rows, None, frozenset(range(len(self._sites))))
-        fewest = 2 * rows.port.size + 1
-        for split in possible_splits(rows.port.shape, (n for s in shapes for n in s[:2])):
+        best = self._try(rows, None, frozenset(range(len(self._calls))))
+        fewest = 2 * rows.source.size + 1
+        for split in possible_splits(rows.source.shape, (n for s in shapes for n in s[:2])):
             if split.width >= fewest:
                 break
             group = self._try(rows, split, frozenset())
-            failed = set().union(*(o for i in group.mixing for o in self._sites[i].owners))
-            passes = split.width + min(rows.port.size, self._size_of(failed))
+            failed = set().union(*(o for i in group.mixing for o in self._calls[i].owners))
+            passes = split.width + min(rows.source.size, self._size_of(failed))
             if passes < fewest and (group.layouts or not failed):
                 best, fewest = group, passes
         if len(self._hints) >= 256:
             self._hints.clear()
-        searched = len(best.mixing) < len(self._sites)
+        searched = len(best.mixing) < len(self._calls)
         self._hints[key] = (best.split if searched else None, best.mixing)
         return best
 
@@ -164,28 +168,28 @@ class JacobianPlan:
 
     @functools.cached_property
     def _activations(self) -> int:
-        return sum(shape_of(site.edge).numel() for site in self._all_sites) + self._products.rows
+        return sum(shape_of(call.edge).numel() for call in self._all_calls) + self._products.rows
 
     def price(self) -> Price:
         """What `build` and the dual Gram matrix will cost."""
         rows, dense = self._products.rows, self._size_of(self._dense)
         one_pass = 2e5 * len(self._products.graph.order) + 200.0 * self._activations
-        for site in self._all_sites:
-            one_pass += shape_of(site.edge).numel() * sum(use.fan_in for use in site.uses)
+        for call in self._all_calls:
+            one_pass += shape_of(call.edge).numel() * sum(use.fan_in for use in call.uses)
         passes, entries, largest = min(rows, 2 * dense), rows * dense, 0
         gram = dense_cost(rows, 0, dense)
         for group in self._groups:
             layouts = self._needed_layouts(group)
             passes += group.split.width if layouts else 0
-            samples, own = group.split.samples, group.rows.port.size
-            for site in (self._sites[i] for i in layouts):
-                count = shape_of(site.edge).numel() // site.features
-                entries += 2 * group.split.width * count * site.features
-                for use in site.uses:
+            samples, own = group.split.samples, group.rows.source.size
+            for call in (self._calls[i] for i in layouts):
+                count = shape_of(call.edge).numel() // call.features
+                entries += 2 * group.split.width * count * call.features
+                for use in call.uses:
                     size, uses = shape_of(use.edge).numel(), count / samples
                     entries += count * use.fan_in
                     formed = dense_cost(rows, uses, size)
-                    kept = factored_cost(rows, samples, uses, site.features, use.fan_in)
+                    kept = factored_cost(rows, samples, uses, call.features, use.fan_in)
                     if not use.fan_in or not trace_weight(self._products.graph, use.edge):
                         entries += own * size
                     elif kept < formed:
@@ -197,19 +201,19 @@ class JacobianPlan:
 
     def build(self) -> StoredJacobian:
         """Run the backward passes and keep their results."""
-        panels = [self._panel(group) for group in self._groups]
+        row_groups = [self._row_group(group) for group in self._groups]
         positions = sorted(self._dense)
-        if positions and panels:
+        if positions and row_groups:
             per_pass = self._activations + self._size_of(self._dense)
             matrix = self._products.dense(positions, max(1, _BATCHED_ENTRIES // per_pass))
             sizes = [self._parameters.sizes[i] for i in positions]
-            for panel, part in zip(panels, matrix.split(self._products.sizes), strict=True):
-                part = part.unflatten(0, (panel.lead, panel.samples, -1)).transpose(0, 1)
+            for row_group, part in zip(row_groups, matrix.split(self._products.sizes), strict=True):
+                part = part.unflatten(0, (row_group.lead, row_group.samples, -1)).transpose(0, 1)
                 for i, block in zip(positions, part.flatten(1, 2).split(sizes, 2), strict=True):
-                    panel.blocks[self._parameters.offsets[i]] = DenseBlock(block)
-        return StoredJacobian(panels, self._parameters.size, self._like)
+                    row_group.blocks[self._parameters.offsets[i]] = DenseBlock(block)
+        return StoredJacobian(row_groups, self._parameters.size, self._like)
 
-    def _panel(self, group: _Group) -> Panel:
+    def _row_group(self, group: _Group) -> RowGroup:
         split, layouts = group.split, self._needed_layouts(group)
         found: dict[int, list[Block]] = {}
         derived: dict[GradientEdge, list[Block]] = {}
@@ -219,7 +223,7 @@ class JacobianPlan:
                 rows = layout.arrange(rows)
                 return rows.to(self._like.dtype) if rows.is_floating_point() else rows
 
-            for use, owners in zip(self._sites[i].uses, self._sites[i].owners, strict=True):
+            for use, owners in zip(self._calls[i].uses, self._calls[i].owners, strict=True):
                 if not owners <= self._dense:
                     block = use.build(left, arrange)
                     placed = self._as_parameter(use.edge, block)
@@ -230,10 +234,10 @@ class JacobianPlan:
         for position, block in self._chain(derived).items():
             found.setdefault(position, []).append(block)
         joined = {self._parameters.offsets[i]: blocks.add(parts) for i, parts in found.items()}
-        return Panel(split.samples, split.width, joined, split.lead)
+        return RowGroup(split.samples, split.width, joined, split.lead)
 
     def _left_factors(self, group: _Group, layouts: dict[int, Layout]) -> dict[int, Tensor]:
-        """Each site's sensitivities, ``(samples, width, uses, features)``: one pass per column."""
+        """Each call's sensitivities, ``(samples, width, uses, features)``: one pass per column."""
         lefts: dict[int, Tensor] = {}
         width = group.split.width
         for column in range(width if layouts else 0):

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
-from torch_gn.internals.graph import Graph, map_rows, pull_back
-from torch_gn.internals.ports import Port
+from torch_gn.autograd.graph import Graph, map_rows, pull_back
+from torch_gn.autograd.outputs import OutputMap
 from torch_gn.linalg import norm, random_signs
 from torch_gn.losses.curvature import Curvature
 from torch_gn.parameters import Parameters
@@ -31,14 +31,14 @@ def _attempt(product: Product, vector: Tensor) -> Tensor | None:
 
 @dataclass(frozen=True)
 class Rows:
-    """The rows of a Jacobian that one port gives: whitened by ``curvature``, if there is one."""
+    """The rows of a Jacobian that one head gives: whitened by ``curvature``, if there is one."""
 
-    port: Port
+    source: OutputMap
     curvature: Curvature | None = None
 
     def cotangents(self, weights: Tensor) -> list[Tensor]:
-        """Cotangents for the port's edges, from one weight per row."""
-        return self.port.cotangents(self.curvature.lift(weights) if self.curvature else weights)
+        """Cotangents for the outputs' edges, from one weight per row."""
+        return self.source.cotangents(self.curvature.lift(weights) if self.curvature else weights)
 
     def whiten(self, outputs: Tensor) -> Tensor:
         """One number per row, from one per output."""
@@ -61,8 +61,8 @@ class MatrixFree:
         fallbacks: Sequence[Product] = (),
     ) -> None:
         self.graph, self.groups, self.parameters = graph, groups, parameters
-        self.edges: list[GradientEdge] = [edge for group in groups for edge in group.port.edges]
-        self.sizes = [group.port.size for group in groups]
+        self.edges: list[GradientEdge] = [edge for group in groups for edge in group.source.edges]
+        self.sizes = [group.source.size for group in groups]
         self.rows = sum(self.sizes)
         self._fallbacks = fallbacks
         self._everything = range(len(parameters.tensors))

@@ -59,7 +59,7 @@ def possible_splits(shape: torch.Size, counts: Iterable[int]) -> list[Split]:
 
 @dataclass(frozen=True)
 class Layout:
-    """Which rows of a site belong to each sample.
+    """Which rows of a layer call belong to each sample.
 
     Attributes:
         interleaved: Samples run fastest, as in a time-major sequence, rather than slowest.
@@ -98,11 +98,11 @@ def _codes(count: int, dtype: torch.dtype, device: torch.device) -> Tensor:
 
 
 class SampleFinder:
-    """Tests one split against the sites of a graph.
+    """Tests one split against the calls of a graph.
 
     Args:
-        sensitivities: Runs a backward pass from weights on the outputs, and gives each site's
-            rows, or None for a site that the outputs do not depend on.
+        sensitivities: Runs a backward pass from weights on the outputs, and gives each call's
+            rows, or None for a call that the outputs do not depend on.
         like: Gives the dtype and the device.
     """
 
@@ -118,7 +118,7 @@ class SampleFinder:
         else:
             self._weights = _codes(split.width * split.samples, like.dtype, like.device) + 0.3
         self.base = sensitivities(self._weights)
-        """The sites' rows for generic weights, which are all 1 if there is one per sample."""
+        """The calls' rows for generic weights, which are all 1 if there is one per sample."""
         self._scales = _codes(split.samples, like.dtype, like.device)
         self._scaled = self._rescaled(self._scales) if split.samples > 1 else self.base
 
@@ -134,9 +134,9 @@ class SampleFinder:
             for place in range(places)
         ]
 
-    def layout(self, site: int) -> Layout | None:
-        """The layout of a site that the outputs depend on, or None if it mixes samples."""
-        base, scaled, samples = self.base[site], self._scaled[site], self._split.samples
+    def layout(self, call: int) -> Layout | None:
+        """The layout of a layer call that the outputs depend on, or None if it mixes samples."""
+        base, scaled, samples = self.base[call], self._scaled[call], self._split.samples
         assert base is not None
         assert scaled is not None
         if samples == 1:
@@ -166,7 +166,7 @@ class SampleFinder:
 
         if not matches(base, scaled, _code(digits(scaled), self._scales)[:, None]):
             return None
-        owner = sum(digits(p[site]) * _BASE**i for i, p in enumerate(self._digit_passes))
+        owner = sum(digits(p[call]) * _BASE**i for i, p in enumerate(self._digit_passes))
         assert isinstance(owner, Tensor)
         owner = owner.clamp_max(samples - 1)
         if not matches(base, scaled, self._scales[owner, None]):

@@ -25,7 +25,7 @@ class Jacobian(Protocol):
 
 
 @dataclass(frozen=True)
-class Panel:
+class RowGroup:
     """Consecutive rows that belong to ``samples`` samples with ``width`` outputs each.
 
     Attributes:
@@ -55,13 +55,13 @@ class Panel:
             values = values.reshape(self.samples, self.lead, -1).transpose(0, 1)
         return values.reshape(-1)
 
-    def take(self, samples: slice | Tensor) -> Panel:
+    def take(self, samples: slice | Tensor) -> RowGroup:
         """The rows of some samples, in sample order."""
         count = len(range(self.samples)[samples] if isinstance(samples, slice) else samples)
-        return Panel(count, self.width, {at: b.take(samples) for at, b in self.blocks.items()})
+        return RowGroup(count, self.width, {at: b.take(samples) for at, b in self.blocks.items()})
 
-    def chunks(self, rows: int) -> Iterator[Panel]:
-        """Even pieces of at most about ``rows`` rows."""
+    def chunks(self, rows: int) -> Iterator[RowGroup]:
+        """Even parts of at most about ``rows`` rows."""
         step = -(-self.samples // max(1, -(-self.rows // rows)))
         if step >= self.samples:
             return iter([self])
@@ -81,9 +81,9 @@ class Panel:
 
 @dataclass(frozen=True)
 class StoredJacobian:
-    """Panels stacked on top of each other. ``like`` gives the dtype and the device."""
+    """Row groups stacked on top of each other. ``like`` gives the dtype and the device."""
 
-    panels: list[Panel]
+    row_groups: list[RowGroup]
     columns: int
     like: Tensor
 
@@ -91,64 +91,64 @@ class StoredJacobian:
     def from_matrix(cls, matrix: Tensor, width: int = 1) -> StoredJacobian:
         """Wrap a plain matrix, with ``width`` rows to a sample."""
         block = DenseBlock(matrix.reshape(-1, width, matrix.shape[1]))
-        return cls([Panel(len(block.left), width, {0: block})], block.size, matrix.new_zeros(()))
+        return cls([RowGroup(len(block.left), width, {0: block})], block.size, matrix.new_zeros(()))
 
     @property
     def rows(self) -> int:
-        return sum(panel.rows for panel in self.panels)
+        return sum(row_group.rows for row_group in self.row_groups)
 
-    def spans(self) -> Iterator[tuple[Panel, slice]]:
-        """Each panel with its rows."""
-        starts = itertools.accumulate((panel.rows for panel in self.panels), initial=0)
-        return ((p, slice(at, at + p.rows)) for p, at in zip(self.panels, starts, strict=False))
+    def spans(self) -> Iterator[tuple[RowGroup, slice]]:
+        """Each row group with its rows."""
+        starts = itertools.accumulate((row_group.rows for row_group in self.row_groups), initial=0)
+        return ((p, slice(at, at + p.rows)) for p, at in zip(self.row_groups, starts, strict=False))
 
     def jvp(self, vector: Tensor) -> Tensor:
         parts = []
-        for panel in self.panels:
-            total = vector.new_zeros(panel.samples, panel.width)
-            for at, block in panel.blocks.items():
+        for row_group in self.row_groups:
+            total = vector.new_zeros(row_group.samples, row_group.width)
+            for at, block in row_group.blocks.items():
                 total += block.jvp(vector[at : at + block.size])
-            parts.append(panel.by_row(total))
+            parts.append(row_group.by_row(total))
         return parts[0] if len(parts) == 1 else torch.cat([vector[:0], *parts])
 
     def vjp(self, weights: Tensor) -> Tensor:
         total = weights.new_zeros(self.columns)
-        for panel, rows in self.spans():
-            arranged = panel.by_sample(weights[rows])
-            for at, block in panel.blocks.items():
+        for row_group, rows in self.spans():
+            arranged = row_group.by_sample(weights[rows])
+            for at, block in row_group.blocks.items():
                 total[at : at + block.size].add_(block.vjp(arranged))
         return total
 
     def column_squares(self) -> Tensor:
         """The diagonal of ``J^T J``."""
         total = self.like.new_zeros(self.columns)
-        for panel in self.panels:
-            for at, block in panel.blocks.items():
+        for row_group in self.row_groups:
+            for at, block in row_group.blocks.items():
                 total[at : at + block.size].add_(block.column_squares())
         return total
 
     def sample_order(self) -> Tensor | None:
         """For each row, its place when rows are ordered by sample. None if that is the same."""
-        if all(panel.lead == 1 for panel in self.panels):
+        if all(row_group.lead == 1 for row_group in self.row_groups):
             return None
         places = torch.arange(self.rows, device=self.like.device)
-        return torch.cat([panel.by_row(places[rows]) for panel, rows in self.spans()])
+        return torch.cat([row_group.by_row(places[rows]) for row_group, rows in self.spans()])
 
     def matrix(self) -> Tensor:
         """All entries, ``(rows, columns)``."""
         transposed = self.like.new_empty(self.columns, self.rows)
-        for panel, rows in self.spans():
-            panel.write_transposed(transposed[:, rows])
+        for row_group, rows in self.spans():
+            row_group.write_transposed(transposed[:, rows])
         order = self.sample_order()
         return transposed.T if order is None else transposed.T[order]
 
     def map(self, function: Callable[[Tensor], Tensor]) -> StoredJacobian:
         """A copy with ``function`` applied to every tensor."""
-        panels = [
+        row_groups = [
             dataclasses.replace(p, blocks={at: b.map(function) for at, b in p.blocks.items()})
-            for p in self.panels
+            for p in self.row_groups
         ]
-        return StoredJacobian(panels, self.columns, function(self.like))
+        return StoredJacobian(row_groups, self.columns, function(self.like))
 
     def to(self, dtype: torch.dtype) -> StoredJacobian:
         """The same Jacobian in another precision."""
@@ -157,23 +157,23 @@ class StoredJacobian:
         return self.map(lambda t: t.to(dtype) if t.is_floating_point() else t)
 
     def pack(self) -> list[dict[str, Any]]:
-        """The panels as plain containers, for a checkpoint or another rank."""
+        """The row groups as plain containers, for a checkpoint or another rank."""
         return [
             {
-                **vars(panel),
+                **vars(row_group),
                 "blocks": {
                     at: {"kind": type(block).__name__, "fields": dict(vars(block))}
-                    for at, block in panel.blocks.items()
+                    for at, block in row_group.blocks.items()
                 },
             }
-            for panel in self.panels
+            for row_group in self.row_groups
         ]
 
     @classmethod
     def unpack(cls, packed: list[dict[str, Any]], columns: int, like: Tensor) -> StoredJacobian:
         """The inverse of `pack`."""
-        panels = []
-        for panel in packed:
-            blocks = {at: KINDS[b["kind"]](**b["fields"]) for at, b in panel["blocks"].items()}
-            panels.append(Panel(**{**panel, "blocks": blocks}))
-        return cls(panels, columns, like.new_zeros(()))
+        row_groups = []
+        for row_group in packed:
+            blocks = {at: KINDS[b["kind"]](**b["fields"]) for at, b in row_group["blocks"].items()}
+            row_groups.append(RowGroup(**{**row_group, "blocks": blocks}))
+        return cls(row_groups, columns, like.new_zeros(()))

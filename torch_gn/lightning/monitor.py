@@ -89,5 +89,5 @@ class GaussNewtonCallback(Callback):
             trainer.should_stop = True
 
 
-def _ours(trainer: Any) -> list[GaussNewtonOptimizer[Any, Any]]:
+def _ours(trainer: Any) -> list[GaussNewtonOptimizer[Any, Any, Any]]:
     return [o for o in trainer.optimizers if isinstance(o, GaussNewtonOptimizer)]

@@ -9,8 +9,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torch_gn import checks
-from torch_gn.internals.ports import Port, declare
+from torch_gn.autograd.outputs import OutputMap
 from torch_gn.losses.generic import Generic
+from torch_gn.losses.head import declare
 from torch_gn.losses.nonsmooth import (
     Kink,
     Maximum,
@@ -104,8 +105,8 @@ def quantile_loss(
         raise ValueError(f"quantile={quantile!r} is not valid. Pass levels between 0 and 1.")
     residual = target - input
 
-    def outer(port: Port, weight: Tensor) -> Kink:
-        return Kink(port.spread(weight), port.spread(level - 1), port.spread(level))
+    def outer(source: OutputMap, weight: Tensor) -> Kink:
+        return Kink(source.spread(weight), source.spread(level - 1), source.spread(level))
 
     values = torch.maximum(level * residual, (level - 1) * residual)
     return _reduce(declare(values, residual, outer), reduction)
@@ -119,7 +120,9 @@ def hinge_loss(
     if not ((target == 1) | (target == -1)).all():
         raise ValueError("hinge_loss needs targets of -1 and 1. Map 0 and 1 with 2 * target - 1.")
     shortfall = margin - target * input
-    values = declare(shortfall.relu(), shortfall, lambda port, w: Kink(port.spread(w), 0.0, 1.0))
+    values = declare(
+        shortfall.relu(), shortfall, lambda source, w: Kink(source.spread(w), 0.0, 1.0)
+    )
     return _reduce(values, reduction)
 
 
@@ -182,7 +185,7 @@ def structural_hinge_loss(
         )
     target = target.to(scores.dtype)
 
-    def outer(_: Port | None, weight: Tensor) -> StructuralHinge:
+    def outer(_: OutputMap | None, weight: Tensor) -> StructuralHinge:
         if smoothing:
             return SmoothedHinge(weight.reshape(-1, 1), target, oracle, smoothing)
         return StructuralHinge(weight.reshape(-1, 1), target, oracle)

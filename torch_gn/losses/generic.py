@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_gn.internals.graph import map_rows, pull_back
+from torch_gn.autograd.graph import map_rows, pull_back
 from torch_gn.linalg import norm, seeded
 from torch_gn.losses.curvature import Curvature, from_blocks
 from torch_gn.losses.outer import SmoothOuter

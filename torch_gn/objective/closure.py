@@ -13,9 +13,9 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.overrides import TorchFunctionMode
 
-from torch_gn.internals import runtime
-from torch_gn.internals.ports import INPUT
-from torch_gn.objective.replay import Replay
+from torch_gn.autograd import runtime
+from torch_gn.losses.head import INPUT
+from torch_gn.objective.replay import Replay, Restore
 
 _BACKWARD = (Tensor.backward, torch.autograd.backward)
 _RUNNING_STATISTICS = (F.batch_norm, F.instance_norm)
@@ -115,7 +115,6 @@ class Closure:
         replay: The random state and the buffers from before the first call.
         sequences: The ``nn.Sequential`` modules that it called, outermost first.
         inputs: The first tensor that it gave to a module.
-        repeating: Whether the first pass over the data is over.
         wrappers: The ``DistributedDataParallel`` modules that the closure went through.
     """
 
@@ -134,7 +133,7 @@ class Closure:
         self._unsynced: list[DistributedDataParallel] = []
         self.inputs: Tensor | None = None
         self.calls = 0
-        self.repeating = False
+        self._after_first_pass: Restore | None = None
         self._device_type = device.type
         self._autocast = torch.is_autocast_enabled(device.type)
 
@@ -157,13 +156,22 @@ class Closure:
         elif isinstance(module, nn.Sequential):
             self.sequences.setdefault(id(module), module)
 
+    def end_first_pass(self) -> None:
+        """From now on, calls repeat earlier ones."""
+        self._after_first_pass = self._after_first_pass or self.replay.end_first_pass()
+
+    def leave_first_pass(self) -> None:
+        """Put buffers and random state as they were after the first pass."""
+        if self._after_first_pass is not None:
+            self._after_first_pass()
+
     def close(self) -> None:
         """Hand the ``DistributedDataParallel`` modules back as they were."""
         for module in self._unsynced:
             module.require_backward_grad_sync = module.require_forward_param_sync = True
 
     def __call__(self, arguments: tuple[Any, ...]) -> Evaluation:
-        first = not self.repeating
+        first = self._after_first_pass is None
         self.calls += 1
         interceptor = _Interceptor(self.replay, self.kinks)
         with contextlib.ExitStack() as stack:

@@ -12,15 +12,15 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
-from torch_gn.internals import operations
-from torch_gn.internals.graph import Graph, kind, pull_back
-from torch_gn.internals.ports import Port
+from torch_gn.autograd import operations
+from torch_gn.autograd.graph import Graph, kind, pull_back
+from torch_gn.autograd.outputs import OutputMap
 from torch_gn.jacobian.products import MatrixFree, Product, Rows
 from torch_gn.losses.nonsmooth import Kink
 from torch_gn.losses.outer import Outer
 from torch_gn.objective.closure import Evaluation
-from torch_gn.objective.quadratic import Quadratic
-from torch_gn.objective.split import Found, LossSplit, split_loss
+from torch_gn.objective.heads.averaging import averaged_over, length_of
+from torch_gn.objective.heads.split import Found, LossSplit, split_loss
 from torch_gn.parameters import Parameters
 
 
@@ -34,12 +34,12 @@ class Term:
     weight: Tensor  # The loss's derivative in the head's result
 
     @property
-    def port(self) -> Port:
-        return self.found.head.port
+    def source(self) -> OutputMap:
+        return self.found.head.source
 
 
 class Linearization:
-    """One evaluation of the closure, taken apart. Call `differentiate` before anything else.
+    """One evaluation of the closure, taken apart. Its terms exist after `weigh_heads`.
 
     Attributes:
         foreign: Pairs of a leaf that the optimizer does not own and its gradient, if the
@@ -48,21 +48,23 @@ class Linearization:
         terms: The summands that give rows to the Jacobian.
         penalties: The summands that read parameters directly, entry by entry. Their curvature
             is diagonal, so they need no rows.
-        faithful: The gradient is exactly the sum of all summands' gradients.
+        exact_slope: The gradient is exactly the sum of all summands' gradients.
     """
 
-    def __init__(
-        self, evaluation: Evaluation, parameters: Parameters, kinks: bool, split: bool = True
-    ) -> None:
-        self.evaluation, self.parameters = evaluation, parameters
+    def __init__(self, evaluation: Evaluation, parameters: Parameters, kinks: bool) -> None:
+        self.evaluation, self.parameters, self._kinks = evaluation, parameters, kinks
         self.graph = Graph(evaluation.loss, parameters.tensors)
         if not self.graph.leaves:
             raise ValueError(
                 "The loss does not depend on any parameter of the optimizer. Build the optimizer "
                 "from the model that the closure calls, after moving or copying that model."
             )
-        self.split = split_loss(self.graph, evaluation.loss, kinks) if split else LossSplit()
         self.fallbacks: Sequence[Product] = ()
+
+    @functools.cached_property
+    def split(self) -> LossSplit:
+        """The heads of the loss."""
+        return split_loss(self.graph, self.evaluation.loss, self._kinks)
 
     def report(self, optimizer: str, warned: set[str]) -> None:
         """Refuse a loss with no known head, and warn once of terms without one."""
@@ -92,11 +94,11 @@ class Linearization:
         found = [f for f in self.split.heads if not self._reads_parameters(f, shifts=True)]
         if not found:
             return 1.0
-        largest = max(found, key=lambda f: f.head.port.size)
-        divisor = operations.averaged_over(largest.path(self.graph.root), largest.head)
+        largest = max(found, key=lambda f: f.head.source.size)
+        divisor = averaged_over(largest.path(self.graph.root), largest.head)
         # The outputs of a head may themselves be means over the batch.
-        length = _length(batch)
-        return length if divisor == 1 and length and largest.head.port.size % length else divisor
+        length = length_of(batch)
+        return length if divisor == 1 and length and largest.head.source.size % length else divisor
 
     def check_rebuilt(self, later: Evaluation) -> None:
         """Refuse a closure that reuses outputs, which would not follow the parameters."""
@@ -107,7 +109,7 @@ class Linearization:
             )
 
     def _reads_parameters(self, found: Found, shifts: bool) -> bool:
-        pending = [edge.node for edge in found.head.port.edges]
+        pending = [edge.node for edge in found.head.source.edges]
         if len(pending) > 1 or (not shifts and len(found.node.next_functions) > 1):
             return False
         while pending:
@@ -124,35 +126,46 @@ class Linearization:
         parts = pull_back([self.evaluation.loss], [self._seed], self.parameters.tensors)
         return self.parameters.flatten(parts)
 
-    def differentiate(self, share: float = 1.0, lazy: bool = False) -> None:
-        """Weight the heads by ``share`` times the loss, and unless ``lazy`` get its gradients."""
-        loss, parameters = self.evaluation.loss, self.parameters
-        self._seed = torch.full_like(loss, share)
-        own = [] if lazy else parameters.tensors
-        foreign = self.graph.foreign if self.evaluation.backward and not lazy else []
-        results = [GradientEdge(found.node, 0) for found in self.split.heads]
-        inputs: list[Any] = [*own, *foreign, *results]
-        parts = pull_back([loss], [self._seed], inputs)
-        others = len(own) + len(foreign)
-        if not lazy:
-            self.gradient = parameters.flatten(parts[: len(own)])
+    def _pull(self, share: float, leaves: list[Tensor], heads: list[Found]) -> list[Tensor | None]:
+        self._seed = torch.full_like(self.evaluation.loss, share)
+        inputs: list[Any] = [*leaves, *(GradientEdge(found.node, 0) for found in heads)]
+        return list(pull_back([self.evaluation.loss], [self._seed], inputs))
+
+    def take_gradient(self, share: float, heads: Sequence[Found] = ()) -> list[Tensor | None]:
+        """Get the gradients of ``share`` times the loss, and return those in some heads."""
+        own = self.parameters.tensors
+        foreign = self.graph.foreign if self.evaluation.backward else []
+        parts = self._pull(share, [*own, *foreign], [*heads])
+        self.gradient = self.parameters.flatten(parts[: len(own)])
         self.used = [part is not None for part in parts[: len(own)]]
-        self.foreign = list(zip(foreign, parts[len(own) : others], strict=True))
+        self.foreign = list(zip(foreign, parts[len(own) :], strict=False))
+        return parts[len(own) + len(foreign) :]
+
+    def differentiate(self, share: float) -> None:
+        """`take_gradient` and `weigh_heads` in one backward pass."""
+        self._make_terms(self.take_gradient(share, self.split.heads))
+
+    def weigh_heads(self, share: float) -> None:
+        """Get the terms of ``share`` times the loss."""
+        self._make_terms(self._pull(share, [], self.split.heads))
+
+    def _make_terms(self, weights: list[Tensor | None]) -> None:
+        parameters = self.parameters
         self.terms: list[Term] = []
         self.penalties: list[Term] = []
-        self.faithful = not self.split.loose
-        for found, weight in zip(self.split.heads, parts[others:], strict=True):
+        self.exact_slope = not self.split.loose
+        for found, weight in zip(self.split.heads, weights, strict=True):
             head = found.head
-            if weight is None or not head.port.size:
+            if weight is None or not head.source.size:
                 continue
             weight = weight.real.to(parameters.dtype)
             if not bool((weight >= 0 if head.sign > 0 else weight <= 0).all()):
                 # A concave part keeps its gradient and gets no curvature.
                 weight = head.sign * (head.sign * weight).clamp_min(0)
-                self.faithful = False
+                self.exact_slope = False
             outer = head.outer(weight).map(lambda field: field.to(parameters.dtype))
-            outputs = head.port.read(head.outputs(found.node)).to(weight.dtype)
-            self.faithful &= head.faithful or not outer.smooth
+            outputs = head.source.read(head.outputs(found.node)).to(weight.dtype)
+            self.exact_slope &= head.exact_slope or not outer.smooth
             direct = outer.entrywise and (outer.smooth or _is_absolute_value(outer))
             direct = direct and self._reads_parameters(found, shifts=outer.smooth)
             (self.penalties if direct else self.terms).append(Term(found, outer, outputs, weight))
@@ -165,7 +178,7 @@ class Linearization:
                 node = term.found.path(evaluation.loss.grad_fn)[-1]
                 if kind(node) != kind(term.found.node):
                     return None
-                value = term.port.read(term.found.head.outputs(node))
+                value = term.source.read(term.found.head.outputs(node))
             except (AttributeError, IndexError, KeyError, RuntimeError, TypeError):
                 return None
             if value.shape != term.outputs.shape:
@@ -175,9 +188,9 @@ class Linearization:
 
     def to_parameters(self, terms: Sequence[Term], weights: Sequence[Tensor]) -> Tensor:
         """``J^T u`` for some terms, with one weight for each of their outputs."""
-        edges = [edge for term in terms for edge in term.port.edges]
+        edges = [edge for term in terms for edge in term.source.edges]
         pairs = zip(terms, weights, strict=True)
-        cotangents = [c for term, u in pairs for c in term.port.cotangents(u.flatten())]
+        cotangents = [c for term, u in pairs for c in term.source.cotangents(u.flatten())]
         return self.parameters.flatten(pull_back(edges, cotangents, self.parameters.tensors))
 
     def spread_over_parameters(self, terms: Sequence[Term], values: Sequence[Tensor]) -> Tensor:
@@ -205,7 +218,7 @@ class Linearization:
         linear, diagonal, _ = self.smooth_penalties()
         absolute = [term for term in self.penalties if isinstance(term.outer, Kink)]
         l1 = self.spread_over_parameters(absolute, [vars(t.outer)["weight"] for t in absolute])
-        if not self.faithful:
+        if not self.exact_slope:
             # At a kink, only autograd knows which subgradient went into the gradient.
             kinked = [t for t in (*self.terms, *absolute) if not t.outer.smooth]
             results = [GradientEdge(term.found.node, 0) for term in kinked]
@@ -218,35 +231,16 @@ class Linearization:
 
     def release(self) -> None:
         """Free the graph now. It hangs in reference cycles, which Python collects late."""
-        state = vars(self)
-        if "quadratic" in state:
-            vars(self.quadratic.jacobian).clear()
-        for name in ("quadratic", "plain_jacobian"):
-            if name in state:
-                vars(state[name]).clear()
-        state.clear()
+        if "plain_jacobian" in vars(self):
+            vars(self.plain_jacobian).clear()
+        vars(self).clear()
 
     @functools.cached_property
     def plain_jacobian(self) -> MatrixFree:
         """The Jacobian of the terms' outputs."""
-        groups = [Rows(term.port) for term in self.terms]
+        groups = [Rows(term.source) for term in self.terms]
         return MatrixFree(self.graph, groups, self.parameters, self.fallbacks)
-
-    @functools.cached_property
-    def quadratic(self) -> Quadratic:
-        """The generalised Gauss-Newton model of this batch."""
-        return Quadratic(self)
 
 
 def _is_absolute_value(outer: Outer) -> bool:
     return isinstance(outer, Kink) and isinstance(outer.low, float) and outer.low == -outer.high
-
-
-def _length(batch: Any) -> int | None:
-    """The first dimension of the first tensor in a batch."""
-    if isinstance(batch, Tensor):
-        return len(batch) or None if batch.ndim else None
-    items = batch.values() if isinstance(batch, dict) else batch
-    if isinstance(batch, dict | list | tuple):
-        return next((n for n in map(_length, items) if n is not None), None)
-    return None

@@ -4,16 +4,13 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from torch_gn.jacobian.products import MatrixFree, Product, Rows
 from torch_gn.losses.outer import SmoothOuter
-
-if TYPE_CHECKING:
-    from torch_gn.objective.linearization import Linearization
+from torch_gn.objective.linearization import Linearization
 
 
 class Quadratic:
@@ -25,20 +22,25 @@ class Quadratic:
         diagonal: The penalties' curvature, or None if there are none.
     """
 
-    def __init__(self, piece: Linearization) -> None:
-        self._piece = piece
-        smooth = [(t, t.outer) for t in piece.terms if isinstance(t.outer, SmoothOuter)]
+    def __init__(self, model: Linearization) -> None:
+        self._piece = model
+        smooth = [(t, t.outer) for t in model.terms if isinstance(t.outer, SmoothOuter)]
         self._slopes = [outer.gradient(term.outputs).flatten() for term, outer in smooth]
         self._curvatures = [outer.curvature(term.outputs) for term, outer in smooth]
-        groups = [Rows(t.port, c) for t, c in zip(piece.terms, self._curvatures, strict=True)]
-        fallbacks = [functools.partial(self._whitened, plain) for plain in piece.fallbacks]
-        self.jacobian: MatrixFree = MatrixFree(piece.graph, groups, piece.parameters, fallbacks)
+        groups = [Rows(t.source, c) for t, c in zip(model.terms, self._curvatures, strict=True)]
+        fallbacks = [functools.partial(self._whitened, plain) for plain in model.fallbacks]
+        self.jacobian: MatrixFree = MatrixFree(model.graph, groups, model.parameters, fallbacks)
         self.outer_square = sum(float(slope.norm()) ** 2 for slope in self._slopes)
         self.diagonal: Tensor | None = None
         self._penalty_gradient: Tensor | None = None
-        if piece.penalties:
-            self._penalty_gradient, self.diagonal, square = piece.smooth_penalties()
+        if model.penalties:
+            self._penalty_gradient, self.diagonal, square = model.smooth_penalties()
             self.outer_square += square
+
+    def release(self) -> None:
+        """Free the graph now."""
+        vars(self.jacobian).clear()
+        vars(self).clear()
 
     def noise(self) -> float:
         """How noisy this batch looks, in the units of the loss."""
@@ -61,11 +63,11 @@ class Quadratic:
         The dual solver divides the remainder by the damping, so it must not hold rounding error
         where it is zero in theory.
         """
-        piece = self._piece
+        model = self._piece
         parts = [c.residual(s) for c, s in zip(self._curvatures, self._slopes, strict=True)]
-        residual = parts[0] if len(parts) == 1 else torch.cat([piece.parameters.zeros(0), *parts])
-        if piece.faithful and all(term.outer.curved for term in piece.terms):
+        residual = parts[0] if len(parts) == 1 else torch.cat([model.parameters.zeros(0), *parts])
+        if model.exact_slope and all(term.outer.curved for term in model.terms):
             return residual, self._penalty_gradient
-        remainder = piece.gradient - self.jacobian.vjp(residual)
-        noise = 64 * torch.finfo(remainder.dtype).eps * piece.gradient.norm()
+        remainder = model.gradient - self.jacobian.vjp(residual)
+        noise = 64 * torch.finfo(remainder.dtype).eps * model.gradient.norm()
         return residual, remainder if remainder.norm() > noise else None

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_gn.internals.runtime import own_buffers
+from torch_gn.autograd.runtime import own_buffers
 
 Restore = Callable[[], None]
 

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
 
 from torch_gn.objective.linearization import Linearization
+from torch_gn.objective.quadratic import Quadratic
 from torch_gn.objective.ranks import Ranks
 from torch_gn.parameters import Parameters
 
@@ -34,24 +34,31 @@ class Totals:
         self._used: list[bool] = []
         self._foreign: dict[Tensor, Tensor] = {}
 
-    def add(self, model: Linearization, share: float, curvature: bool) -> None:
+    def add_gradient(self, model: Linearization, share: float) -> None:
         """Take in a batch that was differentiated with this share."""
         self.loss_like = model.evaluation.loss.detach()
         self.loss += share * float(self.loss_like)
         self.gradient = self.gradient + model.gradient if self._used else model.gradient
         self._used = [a or b for a, b in zip(self._used or model.used, model.used, strict=True)]
-        self.rows += sum(term.port.size for term in model.terms)
-        self.has_extras |= bool(model.penalties) or not model.faithful
         for leaf, part in model.foreign:
             if part is not None:
                 self._foreign[leaf] = self._foreign[leaf] + part if leaf in self._foreign else part
-        if curvature and math.isfinite(self.loss):
-            self.outer_square += model.quadratic.outer_square
-            if model.quadratic.diagonal is not None:
-                self.diagonal = self.diagonal + model.quadratic.diagonal
+
+    def add_terms(self, model: Linearization) -> None:
+        """Count its rows."""
+        self.rows += sum(term.source.size for term in model.terms)
+        self.has_extras |= bool(model.penalties) or not model.exact_slope
+
+    def add_curvature(self, quadratic: Quadratic) -> None:
+        """Take in its Gauss-Newton model."""
+        self.outer_square += quadratic.outer_square
+        if quadratic.diagonal is not None:
+            self.diagonal = self.diagonal + quadratic.diagonal
 
     def divide(self, total: float) -> None:
         """Turn shares that add up to ``total`` into ones that add up to 1."""
+        if total == 1:
+            return
         self.loss, self.outer_square = self.loss / total, self.outer_square / total**2
         self.gradient, self.diagonal = self.gradient / total, self.diagonal / total
         self._foreign = {leaf: part / total for leaf, part in self._foreign.items()}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, TypeVar
@@ -12,16 +13,18 @@ import torch
 from torch import Tensor
 
 from torch_gn import checks
-from torch_gn.control.batches import BatchWatch
-from torch_gn.control.damping import Search
-from torch_gn.internals.runtime import transparent_graph
+from torch_gn.autograd.runtime import transparent_graph
 from torch_gn.objective import host
 from torch_gn.objective.closure import Closure, Guard, NoLossError
-from torch_gn.objective.problem import Context, Problem
-from torch_gn.optim import checkpoint
+from torch_gn.objective.data import Context, Data, ManyBatches, OneBatch
+from torch_gn.objective.objective import Objective
+from torch_gn.objective.problem import Problem
+from torch_gn.optim import checkpoint, migration
 from torch_gn.parameters import Parameters, bounds_of, check_parameters
 from torch_gn.record import StepRecord
-from torch_gn.solvers.system import System
+from torch_gn.steps.damping import Search
+from torch_gn.steps.watch import BatchWatch
+from torch_gn.stored import Stored, plain, restored
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,12 +40,13 @@ class Options:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Memory:
+class Memory(Stored):
     """What an optimizer carries from step to step. Never changed in place."""
 
 
 _O = TypeVar("_O", bound=Options)
 _M = TypeVar("_M", bound=Memory)
+_P = TypeVar("_P", bound=Objective)
 
 
 @dataclass(frozen=True)
@@ -55,22 +59,19 @@ class Outcome(Generic[_M]):
     converged: bool = False
 
 
-def searched(system: System, search: Search, memory: _M, converged: bool) -> Outcome[_M]:
-    """The outcome of a search over the damping."""
-    problem, trial = system.problem, search.trial
-    record = StepRecord(
-        loss=problem.loss,
-        new_loss=problem.loss if trial is None else trial.loss,
-        damping=search.damping,
-        solver=system.name,
-        jacobian=system.jacobian,
-        inner_iterations=system.iterations,
-    )
-    return Outcome(None if trial is None else problem.start + trial.move, memory, record, converged)
+def searched(problem: Objective, search: Search, memory: _M, **record: Any) -> Outcome[_M]:
+    """The outcome of a step rule's search. ``record`` has the solver's fields."""
+    trial = search.trial
+    loss = problem.loss if trial is None else None if math.isnan(trial.loss) else trial.loss
+    described = StepRecord(loss=problem.loss, new_loss=loss, damping=search.damping, **record)
+    point = None if trial is None else problem.start + trial.move
+    if point is not None and problem.box is not None:
+        point = point.clamp(*problem.box)
+    return Outcome(point, memory, described, search.converged)
 
 
 @dataclass(frozen=True)
-class _Progress(Generic[_M]):
+class Progress(Stored, Generic[_M]):
     """All mutable state, so that one assignment commits a step."""
 
     memory: _M
@@ -81,23 +82,32 @@ class _Progress(Generic[_M]):
     rates: tuple[float, ...] = ()
 
 
-class GaussNewtonOptimizer(torch.optim.Optimizer, Generic[_O, _M]):
+class GaussNewtonOptimizer(torch.optim.Optimizer, Generic[_O, _M, _P]):
     """Runs the closure, lets a subclass propose a step, and commits it or undoes everything."""
 
     _name: ClassVar[str]
     _kinks: ClassVar[bool] = False
     """Whether non-smooth losses are recognised."""
-    _lazy: ClassVar[bool] = False
-    """Whether most steps need the gradient alone."""
+    _options_type: type[_O]
+    _objective: type[_P]
+    """What a step needs to know of the closure."""
 
     def __init__(
-        self, params: Any, defaults: dict[str, Any], options: _O, memory: _M, process_group: Any
+        self, params: Any, defaults: dict[str, Any], options: _O, process_group: Any
     ) -> None:
-        self._options, self._fresh_memory = options, memory
-        self._progress = _Progress(memory)
+        self._options = options
+        self._progress = Progress(self._first_memory())
         self._context = Context(self._name, process_group)
         self._guards: dict[str, Guard] = {}
         super().__init__(params, defaults)
+
+    def _first_memory(self) -> _M:
+        """The solver and the step rules that the options ask for."""
+        raise NotImplementedError
+
+    def _propose(self, problem: _P, memory: _M, stochastic: bool) -> Outcome[_M]:
+        """One iteration of the method."""
+        raise NotImplementedError
 
     @property
     def converged(self) -> bool:
@@ -171,43 +181,40 @@ class GaussNewtonOptimizer(torch.optim.Optimizer, Generic[_O, _M]):
         runner = Closure(closure, parameters.device, self._kinks, guards)
         for child in () if module is None else module.modules():
             runner.replay.watch(child)
+        if batches is None:
+            data: Data = OneBatch(runner, parameters, self._context)
+        else:
+            data = ManyBatches(runner, parameters, self._context, batches)
         try:
-            return self._transaction(runner, parameters, batches)
+            return self._transaction(data)
         except NoLossError:
             if module is None or not module.automatic_optimization or runner.calls > 1:
                 raise
             return parameters.zeros()  # A training_step that returns None skips its batch.
 
-    def _transaction(
-        self, closure: Closure, parameters: Parameters, batches: Iterable[Any] | None
-    ) -> Tensor:
-        start, before, problem = parameters.read(), self._progress, None
+    def _transaction(self, data: Data) -> Tensor:
+        closure, parameters, before = data.closure, data.parameters, self._progress
         gradients = [p.grad for p in parameters.tensors]
         own = {id(p) for p in parameters.tensors}
         trained = tuple(id(p) in own for group in self.param_groups for p in group["params"])
-        progress = before if trained == before.trained else _Progress(self._fresh_memory)
+        progress = before if trained == before.trained else Progress(self._first_memory())
         try:
             with transparent_graph(), closure.without_autocast(), torch.no_grad():
-                problem = Problem(closure, parameters, start, batches, self._context, self._lazy)
-                self._progress = self._advance(problem, progress, trained)
-                problem.finish()
-                problem.totals.leave_gradients()
-                return torch.full_like(problem.totals.loss_like, problem.totals.loss)
+                problem = self._objective(data)
+                self._progress = self._advance(data, problem, progress).but(trained=trained)
+                return problem.finish()
         except BaseException:
             self._progress = before
-            parameters.write(start)
+            parameters.write(data.start)
             closure.replay.rewind()
             for parameter, gradient in zip(parameters.tensors, gradients, strict=True):
                 parameter.grad = gradient
             raise
         finally:
             closure.close()
-            if problem is not None:
-                problem.release()
+            data.close()
 
-    def _advance(
-        self, problem: Problem, progress: _Progress[_M], trained: tuple[bool, ...]
-    ) -> _Progress[_M]:
+    def _advance(self, data: Data, problem: _P, progress: Progress[_M]) -> Progress[_M]:
         watch = progress.watch.observe(problem)
         stochastic = self._options.stochastic
         stochastic = watch.changing if stochastic is None else stochastic
@@ -219,77 +226,62 @@ class GaussNewtonOptimizer(torch.optim.Optimizer, Generic[_O, _M]):
             and rates == progress.rates
             and (last.loss, last.gradient_norm) == (problem.loss, problem.gradient_norm)
         ):
-            idle = {"trials": 0, "inner_iterations": 0, "solver": "none", "jacobian": "none"}
-            record = dataclasses.replace(last, accepted=False, new_loss=last.loss, **idle)  # type: ignore[arg-type]
-            return dataclasses.replace(progress, record=record)
-        if problem.is_stationary() or problem.parameters.paused:
-            problem.add_curvature()  # A loss that is flat because it is unknown is still an error.
+            idle = last.but(trials=0, inner_iterations=0, solver="none", jacobian="none")
+            return progress.but(record=idle.but(accepted=False, new_loss=last.loss))
+        if problem.is_stationary() or data.parameters.paused:
+            Problem.of(problem)  # A loss that is flat because it is unknown is still an error.
             record = StepRecord(loss=problem.loss, new_loss=problem.loss)
-            outcome = Outcome(
-                None,
-                progress.memory,
-                record,
-                converged=not stochastic and not problem.parameters.paused,
-            )
+            converged = not stochastic and not data.parameters.paused
+            outcome = Outcome(None, progress.memory, record, converged)
         else:
             outcome = self._propose(problem, progress.memory, stochastic)
         if outcome.point is not None:
-            problem.parameters.write(outcome.point)
-            torch.autograd.graph.increment_version(problem.parameters.tensors)
-        record = dataclasses.replace(
-            outcome.record,
-            trials=problem.trials,
+            data.parameters.write(outcome.point)
+            torch.autograd.graph.increment_version(data.parameters.tensors)
+        record = outcome.record.but(
+            trials=data.trials,
             gradient_norm=problem.gradient_norm,
             accepted=outcome.point is not None,
             stochastic=stochastic,
         )
         watch = watch.expect(record.new_loss)
-        return _Progress(outcome.memory, watch, record, outcome.converged, trained, rates)
-
-    def _propose(self, problem: Problem, memory: _M, stochastic: bool) -> Outcome[_M]:
-        raise NotImplementedError
+        return Progress(outcome.memory, watch, record, outcome.converged, rates=rates)
 
     def _shapes(self) -> list[list[int]]:
         return [list(p.shape) for group in self.param_groups for p in group["params"]]
 
-    def state_dict(self) -> dict[str, Any]:
-        """The options and all that the next step depends on, with a format version."""
-        progress = self._progress
-        own = {
+    def _stored(self) -> dict[str, Any]:
+        return {
             "format": checkpoint.FORMAT,
             "optimizer": self._name,
             "shapes": self._shapes(),
-            "options": checkpoint.plain(self._options),
-            "progress": checkpoint.plain(progress),
+            "options": plain(self._options),
+            "progress": plain(self._progress),
         }
-        return {**super().state_dict(), checkpoint.KEY: own}
+
+    def _restored(self, own: dict[str, Any]) -> tuple[_O, Progress[_M]]:
+        own = restored(migration.upgraded(own), self.param_groups[0]["params"][0].device)
+        return self._options_type(**own["options"]), own["progress"]
+
+    def state_dict(self) -> dict[str, Any]:
+        """The options and all that the next step depends on, with a format version."""
+        return {**super().state_dict(), checkpoint.KEY: self._stored()}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Resume. Options come from the state, except ``memory_budget`` and ``process_group``."""
         own = checkpoint.validated(state_dict, self._name, self._shapes())
-        device = self.param_groups[0]["params"][0].device
-        own = checkpoint.map_tensors(own, lambda tensor: tensor.to(device))
-        stored = own["progress"]
-        options = {**own["options"], "memory_budget": self._options.memory_budget}
-        restored = type(self._options)(**options)
-        progress = _Progress(
-            type(self._fresh_memory)(**stored["memory"]),
-            BatchWatch(**stored["watch"]),
-            stored["record"] and StepRecord(**stored["record"]),
-            stored["converged"],
-            tuple(stored["trained"]),
-            tuple(stored["rates"]),
-        )
+        options, progress = self._restored(own)
         super().load_state_dict({k: v for k, v in state_dict.items() if k != checkpoint.KEY})
-        self._options, self._progress = restored, progress
+        self._options = dataclasses.replace(options, memory_budget=self._options.memory_budget)
+        self._progress = progress
 
     def __getstate__(self) -> dict[str, Any]:
         # A process group and a callback's guards belong to one run, and cannot be pickled.
-        return {
-            **super().__getstate__(),
-            "_options": self._options,
-            "_fresh_memory": self._fresh_memory,
-            "_progress": self._progress,
-            "_context": Context(self._name),
-            "_guards": {},
-        }
+        return {**super().__getstate__(), checkpoint.KEY: self._stored()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = migration.unpickled(state, self._name)
+        super().__setstate__({k: v for k, v in state.items() if k != checkpoint.KEY})
+        if checkpoint.KEY in state:  # load_state_dict comes here too, without it.
+            self._options, self._progress = self._restored(state[checkpoint.KEY])
+            self._context, self._guards = Context(self._name), {}

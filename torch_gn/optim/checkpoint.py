@@ -2,35 +2,10 @@
 
 from __future__ import annotations
 
-import dataclasses
-import numbers
-from collections.abc import Callable
 from typing import Any
 
-from torch import Tensor
-
 KEY = "torch_gn"
-FORMAT = 1
-
-
-def map_tensors(value: Any, function: Callable[[Tensor], Tensor]) -> Any:
-    """A copy of nested containers with ``function`` applied to every tensor."""
-    if isinstance(value, Tensor):
-        return function(value)
-    if isinstance(value, dict):
-        return {key: map_tensors(item, function) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return type(value)(map_tensors(item, function) for item in value)
-    return value
-
-
-def plain(value: Any) -> Any:
-    """Dataclasses as dictionaries, and NumPy's numbers as Python's. Tensors are not copied."""
-    if dataclasses.is_dataclass(value):
-        return {key: plain(item) for key, item in vars(value).items()}
-    if isinstance(value, numbers.Real) and not isinstance(value, bool):
-        return int(value) if isinstance(value, numbers.Integral) else float(value)
-    return value
+FORMAT = 2
 
 
 def validated(state: dict[str, Any], optimizer: str, shapes: list[list[int]]) -> dict[str, Any]:
@@ -41,10 +16,10 @@ def validated(state: dict[str, Any], optimizer: str, shapes: list[list[int]]) ->
             f"This is not the state_dict of a torch_gn optimizer. Load the model's weights alone, "
             f"and start a new {optimizer}."
         )
-    if own.get("format") != FORMAT:
+    if own.get("format") not in range(1, FORMAT + 1):
         raise ValueError(
-            f"The state has format version {own.get('format')}, and this torch_gn reads version "
-            f"{FORMAT}. Upgrade torch_gn."
+            f"The state has format version {own.get('format')}, and this torch_gn reads "
+            f"versions up to {FORMAT}. Upgrade torch_gn."
         )
     if own["optimizer"] != optimizer:
         raise ValueError(

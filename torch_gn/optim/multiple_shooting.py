@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import torch
@@ -13,9 +14,7 @@ from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
 from torch_gn import checks
-from torch_gn.control import augmented_lagrangian as outer
-from torch_gn.control.minibatch import MinibatchState, minibatch_step
-from torch_gn.objective.problem import Problem
+from torch_gn.objective.problem import SmoothProblem
 from torch_gn.optim.base import GaussNewtonOptimizer, Memory, Options, Outcome
 from torch_gn.record import StepRecord
 from torch_gn.shooting import ledger
@@ -24,14 +23,16 @@ from torch_gn.shooting.directions import eliminate, program_forward
 from torch_gn.shooting.ledger import Ledger
 from torch_gn.shooting.lifted import Lifted, Point
 from torch_gn.shooting.stages import Shooting, cut, holder_of, unwrapped
-from torch_gn.solvers.choice import DEFAULT_BUDGET
+from torch_gn.solvers.quadratic.choice import DEFAULT_BUDGET
+from torch_gn.steps import augmented_lagrangian as outer
+from torch_gn.steps.minibatch import MinibatchRule
 
 _MINIBATCH_ITERATIONS = 2
 _MINIBATCH_STIFFNESS = 10.0
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Options(Options):
+class ShootingOptions(Options):
     solver: str
     step_control: str
     cuts: list[int] | None
@@ -51,16 +52,16 @@ class _Options(Options):
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Memory(Memory):
+class ShootingMemory(Memory):
     loop: dict[str, Any] | None = None
     weights: list[Tensor] | None = None  # Of the loop, of its feasible start, and of the model
     ledger: Ledger | None = None
     damping: float = 0.0
     loss: float = 0.0
-    minibatch: dict[str, Any] | None = None
+    minibatch: MinibatchRule = field(default_factory=MinibatchRule)
 
 
-class MultipleShootingALM(GaussNewtonOptimizer[_Options, _Memory]):
+class MultipleShootingALM(GaussNewtonOptimizer[ShootingOptions, ShootingMemory, SmoothProblem]):
     """Trains a sequential network with every stage's output as a variable of its own.
 
     The problem is ``minimise f(w, x)`` subject to ``F_j = x_j - stage_j(w_j, x_(j-1)) = 0``.
@@ -114,6 +115,7 @@ class MultipleShootingALM(GaussNewtonOptimizer[_Options, _Memory]):
     """
 
     _name = "MultipleShootingALM"
+    _options_type, _objective = ShootingOptions, SmoothProblem
 
     def __init__(
         self,
@@ -133,7 +135,7 @@ class MultipleShootingALM(GaussNewtonOptimizer[_Options, _Memory]):
         memory_budget: float = DEFAULT_BUDGET,
         process_group: Any = None,
     ) -> None:
-        options = _Options(
+        options = ShootingOptions(
             solver=solver,
             step_control=step_control,
             cuts=None if cuts is None else list(cuts),
@@ -153,50 +155,54 @@ class MultipleShootingALM(GaussNewtonOptimizer[_Options, _Memory]):
             cut(self._model, options.cuts)
             given = self._model.parameters()
         defaults = {"lr": lr, "weight_decay": weight_decay}
-        super().__init__(given, defaults, options, _Memory(), process_group)
+        super().__init__(given, defaults, options, process_group)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_model": self._model}
 
-    def _propose(self, problem: Problem, memory: _Memory, stochastic: bool) -> Outcome[_Memory]:
-        options, budget = self._options, self._options.memory_budget
-        model = self._model
-        if model is None:
-            model = holder_of(problem.parameters.tensors, problem.closure.sequences.values())
+    def _first_memory(self) -> ShootingMemory:
+        return ShootingMemory()
+
+    def _propose(
+        self, problem: SmoothProblem, memory: ShootingMemory, stochastic: bool
+    ) -> Outcome[ShootingMemory]:
+        """One iteration of Algorithm 1, which is `outer.update`. `Lifted` runs Algorithm 2."""
+        with self._lifted(problem) as lifted:
+            start, chains = lifted.feasible(problem.start)
+            state = None if stochastic else _resumed(memory, problem, chains)
+            if state is not None:
+                return self._outer_step(lifted, state, memory)
+            with problem.ranks.together():
+                for chain in chains:
+                    chain.check_samples()
+            if stochastic:
+                return self._minibatch_step(lifted, start, chains, memory)
+            zeros = torch.cat([chain.gaps for chain in chains])
+            state = outer.begin(start, problem.loss, zeros, self._options.penalty)
+            return self._outer_step(lifted, state, ShootingMemory())
+
+    @contextlib.contextmanager
+    def _lifted(self, problem: SmoothProblem) -> Iterator[Lifted]:
+        """The problem in weights and states, with the solver for its directions."""
+        options, parameters, model = self._options, problem.parameters, self._model
+        model = holder_of(parameters.tensors, problem.sequences) if model is None else model
         shooting = Shooting(model, options.cuts)
-        direction: Callable[..., Any] = functools.partial(eliminate, problem, budget=budget)
+        solver: Callable[..., Any] = eliminate
         if options.solver == "dynamic":
-            direction = functools.partial(
-                program_forward, problem, stages=shooting.stages, budget=budget
-            )
-        lifted = Lifted(
-            problem,
-            shooting,
-            direction,
-            options.inner_iterations,
-            options.step_control == "adaptive",
-        )
+            solver = functools.partial(program_forward, stages=shooting.stages)
+        direction = functools.partial(solver, problem, budget=options.memory_budget)
+        adaptive = options.step_control == "adaptive"
+        lifted = Lifted(problem, shooting, direction, options.inner_iterations, adaptive)
         try:
             with shooting.installed():
-                start, chains = lifted.feasible(problem.start)
-                state = None if stochastic else _resumed(memory, problem, chains)
-                if state is None:
-                    with problem.ranks.together():
-                        for chain in chains:
-                            chain.check_samples()
-                if stochastic:
-                    return self._minibatch_step(lifted, start, chains, memory)
-                if state is None:
-                    zeros, memory = torch.cat([chain.gaps for chain in chains]), _Memory()
-                    state = outer.begin(start, problem.loss, zeros, options.penalty)
-                return self._outer_step(lifted, state, memory)
+                yield lifted
         finally:
             lifted.release()
-            problem.parameters.write(problem.start)
+            parameters.write(problem.start)
 
     def _outer_step(
-        self, lifted: Lifted, state: outer.OuterState[Point], memory: _Memory
-    ) -> Outcome[_Memory]:
+        self, lifted: Lifted, state: outer.OuterState[Point], memory: ShootingMemory
+    ) -> Outcome[ShootingMemory]:
         problem, tolerance = lifted.problem, self._options.tolerance
         decay = float(problem.decay.min()) if isinstance(problem.decay, Tensor) else problem.decay
         final = self._options.inner_tolerance or min(max(decay / 30, tolerance), 3 * tolerance)
@@ -214,11 +220,11 @@ class MultipleShootingALM(GaussNewtonOptimizer[_Options, _Memory]):
             return Outcome(None, memory, self._record(lifted, state, problem.loss), converged=True)
         lifted.damping = memory.damping
         state = outer.update(lifted, state, final, tolerance if adaptive else 0.0)
-        weights = torch.lerp(problem.start, state.point[0], problem.parameters.setting("lr"))
+        weights = torch.lerp(problem.start, state.point[0], problem.rate)
         end, chains = lifted.feasible(weights)
         loss = lifted.lagrangian(end, torch.zeros_like(state.multipliers), 0.0)
         scalars = {name: x for name, x in vars(state).items() if isinstance(x, int | float)}
-        memory = _Memory(
+        memory = ShootingMemory(
             loop=scalars,
             weights=[state.point[0], state.feasible[0], weights],
             ledger=ledger.write(chains, state.point[1], state.multipliers, problem.ranks),
@@ -228,8 +234,8 @@ class MultipleShootingALM(GaussNewtonOptimizer[_Options, _Memory]):
         return Outcome(weights, memory, self._record(lifted, state, loss), is_solution(weights))
 
     def _minibatch_step(
-        self, lifted: Lifted, start: Point, chains: list[Chain], memory: _Memory
-    ) -> Outcome[_Memory]:
+        self, lifted: Lifted, start: Point, chains: list[Chain], memory: ShootingMemory
+    ) -> Outcome[ShootingMemory]:
         problem = lifted.problem
         # With no multipliers to correct it, a soft penalty would let the states do the fitting.
         squares = sum(float(chain.sensitivities.square().sum()) for chain in chains)
@@ -250,14 +256,11 @@ class MultipleShootingALM(GaussNewtonOptimizer[_Options, _Memory]):
             lifted.release()
             return found.point[0] - problem.start
 
-        batches = MinibatchState(**memory.minibatch or {})
-        search, batches = minibatch_step(
-            problem, direction, batches, problem.parameters.setting("lr")
-        )
+        search, rule = memory.minibatch.step(problem, direction)
         trial = search.trial
         record = self._record(lifted, state, problem.loss if trial is None else trial.loss)
         point = None if trial is None else problem.start + trial.move
-        return Outcome(point, _Memory(minibatch=vars(batches)), record)
+        return Outcome(point, ShootingMemory(minibatch=rule), record)
 
     def _record(self, lifted: Lifted, state: outer.OuterState[Point], loss: float) -> StepRecord:
         return StepRecord(
@@ -274,7 +277,7 @@ class MultipleShootingALM(GaussNewtonOptimizer[_Options, _Memory]):
 
 
 def _resumed(
-    memory: _Memory, problem: Problem, chains: list[Chain]
+    memory: ShootingMemory, problem: SmoothProblem, chains: list[Chain]
 ) -> outer.OuterState[Point] | None:
     """The outer loop as the last step left it, if the weights and the samples are the same."""
     if memory.weights is None or memory.ledger is None or memory.loop is None:

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import torch
@@ -13,19 +12,19 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torch_gn import checks
-from torch_gn.control.minibatch import MinibatchState, minibatch_step
-from torch_gn.control.proximal import Result, backtrack, levenberg_weight
 from torch_gn.objective.problem import Problem
-from torch_gn.optim.base import GaussNewtonOptimizer, Memory, Options, Outcome
+from torch_gn.optim.base import GaussNewtonOptimizer, Memory, Options, Outcome, searched
 from torch_gn.record import StepRecord
-from torch_gn.solvers.choice import DEFAULT_BUDGET
-from torch_gn.solvers.proximal import ITERATIONS, InnerSettings, ProximalModel
-from torch_gn.solvers.sarah import reduce_variance
-from torch_gn.solvers.svrg import Tuning
+from torch_gn.solvers.nonsmooth.model import ITERATIONS, InnerSettings, ProximalModel
+from torch_gn.solvers.nonsmooth.sarah import reduce_variance
+from torch_gn.solvers.nonsmooth.svrg import Tuning
+from torch_gn.solvers.quadratic.choice import DEFAULT_BUDGET
+from torch_gn.steps.backtracking import Backtracking
+from torch_gn.steps.minibatch import MinibatchRule
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Options(Options):
+class ProxLinearOptions(Options):
     solver: str
     proximal_weight: float | None
     backtracking: str
@@ -62,15 +61,15 @@ class _Options(Options):
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Memory(Memory):
-    weight: float | None = None
+class ProxLinearMemory(Memory):
+    rule: Backtracking
     steps: int = 0
-    tuning: dict[str, Any] | None = None
+    tuning: Tuning = field(default_factory=Tuning)
     estimate: dict[str, Tensor] | None = None
-    minibatch: dict[str, Any] | None = None
+    minibatch: MinibatchRule = field(default_factory=MinibatchRule)
 
 
-class ProxLinear(GaussNewtonOptimizer[_Options, _Memory]):
+class ProxLinear(GaussNewtonOptimizer[ProxLinearOptions, ProxLinearMemory, Problem]):
     """Gauss-Newton for non-smooth and structured losses.
 
     For a loss ``h(g(w))`` with Jacobian ``J`` of ``g``, a step minimises over ``d``
@@ -123,6 +122,7 @@ class ProxLinear(GaussNewtonOptimizer[_Options, _Memory]):
     """
 
     _name = "ProxLinear"
+    _options_type, _objective = ProxLinearOptions, Problem
     _kinks = True
 
     def __init__(
@@ -145,7 +145,7 @@ class ProxLinear(GaussNewtonOptimizer[_Options, _Memory]):
         memory_budget: float = DEFAULT_BUDGET,
         process_group: Any = None,
     ) -> None:
-        options = _Options(
+        options = ProxLinearOptions(
             solver=solver,
             proximal_weight=proximal_weight,
             backtracking=backtracking,
@@ -165,52 +165,50 @@ class ProxLinear(GaussNewtonOptimizer[_Options, _Memory]):
             "l1_penalty": l1_penalty,
             "bounds": bounds,
         }
-        super().__init__(params, defaults, options, _Memory(), process_group)
+        super().__init__(params, defaults, options, process_group)
 
     def restart(self) -> None:
         """With ``variance_reduction``: take the next step's batch, a large one, as the estimate."""
-        memory = dataclasses.replace(self._progress.memory, estimate=None)
-        self._progress = dataclasses.replace(self._progress, memory=memory)
+        self._progress = self._progress.but(memory=self._progress.memory.but(estimate=None))
 
-    def _propose(self, problem: Problem, memory: _Memory, stochastic: bool) -> Outcome[_Memory]:
-        options, box = self._options, problem.parameters.box()
+    def _first_memory(self) -> ProxLinearMemory:
+        return ProxLinearMemory(
+            rule=Backtracking(self._options.rule, self._options.proximal_weight)
+        )
+
+    def _propose(
+        self, problem: Problem, memory: ProxLinearMemory, stochastic: bool
+    ) -> Outcome[ProxLinearMemory]:
+        """One iteration of the prox-linear method."""
+        rule, minibatch, estimate, box = memory.rule, memory.minibatch, memory.estimate, problem.box
         if box is not None and not torch.equal(inside := problem.start.clamp(*box), problem.start):
             loss = problem.evaluate(inside - problem.start).loss
             return Outcome(inside, memory, StepRecord(loss=problem.loss, new_loss=loss))
-        if stochastic and memory.tuning:
-            memory = dataclasses.replace(memory, tuning={**memory.tuning, "anchors": None})
-        model = self._model(problem, memory)
-        if options.variance_reduction and model.shard is not None:
-            model.shard, estimate = reduce_variance(problem, model.shard, memory.estimate)
-            memory = dataclasses.replace(memory, estimate=estimate)
-        rate = problem.parameters.setting("lr")
-        if stochastic and options.rule == "weight":
-            state = MinibatchState(**memory.minibatch or {})
-            search, state = minibatch_step(problem, model.direction, state, rate)
-            result = Result(search.trial, search.damping, search.following)
-            memory = dataclasses.replace(memory, minibatch=vars(state))
+        # Linearise g inside h.
+        tuning = memory.tuning.but(anchors=None) if stochastic else memory.tuning
+        model = ProximalModel(problem, self._inner_settings(), tuning, seed=memory.steps)
+        if self._options.variance_reduction and model.shard is not None:
+            model.shard, estimate = reduce_variance(problem, model.shard, estimate)
+        # Minimise that model plus the proximal term.
+        if stochastic and rule.rule == "weight":
+            search, minibatch = minibatch.step(problem, model.direction)
+            rule = rule.but(weight=search.following)
         else:
-            weight = memory.weight or options.proximal_weight or levenberg_weight(problem)
-            result = backtrack(model, weight, rate, options.rule)
-        record = StepRecord(
-            loss=problem.loss,
-            new_loss=problem.loss if result.trial is None else result.trial.loss,
-            damping=result.weight,
-            solver=model.name,
-            jacobian=model.jacobian,
-            inner_iterations=model.iterations,
-            duality_gap=model.gap if math.isfinite(model.gap) else None,
+            search, rule = rule.step(model)
+        # Move there.
+        memory = ProxLinearMemory(
+            rule=rule,
+            steps=memory.steps + 1,
+            tuning=model.tuning,
+            estimate=estimate,
+            minibatch=minibatch,
         )
-        point = None if result.trial is None else problem.start + result.trial.move
-        memory = dataclasses.replace(
-            memory, weight=result.following, steps=memory.steps + 1, tuning=vars(model.tuning)
-        )
-        point = point if box is None or point is None else point.clamp(*box)
-        return Outcome(point, memory, record, result.converged and not stochastic)
+        search = dataclasses.replace(search, converged=search.converged and not stochastic)
+        return searched(problem, search, memory, **model.report())
 
-    def _model(self, problem: Problem, memory: _Memory) -> ProximalModel:
+    def _inner_settings(self) -> InnerSettings:
         options = self._options
-        settings = InnerSettings(
+        return InnerSettings(
             options.solver,
             options.inner_iterations,
             options.inner_tolerance or (0.5 if options.rule == "weight" else 1e-3),
@@ -219,4 +217,3 @@ class ProxLinear(GaussNewtonOptimizer[_Options, _Memory]):
             options.component_weights,
             needs_matrix=options.variance_reduction or options.component_weights is not None,
         )
-        return ProximalModel(problem, settings, Tuning(**memory.tuning or {}), memory.steps)

@@ -3,25 +3,24 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torch_gn import checks
-from torch_gn.control import damping as control
-from torch_gn.control.minibatch import MinibatchState, minibatch_step
-from torch_gn.linalg import widest
-from torch_gn.objective.problem import Problem
+from torch_gn.objective.problem import SmoothProblem
 from torch_gn.optim.base import GaussNewtonOptimizer, Memory, Options, Outcome, searched
-from torch_gn.solvers.choice import DEFAULT_BUDGET, SOLVERS, build_system
-from torch_gn.solvers.system import CG_ITERATIONS, CG_TOLERANCE, Settings, System
+from torch_gn.solvers.quadratic.choice import DEFAULT_BUDGET, SOLVERS, Solver
+from torch_gn.solvers.quadratic.system import CG_ITERATIONS, CG_TOLERANCE
+from torch_gn.steps.adaptive import AdaptiveSearch
+from torch_gn.steps.doubling import Doubling
+from torch_gn.steps.minibatch import MinibatchRule
+from torch_gn.steps.rounding import needs_scaling
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Options(Options):
+class RGGNOptions(Options):
     solver: str
     step_control: str
     damping: float | None
@@ -42,17 +41,13 @@ class _Options(Options):
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Memory(Memory):
-    scale: float | None = None
-    gradient_norm: float = float("inf")
-    precise: bool = False
-    scaled: bool = False
-    ceiling: float = -float("inf")
-    guess: Tensor | None = None
-    minibatch: dict[str, Any] | None = None
+class RGGNMemory(Memory):
+    solver: Solver
+    rule: AdaptiveSearch | Doubling
+    minibatch: MinibatchRule = field(default_factory=MinibatchRule)
 
 
-class RGGN(GaussNewtonOptimizer[_Options, _Memory]):
+class RGGN(GaussNewtonOptimizer[RGGNOptions, RGGNMemory, SmoothProblem]):
     """Regularised generalised Gauss-Newton: the first choice for any smooth loss.
 
     For a loss ``h(g(w))`` with Jacobian ``J`` of ``g`` and Hessian ``H`` of ``h``, a step solves
@@ -99,6 +94,7 @@ class RGGN(GaussNewtonOptimizer[_Options, _Memory]):
     """
 
     _name = "RGGN"
+    _options_type, _objective = RGGNOptions, SmoothProblem
 
     def __init__(
         self,
@@ -117,7 +113,7 @@ class RGGN(GaussNewtonOptimizer[_Options, _Memory]):
         memory_budget: float = DEFAULT_BUDGET,
         process_group: Any = None,
     ) -> None:
-        options = _Options(
+        options = RGGNOptions(
             solver=solver,
             step_control=step_control,
             damping=damping,
@@ -129,61 +125,38 @@ class RGGN(GaussNewtonOptimizer[_Options, _Memory]):
             memory_budget=memory_budget,
         )
         defaults = {"lr": lr, "weight_decay": weight_decay}
-        super().__init__(params, defaults, options, _Memory(), process_group)
+        super().__init__(params, defaults, options, process_group)
 
-    def _propose(self, problem: Problem, memory: _Memory, stochastic: bool) -> Outcome[_Memory]:
+    def _first_memory(self) -> RGGNMemory:
         options = self._options
-        system = self._system(problem, memory)
-        rate = problem.parameters.setting("lr")
-        outer_norm = problem.totals.outer_square**0.5 or problem.gradient_norm
-        stochastic &= options.step_control == "adaptive"
-        if stochastic:
-            state = MinibatchState(**memory.minibatch or {})
-            search, state = minibatch_step(problem, system.direction, state, rate, system.metric)
-            memory = dataclasses.replace(memory, minibatch=vars(state))
+        inner = (options.inner_tolerance, options.inner_iterations)
+        rules: dict[str, AdaptiveSearch | Doubling] = {
+            "adaptive": AdaptiveSearch(options.damping, options.geodesic),
+            "paper": Doubling(options.damping),
+            "authors": Doubling(options.damping or 0.01, relief=8.0),
+        }
+        solver = Solver(options.solver, *inner, scaled=options.diagonal_scaling)
+        return RGGNMemory(solver=solver, rule=rules[options.step_control])
+
+    def _propose(
+        self, problem: SmoothProblem, memory: RGGNMemory, stochastic: bool
+    ) -> Outcome[RGGNMemory]:
+        """One iteration of Algorithm 1. `Doubling` is its inner loop, as the paper has it."""
+        solver, rule, minibatch = memory.solver, memory.rule, memory.minibatch
+        adaptive = isinstance(rule, AdaptiveSearch)
+        # Linearise g, and take the quadratic model of h.
+        system = solver.system(problem, self._options.memory_budget)
+        # Minimise the regularised model, until the regularisation gives enough decrease.
+        if stochastic and isinstance(rule, AdaptiveSearch):
+            search, minibatch = minibatch.step(problem, system.direction, system.metric)
+            rule = rule.after(problem, search)
         else:
-            damping = self._first_damping(system, memory.scale, outer_norm)
-            if options.step_control == "adaptive":
-                polish = problem.gradient_norm < memory.gradient_norm / 2
-                searcher = functools.partial(
-                    control.adaptive_search, geodesic=options.geodesic, polish=polish
-                )
-                if isinstance(rate, Tensor):
-                    ceiling = problem.loss + 0.8 * max(memory.ceiling - problem.loss, 0.0)
-                    search = control.uneven_search(searcher, system, damping, rate, ceiling)
-                    memory = dataclasses.replace(memory, ceiling=ceiling)
-                else:
-                    search = searcher(system, damping, rate)
-            else:
-                search = control.doubling_search(system, damping, rate)
-        memory = dataclasses.replace(
-            memory,
-            scale=search.following / outer_norm,
-            gradient_norm=problem.gradient_norm,
-            precise=memory.precise or search.indefinite,
-            guess=system.guess,
-        )
-        stuck = search.trial is None and not stochastic
-        may_rescale = options.step_control == "adaptive" and not options.diagonal_scaling
-        if stuck and may_rescale and not memory.scaled:
-            if control.is_drowned(problem, system.column_squares()):
-                memory, stuck = _Memory(scaled=True), False
-        return searched(system, search, memory, converged=stuck)
-
-    def _system(self, problem: Problem, memory: _Memory) -> System:
-        options = self._options
-        # Once float32 has failed to factor a matrix, it is what limits the accuracy.
-        dtype = widest(problem.start.device) if memory.precise else problem.start.dtype
-        settings = Settings(dtype, memory.guess, options.inner_tolerance, options.inner_iterations)
-        system = build_system(problem, options.solver, options.memory_budget, settings)
-        if options.diagonal_scaling or memory.scaled:
-            system.scale_by_diagonal()
-        return system
-
-    def _first_damping(self, system: System, scale: float | None, outer_norm: float) -> float:
-        scale = self._options.damping if scale is None else scale
-        if self._options.step_control == "authors":
-            scale = (0.01 if scale is None else scale) / 8
-        if scale is None:
-            return control.first_damping(system)
-        return control.clamp_damping(scale * outer_norm, system)
+            search, rule = rule.step(system)
+        # Move there, and keep the regularisation for the next iteration.
+        solver = solver.but(guess=system.guess, precise=solver.precise or search.indefinite)
+        memory = memory.but(solver=solver, rule=rule, minibatch=minibatch)
+        if search.converged and adaptive and not solver.scaled:
+            if needs_scaling(problem, system.column_squares()):
+                memory, search = self._first_memory(), dataclasses.replace(search, converged=False)
+                memory = memory.but(solver=memory.solver.but(scaled=True))
+        return searched(problem, search, memory, **system.report())

@@ -9,14 +9,15 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge, get_gradient_edge
 
-from torch_gn.internals.graph import pull_back
-from torch_gn.internals.ports import Port
+from torch_gn.autograd.graph import pull_back
+from torch_gn.autograd.outputs import OutputMap
 from torch_gn.jacobian.plan import Hints, JacobianPlan
 from torch_gn.jacobian.products import MatrixFree, Rows
 from torch_gn.jacobian.samples import SampleFinder, Split
 from torch_gn.losses.curvature import Curvature, from_blocks
 from torch_gn.objective.closure import Evaluation
 from torch_gn.objective.linearization import Linearization
+from torch_gn.objective.quadratic import Quadratic
 from torch_gn.parameters import Parameters
 from torch_gn.shooting.stages import Sweep
 
@@ -80,6 +81,11 @@ class Chain:
         model.differentiate(self._share)
         return model
 
+    @functools.cached_property
+    def quadratic(self) -> Quadratic:
+        """Its Gauss-Newton model."""
+        return Quadratic(self.model)
+
     @property
     def gap_gradient(self) -> Tensor:
         """The loss's gradient in the gaps."""
@@ -89,7 +95,7 @@ class Chain:
     @functools.cached_property
     def output(self) -> Tensor:
         """The model's output; or its logits, if the loss looks through a last layer at those."""
-        read = {edge.node for term in self.model.terms for edge in term.port.edges}
+        read = {edge.node for term in self.model.terms for edge in term.source.edges}
         return next(
             (value for value in self.sweep.tail if value.grad_fn in read), self.sweep.output
         )
@@ -108,15 +114,15 @@ class Chain:
     @functools.cached_property
     def rows(self) -> Rows:
         """The model's output, whitened by the loss's curvature in it."""
-        groups = self.model.quadratic.jacobian.groups
-        if len(groups) == 1 and groups[0].port.edges == [self.output_edge]:
-            if groups[0].port.shape[0] == self.samples:
+        groups = self.quadratic.jacobian.groups
+        if len(groups) == 1 and groups[0].source.edges == [self.output_edge]:
+            if groups[0].source.shape[0] == self.samples:
                 return groups[0]
-        return Rows(Port([(self.output_edge, 1)]), self._output_curvature())
+        return Rows(OutputMap([(self.output_edge, 1)]), self._output_curvature())
 
     def _output_curvature(self) -> Curvature:
         """Carry the curvature of all terms down to the output, one column of it at a time."""
-        heads = self.model.quadratic.jacobian
+        heads = self.quadratic.jacobian
         weights = self.parameters.zeros(heads.rows).requires_grad_()
         with torch.enable_grad():
             (pulled,) = pull_back(heads.edges, heads.cotangents(weights), [self.output_edge], True)
@@ -137,7 +143,7 @@ class Chain:
 
     @property
     def split(self) -> Split:
-        return Split(1, self.samples, self.rows.port.size // self.samples)
+        return Split(1, self.samples, self.rows.source.size // self.samples)
 
     def plan(self, hints: Hints) -> JacobianPlan:
         """The way to the output's Jacobian in the weights, along the linearised chain."""
@@ -145,7 +151,7 @@ class Chain:
         return JacobianPlan(products, hints, self.split)
 
     def _gap_sensitivities(self, weights: Tensor) -> list[Tensor]:
-        parts = pull_back(self.rows.port.edges, self.rows.cotangents(weights), self.sweep.gaps)
+        parts = pull_back(self.rows.source.edges, self.rows.cotangents(weights), self.sweep.gaps)
         return [part.reshape(self.samples, -1) for part in self._filled(parts)]
 
     @functools.cached_property
@@ -195,4 +201,6 @@ class Chain:
         """Free the graph."""
         if "model" in vars(self):
             self.model.release()
+        if "quadratic" in vars(self):
+            self.quadratic.release()
         vars(self).clear()

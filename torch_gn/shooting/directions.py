@@ -1,4 +1,4 @@
-"""The Gauss-Newton direction of the augmented Lagrangian (the paper's Problem III)."""
+"""The Gauss-Newton direction of the augmented Lagrangian (the paper's SmoothProblem III)."""
 
 from __future__ import annotations
 
@@ -8,13 +8,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from torch_gn.internals.graph import map_rows, pull_back
+from torch_gn.autograd.graph import map_rows, pull_back
 from torch_gn.jacobian.gram import mix_rows
 from torch_gn.jacobian.stored import StoredJacobian
-from torch_gn.objective.problem import Problem
+from torch_gn.objective.problem import SmoothProblem
 from torch_gn.shooting.chain import Chain
-from torch_gn.solvers.choice import refuse
-from torch_gn.solvers.direct import DualRidge, PrimalRidge, joined, joined_rows
+from torch_gn.solvers.quadratic.choice import refuse
+from torch_gn.solvers.quadratic.direct import DualRidge, PrimalRidge, joined, joined_rows
 
 
 @dataclass(frozen=True)
@@ -44,37 +44,37 @@ class Direction:
     jacobian: str
 
 
-def eliminate(problem: Problem, quadratic: Quadratic, budget: float) -> Direction | None:
+def eliminate(problem: SmoothProblem, quadratic: Quadratic, budget: float) -> Direction | None:
     """Eliminate each sample's states, which leaves a weighted ridge regression in the weights.
 
     A sample whose whitened output has the Jacobian ``P`` in its gaps gets the weight ``S^-1``,
     where ``S = I + P P^T / penalty``. The time is linear in the samples.
     """
-    ranks, size, penalty = problem.ranks, problem.parameters.size, quadratic.penalty
-    side = min(size, int(ranks.add(sum(chain.rows.port.size for chain in quadratic.chains))[0]))
+    ranks, size, penalty = problem.ranks, problem.size, quadratic.penalty
+    side = min(size, int(ranks.add(sum(chain.rows.source.size for chain in quadratic.chains))[0]))
     memory = 2 * side**2 * quadratic.gradient.element_size()
     if memory > budget:
         raise refuse(problem, "MultipleShootingALM", memory, budget, "Switch to RGGN")
     jacobians, residuals, frees, mixed = [], [], [], []
     with ranks.together():
         for chain, forces in zip(quadratic.chains, quadratic.forces, strict=True):
-            plan, sensitivities = chain.plan(problem.context.hints), chain.sensitivities
+            plan, sensitivities = chain.plan(problem.hints), chain.sensitivities
             mixing = _inverse_root(sensitivities, penalty)
             stored = plan.build()
             jacobians.append(
-                StoredJacobian([mix_rows(stored.panels[0], mixing)], size, stored.like)
+                StoredJacobian([mix_rows(stored.row_groups[0], mixing)], size, stored.like)
             )
             mixed.append(mixing * sensitivities if mixing.shape[1] == 1 else mixing @ sensitivities)
             frees.append(chain.by_sample((chain.gap_gradient + forces) / -penalty))
             residuals.append((mixed[-1] * frees[-1][:, None]).sum(-1).flatten())
     if side == size:
-        primal = PrimalRidge(jacobians, quadratic.gradient, ranks, problem.context.room)
+        primal = PrimalRidge(jacobians, quadratic.gradient, ranks, problem.room)
         if not primal.factor(quadratic.shift):
             return None
         pulls = [jacobian.vjp(r) for jacobian, r in zip(jacobians, residuals, strict=True)]
         weights = primal.solve(quadratic.gradient + ranks.sum(sum(pulls[1:], pulls[0])))
     else:
-        dual = DualRidge(joined(jacobians, ranks), quadratic.gradient.dtype, problem.context.room)
+        dual = DualRidge(joined(jacobians, ranks), quadratic.gradient.dtype, problem.room)
         if not dual.factor(quadratic.shift):
             return None
         weights = dual.solve(joined_rows(residuals, ranks), quadratic.gradient)
@@ -99,7 +99,10 @@ def _inverse_root(sensitivities: Tensor, penalty: float) -> Tensor:
 
 
 def program_forward(
-    problem: Problem, quadratic: Quadratic, stages: Sequence[Sequence[nn.Module]], budget: float
+    problem: SmoothProblem,
+    quadratic: Quadratic,
+    stages: Sequence[Sequence[nn.Module]],
+    budget: float,
 ) -> Direction | None:
     """The paper's forward dynamic programming (Algorithm 3), on all samples' states at once.
 
@@ -130,7 +133,7 @@ def program_forward(
     mean, spread, blocks = forces[:0], forces.new_zeros(0, 0), []
     for j, (result, own) in enumerate(zip(results, owners, strict=True)):
         by_state, by_weights = _stage_jacobians(chain, result, j, own)
-        columns = _columns(problem, own)
+        columns = parameters.columns(own)
         mean = by_state @ mean + by_weights @ free[columns] + offsets[j]
         spread = by_state @ spread @ by_state.T + by_weights * variance[columns] @ by_weights.T
         if j < len(sweep.gaps):
@@ -152,10 +155,10 @@ def program_forward(
     return Direction(weights, [torch.cat(gaps[::-1])], "dense")
 
 
-def _columns(problem: Problem, positions: Sequence[int]) -> Tensor:
+def _columns(problem: SmoothProblem, positions: Sequence[int]) -> Tensor:
     offsets = problem.parameters.offsets
     columns = [c for i in positions for c in range(offsets[i], offsets[i + 1])]
-    return torch.tensor(columns, dtype=torch.long, device=problem.parameters.device)
+    return torch.tensor(columns, dtype=torch.long, device=problem.start.device)
 
 
 def _stage_jacobians(

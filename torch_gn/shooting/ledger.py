@@ -11,9 +11,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torch_gn.control.epochs import row_hashes
 from torch_gn.objective.ranks import Ranks
 from torch_gn.shooting.chain import Chain
+from torch_gn.steps.epochs import row_hashes
 
 Ledger = list[list[tuple[Tensor, Tensor, Tensor]]]
 """For each rank and batch: the samples' keys, states and multipliers, one row per sample."""

@@ -10,12 +10,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_gn.control.augmented_lagrangian import Stationary
 from torch_gn.linalg import norm
-from torch_gn.objective.problem import Problem
+from torch_gn.objective.problem import SmoothProblem
 from torch_gn.shooting.chain import Chain, flat
 from torch_gn.shooting.directions import Direction, Quadratic
 from torch_gn.shooting.stages import Shooting
+from torch_gn.steps.augmented_lagrangian import Stationary
 
 Point = tuple[Tensor, Any]
 """The weights and this rank's states, both flat. None stands for the states that are feasible."""
@@ -54,7 +54,7 @@ class Lifted:
 
     def __init__(
         self,
-        problem: Problem,
+        problem: SmoothProblem,
         shooting: Shooting,
         direction: Callable[[Quadratic], Direction | None],
         limit: int,
@@ -72,18 +72,15 @@ class Lifted:
         if last is not None and last.point[0] is weights and last.point[1] is states:
             return last
         self.release()
-        problem.trials += 1
-        problem.parameters.write(weights)
-        problem.closure.replay.rewind()
-        parts = None if states is None else iter(states.split(self._sizes))
+        parts = iter([] if states is None else states.split(self._sizes))
         chains = []
+        self._shooting.sweeps.clear()
+        self._shooting.states = next(parts, None)
         with problem.ranks.together():
-            for arguments, share in problem.shares():
-                self._shooting.sweeps.clear()
-                self._shooting.states = None if parts is None else next(parts)
-                loss = problem.closure(arguments).loss
+            for loss, share in problem.losses_at(weights):
                 chains.append(Chain(self._shooting.take(), loss, share, problem.parameters))
-        self._shooting.states = None
+                self._shooting.sweeps.clear()
+                self._shooting.states = next(parts, None)
         if states is None:
             self._sizes = [len(chain.gaps) for chain in chains]
             states = flat([s for chain in chains for s in chain.sweep.states]).to(weights.dtype)

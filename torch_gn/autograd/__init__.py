@@ -1,0 +1,1 @@
+"""Facts about PyTorch's autograd nodes and private switches."""

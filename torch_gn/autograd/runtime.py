@@ -1,0 +1,139 @@
+"""PyTorch's global switches, as the optimizers need them."""
+
+from __future__ import annotations
+
+import contextlib
+import re
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+import torch.utils.checkpoint
+from torch import Tensor, nn
+from torch.nn.attention import SDPBackend, sdpa_kernel
+from torch.nn.parallel import DistributedDataParallel
+
+_HOOK_WARNING = re.compile(r"Using `torch.compile\(module\)` when there are global hooks", re.I)
+
+
+@contextlib.contextmanager
+def _unfused_recurrence() -> Iterator[None]:
+    backends = torch.backends
+    before = backends.mkldnn.enabled, backends.cudnn.enabled
+    torch._C._set_mkldnn_enabled(False)
+    torch._C._set_cudnn_enabled(False)
+    try:
+        yield
+    finally:
+        torch._C._set_mkldnn_enabled(bool(before[0]))
+        torch._C._set_cudnn_enabled(bool(before[1]))
+
+
+def _unfused_attention() -> contextlib.AbstractContextManager[Any]:
+    return sdpa_kernel(SDPBackend.MATH)
+
+
+UNFUSED: dict[Callable[..., Any], Callable[[], contextlib.AbstractContextManager[Any]]] = {
+    torch.lstm: _unfused_recurrence,
+    torch.gru: _unfused_recurrence,
+    torch.rnn_tanh: _unfused_recurrence,
+    torch.rnn_relu: _unfused_recurrence,
+    F.scaled_dot_product_attention: _unfused_attention,
+    F.multi_head_attention_forward: _unfused_attention,
+}
+"""Fused kernels hide their matrix products and have no second derivative."""
+
+
+def _call_directly(function: Callable[..., Any], *arguments: Any, **_: Any) -> Any:
+    return function(*arguments[1:])
+
+
+@contextlib.contextmanager
+def transparent_graph() -> Iterator[None]:
+    """Make compiled code and reentrant checkpoints leave ordinary nodes in the graph."""
+    checkpoint: Any = torch.utils.checkpoint.CheckpointFunction
+    patched = "apply" not in vars(checkpoint)
+    if patched:
+        checkpoint.apply = staticmethod(_call_directly)
+    try:
+        # Nothing is compiled before dynamo is imported, and importing it takes seconds.
+        compiling = "torch._dynamo" in sys.modules
+        with torch.compiler.set_stance("force_eager") if compiling else contextlib.nullcontext():
+            yield
+    finally:
+        if patched:
+            del checkpoint.apply
+
+
+BACKWARD_ESCAPES_MODES = torch.__version__ < "2.14"
+"""Older releases may not show ``torch.autograd.backward`` to a ``TorchFunctionMode``."""
+
+
+@contextlib.contextmanager
+def redirected_backward(note: Callable[[Any, Any], None]) -> Iterator[None]:
+    """Hand the losses and weights of ``torch.autograd.backward`` to ``note`` instead."""
+    before = vars(torch.autograd)["backward"]
+    vars(torch.autograd)["backward"] = lambda tensors, grad_tensors=None, *_, **__: note(
+        tensors, grad_tensors
+    )
+    try:
+        yield
+    finally:
+        vars(torch.autograd)["backward"] = before
+
+
+@contextlib.contextmanager
+def watch_modules(visit: Callable[[nn.Module, tuple[Any, ...]], None]) -> Iterator[None]:
+    """Call ``visit`` before each module's forward pass."""
+    if not warnings.filters or warnings.filters[0][1] != _HOOK_WARNING:
+        # Compiled modules warn that such a hook runs twice, which does no harm here.
+        warnings.filterwarnings("ignore", message=_HOOK_WARNING.pattern)
+    handle = nn.modules.module.register_module_forward_pre_hook(visit)
+    try:
+        yield
+    finally:
+        handle.remove()
+
+
+def is_plain_batch(value: object) -> bool:
+    """Whether a value is a dense tensor with rows, outside any ``torch.func`` transform."""
+    return (
+        isinstance(value, Tensor)
+        and not torch._C._functorch.is_functorch_wrapped_tensor(value)
+        and value.layout == torch.strided
+        and not value.is_nested
+        and value.ndim > 0
+    )
+
+
+def is_domain_error(error: Exception) -> bool:
+    """Whether PyTorch refused a value for being out of range, where others would give NaN."""
+    if isinstance(error, ValueError):
+        return "to satisfy the constraint" in str(error) or "within the support" in str(error)
+    return isinstance(error, torch.linalg.LinAlgError) or "between 0 and 1" in str(error)
+
+
+def has_hooks(module: nn.Module) -> bool:
+    """Whether calling the module does more than its ``forward``."""
+    return bool(module._forward_hooks or module._forward_pre_hooks)
+
+
+def own_buffers(module: nn.Module) -> dict[str, Tensor | None]:
+    """The live table of a module's buffers, without its children's."""
+    return module._buffers
+
+
+def enclosing_wrapper() -> nn.Module | None:
+    """The ``DistributedDataParallel`` whose forward pass is running, if there is one."""
+    wrapper: nn.Module | None = DistributedDataParallel._get_active_ddp_module()
+    return wrapper
+
+
+def is_sharded(parameter: Tensor) -> bool:
+    """Whether FSDP or tensor parallelism holds only a part of this parameter here."""
+    return type(parameter).__name__ in ("DTensor", "FlatParameter") or any(
+        getattr(parameter, flag, False) for flag in ("_is_flat_param", "_fsdp_flattened")
+    )

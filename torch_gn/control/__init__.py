@@ -1,1 +1,0 @@
-"""Step control: how much to damp, and which trial point to keep."""

@@ -1,0 +1,206 @@
+"""The closure over all the data of one step: this rank's batches, and the other ranks."""
+
+from __future__ import annotations
+
+import contextlib
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Generator, Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_gn.jacobian.plan import Hints
+from torch_gn.linalg import Workspace
+from torch_gn.objective.batch import Batch
+from torch_gn.objective.closure import Closure, Evaluation
+from torch_gn.objective.linearization import Linearization
+from torch_gn.objective.ranks import Ranks, shared_group
+from torch_gn.objective.replay import Restore
+from torch_gn.parameters import Parameters
+
+Visit = Callable[[Batch, float], None]
+"""Takes in a batch and its weight."""
+
+
+@dataclass
+class Context:
+    """What a step needs from its optimizer, and the caches that it keeps there."""
+
+    optimizer: str
+    process_group: Any = None
+    last_group: Any = None
+    new: bool = True
+    room: Workspace = field(default_factory=Workspace)
+    hints: Hints = field(default_factory=dict)
+    warned: set[str] = field(default_factory=set)
+
+
+class Data(ABC):
+    """Runs the closure. The parameters hold ``start`` whenever control returns to the caller.
+
+    Attributes:
+        ranks: Known after the first pass.
+        single: The only batch of this rank, kept with its graph. None if there are several.
+        trials: The passes at other points than ``start``.
+    """
+
+    ranks: Ranks
+
+    def __init__(self, closure: Closure, parameters: Parameters, context: Context) -> None:
+        self.closure, self.parameters, self.context = closure, parameters, context
+        self.start, self.trials = parameters.read(), 0
+        self.single: Batch | None = None
+
+    @abstractmethod
+    def visit(self, take_in: Visit) -> float:
+        """Show each batch at ``start``. Returns the sum of their weights over all ranks."""
+
+    @abstractmethod
+    def shares(self) -> Iterator[tuple[tuple[Any, ...], float]]:
+        """The closure's arguments, in the order of the first pass, with their share of the mean."""
+
+    @abstractmethod
+    def batches(self) -> Generator[Batch]:
+        """This rank's batches, linearised one at a time."""
+
+    @property
+    @abstractmethod
+    def batch_count(self) -> int:
+        """The number of this rank's batches."""
+
+    @abstractmethod
+    def anew(self) -> Data:
+        """The same data, for the values that the parameters hold now."""
+
+    @contextlib.contextmanager
+    def at(self, point: Tensor) -> Iterator[None]:
+        """Hold the parameters at another point."""
+        try:
+            self.parameters.write(point)
+            yield
+        finally:
+            self.parameters.write(self.start)
+
+    def close(self) -> None:
+        """Free the kept graph."""
+        if self.single is not None:
+            self.single.release()
+            self.single = None
+
+    @contextlib.contextmanager
+    def _first_pass(self) -> Iterator[None]:
+        """The ranks are only known once the closure has run, or failed."""
+        error, context = None, self.context
+        try:
+            yield
+        except Exception as caught:
+            error = caught
+        group = context.process_group
+        if group is None:
+            group = shared_group(self.closure.wrappers, self.parameters.tensors)
+            # A closure that fails before it calls the model must still tell the other ranks.
+            context.last_group = group = context.last_group if group is None and error else group
+        self.ranks = Ranks(group, self.parameters.device)
+        self.ranks.agree(error)
+        self.closure.end_first_pass()
+
+    def _batch(self, evaluation: Evaluation, arguments: tuple[Any, ...], rewind: Restore) -> Batch:
+        model = Linearization(evaluation, self.parameters, self.closure.kinks)
+
+        def outputs_after(move: Tensor | None) -> list[Tensor] | None:
+            rewind()
+            with contextlib.nullcontext() if move is None else self.at(self.start + move):
+                return model.outputs_in(self.closure(arguments))
+
+        return Batch(model, outputs_after, self.context.hints)
+
+
+class OneBatch(Data):
+    """A closure without arguments. Its graph serves the whole step."""
+
+    batch_count = 1
+
+    def visit(self, take_in: Visit) -> float:
+        if self.single is None:
+            with self._first_pass():
+                self.single = self._batch(self.closure(()), (), self.closure.replay.rewind)
+                count = self.single.model.count() or 1.0 if self._has_company() else 1.0
+            self._share = count / self.ranks.add(count)[0]
+        with self.ranks.together():
+            take_in(self.single, self._share)
+        return 1.0
+
+    def _has_company(self) -> bool:
+        return bool(self.closure.wrappers) or self.context.process_group is not None
+
+    def shares(self) -> Iterator[tuple[tuple[Any, ...], float]]:
+        yield (), self._share
+
+    def batches(self) -> Generator[Batch]:
+        assert self.single is not None
+        yield self.single
+
+    def anew(self) -> Data:
+        return OneBatch(self.closure, self.parameters, self.context)
+
+
+class ManyBatches(Data):
+    """A closure that takes each of ``source``. Only one batch's graph is in memory at a time."""
+
+    def __init__(
+        self, closure: Closure, parameters: Parameters, context: Context, source: Iterable[Any]
+    ) -> None:
+        super().__init__(closure, parameters, context)
+        self._source = source
+        self._counts: list[float] = []
+        for holder in (source, getattr(source, "sampler", None)):
+            generator = getattr(holder, "generator", None)
+            if isinstance(generator, torch.Generator):
+                closure.replay.watch(generator)
+
+    def visit(self, take_in: Visit) -> float:
+        if self._counts:
+            self.closure.replay.rewind()
+        self._counts = []
+        with self._first_pass():
+            for item in self._source:
+                batch = self._batch(self.closure((item,)), (item,), self.closure.replay.rewind)
+                self._counts.append(batch.model.count(item))
+                if self._counts[-1]:  # A mean over nothing is NaN, and counts for nothing.
+                    take_in(batch, self._counts[-1])
+                batch.release()
+            if not any(self._counts):
+                raise ValueError("batches is empty. Pass a DataLoader or a list with data in it.")
+        (self._total,) = self.ranks.add(sum(self._counts))
+        return self._total
+
+    def shares(self) -> Iterator[tuple[tuple[Any, ...], float]]:
+        counts, seen = self._counts, 0
+        for seen, item in enumerate(self._source, 1):
+            if seen <= len(counts) and counts[seen - 1]:
+                yield (item,), counts[seen - 1] / self._total
+        if seen != len(counts):
+            raise ValueError(
+                f"batches gave {len(counts)} batches at first and {seen} the next time. A step "
+                "passes over them several times: use a DataLoader or a list, not a generator."
+            )
+
+    def batches(self) -> Generator[Batch]:
+        self.closure.replay.rewind()
+        for arguments, share in self.shares():
+            rewind = self.closure.replay.bookmark()
+            batch = self._batch(self.closure(arguments), arguments, rewind)
+            batch.model.weigh_heads(share)
+            try:
+                yield batch
+            finally:
+                batch.release()
+
+    @property
+    def batch_count(self) -> int:
+        return sum(map(bool, self._counts))
+
+    def anew(self) -> Data:
+        return ManyBatches(self.closure, self.parameters, self.context, self._source)

@@ -1,0 +1,1 @@
+"""Recognises the convex functions at the top of a loss's graph."""

@@ -1,0 +1,119 @@
+"""The objective of one step: its value and gradient at the start, and its value elsewhere."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torch_gn.autograd.runtime import is_domain_error
+from torch_gn.linalg import norm
+from torch_gn.objective.batch import Batch, Trial
+from torch_gn.objective.data import Data
+from torch_gn.objective.totals import Totals
+
+
+class Objective:
+    """A weighted mean of the closure over batches and ranks, plus what the parameter groups add.
+
+    Attributes:
+        start: The parameters before the step, as one vector of ``size`` entries.
+        rate: The groups' ``lr``. It, ``decay`` and ``l1`` are one number, or one per entry.
+        box: The groups' bounds, if any.
+        data_loss: The closure's own part of ``loss``.
+        gradient: That of ``loss``, without its L1 terms.
+        eps: The relative rounding error of the loss.
+        inputs: The first tensor that the closure gave to a module.
+        sequences: The ``nn.Sequential`` modules that it called.
+        random: Whether the closure drew random numbers.
+    """
+
+    def __init__(self, data: Data) -> None:
+        self._data, self._totals = data, Totals(data.parameters)
+        parameters, totals = data.parameters, self._totals
+        self.start, self.size, self.box = data.start, parameters.size, parameters.box()
+        self.rate, self.decay, self.l1 = map(
+            parameters.setting, ("lr", "weight_decay", "l1_penalty")
+        )
+        self.decays = isinstance(self.decay, Tensor) or self.decay > 0
+        self._sparse = isinstance(self.l1, Tensor) or self.l1 > 0
+        totals.divide(data.visit(self._take_in))
+        self.ranks = data.ranks
+        self.ranks.check_same(self.start)
+        totals.finish(self.ranks, data.closure.wrappers)
+        self.parameters, self.sequences = parameters, list(data.closure.sequences.values())
+        self.inputs, self.random = data.closure.inputs, data.closure.replay.drew
+        # A float64 parameter may still feed a float32 loss.
+        coarse = totals.loss_like.dtype != torch.float64
+        self.eps = torch.finfo(torch.float32 if coarse else self.start.dtype).eps
+        self.data_loss, self.loss = totals.loss, totals.loss + self.penalty_at(self.start)
+        self.gradient = totals.gradient
+        if self.decays:
+            self.gradient = self.gradient + self.decay * self.start
+        self.gradient_norm = norm(self.gradient)
+        require_finite(self.loss, self.gradient_norm)
+
+    def _take_in(self, batch: Batch, weight: float) -> None:
+        batch.model.take_gradient(weight)
+        self._totals.add_gradient(batch.model, weight)
+
+    def is_stationary(self) -> bool:
+        """Whether the gradient is exactly zero, and no L1 term or bound has a say."""
+        return self.gradient_norm == 0 and not self._sparse and self.box is None
+
+    def penalty_at(self, point: Tensor) -> float:
+        """What the parameter groups add to the closure's loss."""
+        value = float((self.decay * point) @ point) / 2 if self.decays else 0.0
+        return value + float((self.l1 * point.abs()).sum()) if self._sparse else value
+
+    def evaluate(self, move: Tensor, outputs: bool = False) -> Trial:
+        """The objective at ``start + move``; infinite if it cannot be computed there."""
+        data, loss, found = self._data, 0.0, None
+        data.trials += 1
+        with self.ranks.together(), data.at(self.start + move):
+            data.closure.replay.rewind()
+            try:
+                for arguments, share in data.shares():
+                    evaluation = data.closure(arguments)
+                    loss += share * float(evaluation.loss.detach())
+                    if outputs and data.single is not None:
+                        found = data.single.model.outputs_in(evaluation)
+                    if data.single is not None and (loss == self.data_loss or data.context.new):
+                        data.single.model.check_rebuilt(evaluation)
+                    del evaluation
+            except (ValueError, RuntimeError) as error:
+                if not is_domain_error(error):
+                    raise
+                loss = math.inf
+        data.context.new = False
+        (loss,) = self.ranks.add(loss)
+        if self.decays or self._sparse:
+            loss += self.penalty_at(self.start + move)
+        return Trial(move, loss if math.isfinite(loss) else math.inf, found)
+
+    def losses_at(self, point: Tensor) -> Iterator[tuple[Tensor, float]]:
+        """Each batch's loss, with its graph and its share. The parameters stay at ``point``."""
+        data = self._data
+        data.trials += 1
+        data.parameters.write(point)
+        data.closure.replay.rewind()
+        return ((data.closure(arguments).loss, share) for arguments, share in data.shares())
+
+    def finish(self) -> Tensor:
+        """Leave all as one call and one backward pass at the start would, and return that loss."""
+        self._data.closure.leave_first_pass()
+        self._totals.leave_gradients()
+        return torch.full_like(self._totals.loss_like, self.data_loss)
+
+
+def require_finite(loss: float, gradient_norm: float) -> None:
+    """Refuse to step from a point where the loss or its gradient is NaN or infinite."""
+    for name, value in (("loss", loss), ("loss's gradient", gradient_norm)):
+        if not math.isfinite(value):
+            raise ValueError(
+                f"The {name} is {value} at the current parameters, so no step was taken. "
+                "Check the data and the parameters for NaN and infinity, and the model for a "
+                "division by zero, or a logarithm or root of zero."
+            )

@@ -1,0 +1,184 @@
+"""One step's prox-linear subproblem, with the solver that suits it."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from torch_gn.linalg import seeded, widest
+from torch_gn.objective.problem import Problem
+from torch_gn.solvers.nonsmooth import multiproximal
+from torch_gn.solvers.nonsmooth.dual_gradient import solve_dual
+from torch_gn.solvers.nonsmooth.newton import solve_exactly
+from torch_gn.solvers.nonsmooth.regulariser import Regulariser
+from torch_gn.solvers.nonsmooth.sampling import Sampler, Sliced, Streamed
+from torch_gn.solvers.nonsmooth.subproblem import Solution, StoredShard, stored_shard
+from torch_gn.solvers.nonsmooth.svrg import Tuning, solve_incrementally
+from torch_gn.solvers.quadratic.choice import cheapest_direct, estimate, refuse
+
+ITERATIONS = {"exact": 200, "dual_gradient": 100, "svrg": 5, "casimir": 5}
+"""Each solver's default limit, in Newton steps, gradient steps or epochs."""
+
+_LARGEST_EXACT = 3e10  # Multiply-adds in one Newton step, beyond which epochs pay better
+
+
+@dataclass(frozen=True)
+class InnerSettings:
+    """The options of `ProxLinear` that concern its subproblem."""
+
+    solver: str
+    iterations: int | None
+    tolerance: float
+    batch_size: int
+    budget: float
+    components: list[float] | None
+    needs_matrix: bool
+
+
+def _regulariser(problem: Problem) -> Regulariser:
+    parts = problem.start.new_zeros(3, problem.size)
+    if problem.has_extras:
+        parts = problem.total(lambda batch: batch.model.separable_part())
+    linear, diagonal, l1 = parts
+    (curved, kinked) = problem.ranks.largest(bool(diagonal.any()), bool(l1.any()))
+    own_l1 = problem.l1 if isinstance(problem.l1, Tensor) or problem.l1 else None
+    return Regulariser(
+        problem.start,
+        linear + problem.decay * problem.start,
+        problem.decay + diagonal if curved else problem.decay,
+        l1 + problem.l1 if kinked else own_l1,
+        problem.box,
+    )
+
+
+class ProximalModel:
+    """Solves the subproblem for any proximal weight.
+
+    Attributes:
+        name: The solver.
+        jacobian: The Jacobian's path.
+        shard: The stored data, or None if the batches are streamed.
+        tuning: The incremental solvers' state, updated by each solve.
+        iterations: Inner iterations so far.
+        gap: The duality gap of the last solve.
+    """
+
+    def __init__(
+        self, problem: Problem, settings: InnerSettings, tuning: Tuning, seed: int
+    ) -> None:
+        self.problem, self._settings, self.tuning = problem, settings, tuning
+        self._generator = seeded(seed * problem.ranks.size + problem.ranks.index)
+        self.iterations, self.gap = 0, 0.0
+        self.name, self._space, stored = self._choose()
+        self.regulariser = _regulariser(problem)
+        self.shard: StoredShard | None = None
+        self.jacobian = "matrix-free"
+        if stored:
+            self.shard, self.jacobian = stored_shard(problem)
+        if self.shard is not None and self.name in ("exact", "dual_gradient"):
+            # A sharp smoothing makes the Newton systems too ill-conditioned for float32.
+            dtype = widest(problem.start.device)
+            self.shard, self.regulariser = self.shard.to(dtype), self.regulariser.to(dtype)
+
+    def _choose(self) -> tuple[str, str, bool]:
+        """The solver, the space of its linear systems, and whether to store the Jacobian."""
+        problem, settings = self.problem, self._settings
+        entry = widest(problem.start.device).itemsize
+        costs, _, factors = estimate(problem, settings.budget, entry, whitened=False)
+        # Newton steps keep the unweighted matrix beside the weighted one.
+        copies = {"primal": 2 * problem.rows * problem.size, "dual": 3 * problem.rows**2}
+        costs = {
+            name: dataclasses.replace(cost, memory=cost.memory + entry * copies[name])
+            for name, cost in costs.items()
+        }
+        space, solver = cheapest_direct(costs, settings.budget), settings.solver
+        if solver == "auto":
+            small = space is not None and costs[space].algebra <= _LARGEST_EXACT
+            solver = "exact" if small or settings.needs_matrix else "casimir"
+        if solver in ("exact", "dual_gradient") or settings.needs_matrix:
+            if space is None:
+                needed = min(cost.memory for cost in costs.values())
+                remedy = 'Choose solver="auto" or "svrg"'
+                raise refuse(problem, f'solver="{solver}"', needed, settings.budget, remedy)
+            return solver, space, True
+        return solver, "", problem.single is not None and factors <= settings.budget
+
+    @functools.cached_property
+    def _sampler(self) -> Sampler:
+        if self.shard is None:
+            return Streamed(self.problem)
+        return Sliced(self.shard, self._settings.batch_size, self._generator)
+
+    @property
+    def _negligible(self) -> float:
+        return self.problem.eps * abs(self.problem.loss)
+
+    def solve(self, weight: float, centre: Tensor | None = None) -> Solution:
+        """The move for a proximal term ``weight / 2 * |d - centre|^2``.
+
+        Its ``decrease`` is that of the whole model without the proximal term.
+        """
+        components, shard = self._settings.components, self.shard
+        if components is not None and shard is not None:
+            weights = weight * multiproximal.component_weights(shard, components)
+            solution = multiproximal.solve_multiproximal(
+                shard, self.regulariser, weights, self._run, self._negligible
+            )
+        else:
+            solution = self._run(shard, self.regulariser.pulled(weight, centre))
+        self.iterations += solution.iterations
+        self.gap = solution.gap
+        decrease = solution.decrease - self.regulariser.value(solution.move)
+        move = solution.move.to(self.problem.start.dtype)
+        return dataclasses.replace(solution, move=move, decrease=decrease)
+
+    def direction(self, weight: float, centre: Tensor | None) -> Tensor:
+        """The move alone."""
+        return self.solve(weight, centre).move
+
+    def report(self) -> dict[str, Any]:
+        """The solver's fields of the step record."""
+        work = {"solver": self.name, "jacobian": self.jacobian, "inner_iterations": self.iterations}
+        return {**work, "duality_gap": self.gap if math.isfinite(self.gap) else None}
+
+    def gave_up(self, solution: Solution) -> bool:
+        """Whether a solver that should reach its tolerance stopped far short of it."""
+        if self.name in ("svrg", "casimir"):
+            return False
+        return solution.gap > max(solution.decrease, 16 * self._negligible)
+
+    def is_certain(self) -> bool:
+        """Whether a solve that found no decrease shows that there is none worth having."""
+        if self.name in ("svrg", "casimir") and self.tuning.smoothing:
+            return self.gap <= self.problem.eps**0.5 * abs(self.problem.loss)
+        return True
+
+    def column_squares(self) -> Tensor | None:
+        """Roughly the diagonal of the model's curvature, if the Jacobian is stored."""
+        if self.shard is None:
+            return None
+        distance, mass = self.problem.ranks.add(*self.shard.extent())
+        smoothing = distance / mass if distance > 0 else 1.0
+        return self.shard.curvatures(smoothing).to(self.problem.start.dtype) + self.problem.decay
+
+    def _run(self, shard: StoredShard | None, regulariser: Regulariser) -> Solution:
+        settings = self._settings
+        stop = (settings.tolerance, settings.iterations or ITERATIONS[self.name], self._negligible)
+        if shard is not None and self.name == "exact":
+            return solve_exactly(shard, regulariser, self._space, *stop)
+        if shard is not None and self.name == "dual_gradient":
+            return solve_dual(shard, regulariser, *stop)
+        solution, self.tuning = solve_incrementally(
+            self._sampler,
+            regulariser,
+            self.problem.ranks,
+            self.tuning,
+            self.name == "casimir",
+            *stop,
+        )
+        return solution

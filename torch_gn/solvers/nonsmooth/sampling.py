@@ -1,0 +1,134 @@
+"""Mini-batches of a prox-linear subproblem: slices of stored factors, or the user's batches."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from torch_gn.jacobian.stored import RowGroup, StoredJacobian
+from torch_gn.objective.problem import Problem
+from torch_gn.solvers.nonsmooth.subproblem import Shard, StoredShard, streamed_shards
+
+
+@dataclass(frozen=True)
+class Duals:
+    """What is remembered for each term's units: the snapshot's slopes, and the anchors."""
+
+    slopes: list[Tensor]
+    anchors: list[Tensor | None]
+
+
+class Sampler(Protocol):
+    """The data of one rank.
+
+    Attributes:
+        count: Mini-batches in an epoch, the same on all ranks.
+        remembers: Whether `everything` is a single shard whose units keep their order.
+    """
+
+    count: int
+    remembers: bool
+
+    def everything(self) -> Iterator[Shard]:
+        """All data, in as few shards as fit."""
+
+    def epoch(self, duals: Duals | None) -> Iterator[tuple[Shard | None, Duals | None]]:
+        """``count`` mini-batches, with their part of ``duals``. None pads a rank that ran out."""
+
+
+class Streamed:
+    """The user's batches, linearised anew each time that they come up."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self.count = int(problem.ranks.largest(problem.batch_count)[0])
+        self.remembers = problem.single is not None
+
+    def everything(self) -> Iterator[Shard]:
+        return streamed_shards(self._problem)
+
+    def epoch(self, duals: Duals | None) -> Iterator[tuple[Shard | None, Duals | None]]:
+        yield from ((shard, duals) for shard in self.everything())
+        yield from [(None, None)] * (self.count - self._problem.batch_count)
+
+
+@dataclass(frozen=True)
+class _Grouping:
+    """The smallest groups that hold whole samples of a row group and whole units of its term."""
+
+    groups: int
+    samples: int
+    units: int
+
+    @classmethod
+    def of(cls, row_group: RowGroup, outputs: Tensor) -> _Grouping:
+        size = math.lcm(row_group.width, outputs.shape[1])
+        return cls(row_group.rows // size, size // row_group.width, size // outputs.shape[1])
+
+
+def _expanded(order: Tensor, size: int) -> Tensor:
+    return (order[:, None] * size + torch.arange(size, device=order.device)).flatten()
+
+
+def _pick(
+    shard: StoredShard, duals: Duals | None, choices: list[tuple[slice | Tensor, slice | Tensor]]
+) -> tuple[StoredShard, Duals | None]:
+    """For each term, some samples of its row group and the units that go with them."""
+    outers, outputs, row_groups = [], [], []
+    slopes: list[Tensor] = []
+    anchors: list[Tensor | None] = []
+    for i, (samples, units) in enumerate(choices):
+        if isinstance(units, slice) and units.start == units.stop:
+            continue
+        outers.append(shard.outers[i].take(units))
+        outputs.append(shard.outputs[i][units])
+        row_groups.append(shard.jacobian.row_groups[i].take(samples))
+        if duals is not None:
+            anchor = duals.anchors[i]
+            slopes.append(duals.slopes[i][units])
+            anchors.append(None if anchor is None else anchor[units])
+    jacobian = StoredJacobian(row_groups, shard.jacobian.columns, shard.jacobian.like)
+    return StoredShard(outers, outputs, jacobian, shard.ranks), duals and Duals(slopes, anchors)
+
+
+class Sliced:
+    """Random slices of a stored Jacobian. A mini-batch needs no pass through the model."""
+
+    remembers = True
+
+    def __init__(self, shard: StoredShard, batch_size: int, generator: torch.Generator) -> None:
+        self._shard, self._generator = shard, generator
+        pairs = list(zip(shard.jacobian.row_groups, shard.outputs, strict=True))
+        self._groupings = [_Grouping.of(row_group, z) for row_group, z in pairs]
+        whole = any(p.lead > 1 for p, _ in pairs) or not all(h.separable for h in shard.outers)
+        count = -(-sum(grouping.groups for grouping in self._groupings) // batch_size)
+        most, any_whole = shard.ranks.largest(count, whole)
+        self.count = 1 if any_whole else max(1, int(most))
+
+    def everything(self) -> Iterator[Shard]:
+        return iter([self._shard])
+
+    def epoch(self, duals: Duals | None) -> Iterator[tuple[Shard | None, Duals | None]]:
+        if self.count == 1:
+            yield self._shard, duals
+            return
+        # Shuffled once, the mini-batches are views.
+        orders: list[tuple[slice | Tensor, slice | Tensor]] = []
+        for g in self._groupings:
+            order = torch.randperm(g.groups, generator=self._generator, device="cpu")
+            order = order.to(self._shard.jacobian.like.device)
+            orders.append((_expanded(order, g.samples), _expanded(order, g.units)))
+        shard, duals = _pick(self._shard, duals, orders)
+        for index in range(self.count):
+            choices: list[tuple[slice | Tensor, slice | Tensor]] = []
+            for g in self._groupings:
+                a, b = (g.groups * i // self.count for i in (index, index + 1))
+                choices.append(
+                    (slice(a * g.samples, b * g.samples), slice(a * g.units, b * g.units))
+                )
+            yield _pick(shard, duals, choices)

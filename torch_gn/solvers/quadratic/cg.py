@@ -1,0 +1,137 @@
+"""A matrix-free solve by preconditioned conjugate gradients."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torch_gn.linalg import norm, random_signs
+from torch_gn.objective.batch import Batch, Trial
+from torch_gn.objective.problem import SmoothProblem
+from torch_gn.solvers.quadratic.system import Settings, System
+
+_PROBES = 3
+_ROUNDS = 4
+_UNEVEN = 2.0
+
+
+def _gram_times(batch: Batch, vector: Tensor) -> Tensor:
+    return batch.jacobian.vjp(batch.jacobian.jvp(vector))
+
+
+def conjugate_gradients(
+    multiply: Callable[[Tensor], Tensor],
+    target: Tensor,
+    preconditioner: Tensor | float,
+    guess: Tensor | None,
+    tolerance: float,
+    limit: int,
+) -> tuple[Tensor, int]:
+    """Solve a positive definite system. Returns the solution and the number of products."""
+    scale = norm(target)
+    solution, products = torch.zeros_like(target), 0
+    if scale == 0:
+        return solution, products
+    residual = target / scale
+    if guess is not None and norm(guess) > 0:
+        # The best multiple of the guess is never a worse start than zero.
+        guess = guess / norm(guess)
+        image, products = multiply(guess), 1
+        length = (guess @ residual) / (guess @ image)
+        if length.isfinite():
+            solution, residual = length * guess, residual - length * image
+    direction = residual / preconditioner
+    alignment = residual @ direction
+    for _ in range(limit):
+        if float(residual.norm()) <= tolerance:
+            break
+        image = multiply(direction)
+        products += 1
+        length = alignment / (direction @ image)
+        if not 0 < float(length) < torch.inf:
+            break
+        solution.addcmul_(direction, length)
+        residual.addcmul_(image, length, value=-1)
+        scaled = residual / preconditioner
+        alignment, previous = residual @ scaled, alignment
+        direction = torch.addcmul(scaled, direction, alignment / previous)
+    return solution.mul_(scale), products
+
+
+class ConjugateGradients(System):
+    """Keeps only vectors. Each iteration costs one ``J v`` and one ``J^T u`` on every batch."""
+
+    name = "cg"
+    direct = False
+    jacobian = "matrix-free"
+
+    def __init__(self, problem: SmoothProblem, settings: Settings) -> None:
+        super().__init__(problem, settings)
+        self.guess = settings.guess
+        self.trace, self._rough = self._equilibrate(torch.ones_like(problem.start), seed=0)
+
+    def _equilibrate(self, scale: Tensor, seed: int) -> tuple[float, Tensor]:
+        """One round of Ruiz's scaling of ``J^T J``, and the scaled trace, from random products.
+
+        The probes lie in parameter space, so the result does not depend on how the data is
+        divided into batches and ranks.
+        """
+        probes = torch.stack([random_signs(len(scale), scale, seed + i) for i in range(_PROBES)])
+        root = scale.rsqrt()
+
+        def products(batch: Batch) -> Tensor:
+            return torch.stack([_gram_times(batch, root * probe) for probe in probes])
+
+        images = self.problem.total(products).mul_(root)
+        lengths = images.square().mean(0).sqrt_()
+        return float((images * probes).sum()) / _PROBES, scale * lengths
+
+    @functools.cached_property
+    def _squares(self) -> Tensor:
+        estimate = self._rough
+        for round_ in range(1, _ROUNDS):
+            estimate = self._equilibrate(estimate.where(estimate > 0, 1), round_ * _PROBES)[1]
+        return estimate * (self.trace / (float(estimate.sum()) or 1.0))
+
+    def column_squares(self) -> Tensor:
+        return self._squares
+
+    def factor(self, damping: float) -> bool:
+        self.damping = damping
+        self._shift = self.problem.diagonal + damping * self.metric
+        # A network's curvature is a few large eigenvalues over a flat rest. Conjugate gradients
+        # profit from that, and scaling would spread it out. So only coordinates whose scales
+        # differ by orders of magnitude are scaled.
+        uneven = float((self._rough + self._shift).log().std(correction=0)) > _UNEVEN
+        self._scaled = uneven and self.problem.rows >= self.problem.size
+        return True
+
+    def _multiply(self, vector: Tensor) -> Tensor:
+        image = self.problem.total(lambda batch: _gram_times(batch, vector))
+        return image.add_(self._shift * vector)
+
+    def _solve(self, gradient: Tensor, guess: Tensor | None) -> Tensor:
+        diagonal = self._shift + self._squares if self._scaled else self._shift
+        if not isinstance(diagonal, Tensor):
+            diagonal = 1.0
+        solution, products = conjugate_gradients(
+            self._multiply,
+            -gradient,
+            diagonal,
+            guess,
+            self.settings.tolerance,
+            self.settings.iterations,
+        )
+        self.iterations += products
+        return solution
+
+    def step(self, centre: Tensor | None = None) -> Tensor:
+        gradient = self._pulled(self.problem.gradient, centre)
+        self.guess = self._solve(gradient, self.guess)
+        return self.guess
+
+    def correction(self, trial: Trial) -> Tensor:
+        return self._solve(self._bend(trial), None)

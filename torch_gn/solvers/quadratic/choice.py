@@ -1,0 +1,130 @@
+"""Picks a solver by estimated time, within a memory budget. Nothing here reads a clock."""
+
+from __future__ import annotations
+
+import contextlib
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torch_gn.jacobian.plan import Price
+from torch_gn.linalg import widest
+from torch_gn.objective.problem import Problem, SmoothProblem
+from torch_gn.solvers.quadratic.cg import ConjugateGradients
+from torch_gn.solvers.quadratic.direct import Dual, Primal
+from torch_gn.solvers.quadratic.system import CG_ITERATIONS, CG_TOLERANCE, Settings, System
+from torch_gn.stored import Stored
+
+DEFAULT_BUDGET = 2**31
+
+SOLVERS: dict[str, type[System]] = {cls.name: cls for cls in (Primal, Dual, ConjugateGradients)}
+
+_FEW_PARAMETERS = 100  # Up to here, a tall problem is not worth pricing.
+_CG_PASSES = 200
+_EXACT_WORTH = 20  # An exact step is worth about this many truncated ones.
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The cost of a direct solver: multiply-adds in passes and in dense algebra, and bytes."""
+
+    passes: float
+    algebra: float
+    memory: float
+
+
+def estimate(
+    problem: Problem, budget: float, entry_bytes: int, whitened: bool = True
+) -> tuple[dict[str, Estimate], float, float]:
+    """The primal and dual solvers' costs, the cost of a backward pass, and the Jacobian's bytes.
+
+    All ranks get the same figures.
+    """
+    rows, size = problem.rows, problem.size
+    price, share = Price(0, 0, 0, 0, 0), 1.0
+    if 2 * min(rows, size) ** 2 * entry_bytes <= budget or (problem.single and not whitened):
+        with problem.ranks.together(), contextlib.closing(problem.batches()) as batches:
+            batch = next(batches)
+            price = (batch.plan if whitened else batch.plain_plan).price()
+            share = rows / max(1, sum(term.source.size for term in batch.model.terms))
+    one_pass, passes, gram, local, everything, block = problem.ranks.largest(
+        price.one_pass * share,
+        price.passes,
+        price.dual_gram * share**2,
+        price.entries,
+        price.entries * share,
+        price.largest_block * share,
+    )
+    primal = Estimate(
+        passes * one_pass,
+        rows * size * (size / 2 + 40) + size**3 / 2,
+        entry_bytes * (2 * size**2 + local),
+    )
+    dual = Estimate(
+        passes * one_pass, gram + rows**3 / 2, entry_bytes * (2 * rows**2 + everything + block)
+    )
+    return {"primal": primal, "dual": dual}, one_pass, entry_bytes * everything
+
+
+def refuse(problem: Problem, solver: str, memory: float, budget: float, remedy: str) -> ValueError:
+    """The error for a solver that would not fit."""
+    return ValueError(
+        f"{solver} needs about {memory / 2**20:,.1f} MiB for {problem.rows:,} outputs and "
+        f"{problem.size:,} parameters, but memory_budget allows "
+        f"{budget / 2**20:,.1f} MiB. {remedy}, use smaller batches, or raise memory_budget."
+    )
+
+
+def cheapest_direct(costs: dict[str, Estimate], budget: float) -> str | None:
+    """The faster of the direct solvers that fit."""
+    fitting = [name for name, cost in costs.items() if cost.memory <= budget]
+    return min(fitting, key=lambda name: costs[name].algebra, default=None)
+
+
+def _choose(problem: Problem, solver: str, budget: float, entry_bytes: int) -> str:
+    """``"primal"``, ``"dual"`` or ``"cg"``. A forced solver is checked before it allocates."""
+    if solver not in ("auto", "primal", "dual"):
+        return solver
+    rows, size = problem.rows, problem.size
+    if solver == "auto" and size <= min(rows, _FEW_PARAMETERS) and 64 * rows * size <= budget:
+        return "primal"
+    costs, one_pass, _ = estimate(problem, budget, entry_bytes)
+    if solver != "auto":
+        if costs[solver].memory > budget:
+            remedy = 'Choose solver="auto" or "cg"'
+            raise refuse(problem, f'solver="{solver}"', costs[solver].memory, budget, remedy)
+        return solver
+    best = cheapest_direct(costs, budget)
+    if best is None:
+        return "cg"
+    time = costs[best].passes + costs[best].algebra / _EXACT_WORTH
+    # Below a fraction of a second, exactness is worth more than any saving.
+    return best if time <= max(_CG_PASSES * one_pass, 1e10) else "cg"
+
+
+@dataclass(frozen=True)
+class Solver(Stored):
+    """Builds each step's system.
+
+    Attributes:
+        name: One of `SOLVERS`, or ``"auto"``.
+        scaled: Whether to damp by the curvature's diagonal.
+        precise: Float32 has failed to factor a matrix, and so is what limits the accuracy.
+        guess: The last solution, as a warm start.
+    """
+
+    name: str = "auto"
+    tolerance: float = CG_TOLERANCE
+    iterations: int = CG_ITERATIONS
+    scaled: bool = False
+    precise: bool = False
+    guess: Tensor | None = None
+
+    def system(self, problem: SmoothProblem, budget: float) -> System:
+        """The damped Gauss-Newton system of a problem."""
+        dtype = widest(problem.start.device) if self.precise else problem.start.dtype
+        settings = Settings(dtype, self.guess, self.tolerance, self.iterations)
+        system = SOLVERS[_choose(problem, self.name, budget, dtype.itemsize)](problem, settings)
+        if self.scaled:
+            system.scale_by_diagonal()
+        return system

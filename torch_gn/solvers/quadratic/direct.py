@@ -1,0 +1,183 @@
+"""Exact solves by Cholesky factorisation, in parameter space or in sample space."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+
+from torch_gn.jacobian.gram import add_primal_gram, dual_gram
+from torch_gn.jacobian.stored import StoredJacobian
+from torch_gn.linalg import Workspace, cholesky, cholesky_solve
+from torch_gn.objective.batch import Trial
+from torch_gn.objective.problem import SmoothProblem
+from torch_gn.objective.ranks import Ranks
+from torch_gn.solvers.quadratic.system import Settings, System
+
+
+class PrimalRidge:
+    """Minimises ``|J v + residual|^2 / 2 + gradient . v + v . shift v / 2`` with ``J^T J``."""
+
+    def __init__(
+        self, jacobians: Iterable[StoredJacobian], like: Tensor, ranks: Ranks, room: Workspace
+    ) -> None:
+        self.gram, self._room = room.matrix("gram", len(like), like).zero_(), room
+        with ranks.together():
+            for jacobian in jacobians:
+                add_primal_gram(self.gram, jacobian.to(like.dtype))
+        ranks.sum_triangle(self.gram)
+        self._factor: Tensor | None = None
+
+    def factor(self, shift: Tensor | float) -> bool:
+        """Factor for a diagonal shift. False if that fails."""
+        self._factor = None  # Freed first, so that two factors never coexist.
+        self._factor = cholesky(self.gram, shift, self._room)
+        return self._factor is not None
+
+    def solve(self, gradient: Tensor) -> Tensor:
+        """The minimiser, where ``gradient`` includes ``J^T residual``."""
+        assert self._factor is not None
+        return cholesky_solve(self._factor, -gradient.to(self.gram.dtype)).to(gradient.dtype)
+
+
+class DualRidge:
+    """The same minimiser with ``J J^T``, by the Woodbury identity.
+
+    Args:
+        jacobian: ``J``.
+        dtype: The precision of the Gram matrix.
+        room: Where the matrices lie.
+    """
+
+    def __init__(self, jacobian: StoredJacobian, dtype: torch.dtype, room: Workspace) -> None:
+        self.jacobian, self._room = jacobian.to(dtype), room
+        self._plain: Tensor | None = None
+        self._factor: Tensor | None = None
+
+    @property
+    def gram(self) -> Tensor:
+        """``J J^T``."""
+        if self._plain is None:
+            self._plain = dual_gram(self.jacobian, room=self._room)
+        return self._plain
+
+    def factor(self, shift: Tensor | float) -> bool:
+        """Factor for a positive diagonal shift. False if that fails."""
+        self._factor, self._shift = None, shift
+        self._weights: Tensor | None = None
+        if isinstance(shift, Tensor) and shift.min() < shift.max():
+            self._smallest = float(shift.min())
+            self._weights = (self._smallest / shift).to(self.jacobian.like.dtype)
+            self._factor = cholesky(
+                dual_gram(self.jacobian, self._weights), self._smallest, self._room
+            )
+        else:
+            self._smallest = float(shift.min()) if isinstance(shift, Tensor) else shift
+            self._factor = cholesky(self.gram, self._smallest, self._room)
+        return self._factor is not None and self._smallest > 0
+
+    def solve(self, residual: Tensor, gradient: Tensor | None = None) -> Tensor:
+        """The minimiser."""
+        assert self._factor is not None
+        dtype, target = residual.dtype, -residual.to(self._factor.dtype)
+        free = None if gradient is None else gradient.to(target.dtype) / -self._shift
+        if free is not None:
+            target -= self.jacobian.jvp(free)
+        step = self.jacobian.vjp(cholesky_solve(self._factor, target))
+        if self._weights is not None:
+            step *= self._weights
+        return (step if free is None else step.add_(free)).to(dtype)
+
+
+def joined(jacobians: list[StoredJacobian], ranks: Ranks) -> StoredJacobian:
+    """The rows of all batches on all ranks."""
+    first = jacobians[0]
+    local = StoredJacobian([p for j in jacobians for p in j.row_groups], first.columns, first.like)
+    if ranks.size == 1:
+        return local
+    packed = [row_group for part in ranks.gather(local.pack()) for row_group in part]
+    return StoredJacobian.unpack(packed, first.columns, first.like)
+
+
+def joined_rows(parts: list[Tensor], ranks: Ranks) -> Tensor:
+    """One number per row of `joined`."""
+    local = parts[0] if len(parts) == 1 else torch.cat(parts)
+    return local if ranks.size == 1 else torch.cat(ranks.gather(local))
+
+
+class Primal(System):
+    """Factors a matrix with one row per parameter. Batches and ranks only add to it."""
+
+    name = "primal"
+
+    def __init__(self, problem: SmoothProblem, settings: Settings) -> None:
+        super().__init__(problem, settings)
+
+        def jacobians() -> Iterable[StoredJacobian]:
+            for batch in problem.batches():
+                self.jacobian = batch.plan.name
+                yield batch.stored
+
+        self.ridge = PrimalRidge(
+            jacobians(), problem.start.to(settings.dtype), problem.ranks, problem.room
+        )
+        self.trace = float(self.ridge.gram.trace())
+
+    def column_squares(self) -> Tensor:
+        return self.ridge.gram.diagonal().to(self.problem.start.dtype)
+
+    def factor(self, damping: float) -> bool:
+        self.iterations += 1
+        self.damping = damping
+        return self.ridge.factor(self.problem.diagonal + damping * self.metric)
+
+    def step(self, centre: Tensor | None = None) -> Tensor:
+        return self.ridge.solve(self._pulled(self.problem.gradient, centre))
+
+    def correction(self, trial: Trial) -> Tensor:
+        return self.ridge.solve(self._bend(trial))
+
+
+class Dual(System):
+    """Factors a matrix with one row per output, built from the factors of all batches."""
+
+    name = "dual"
+
+    def __init__(self, problem: SmoothProblem, settings: Settings) -> None:
+        super().__init__(problem, settings)
+        jacobians, residuals, remainders = [], [], []
+        with problem.ranks.together():
+            for batch in problem.batches():
+                self.jacobian = batch.plan.name
+                jacobians.append(batch.stored)
+                residual, remainder = batch.quadratic.decompose()
+                residuals.append(residual)
+                remainders += [] if remainder is None else [remainder]
+        self.ridge = DualRidge(joined(jacobians, problem.ranks), settings.dtype, problem.room)
+        self._residual = joined_rows(residuals, problem.ranks)
+        self._remainder: Tensor | None = None
+        if problem.ranks.add(len(remainders))[0] or problem.decays:
+            total = problem.ranks.sum(sum(remainders, torch.zeros_like(problem.start)))
+            self._remainder = total + problem.decay * problem.start
+        self.trace = float(self.ridge.gram.trace())
+
+    def column_squares(self) -> Tensor:
+        return self.ridge.jacobian.column_squares().to(self.problem.start.dtype)
+
+    def factor(self, damping: float) -> bool:
+        self.iterations += 1
+        self.damping = damping
+        return self.ridge.factor(self.problem.diagonal + damping * self.metric)
+
+    def step(self, centre: Tensor | None = None) -> Tensor:
+        remainder = self._remainder
+        if centre is not None:
+            pull = -self.damping * self.metric * centre
+            remainder = pull if remainder is None else remainder + pull
+        return self.ridge.solve(self._residual, remainder)
+
+    def correction(self, trial: Trial) -> Tensor:
+        with self.problem.ranks.together():
+            parts = [batch.deviation(trial) for batch in self.problem.batches()]
+        return self.ridge.solve(joined_rows(parts, self.problem.ranks))

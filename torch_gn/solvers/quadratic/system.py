@@ -1,0 +1,104 @@
+"""The damped Gauss-Newton system ``(J^T J + diagonal + damping * metric) v = -gradient``."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from torch_gn.objective.batch import Trial
+from torch_gn.objective.problem import SmoothProblem
+
+CG_TOLERANCE = 1e-3
+CG_ITERATIONS = 100
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What a solver may need beside the problem.
+
+    Attributes:
+        dtype: The precision of a direct solver's matrix.
+        guess: The previous step, as an iterative solver's warm start.
+        tolerance: The relative residual at which that stops.
+        iterations: Its limit for one solve.
+    """
+
+    dtype: torch.dtype
+    guess: Tensor | None = None
+    tolerance: float = CG_TOLERANCE
+    iterations: int = CG_ITERATIONS
+
+
+class System(ABC):
+    """One step's system. `factor` fixes the damping for `step` and `correction`.
+
+    Attributes:
+        trace: The trace of ``J^T J``.
+        metric: What the damping multiplies: 1, or Marquardt's diagonal.
+        jacobian: The Jacobian path, for the step record.
+        guess: The warm start for the next step, if the solver wants one.
+        iterations: Factorisations or inner iterations so far.
+    """
+
+    name: ClassVar[str]
+    direct: ClassVar[bool] = True
+    """Whether a further solve costs little beside the first."""
+    trace: float
+    jacobian: str
+    guess: Tensor | None
+
+    def __init__(self, problem: SmoothProblem, settings: Settings) -> None:
+        self.problem, self.guess = problem, None
+        self.settings = settings
+        self.metric: Tensor | float = 1.0
+        self.iterations = 0
+        self.damping = 0.0
+
+    @abstractmethod
+    def column_squares(self) -> Tensor:
+        """The diagonal of ``J^T J``."""
+
+    @abstractmethod
+    def factor(self, damping: float) -> bool:
+        """Prepare for a damping. False if rounding makes the matrix indefinite."""
+
+    @abstractmethod
+    def step(self, centre: Tensor | None = None) -> Tensor:
+        """The model's minimiser, where the damping pulls towards ``centre`` or else zero."""
+
+    @abstractmethod
+    def correction(self, trial: Trial) -> Tensor:
+        """Half the geodesic acceleration: what undoes the outputs' bend along a trial move."""
+
+    def direction(self, damping: float, centre: Tensor | None) -> Tensor | None:
+        """`factor` and `step` in one. None if the factorisation fails."""
+        return self.step(centre) if self.factor(damping) else None
+
+    def report(self) -> dict[str, Any]:
+        """The solver's fields of the step record."""
+        return {"solver": self.name, "jacobian": self.jacobian, "inner_iterations": self.iterations}
+
+    def scale_by_diagonal(self) -> None:
+        """Marquardt's scaling: damp each coordinate in proportion to its own curvature."""
+        diagonal = self.column_squares() + self.problem.diagonal
+        self.metric = torch.where(diagonal > 0, diagonal, 1)
+
+    def mean_curvature(self) -> float:
+        """A typical non-zero eigenvalue of the undamped matrix, relative to the metric."""
+        if isinstance(self.metric, Tensor):
+            return 1.0
+        if self.trace > 0:
+            return self.trace / min(self.problem.rows, self.problem.size)
+        diagonal = self.problem.diagonal
+        return float(diagonal.mean()) if isinstance(diagonal, Tensor) else diagonal
+
+    def _pulled(self, vector: Tensor, centre: Tensor | None) -> Tensor:
+        """A gradient, with the pull of the damping's centre added."""
+        return vector if centre is None else vector - self.damping * self.metric * centre
+
+    def _bend(self, trial: Trial) -> Tensor:
+        return self.problem.total(lambda batch: batch.jacobian.vjp(batch.deviation(trial)))

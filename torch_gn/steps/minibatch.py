@@ -1,0 +1,204 @@
+"""Step control for a batch that changes from step to step.
+
+A search on the batch at hand would drive the damping to zero and fit that batch's noise. Instead:
+
+- The damping is the running noise level over ``|w|^2``, times a constant, which holds a direction
+  to a fraction of the weights. Noise keeps the damping up. Without noise it falls with the loss,
+  and the directions become exact. Where a batch is tall enough, what a full step on it would
+  remove does not count as noise.
+- The damping pulls towards the previous direction, not towards zero, and only a small part of
+  each direction is taken. This is SPRING, from Goldshlager, Abrahamsen and Lin: A
+  Kaczmarz-inspired approach to accelerate the optimization of neural network wavefunctions.
+- What batches add to that direction must shrink like the root of the number of steps, or else it is
+  scaled down and the damping rises. Without this, a confidently wrong classifier diverges: it has a
+  gradient and no curvature, its noise inflates the weights, and larger weights lower the damping.
+  The bound is on a long average: a tight one on each batch would suppress rare events.
+- The loss before a step is measured on data that the last step did not see. While it falls nearly
+  as fast as the steps allow, they grow, and the momentum shrinks to match.
+- Once the same samples have come round some twenty times, the steps shrink, because further passes
+  would mostly memorise their noise.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from torch_gn.objective.problem import Problem
+from torch_gn.steps import epochs
+from torch_gn.steps.damping import Search
+from torch_gn.stored import Stored
+
+Direction = Callable[[float, Tensor | None], Tensor | None]
+"""Minimises a model of the loss plus ``damping / 2 * |d - centre|^2``. None if that fails."""
+
+_TRUST = 30.0
+_SHORTEST = 0.025
+_LONGEST = 0.4
+_FORGETTING = 1.2  # 1 - momentum, relative to the part of a direction that is taken
+_MOST_ADDED = 0.3  # batches add at most this times |w|^2 / steps, in mean square
+_WINDOW = 8
+_PATIENCE = 20.0
+_SLOWEST = 128.0
+_ATTEMPTS = 12
+
+
+@dataclass(frozen=True)
+class MinibatchRule(Stored):
+    """The rule, with its running statistics of the batches.
+
+    Attributes:
+        steps: Steps under this rule.
+        direction: The last direction, for momentum.
+        noise: The running mean of the noise level.
+        slope: That of the squared norm of the gradient.
+        rows: That of the number of outputs in a batch.
+        unexplained: The share of the noise level that a full step on one batch does not remove.
+        added: The running mean square of what a batch adds to the direction, over ``|w|^2``.
+        boost: A factor on the damping, which rises while that is above its bound.
+        pace: The part of a direction that is taken, before warm-up and slowdown.
+        window: The losses since the last full window.
+        loss: The mean loss of that window.
+        opening_loss: That of the first window.
+        epochs: Passes over the data since the loss left its first plateau.
+        seen: A sketch of all samples so far.
+        last_seen: A sketch of the last batch.
+    """
+
+    steps: int = 0
+    direction: Tensor | None = None
+    noise: float = 0.0
+    slope: float = 0.0
+    rows: float = 0.0
+    unexplained: float = 1.0
+    added: float = 0.0
+    boost: float = 1.0
+    pace: float = _SHORTEST
+    window: list[float] = field(default_factory=list)
+    loss: float = 0.0
+    opening_loss: float = 0.0
+    epochs: float = 0.0
+    seen: list[int] = field(default_factory=list)
+    last_seen: list[int] = field(default_factory=list)
+
+    def step(
+        self, problem: Problem, direction: Direction, metric: Tensor | float = 1.0
+    ) -> tuple[Search, MinibatchRule]:
+        """One step, and the rule for the next."""
+        state = self._observe(problem)
+        reach = float((metric * problem.start) @ problem.start)
+        wanted, ceiling = _plain_damping(problem, state, reach, metric)
+        floor = torch.finfo(problem.start.dtype).tiny ** 0.5
+        if len(state.window) == 1:
+            share = _unexplained(problem, direction, max(min(wanted, ceiling), floor))
+            state = dataclasses.replace(state, unexplained=share)
+        damping = max(state.boost * min(state.unexplained * wanted, ceiling), floor)
+        centre = (
+            None if state.direction is None else (1 - _FORGETTING * state.pace) * state.direction
+        )
+        indefinite = False
+        for _ in range(_ATTEMPTS):
+            found = direction(damping, centre)
+            if found is None:
+                indefinite = True
+            else:
+                after = state
+                if reach > 0:
+                    added = found if centre is None else found - centre
+                    kept, after = state.restrained(float((metric * added) @ added) / reach)
+                    found = found - (1 - kept) * added
+                trial = problem.evaluate(state.length() * problem.rate * found)
+                if trial.loss <= problem.loss + state.noise / 2:
+                    after = dataclasses.replace(after, direction=found)
+                    return Search(trial, damping, damping, indefinite), after
+                centre = None
+            damping *= 10
+        return Search(None, damping, damping, indefinite), dataclasses.replace(
+            state, direction=None
+        )
+
+    def _observe(self, problem: Problem) -> MinibatchRule:
+        """Take in a new batch before stepping on it."""
+        weight = max(0.1, 1 / (self.steps + 1))
+        count, batch = epochs.sketch(problem.inputs, problem.ranks)
+        seen, passed = epochs.merge(self.seen, batch), self.epochs
+        learning = self.loss < self.opening_loss - 0.2 * abs(self.opening_loss)
+        # With the same inputs as before, it is dropout or the loss itself that changes.
+        if learning and batch and batch != self.last_seen:
+            passed += min(count / epochs.distinct(seen), 0.5)
+        state = dataclasses.replace(
+            self,
+            steps=self.steps + 1,
+            noise=self.noise + weight * (problem.noise() - self.noise),
+            slope=self.slope + weight * (problem.gradient_norm**2 - self.slope),
+            rows=self.rows + weight * (problem.rows - self.rows),
+            window=[*self.window, problem.data_loss],
+            epochs=passed,
+            seen=seen,
+            last_seen=batch,
+        )
+        return state._close_window() if len(state.window) == _WINDOW else state
+
+    def _close_window(self) -> MinibatchRule:
+        loss, pace = sum(self.window) / _WINDOW, self.pace
+        if min(loss, self.loss) > 0:
+            # Exact directions would lower the logarithm of a square by twice the step length.
+            achieved = math.log(self.loss / loss) / (2 * _WINDOW * self._warmed_pace())
+            pace *= 2 if achieved > 0.3 else 0.5 if achieved < 0.1 else 1
+        return dataclasses.replace(
+            self,
+            pace=min(max(pace, _SHORTEST), _LONGEST),
+            window=[],
+            loss=loss,
+            opening_loss=loss if self.steps == _WINDOW else self.opening_loss,
+        )
+
+    def _warmed_pace(self) -> float:
+        return max(self.pace, 1 / (self.steps + 1.5))
+
+    def restrained(self, added: float) -> tuple[float, MinibatchRule]:
+        """The part to keep of a batch's addition, given its squared norm over ``|w|^2``."""
+        added *= self.unexplained  # The bound is for noise.
+        limit, weight = _MOST_ADDED / self.steps, max(0.4 * self.pace, 3 / (self.steps + 2))
+        excess = (self.added + weight * (added - self.added)) / limit
+        boost = max(self.boost * min(max(excess, 1 / math.e), math.e) ** (2 * weight), 1.0)
+        # One outlier must neither throw the weights far nor hold back hundreds of steps.
+        state = dataclasses.replace(self, added=limit * min(excess, 30.0), boost=boost)
+        return 1 / math.sqrt(max(excess, added / limit / 10, 1.0)), state
+
+    def length(self) -> float:
+        """The part of a direction that is taken."""
+        # Fitting noise lowers a loss by a decade or two. A loss that has fallen by three has none.
+        fall = self.loss / self.opening_loss if min(self.loss, self.opening_loss) > 0 else 1.0
+        suspicion = min(max(3 + math.log10(fall), 0.0), 1.0)
+        slowdown = min(1 + (self.epochs / _PATIENCE) ** 4, _SLOWEST) ** suspicion
+        return float(self._warmed_pace() / slowdown)
+
+
+def _unexplained(problem: Problem, direction: Direction, damping: float) -> float:
+    """The share of a loss that is noise, where a batch has enough rows to tell."""
+    tall = problem.rows >= 4 * problem.size
+    if not tall or not problem.is_least_squares():
+        return 1.0
+    found = direction(1e-12 * damping, None)
+    if found is None:
+        found = direction(1e-6 * damping, None)
+    left = 1.0 if found is None else 2 * problem.evaluate(found).loss / problem.loss
+    return max(left, problem.eps) if 0 <= left < 1 else 1.0
+
+
+def _plain_damping(
+    problem: Problem, state: MinibatchRule, reach: float, metric: Tensor | float
+) -> tuple[float, float]:
+    """The damping that the noise asks for, and the most that it may be."""
+    # A batch that is smaller than the others carries less evidence.
+    damping = _TRUST * state.noise * state.rows / max(problem.rows, 1) / (reach or 1e-300)
+    # Weights that are still far too small must not hold themselves back. Levenberg's damping, at
+    # which a gradient step would remove the whole loss, is the limit.
+    mean_metric = float(metric.mean()) if isinstance(metric, Tensor) else metric
+    return damping, state.slope / mean_metric / (state.noise or 1.0)

@@ -1,0 +1,58 @@
+"""Tests that tell a real decrease from rounding error."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_gn.objective.batch import Trial
+from torch_gn.objective.objective import Objective
+from torch_gn.objective.problem import SmoothProblem
+
+FAINT = 100.0
+"""A predicted decrease below this many rounding errors is not reliably seen."""
+
+
+def rounding(problem: Objective) -> float:
+    """A decrease that is too small to show in the loss."""
+    return problem.eps * abs(problem.loss)
+
+
+def is_lost(problem: Objective, move: Tensor) -> bool:
+    """Whether a move vanishes when it is added to the parameters."""
+    return torch.equal(problem.start + move, problem.start)
+
+
+def is_held_back(
+    problem: Objective, step: Tensor, pull: Tensor, squares: Tensor, gain: float
+) -> bool:
+    """Whether the damping, which pulls on a step with this force, hides a decrease beyond ``gain``.
+
+    Along a direction in which the loss is flat, it holds back only the gradient's rounding error.
+    ``squares`` is the diagonal of the curvature, from which that error is estimated.
+    """
+    return float(_above_rounding(problem, pull, squares) @ step) > 0.01 * gain
+
+
+def _above_rounding(problem: Objective, force: Tensor, squares: Tensor) -> Tensor:
+    error = (2 * abs(problem.loss) * squares).sqrt() + squares * problem.start.abs()
+    return force * (force.abs() > 8 * problem.eps * error)
+
+
+def needs_scaling(problem: SmoothProblem, squares: Tensor) -> bool:
+    """Whether one parameter has much to give, but is too soft to be seen beside the stiffest."""
+    squares = squares + problem.diagonal
+    soft = (squares > 0) & (squares < problem.eps * squares.max())
+    gains = _above_rounding(problem, problem.gradient, squares).square() / (2 * squares)
+    return bool((soft & (gains > 0.01 * abs(problem.loss))).any())
+
+
+def untestable(problem: Objective, move: Tensor, gain: float, rate: Tensor | float) -> Trial | None:
+    """The move, if only a tiny learning rate keeps a step's gain from showing in the loss."""
+    largest = float(rate.max()) if isinstance(rate, Tensor) else rate
+    if largest < 0.01 and (largest * gain <= FAINT * rounding(problem) or is_lost(problem, move)):
+        trial = problem.evaluate(move)
+        return trial if trial.loss < math.inf else None
+    return None

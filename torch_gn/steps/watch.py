@@ -1,0 +1,58 @@
+"""Tells a changing batch from a fixed one."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+
+import torch
+
+from torch_gn.objective.objective import Objective
+from torch_gn.stored import Stored
+
+_FEW = 2
+_MANY = 20
+_DRIFT = 0.05
+
+
+@dataclass(frozen=True)
+class BatchWatch(Stored):
+    """On fixed data, a step starts at the loss at which the last one ended.
+
+    Attributes:
+        expected: That loss, if the last step evaluated it.
+        inputs: A checksum of the last step's inputs, if no random number was drawn.
+        repeats: The steps in a row that found the same data, counted up to twenty.
+        short_runs: How many batches in a row were replaced before that, counted up to two.
+    """
+
+    expected: float | None = None
+    inputs: float | None = None
+    repeats: int = _MANY
+    short_runs: int = 0
+
+    @property
+    def changing(self) -> bool:
+        """One repeat can be chance, and a few can be a loop that takes several steps a batch."""
+        return self.repeats < (_MANY if self.short_runs == _FEW else _FEW)
+
+    def observe(self, problem: Objective) -> BatchWatch:
+        """Take in the start of a step."""
+        inputs, loss = None if problem.random else problem.inputs, problem.loss
+        checksum = 0.0 if inputs is None else float(inputs.sum().real)
+        checksum, unknown = problem.ranks.add(checksum, inputs is None)
+        watch = dataclasses.replace(self, inputs=None if unknown else checksum)
+        if self.expected is None:
+            return watch
+        # The tolerance allows for a reshuffled batch, and for kernels that add in any order.
+        tolerance = max(1e-9, 100 * torch.finfo(problem.start.dtype).eps)
+        if checksum == self.inputs and not unknown:
+            tolerance = _DRIFT  # A loss weight is being annealed, or another optimizer is at work.
+        if abs(loss - self.expected) <= tolerance * abs(loss):
+            return dataclasses.replace(watch, repeats=min(self.repeats + 1, _MANY))
+        short_runs = min(self.short_runs + 1, _FEW) if self.repeats < _MANY else 0
+        return dataclasses.replace(watch, repeats=0, short_runs=short_runs)
+
+    def expect(self, loss: float | None) -> BatchWatch:
+        """Take in the loss at the end of a step."""
+        return dataclasses.replace(self, expected=loss)

@@ -1,0 +1,53 @@
+"""Values that an optimizer carries between steps, and their form in a checkpoint."""
+
+from __future__ import annotations
+
+import dataclasses
+import numbers
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+_KIND = "kind of"
+_KINDS: dict[str, type[Stored]] = {}
+
+
+class Stored:
+    """A frozen dataclass whose name and fields are part of the stored format."""
+
+    def __init_subclass__(cls) -> None:
+        _KINDS[cls.__name__] = cls
+
+    def but(self, **changes: Any) -> Self:
+        """A copy with some fields changed."""
+        copy = object.__new__(type(self))
+        vars(copy).update(vars(self), **changes)
+        return copy
+
+
+def tagged(kind: str, **fields: Any) -> dict[str, Any]:
+    """The plain form of the `Stored` class of that name."""
+    return {_KIND: kind, **fields}
+
+
+def plain(value: Any) -> Any:
+    """Containers that load with ``weights_only=True``. Tensors are not copied."""
+    if dataclasses.is_dataclass(value):
+        fields = {key: plain(item) for key, item in vars(value).items()}
+        return tagged(type(value).__name__, **fields) if isinstance(value, Stored) else fields
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        return int(value) if isinstance(value, numbers.Integral) else float(value)
+    return value
+
+
+def restored(value: Any, device: torch.device) -> Any:
+    """The inverse of `plain`, with all tensors on one device."""
+    if isinstance(value, Tensor):
+        return value.to(device)
+    if isinstance(value, dict):
+        fields = {key: restored(item, device) for key, item in value.items() if key != _KIND}
+        return _KINDS[value[_KIND]](**fields) if _KIND in value else fields
+    if isinstance(value, list | tuple):
+        return type(value)(restored(item, device) for item in value)
+    return value
