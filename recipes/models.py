@@ -51,3 +51,38 @@ class RewardNetwork(nn.Module):
         pixels = (images.permute(0, 3, 1, 2).to(torch.float32) - 128) / 48
         rewards: Tensor = self.layers(pixels).mean(1)
         return rewards
+
+
+class _AttentionBlock(nn.Module):
+    def __init__(self, width: int, heads: int) -> None:
+        super().__init__()
+        self.heads = heads
+        self.project = nn.Sequential(nn.LayerNorm(width), nn.Linear(width, 3 * width))
+        self.join = nn.Linear(width, width)
+        self.feed = nn.Sequential(
+            nn.LayerNorm(width), mlp(width, 4 * width, width, activation=nn.GELU)
+        )
+
+    def forward(self, x: Tensor) -> Tensor:
+        parts = self.project(x).unflatten(2, (3, self.heads, -1)).permute(2, 0, 3, 1, 4)
+        query, key, value = parts.unbind()
+        mixed = nn.functional.scaled_dot_product_attention(query, key, value, is_causal=True)
+        x = x + self.join(mixed.transpose(1, 2).flatten(2))
+        result: Tensor = x + self.feed(x)
+        return result
+
+
+class CharacterTransformer(nn.Module):
+    """A causal transformer with LayerNorm before each part, and learnt positions."""
+
+    def __init__(self, symbols: int, context: int, width: int = 64, blocks: int = 2) -> None:
+        super().__init__()
+        self.symbols, self.positions = nn.Embedding(symbols, width), nn.Embedding(context, width)
+        self.blocks = nn.Sequential(*(_AttentionBlock(width, 4) for _ in range(blocks)))
+        self.head = nn.Sequential(nn.LayerNorm(width), nn.Linear(width, symbols))
+
+    def forward(self, text: Tensor) -> Tensor:
+        """Logits ``(batch, length, symbols)`` of the next character, from ``(batch, length)``."""
+        x = self.symbols(text) + self.positions.weight[: text.shape[1]]
+        logits: Tensor = self.head(self.blocks(x))
+        return logits

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch_gn.autograd.runtime import is_sharded
 
 
-def check_parameters(tensors: Sequence[Tensor]) -> None:
+def check_parameters(tensors: Sequence[Tensor], dtypes: Sequence[torch.dtype]) -> None:
     """Refuse parameters that cannot be joined into one real vector."""
     for tensor in tensors:
         if torch.nn.parameter.is_lazy(tensor):
@@ -23,14 +23,15 @@ def check_parameters(tensors: Sequence[Tensor]) -> None:
                 "The parameters are sharded (FSDP or DTensor), but a Gauss-Newton step needs "
                 'all of them on every rank. Use DistributedDataParallel, or strategy="ddp".'
             )
-        if tensor.dtype not in (torch.float32, torch.float64):
+        if tensor.dtype not in dtypes:
             remedy = (
                 "Store real and imaginary parts, and join them with torch.view_as_complex."
                 if tensor.is_complex()
                 else "Call model.float(), and use torch.autocast for a cheaper forward pass."
             )
+            names = ", ".join(str(dtype).removeprefix("torch.") for dtype in dtypes)
             raise ValueError(
-                f"A parameter has dtype {tensor.dtype}; only float32 and float64 work. {remedy}"
+                f"A parameter has dtype {tensor.dtype}; only these work: {names}. {remedy}"
             )
     devices = {tensor.device for tensor in tensors}
     if len(devices) > 1:
@@ -38,6 +39,11 @@ def check_parameters(tensors: Sequence[Tensor]) -> None:
             f"The parameters lie on several devices ({', '.join(sorted(map(str, devices)))}). "
             "Move them to one device with model.to(device)."
         )
+
+
+def trained(groups: Sequence[dict[str, Any]]) -> tuple[bool, ...]:
+    """For each parameter, whether a step may move it."""
+    return tuple(p.requires_grad and bool(g["lr"] > 0) for g in groups for p in g["params"])
 
 
 def _entries(tensor: Tensor) -> Tensor:
@@ -59,12 +65,13 @@ class Parameters:
         self.paused, members = not moving, moving or members
         self.tensors: list[Tensor] = [p for p, _ in members]
         self._groups = [group for _, group in members]
-        check_parameters(self.tensors)
         self.sizes = [p.numel() for p in self.tensors]
         self.offsets = [0, *itertools.accumulate(self.sizes)]
         self.size = self.offsets[-1]
         self.device = self.tensors[0].device
-        self.dtype = functools.reduce(torch.promote_types, {p.dtype for p in self.tensors})
+        self.dtype = functools.reduce(
+            torch.promote_types, {p.dtype for p in self.tensors}, torch.float32
+        )
 
     def zeros(self, *shape: int) -> Tensor:
         """Zeros with the parameters' dtype and device."""

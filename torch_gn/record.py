@@ -6,13 +6,18 @@ from dataclasses import dataclass
 
 from torch_gn.stored import Stored
 
+EXACT = "Gauss-Newton"
+APPROXIMATE = "approximate Gauss-Newton"
+FIRST_ORDER = "preconditioned gradient, not Gauss-Newton"
+
 
 @dataclass(frozen=True, kw_only=True)
 class StepRecord(Stored):
     """The last step of an optimizer, as ``optimizer.last_step``.
 
     Attributes:
-        loss: The objective before the step, with weight decay and other regularisers.
+        loss: The objective before the step, with weight decay and other regularisers. None
+            if there was no closure.
         new_loss: The objective after the step on the same data, or None if it was not evaluated.
         gradient_norm: The Euclidean norm of the objective's gradient before the step.
         damping: The multiple of the identity that was added to the curvature: the proximal
@@ -29,9 +34,13 @@ class StepRecord(Stored):
         feasibility: For `MultipleShootingALM`, the largest mismatch between two stages.
         stationarity: For `MultipleShootingALM`, the largest entry of the Lagrangian's gradient.
         penalty: For `MultipleShootingALM`, the weight of the squared mismatch.
+        method: What kind of step it was. ``"Gauss-Newton"`` solves a linearised model's
+            subproblem. ``"approximate Gauss-Newton"`` uses Kronecker factors of that model's
+            curvature, kept from earlier batches. ``"preconditioned gradient, not Gauss-Newton"``
+            has factors from gradients alone, because there was no closure or no known loss.
     """
 
-    loss: float
+    loss: float | None
     new_loss: float | None = None
     gradient_norm: float = 0.0
     damping: float = 0.0
@@ -45,3 +54,4 @@ class StepRecord(Stored):
     feasibility: float | None = None
     stationarity: float | None = None
     penalty: float | None = None
+    method: str = EXACT

@@ -51,3 +51,11 @@ def restored(value: Any, device: torch.device) -> Any:
     if isinstance(value, list | tuple):
         return type(value)(restored(item, device) for item in value)
     return value
+
+
+def cloned(states: dict[Any, dict[str, Any]]) -> dict[Any, dict[str, Any]]:
+    """Per-parameter states that share no memory with the given ones."""
+    return {
+        key: {name: x.clone() if isinstance(x, Tensor) else x for name, x in state.items()}
+        for key, state in states.items()
+    }

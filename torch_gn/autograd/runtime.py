@@ -7,7 +7,7 @@ import re
 import sys
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeGuard
 
 import torch
 import torch.nn.functional as F
@@ -86,6 +86,27 @@ def redirected_backward(note: Callable[[Any, Any], None]) -> Iterator[None]:
 
 
 @contextlib.contextmanager
+def announced_backward(note: Callable[[Any, Any], None]) -> Iterator[None]:
+    """Show the losses and weights of each backward pass to ``note``, and then run it."""
+    namespace = vars(torch.autograd)
+    before = namespace["backward"]
+
+    def backward(tensors: Any, grad_tensors: Any = None, *others: Any, **options: Any) -> None:
+        namespace["backward"] = before  # A reentrant checkpoint runs passes within this one.
+        try:
+            note(tensors, grad_tensors)
+            before(tensors, grad_tensors, *others, **options)
+        finally:
+            namespace["backward"] = backward
+
+    namespace["backward"] = backward
+    try:
+        yield
+    finally:
+        namespace["backward"] = before
+
+
+@contextlib.contextmanager
 def watch_modules(visit: Callable[[nn.Module, tuple[Any, ...]], None]) -> Iterator[None]:
     """Call ``visit`` before each module's forward pass."""
     if not warnings.filters or warnings.filters[0][1] != _HOOK_WARNING:
@@ -106,6 +127,13 @@ def is_plain_batch(value: object) -> bool:
         and value.layout == torch.strided
         and not value.is_nested
         and value.ndim > 0
+    )
+
+
+def is_plain_buffer(buffer: Tensor | None) -> TypeGuard[Tensor]:
+    """Whether a module's buffer is a dense tensor that holds values."""
+    return (
+        buffer is not None and buffer.layout == torch.strided and not nn.parameter.is_lazy(buffer)
     )
 
 

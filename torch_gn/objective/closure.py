@@ -73,10 +73,17 @@ class _Interceptor(TorchFunctionMode):
 
     def note(self, losses: Any, weights: Any) -> None:
         """Take the arguments of a backward pass."""
-        losses = [losses] if isinstance(losses, Tensor) else losses
-        weights = [weights] * len(losses) if not isinstance(weights, Sequence) else weights
-        for loss, weight in zip(losses, weights, strict=True):
-            self.losses.append(_checked(loss if weight is None else (loss * weight).sum()))
+        self.losses += backward_losses(losses, weights)
+
+
+def backward_losses(losses: Any, weights: Any) -> list[Tensor]:
+    """The scalars that a backward pass with these arguments differentiates."""
+    if weights is None and not isinstance(losses, list | tuple):
+        return [_checked(losses)]
+    losses = [losses] if isinstance(losses, Tensor) else losses
+    weights = [weights] * len(losses) if not isinstance(weights, Sequence) else weights
+    pairs = zip(losses, weights, strict=True)
+    return [_checked(loss if weight is None else (loss * weight).sum()) for loss, weight in pairs]
 
 
 def _checked(loss: object) -> Tensor:

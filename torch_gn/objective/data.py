@@ -31,6 +31,7 @@ class Context:
     optimizer: str
     process_group: Any = None
     last_group: Any = None
+    met_ranks: bool = False
     new: bool = True
     room: Workspace = field(default_factory=Workspace)
     hints: Hints = field(default_factory=dict)
@@ -104,6 +105,7 @@ class Data(ABC):
             context.last_group = group = context.last_group if group is None and error else group
         self.ranks = Ranks(group, self.parameters.device)
         self.ranks.agree(error)
+        context.met_ranks = True
         self.closure.end_first_pass()
 
     def _batch(self, evaluation: Evaluation, arguments: tuple[Any, ...], rewind: Restore) -> Batch:

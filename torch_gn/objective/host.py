@@ -19,6 +19,12 @@ def lightning_module(closure: Callable[..., Any]) -> nn.Module | None:
     return None
 
 
+def edits_gradients(module: Any) -> bool:
+    """Whether the ``Trainer`` accumulates or clips, so that only ``.grad`` says what is meant."""
+    trainer = module.trainer
+    return bool(trainer.accumulate_grad_batches > 1 or trainer.gradient_clip_val)
+
+
 def check_trainer(module: Any, optimizer: str) -> None:
     """Refuse the ``Trainer`` settings that would otherwise be ignored without a word."""
     trainer = module.trainer

@@ -55,10 +55,7 @@ class Linearization:
         self.evaluation, self.parameters, self._kinks = evaluation, parameters, kinks
         self.graph = Graph(evaluation.loss, parameters.tensors)
         if not self.graph.leaves:
-            raise ValueError(
-                "The loss does not depend on any parameter of the optimizer. Build the optimizer "
-                "from the model that the closure calls, after moving or copying that model."
-            )
+            raise unrelated_loss()
         self.fallbacks: Sequence[Product] = ()
 
     @functools.cached_property
@@ -66,7 +63,7 @@ class Linearization:
         """The heads of the loss."""
         return split_loss(self.graph, self.evaluation.loss, self._kinks)
 
-    def report(self, optimizer: str, warned: set[str]) -> None:
+    def report(self, optimizer: str, warned: set[str], refuse: bool = True) -> None:
         """Refuse a loss with no known head, and warn once of terms without one."""
         split = self.split
         kinks, unknown = (", ".join(sorted(names)) for names in (split.kinks, split.unknown))
@@ -75,12 +72,12 @@ class Linearization:
             "Name the split yourself with torch_gn.composite(h, outputs), for any convex h: "
             "composite(lambda r: r.cosh().mean(), model(x) - y)."
         )
-        if not split.heads and kinks:
+        if refuse and not split.heads and kinks:
             raise ValueError(f"{optimizer} needs a smooth loss, but found {kinks}. {pointer}")
-        if not split.heads:
+        if refuse and not split.heads:
             raise ValueError(f"{optimizer} recognises no loss here, only {unknown}. {example}")
         kinks = "" if split.branched else kinks
-        names = ", ".join(filter(None, (kinks, unknown)))
+        names = ", ".join(filter(None, (kinks, unknown if split.heads else "")))
         if names and names not in warned:
             warned.add(names)
             warnings.warn(
@@ -240,6 +237,14 @@ class Linearization:
         """The Jacobian of the terms' outputs."""
         groups = [Rows(term.source) for term in self.terms]
         return MatrixFree(self.graph, groups, self.parameters, self.fallbacks)
+
+
+def unrelated_loss() -> ValueError:
+    """The error for a loss that reaches none of the parameters."""
+    return ValueError(
+        "The loss does not depend on any parameter of the optimizer. Build the optimizer from the "
+        "model that the closure calls, after moving or copying that model."
+    )
 
 
 def _is_absolute_value(outer: Outer) -> bool:

@@ -59,6 +59,10 @@ class Objective:
         batch.model.take_gradient(weight)
         self._totals.add_gradient(batch.model, weight)
 
+    def data_gradients(self) -> dict[Tensor, Tensor | None]:
+        """The gradient of ``data_loss``, by parameter."""
+        return dict(zip(self.parameters.tensors, self._totals.gradients(), strict=True))
+
     def is_stationary(self) -> bool:
         """Whether the gradient is exactly zero, and no L1 term or bound has a say."""
         return self.gradient_norm == 0 and not self._sparse and self.box is None

@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from torch_gn.objective.batch import Batch
-from torch_gn.objective.data import Data
+from torch_gn.objective.data import Context, Data
+from torch_gn.objective.linearization import Linearization
 from torch_gn.objective.objective import Objective
 
 
@@ -21,6 +22,7 @@ class Problem(Objective):
 
     Attributes:
         rows: The rows of the Jacobian, over all batches and ranks.
+        term_rows: This rank's rows, for each term.
         has_extras: Whether the loss has parts that are no term with rows in the Jacobian.
         single: The only batch of this rank. None if there are several.
         room: Memory for the solvers' matrices.
@@ -30,6 +32,7 @@ class Problem(Objective):
     def __init__(self, data: Data) -> None:
         super().__init__(data)
         self.rows, self.has_extras = self._totals.rows, self._totals.has_extras
+        self.term_rows = self._totals.term_rows
         self.single, self.batch_count = data.single, data.batch_count
         self.room, self.hints = data.context.room, data.context.hints
 
@@ -39,11 +42,13 @@ class Problem(Objective):
         return cls(objective._data)
 
     def _take_in(self, batch: Batch, weight: float) -> None:
-        context = self._data.context
-        batch.model.report(context.optimizer, context.warned)
+        self._vet(batch.model, self._data.context)
         batch.model.differentiate(weight)
         self._totals.add_gradient(batch.model, weight)
         self._totals.add_terms(batch.model)
+
+    def _vet(self, model: Linearization, context: Context) -> None:
+        model.report(context.optimizer, context.warned)
 
     def batches(self) -> Generator[Batch]:
         """This rank's batches, linearised one at a time."""
@@ -76,12 +81,14 @@ class SmoothProblem(Problem):
 
     Attributes:
         diagonal: The curvature of weight decay and smooth penalties.
+        headless: Whether the model's outputs go only into functions that are not recognised.
         outer_norm: The norm of the outer functions' gradient, the paper's ``|grad h|``.
     """
 
     def __init__(self, data: Data) -> None:
         super().__init__(data)
         self.diagonal = self._totals.diagonal + self.decay
+        self.headless = not self.rows and self._totals.has_unknown
         self.outer_norm = self._totals.outer_square**0.5 or self.gradient_norm
 
     def _take_in(self, batch: Batch, weight: float) -> None:
@@ -96,3 +103,10 @@ class SmoothProblem(Problem):
 
     def is_least_squares(self) -> bool:
         return abs(self.noise() / (self.loss or 1) - 1) <= 0.1
+
+
+class AnyLossProblem(SmoothProblem):
+    """For an optimizer that can do without a recognised loss."""
+
+    def _vet(self, model: Linearization, context: Context) -> None:
+        model.report(context.optimizer, context.warned, refuse=False)

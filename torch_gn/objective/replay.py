@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_gn.autograd.runtime import own_buffers
+from torch_gn.autograd.runtime import is_plain_buffer, own_buffers
 
 Restore = Callable[[], None]
 
@@ -55,13 +55,7 @@ def _save(holder: Any) -> Restore:
     if isinstance(holder, Tensor):
         return functools.partial(_overwrite, holder, holder.detach().clone())
     table = dict(own_buffers(holder))
-    values = [
-        _save(buffer)
-        for buffer in table.values()
-        if buffer is not None
-        and buffer.layout == torch.strided
-        and not nn.parameter.is_lazy(buffer)
-    ]
+    values = [_save(buffer) for buffer in table.values() if is_plain_buffer(buffer)]
 
     def restore() -> None:
         own_buffers(holder).update(table)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 
 import torch
@@ -18,9 +19,11 @@ class Totals:
 
     Attributes:
         rows: The rows of the Jacobian.
+        term_rows: This rank's rows, for each term.
         outer_square: The squared norm of the outer functions' gradient.
         diagonal: The curvature of smooth penalties.
         has_extras: Whether the loss has parts that are no term with rows in the Jacobian.
+        has_unknown: Whether some of those are not recognised.
         loss_like: A loss as the closure returned it, for its shape and dtype.
     """
 
@@ -31,6 +34,8 @@ class Totals:
         self._parameters = parameters
         self.loss, self.rows, self.outer_square, self.has_extras = 0.0, 0, 0.0, False
         self.diagonal: Tensor | float = 0.0
+        self.has_unknown = False
+        self.term_rows: list[int] = []
         self._used: list[bool] = []
         self._foreign: dict[Tensor, Tensor] = {}
 
@@ -46,7 +51,10 @@ class Totals:
 
     def add_terms(self, model: Linearization) -> None:
         """Count its rows."""
-        self.rows += sum(term.source.size for term in model.terms)
+        sizes = [term.source.size for term in model.terms]
+        self.rows += sum(sizes)
+        self.term_rows = [*map(sum, itertools.zip_longest(self.term_rows, sizes, fillvalue=0))]
+        self.has_unknown |= model.split.loose
         self.has_extras |= bool(model.penalties) or not model.exact_slope
 
     def add_curvature(self, quadratic: Quadratic) -> None:
@@ -90,10 +98,14 @@ class Totals:
                 part = self._foreign.get(leaf, torch.zeros_like(leaf))
                 self._foreign[leaf] = ranks.sum(part.to_dense().contiguous().clone())
 
+    def gradients(self) -> list[Tensor | None]:
+        """The gradient by parameter, with None for those that the loss does not use."""
+        parts = self._parameters.split(self.gradient)
+        return [part if used else None for part, used in zip(parts, self._used, strict=True)]
+
     def leave_gradients(self) -> None:
         """Set ``.grad`` as one real backward pass at the start would have."""
-        parts = self._parameters.split(self.gradient)
-        for parameter, part, used in zip(self._parameters.tensors, parts, self._used, strict=True):
-            parameter.grad = part.to(parameter.dtype) if used else None
+        for parameter, part in zip(self._parameters.tensors, self.gradients(), strict=True):
+            parameter.grad = None if part is None else part.to(parameter.dtype)
         for leaf, gradient in self._foreign.items():
             leaf.grad = gradient

@@ -24,7 +24,7 @@ from torch_gn.parameters import Parameters, bounds_of, check_parameters
 from torch_gn.record import StepRecord
 from torch_gn.steps.damping import Search
 from torch_gn.steps.watch import BatchWatch
-from torch_gn.stored import Stored, plain, restored
+from torch_gn.stored import Stored, cloned, plain, restored
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,9 +97,15 @@ class GaussNewtonOptimizer(torch.optim.Optimizer, Generic[_O, _M, _P]):
     ) -> None:
         self._options = options
         self._progress = Progress(self._first_memory())
+        self._reset_caches(process_group)
+        super().__init__(params, defaults)
+
+    def _reset_caches(self, process_group: Any) -> None:
         self._context = Context(self._name, process_group)
         self._guards: dict[str, Guard] = {}
-        super().__init__(params, defaults)
+
+    def _dtypes(self) -> tuple[torch.dtype, ...]:
+        return torch.float32, torch.float64
 
     def _first_memory(self) -> _M:
         """The solver and the step rules that the options ask for."""
@@ -124,7 +130,8 @@ class GaussNewtonOptimizer(torch.optim.Optimizer, Generic[_O, _M, _P]):
         super().add_param_group(param_group)
         try:
             self._check_group(self.param_groups[-1])
-            check_parameters([p for g in self.param_groups for p in g["params"] if p.requires_grad])
+            tensors = [p for g in self.param_groups for p in g["params"] if p.requires_grad]
+            check_parameters(tensors, self._dtypes())
         except ValueError:
             self.param_groups.pop()
             raise
@@ -156,6 +163,12 @@ class GaussNewtonOptimizer(torch.optim.Optimizer, Generic[_O, _M, _P]):
         Returns:
             The closure's loss before the step, detached.
         """
+        for group in self.param_groups:
+            self._check_group(group)
+        loss: Tensor = self._step(closure, batches)
+        return loss
+
+    def _step(self, closure: Callable[..., Any] | None, batches: Iterable[Any] | None) -> Any:
         if not callable(closure):
             raise TypeError(
                 f"{self._name} needs a closure, because it evaluates the loss more than once:\n"
@@ -168,9 +181,8 @@ class GaussNewtonOptimizer(torch.optim.Optimizer, Generic[_O, _M, _P]):
                 "batches is an iterator, which can be read only once, but a step passes over it "
                 "several times. Pass a DataLoader or a list."
             )
-        for group in self.param_groups:
-            self._check_group(group)
         parameters = Parameters(self.param_groups)
+        check_parameters(parameters.tensors, self._dtypes())
         guards, module = list(self._guards.values()), host.lightning_module(closure)
         if module is not None:
             host.check_trainer(module, self._name)
@@ -200,7 +212,7 @@ class GaussNewtonOptimizer(torch.optim.Optimizer, Generic[_O, _M, _P]):
         progress = before if trained == before.trained else Progress(self._first_memory())
         try:
             with transparent_graph(), closure.without_autocast(), torch.no_grad():
-                problem = self._objective(data)
+                problem = self._linearize(data, progress.memory)
                 self._progress = self._advance(data, problem, progress).but(trained=trained)
                 return problem.finish()
         except BaseException:
@@ -214,10 +226,18 @@ class GaussNewtonOptimizer(torch.optim.Optimizer, Generic[_O, _M, _P]):
             closure.close()
             data.close()
 
+    def _linearize(self, data: Data, memory: _M) -> _P:
+        return self._objective(data)
+
+    def _is_stochastic(self, watch: BatchWatch) -> bool:
+        return watch.changing if self._options.stochastic is None else self._options.stochastic
+
+    def _outcome(self, data: Data, problem: _P, progress: Progress[_M]) -> Outcome[_M]:
+        return self._propose(problem, progress.memory, self._is_stochastic(progress.watch))
+
     def _advance(self, data: Data, problem: _P, progress: Progress[_M]) -> Progress[_M]:
         watch = progress.watch.observe(problem)
-        stochastic = self._options.stochastic
-        stochastic = watch.changing if stochastic is None else stochastic
+        stochastic = self._is_stochastic(watch)
         rates = tuple(float(group["lr"]) for group in self.param_groups)
         last = progress.record
         if (
@@ -229,12 +249,13 @@ class GaussNewtonOptimizer(torch.optim.Optimizer, Generic[_O, _M, _P]):
             idle = last.but(trials=0, inner_iterations=0, solver="none", jacobian="none")
             return progress.but(record=idle.but(accepted=False, new_loss=last.loss))
         if problem.is_stationary() or data.parameters.paused:
-            Problem.of(problem)  # A loss that is flat because it is unknown is still an error.
+            if self._objective is Objective:
+                Problem.of(problem)  # A loss that is flat because it is unknown is still an error.
             record = StepRecord(loss=problem.loss, new_loss=problem.loss)
             converged = not stochastic and not data.parameters.paused
             outcome = Outcome(None, progress.memory, record, converged)
         else:
-            outcome = self._propose(problem, progress.memory, stochastic)
+            outcome = self._outcome(data, problem, progress.but(watch=watch))
         if outcome.point is not None:
             data.parameters.write(outcome.point)
             torch.autograd.graph.increment_version(data.parameters.tensors)
@@ -265,7 +286,8 @@ class GaussNewtonOptimizer(torch.optim.Optimizer, Generic[_O, _M, _P]):
 
     def state_dict(self) -> dict[str, Any]:
         """The options and all that the next step depends on, with a format version."""
-        return {**super().state_dict(), checkpoint.KEY: self._stored()}
+        state = super().state_dict()
+        return {**state, "state": cloned(state["state"]), checkpoint.KEY: self._stored()}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Resume. Options come from the state, except ``memory_budget`` and ``process_group``."""
@@ -274,6 +296,15 @@ class GaussNewtonOptimizer(torch.optim.Optimizer, Generic[_O, _M, _P]):
         super().load_state_dict({k: v for k, v in state_dict.items() if k != checkpoint.KEY})
         self._options = dataclasses.replace(options, memory_budget=self._options.memory_budget)
         self._progress = progress
+        # PyTorch has cast the states to their parameters' dtype, which bfloat16 must not decide.
+        saved = (index for group in state_dict["param_groups"] for index in group["params"])
+        for index, p in zip(
+            saved, (p for g in self.param_groups for p in g["params"]), strict=True
+        ):
+            dtype = torch.promote_types(p.dtype, torch.float32)
+            for name, value in state_dict["state"].get(index, {}).items():
+                if isinstance(value, Tensor):
+                    self.state[p][name] = value.to(p.device, dtype, copy=True)
 
     def __getstate__(self) -> dict[str, Any]:
         # A process group and a callback's guards belong to one run, and cannot be pickled.
@@ -284,4 +315,4 @@ class GaussNewtonOptimizer(torch.optim.Optimizer, Generic[_O, _M, _P]):
         super().__setstate__({k: v for k, v in state.items() if k != checkpoint.KEY})
         if checkpoint.KEY in state:  # load_state_dict comes here too, without it.
             self._options, self._progress = self._restored(state[checkpoint.KEY])
-            self._context, self._guards = Context(self._name), {}
+            self._reset_caches(None)

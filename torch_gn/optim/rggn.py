@@ -10,7 +10,8 @@ from torch.optim.optimizer import ParamsT
 
 from torch_gn import checks
 from torch_gn.objective.problem import SmoothProblem
-from torch_gn.optim.base import GaussNewtonOptimizer, Memory, Options, Outcome, searched
+from torch_gn.optim.base import Options, Outcome, searched
+from torch_gn.optim.hybrid import HybridMemory, HybridOptimizer
 from torch_gn.solvers.quadratic.choice import DEFAULT_BUDGET, SOLVERS, Solver
 from torch_gn.solvers.quadratic.system import CG_ITERATIONS, CG_TOLERANCE
 from torch_gn.steps.adaptive import AdaptiveSearch
@@ -31,23 +32,28 @@ class RGGNOptions(Options):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        checks.one_of("solver", self.solver, ("auto", *SOLVERS))
+        checks.one_of("solver", self.solver, ("auto", "kronecker", *SOLVERS))
         checks.one_of("step_control", self.step_control, ("adaptive", "paper", "authors"))
         checks.number("damping", self.damping, optional=True)
         checks.one_of("geodesic", self.geodesic, (True, False))
         checks.one_of("diagonal_scaling", self.diagonal_scaling, (True, False))
         checks.count("inner_iterations", self.inner_iterations)
         checks.number("inner_tolerance", self.inner_tolerance)
+        if self.solver == "kronecker" and self.step_control != "adaptive":
+            raise ValueError(
+                f'step_control="{self.step_control}" needs an exact solver, not "kronecker". '
+                "Leave one of the two out."
+            )
 
 
 @dataclass(frozen=True, kw_only=True)
-class RGGNMemory(Memory):
+class RGGNMemory(HybridMemory):
     solver: Solver
     rule: AdaptiveSearch | Doubling
     minibatch: MinibatchRule = field(default_factory=MinibatchRule)
 
 
-class RGGN(GaussNewtonOptimizer[RGGNOptions, RGGNMemory, SmoothProblem]):
+class RGGN(HybridOptimizer[RGGNOptions, RGGNMemory]):
     """Regularised generalised Gauss-Newton: the first choice for any smooth loss.
 
     For a loss ``h(g(w))`` with Jacobian ``J`` of ``g`` and Hessian ``H`` of ``h``, a step solves
@@ -94,13 +100,13 @@ class RGGN(GaussNewtonOptimizer[RGGNOptions, RGGNMemory, SmoothProblem]):
     """
 
     _name = "RGGN"
-    _options_type, _objective = RGGNOptions, SmoothProblem
+    _options_type = RGGNOptions
 
     def __init__(
         self,
         params: ParamsT,
         weight_decay: float = 0.0,
-        solver: Literal["auto", "primal", "dual", "cg"] = "auto",
+        solver: Literal["auto", "primal", "dual", "cg", "kronecker"] = "auto",
         *,
         lr: float = 1.0,
         step_control: Literal["adaptive", "paper", "authors"] = "adaptive",
@@ -126,6 +132,12 @@ class RGGN(GaussNewtonOptimizer[RGGNOptions, RGGNMemory, SmoothProblem]):
         )
         defaults = {"lr": lr, "weight_decay": weight_decay}
         super().__init__(params, defaults, options, process_group)
+
+    def _cheap(self) -> bool | None:
+        options = self._options
+        if options.solver == "auto" and options.step_control == "adaptive":
+            return False if options.diagonal_scaling else None
+        return options.solver == "kronecker"
 
     def _first_memory(self) -> RGGNMemory:
         options = self._options

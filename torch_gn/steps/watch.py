@@ -24,17 +24,25 @@ class BatchWatch(Stored):
         inputs: A checksum of the last step's inputs, if no random number was drawn.
         repeats: The steps in a row that found the same data, counted up to twenty.
         short_runs: How many batches in a row were replaced before that, counted up to two.
+        compared: Whether any step has had a loss to expect.
     """
 
     expected: float | None = None
     inputs: float | None = None
     repeats: int = _MANY
     short_runs: int = 0
+    compared: bool = False
 
     @property
     def changing(self) -> bool:
         """One repeat can be chance, and a few can be a loop that takes several steps a batch."""
         return self.repeats < (_MANY if self.short_runs == _FEW else _FEW)
+
+    def is_unsure(self, thorough: bool) -> bool:
+        """Whether the next steps could change the verdict: a few repeats, or a single change."""
+        return 0 < self.repeats < _MANY or (
+            thorough and not self.repeats and self.short_runs < _FEW
+        )
 
     def observe(self, problem: Objective) -> BatchWatch:
         """Take in the start of a step."""
@@ -44,6 +52,7 @@ class BatchWatch(Stored):
         watch = dataclasses.replace(self, inputs=None if unknown else checksum)
         if self.expected is None:
             return watch
+        watch = watch.but(compared=True)
         # The tolerance allows for a reshuffled batch, and for kernels that add in any order.
         tolerance = max(1e-9, 100 * torch.finfo(problem.start.dtype).eps)
         if checksum == self.inputs and not unknown:
@@ -55,4 +64,4 @@ class BatchWatch(Stored):
 
     def expect(self, loss: float | None) -> BatchWatch:
         """Take in the loss at the end of a step."""
-        return dataclasses.replace(self, expected=loss)
+        return self if loss == self.expected else self.but(expected=loss)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from torch_gn.autograd.cost import pass_cost
 from torch_gn.jacobian.plan import Price
 from torch_gn.linalg import widest
 from torch_gn.objective.problem import Problem, SmoothProblem
@@ -19,7 +20,12 @@ DEFAULT_BUDGET = 2**31
 
 SOLVERS: dict[str, type[System]] = {cls.name: cls for cls in (Primal, Dual, ConjugateGradients)}
 
-_FEW_PARAMETERS = 100  # Up to here, a tall problem is not worth pricing.
+FEW_PARAMETERS = 100
+"""Up to here, a problem is not worth pricing."""
+
+MOMENT = 1e10
+"""Multiply-adds in a fraction of a second, below which exactness is worth more than time."""
+
 _CG_PASSES = 200
 _EXACT_WORTH = 20  # An exact step is worth about this many truncated ones.
 
@@ -86,7 +92,7 @@ def _choose(problem: Problem, solver: str, budget: float, entry_bytes: int) -> s
     if solver not in ("auto", "primal", "dual"):
         return solver
     rows, size = problem.rows, problem.size
-    if solver == "auto" and size <= min(rows, _FEW_PARAMETERS) and 64 * rows * size <= budget:
+    if solver == "auto" and size <= min(rows, FEW_PARAMETERS) and 64 * rows * size <= budget:
         return "primal"
     costs, one_pass, _ = estimate(problem, budget, entry_bytes)
     if solver != "auto":
@@ -94,12 +100,33 @@ def _choose(problem: Problem, solver: str, budget: float, entry_bytes: int) -> s
             remedy = 'Choose solver="auto" or "cg"'
             raise refuse(problem, f'solver="{solver}"', costs[solver].memory, budget, remedy)
         return solver
+    return _worthwhile_direct(costs, one_pass, budget) or "cg"
+
+
+def _worthwhile_direct(costs: dict[str, Estimate], one_pass: float, budget: float) -> str | None:
     best = cheapest_direct(costs, budget)
     if best is None:
-        return "cg"
+        return None
     time = costs[best].passes + costs[best].algebra / _EXACT_WORTH
-    # Below a fraction of a second, exactness is worth more than any saving.
-    return best if time <= max(_CG_PASSES * one_pass, 1e10) else "cg"
+    return best if time <= max(_CG_PASSES * one_pass, MOMENT) else None
+
+
+def gradient_cost(problem: Problem) -> float:
+    """The multiply-adds of a forward and a backward pass over all data. All ranks agree."""
+    with problem.ranks.together(), contextlib.closing(problem.batches()) as batches:
+        model = next(batches).model
+        share = problem.rows / max(1, sum(term.source.size for term in model.terms))
+        cost = share * pass_cost(model.graph)
+    return problem.ranks.largest(cost)[0]
+
+
+def exact_cost(problem: Problem, budget: float, gradient: float) -> tuple[bool, float]:
+    """Whether ``"auto"`` would take a direct solver, and the multiply-adds of its step."""
+    costs, one_pass, _ = estimate(problem, budget, problem.start.element_size())
+    best = _worthwhile_direct(costs, one_pass, budget)
+    if best is None:
+        return False, _CG_PASSES * gradient
+    return True, costs[best].passes + costs[best].algebra
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""Held-out loss against processor time on twelve deep-learning tasks."""

@@ -1,0 +1,100 @@
+"""The optimizer's own arithmetic: its precision, a fused kernel, and freedom from interrupts."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def _precision_switch(device: torch.device) -> tuple[str, str, Callable[[str], None]]:
+    """The present setting for float32 products, the exact one, and how to set it."""
+    try:
+        return torch.get_float32_matmul_precision(), "highest", torch.set_float32_matmul_precision
+    except RuntimeError:  # The user has set it for one backend, which must then be asked.
+        owner: Any = torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn
+        setter = functools.partial(setattr, owner.matmul, "fp32_precision")
+        return owner.matmul.fp32_precision, "ieee", setter
+
+
+@contextlib.contextmanager
+def full_precision(device: torch.device) -> Iterator[None]:
+    """Switch autocast and TF32 off."""
+    present, exact, switch = _precision_switch(device)
+    autocast = torch.is_autocast_enabled(device.type)
+    try:
+        if present != exact:
+            switch(exact)
+        if autocast:
+            torch.set_autocast_enabled(device.type, False)
+        yield
+    finally:
+        if present != exact:
+            switch(present)
+        if autocast:
+            torch.set_autocast_enabled(device.type, True)
+
+
+@contextlib.contextmanager
+def uninterrupted() -> Iterator[None]:
+    """Hold Ctrl-C back until an update in place is whole."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    # The public wrappers look each handler up in an enumeration, which takes ten times as long.
+    handlers: Any = vars(signal)["_signal"]
+    caught: list[Any] = []
+    before = handlers.getsignal(signal.SIGINT)
+    if not callable(before):
+        yield
+        return
+    handlers.signal(signal.SIGINT, lambda *arguments: caught.append(arguments))
+    try:
+        yield
+    finally:
+        handlers.signal(signal.SIGINT, before)
+        if caught:
+            before(*caught[0])
+
+
+@functools.cache
+def _long_ago(device: torch.device) -> list[Tensor]:
+    """A step count at which Adam's bias corrections are 1."""
+    return [torch.full((), 1e9, dtype=torch.float32, device=device)]
+
+
+def normalised_descent(
+    point: Tensor,
+    gradient: Tensor,
+    mean: Tensor,
+    square: Tensor,
+    length: float,
+    rates: tuple[float, float],
+    floor: float,
+) -> None:
+    """Update two running moments, and subtract ``length * mean / (sqrt(square) + floor)``.
+
+    This is fused Adam's kernel, which passes over memory once. It reads the four tensors as flat
+    memory, so they must be contiguous.
+    """
+    torch._fused_adam_(
+        [point],
+        [gradient],
+        [mean],
+        [square],
+        [],
+        _long_ago(point.device),
+        lr=length,
+        beta1=1 - rates[0],
+        beta2=1 - rates[1],
+        weight_decay=0.0,
+        eps=max(floor, 1e-18 if mean.dtype == torch.float32 else 1e-150),
+        amsgrad=False,
+        maximize=False,
+    )

@@ -1,0 +1,119 @@
+"""Runs a closure once, with a real backward pass, as a first-order optimizer would."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_gn.autograd import runtime
+from torch_gn.autograd.kernels import full_precision
+from torch_gn.objective.closure import Evaluation, backward_losses
+from torch_gn.objective.linearization import Linearization, unrelated_loss
+from torch_gn.objective.survey import Survey, survey_graph
+from torch_gn.parameters import Parameters
+
+_SMALL_BUFFER = 2**14
+
+
+class SinglePass:
+    """Keeps, from one step to the next, what makes a pass cheap to undo.
+
+    Only a pass that looks at the modules and the graph finds that out. It is a cache: no step
+    depends on it.
+    """
+
+    def __init__(self) -> None:
+        self._buffers: list[tuple[dict[str, Any], str]] | None = None
+        self._foreign = True
+
+    @contextlib.contextmanager
+    def undone_on_error(self, tensors: list[Tensor], look: bool) -> Iterator[None]:
+        """Clear the gradients. After an exception, put them and the models' buffers back."""
+        places = [] if look or self._buffers is None else self._buffers
+        kept = [table[name] for table, name in places]
+        copies = torch._foreach_mul(kept, 1) if kept else ()
+        saved = list(zip(places, kept, copies, strict=True))
+        gradients, seen = [p.grad for p in tensors], set()
+
+        def visit(module: nn.Module, _: object) -> None:
+            if id(module) not in seen:
+                seen.add(id(module))
+                table = runtime.own_buffers(module)
+                for name, buffer in table.items():
+                    if runtime.is_plain_buffer(buffer):
+                        saved.append(((table, name), buffer, buffer.detach().clone()))
+
+        looking = places is not self._buffers
+        try:
+            for tensor in tensors:
+                tensor.grad = None
+            with runtime.watch_modules(visit) if looking else contextlib.nullcontext():
+                yield
+        except BaseException:
+            for (table, name), buffer, copy in saved:
+                buffer.data, table[name] = buffer.data.resize_(copy.shape).copy_(copy), buffer
+            for tensor, gradient in zip(tensors, gradients, strict=True):
+                tensor.grad = gradient
+            raise
+        if looking:  # A large buffer that stays as it is, such as a mask, is not worth a copy.
+            self._buffers = [
+                (table, name)
+                for (table, name), _, copy in saved
+                if runtime.is_plain_buffer(table[name])
+                and (copy.numel() <= _SMALL_BUFFER or not torch.equal(table[name], copy))
+            ]
+
+    def run(
+        self,
+        closure: Callable[[], Any],
+        tensors: list[Tensor],
+        survey: tuple[Parameters, int] | None,
+    ) -> tuple[Tensor, Survey | None]:
+        """The loss, with ``.grad`` set. ``survey`` holds the parameters and a seed, if one is due."""
+        losses: list[Tensor] = []
+        surveys: list[Survey] = []
+
+        def note(roots: Any, weights: Any) -> None:
+            for loss in backward_losses(roots, weights):
+                losses.append(loss.detach())
+                if survey is not None and loss.isfinite():
+                    surveys.append(self._survey(loss, survey[0], survey[1] + len(surveys)))
+
+        with runtime.transparent_graph() if survey else contextlib.nullcontext():
+            with torch.enable_grad(), runtime.announced_backward(note):
+                try:
+                    returned = closure()
+                finally:
+                    torch.clear_autocast_cache()  # It would serve casts of the old parameters.
+            if not losses:
+                if any(p.grad is not None for p in tensors):  # The closure has set them itself.
+                    return torch.as_tensor(returned).detach(), None
+                note([returned], None)
+                returned.backward(inputs=tensors if self._foreign else None)
+        if all(p.grad is None for p in tensors):
+            raise unrelated_loss()
+        return sum(losses[1:], losses[0]), _joined(surveys)
+
+    def _survey(self, loss: Tensor, parameters: Parameters, seed: int) -> Survey:
+        with torch.no_grad(), full_precision(parameters.device):
+            model = Linearization(Evaluation(loss, backward=False), parameters, kinks=False)
+            self._foreign = bool(model.graph.foreign)
+            try:
+                return survey_graph(model, seed)
+            finally:
+                model.release()
+
+
+def _joined(surveys: list[Survey]) -> Survey | None:
+    """One survey of the sum of several losses."""
+    if len(surveys) < 2:
+        return surveys[0] if surveys else None
+    columns = zip(*(survey.samples for survey in surveys), strict=True)
+    parts = [[sample.to_dense() for sample in column if sample is not None] for column in columns]
+    samples = [sum(part[1:], part[0]) if part else None for part in parts]
+    return dataclasses.replace(surveys[0], samples=samples, work=sum(s.work for s in surveys))

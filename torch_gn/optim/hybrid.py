@@ -1,0 +1,202 @@
+"""Gives an optimizer cheap Kronecker steps beside its exact ones, and routes each call."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from torch_gn.autograd.kernels import full_precision, uninterrupted
+from torch_gn.objective import host
+from torch_gn.objective.closure import NoLossError
+from torch_gn.objective.data import Data, ManyBatches
+from torch_gn.objective.objective import Objective
+from torch_gn.objective.problem import AnyLossProblem, SmoothProblem
+from torch_gn.objective.single_pass import SinglePass
+from torch_gn.objective.survey import Survey, survey_problem
+from torch_gn.optim.base import GaussNewtonOptimizer, Memory, Options, Outcome, Progress
+from torch_gn.optim.kronecker_step import KroneckerStep
+from torch_gn.parameters import Parameters, trained
+from torch_gn.record import StepRecord
+from torch_gn.steps.contest import Contest, open_contest
+from torch_gn.steps.length import StepLength
+from torch_gn.steps.watch import BatchWatch
+from torch_gn.stored import cloned
+
+_CHECK_EVERY = 250  # Cheap steps between two tests of whether the data changes
+_SMALL = 10**5
+
+
+@dataclass(frozen=True, kw_only=True)
+class HybridMemory(Memory):
+    """The part that concerns cheap steps. Each parameter's own is in ``optimizer.state``.
+
+    Attributes:
+        contest: Chooses the kind of step.
+        length: The rule for cheap steps.
+        first_move: That of an exact first step, until the second shows whether it did harm.
+    """
+
+    contest: Contest | None = None
+    length: StepLength = field(default_factory=StepLength)
+    first_move: Tensor | None = None
+
+
+_O = TypeVar("_O", bound=Options)
+_M = TypeVar("_M", bound=HybridMemory)
+
+
+class HybridOptimizer(GaussNewtonOptimizer[_O, _M, Any]):
+    """A step takes one of three routes.
+
+    - With no closure, it is a cheap step from ``.grad``.
+    - A cheap step on one batch in one process runs the closure once, untouched.
+    - All others go through `Objective`, which can repeat the closure and sum over ranks.
+    """
+
+    _objective = SmoothProblem
+
+    def _cheap(self) -> bool | None:
+        """Whether the options ask for cheap steps or for exact ones. None leaves it open."""
+        raise NotImplementedError
+
+    def _reset_caches(self, process_group: Any) -> None:
+        super()._reset_caches(process_group)
+        self._single_pass = SinglePass()
+
+    def _dtypes(self) -> tuple[torch.dtype, ...]:
+        return super()._dtypes() + (() if self._cheap() is False else (torch.bfloat16,))
+
+    def _step(self, closure: Callable[..., Any] | None, batches: Iterable[Any] | None) -> Any:
+        if batches is not None or (self._cheap() is False and closure is None):
+            return super()._step(closure, batches)
+        if closure is None:
+            self._take(KroneckerStep(self.param_groups, self.state), None, ())
+            return None
+        module = host.lightning_module(closure)
+        if module is not None and self._cheap() is not False and host.edits_gradients(module):
+            loss = closure()
+            self._take(KroneckerStep(self.param_groups, self.state), None, ())
+            return loss
+        if not (callable(closure) and self._may_pass_once()):
+            return super()._step(closure, batches)
+        try:
+            return self._pass_once(closure)
+        except NoLossError:
+            if module is None or not module.automatic_optimization:
+                raise
+            return self.param_groups[0]["params"][0].new_zeros(())
+
+    def _may_pass_once(self) -> bool:
+        progress, context = self._progress, self._context
+        contest, watch = progress.memory.contest, progress.watch
+        if context.last_group is not None or context.process_group is not None:
+            return False
+        if not context.met_ranks and dist.is_initialized() and dist.get_world_size() > 1:
+            return False
+        watching = watch.expected is not None or self._is_check_due(progress.memory)
+        return (
+            contest is not None
+            and contest.cheap
+            and contest.stochastic == self._is_stochastic(watch)
+            and not watching
+            and progress.trained == trained(self.param_groups)
+        )
+
+    def _is_check_due(self, memory: _M) -> bool:
+        return self._options.stochastic is None and memory.length.steps % _CHECK_EVERY == 0
+
+    def _pass_once(self, closure: Callable[[], Any]) -> Tensor:
+        everything = (p for group in self.param_groups for p in group["params"])
+        tensors = [p for p, moves in zip(everything, self._progress.trained, strict=True) if moves]
+        length = self._progress.memory.length
+        due = (Parameters(self.param_groups), length.steps) if length.survey_due else None
+        with self._single_pass.undone_on_error(tensors, look=due is not None):
+            loss, survey = self._single_pass.run(closure, tensors, due)
+            step = KroneckerStep(self.param_groups, self.state, loss=loss)
+            self._take(step, survey, tensors)
+        return loss
+
+    def _take(self, step: KroneckerStep, survey: Survey | None, tensors: Iterable[Tensor]) -> None:
+        """Finish a step that needs no `Objective`."""
+        progress, device = self._progress, self.param_groups[0]["params"][0].device
+        memory, watch, contest = progress.memory, progress.watch, progress.memory.contest
+        stochastic = self._options.stochastic is not False
+        if step.loss is not None and contest is not None:
+            contest, stochastic = contest.after(step.loss), self._is_stochastic(watch)
+        with torch.no_grad(), full_precision(device):
+            length, record = step.prepare(memory.length, stochastic, survey, tensors)
+            memory = memory.but(length=length, contest=contest, first_move=None)
+            with uninterrupted():
+                step.commit()
+                self._progress = progress.but(
+                    memory=memory, record=record, converged=False, watch=watch.expect(None)
+                )
+
+    def _linearize(self, data: Data, memory: _M) -> Objective:
+        if self._cheap() is False:
+            return SmoothProblem(data)
+        cheap = memory.contest is not None and memory.contest.cheap
+        return Objective(data) if cheap and not memory.length.survey_due else AnyLossProblem(data)
+
+    def _outcome(self, data: Data, problem: Any, progress: Progress[_M]) -> Outcome[_M]:
+        memory, stochastic = progress.memory, self._is_stochastic(progress.watch)
+        if self._cheap() is False:
+            return self._propose(problem, memory, stochastic)
+        contest, first = memory.contest, memory.contest is None and not progress.watch.compared
+        changed = contest is None or contest.stochastic != stochastic
+        if changed or (
+            not stochastic and getattr(problem, "rows", None) not in (None, contest.rows)
+        ):  # type: ignore[union-attr]
+            problem = problem if isinstance(problem, SmoothProblem) else AnyLossProblem.of(problem)
+            unknown = (
+                first and self._options.stochastic is None and not isinstance(data, ManyBatches)
+            )
+            contest = self._open(problem, None if unknown else stochastic)
+        assert contest is not None
+        own = {"contest": contest.after(problem.loss), "length": memory.length, "first_move": None}
+        if not contest.cheap:
+            outcome = self._propose(problem, memory, stochastic)
+            if contest.stochastic is None and outcome.point is not None:
+                own["first_move"] = outcome.point - problem.start
+            return dataclasses.replace(outcome, memory=outcome.memory.but(**own))
+        if memory.first_move is not None and stochastic:
+            trial = problem.evaluate(-memory.first_move)
+            if trial.loss < problem.loss:  # The first step has only fitted its own batch.
+                record = StepRecord(loss=problem.loss, new_loss=trial.loss)
+                return Outcome(problem.start + trial.move, self._first_memory().but(**own), record)
+        return self._summed_step(problem, memory.but(**own), progress.watch)
+
+    def _open(self, problem: SmoothProblem, stochastic: bool | None) -> Contest:
+        coarse = any(p.dtype == torch.bfloat16 for p in problem.parameters.tensors)
+        if self._cheap() or coarse:
+            return Contest(cheap=True, stochastic=stochastic, rows=problem.rows)
+        return open_contest(problem, stochastic, self._options.memory_budget)
+
+    def _summed_step(self, problem: Objective, memory: _M, watch: BatchWatch) -> Outcome[_M]:
+        """A cheap step on an objective. Its new loss tells the next step if the data changes."""
+        length, tensors, survey = memory.length, problem.parameters.tensors, None
+        unsure = self._options.stochastic is None and watch.is_unsure(problem.size <= _SMALL)
+        checking = unsure or self._is_check_due(memory)
+        states = cloned(dict(self.state)) if checking else self.state
+        # Batches that may be either are taken to change, which is the careful choice.
+        stochastic = memory.contest is None or memory.contest.stochastic is not False
+        with full_precision(problem.start.device):
+            if length.survey_due and isinstance(problem, SmoothProblem):
+                survey = survey_problem(problem, length.steps)
+            step = KroneckerStep(
+                self.param_groups, states, problem.data_gradients(), problem.data_loss
+            )
+            length, record = step.prepare(length, stochastic, survey, tensors)
+            with uninterrupted():
+                step.commit()
+        point = problem.parameters.read()
+        if checking:
+            record = record.but(new_loss=problem.evaluate(point - problem.start).loss)
+            self.state.update(states)
+        return Outcome(point, memory.but(length=length), record)

@@ -1,0 +1,172 @@
+"""A cheap step: pairs the Kronecker solver with its length rule, over all parameters."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, MutableMapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_gn.objective.objective import require_finite
+from torch_gn.objective.survey import Survey
+from torch_gn.record import APPROXIMATE, FIRST_ORDER, StepRecord
+from torch_gn.solvers.quadratic.kronecker import moments
+from torch_gn.solvers.quadratic.kronecker.blocks import matrix_shape, plan_blocks
+from torch_gn.solvers.quadratic.kronecker.moments import State
+from torch_gn.steps.length import StepLength, tensor_scale
+
+_VECTOR = 1.0
+
+
+@dataclass(slots=True)
+class _Member:
+    """A parameter that has a gradient in this step."""
+
+    parameter: Tensor
+    gradient: Tensor  # Dense, at least float32, and with the weight decay
+    rate: float
+    decay: float
+    state: State
+    norm: float = 0.0
+
+
+class KroneckerStep:
+    """Prepares a step without changing anything; `commit` then takes it.
+
+    Args:
+        groups: The optimizer's parameter groups.
+        states: Its ``state``.
+        gradients: Those of the closure's loss, by parameter.
+        loss: That loss, if it is known.
+
+    Attributes:
+        loss: The objective, with the weight decay.
+    """
+
+    def __init__(
+        self,
+        groups: Sequence[dict[str, Any]],
+        states: MutableMapping[Tensor, State],
+        gradients: dict[Tensor, Tensor | None] | None = None,
+        loss: Tensor | float | None = None,
+    ) -> None:
+        self._states, self._rates = states, [float(group["lr"]) for group in groups]
+        self._members: list[_Member] = []
+        for group, rate in zip(groups, self._rates, strict=True):
+            decay = float(group["weight_decay"])
+            for parameter in group["params"] if rate or not any(self._rates) else ():
+                gradient = parameter.grad if gradients is None else gradients.get(parameter)
+                if gradient is not None and parameter.numel():
+                    gradient = _dense(gradient, parameter, decay)
+                    state = states.get(parameter) or {}
+                    self._members.append(_Member(parameter, gradient, rate, decay, state))
+        self._measure(loss)
+
+    def _measure(self, loss: Tensor | float | None) -> None:
+        """All that a step must know of the device's values, in one read."""
+        members = self._members
+        decaying = [m for m in members if m.decay and loss is not None]
+        tensors = [*(m.gradient for m in members), *(m.parameter.detach() for m in decaying)]
+        values = [*torch._foreach_norm(tensors)] if tensors else []
+        if isinstance(loss, Tensor):
+            values.append(loss.reshape(()))
+        read = torch.stack(values).tolist() if values else []
+        self.loss = read.pop() if isinstance(loss, Tensor) else loss
+        for member, norm in zip(members, read, strict=False):
+            member.norm = norm
+        for member, norm in zip(decaying, read[len(members) :], strict=True):
+            self.loss += member.decay * norm**2 / 2
+        self.gradient_norm = math.hypot(*read[: len(members)])
+        require_finite(self.loss or 0.0, self.gradient_norm)
+
+    def _begin(self, work: float | None) -> list[_Member]:
+        """Give the parameters that have no state one."""
+        fresh = [m for m in self._members if not m.state]
+        matrices = [m for m in fresh if m.parameter.ndim > 1 and not _is_table(m.gradient)]
+        planned = plan_blocks([matrix_shape(m.parameter.shape) for m in matrices], work)
+        blocks = dict(zip(map(id, matrices), planned, strict=True))
+        for member in fresh:
+            member.state = moments.begin(member.parameter, blocks.get(id(member), (1, 1)))
+            rows, columns = matrix_shape(member.parameter.shape)
+            size = float(member.parameter.norm()) / math.sqrt(rows * columns)
+            member.state["scale"] = (
+                tensor_scale(columns, size) if member.parameter.ndim > 1 else 0.0
+            )
+        scales = [math.log(m.state["scale"]) for m in fresh if m.state["scale"]]
+        for member in fresh:
+            member.state["scale"] = member.state["scale"] or _VECTOR * math.exp(
+                sum(scales) / max(len(scales), 1)
+            )
+        return fresh
+
+    def _slope(self) -> float:
+        spreads = torch.stack([moments.spread(m.state) for m in self._members]).tolist()
+        slope = 0.0
+        for member, (root, signal) in zip(self._members, spreads, strict=True):
+            member.state["rho"] = signal / (root or 1)
+            slope += member.state["scale"] * (
+                root or member.norm * math.sqrt(member.gradient.numel()) / 2
+            )
+        return slope
+
+    def prepare(
+        self,
+        rule: StepLength,
+        stochastic: bool,
+        survey: Survey | None = None,
+        surveyed: Iterable[Tensor] = (),
+    ) -> tuple[StepLength, StepRecord]:
+        """Renew the curvature if that is due, and find the length. Returns the next rule."""
+        rule, renewing = rule.observed(self.loss), []
+        if not all(member.state for member in self._members):
+            renewing = self._begin(survey and survey.work)
+        if rule.survey_due and self._members:
+            renewing = self._members
+        samples = dict(zip(surveyed, survey.samples, strict=True)) if survey else {}
+        sampled = any(sample is not None for sample in samples.values())
+        for member in renewing:
+            member.state = dict(member.state)
+            if moments.is_rotated(member.state):
+                sample = samples.get(member.parameter)
+                sample = member.gradient if sample is None else sample.to_dense()
+                member.state.update(moments.renewed(member.state, sample))
+        if renewing is self._members:
+            rule = rule.surveyed(self._slope(), survey is not None and survey.squares, sampled)
+        self._length, self._momentum = rule.length(stochastic), rule.momentum(stochastic)
+        informed = rule.sampled and self.loss is not None
+        record = StepRecord(
+            loss=self.loss,
+            gradient_norm=self.gradient_norm,
+            accepted=any(member.rate and member.norm for member in self._members),
+            solver="kronecker",
+            jacobian="matrix-free" if sampled else "stored" if informed else "none",
+            method=APPROXIMATE if informed else FIRST_ORDER,
+            stochastic=stochastic,
+        )
+        return rule.after(self._rates, stochastic), record
+
+    def commit(self) -> None:
+        """Update the states and the parameters, in place."""
+        for member in self._members:
+            parameter, state = member.parameter, member.state
+            length = member.rate * self._length * state["scale"]
+            moments.advance(parameter, member.gradient, member.norm, state, length, self._momentum)
+            self._states[parameter] = state
+        torch.autograd.graph.increment_version([member.parameter for member in self._members])
+
+
+def _dense(gradient: Tensor, parameter: Tensor, decay: float) -> Tensor:
+    if gradient.is_sparse:
+        gradient = gradient.to_dense()
+    if gradient.dtype != parameter.dtype or gradient.dtype == torch.bfloat16:
+        gradient = gradient.to(torch.promote_types(parameter.dtype, torch.float32))
+    return gradient.add(parameter.detach(), alpha=decay) if decay else gradient
+
+
+def _is_table(gradient: Tensor) -> bool:
+    """Whether a batch looks up a few of many rows. Turning all of them would not pay."""
+    used = int(gradient.flatten(1).ne(0).any(1).sum())
+    return len(gradient) > 256 and 0 < used < len(gradient) / 2

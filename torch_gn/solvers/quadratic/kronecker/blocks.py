@@ -1,0 +1,70 @@
+"""Cuts each factor into diagonal blocks, small enough for the step's time and memory."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+
+import torch
+
+Blocks = tuple[int, int]
+"""The size of a block on a matrix's output side and on its input side. 1 leaves a side alone."""
+
+_LARGEST = 256
+_SMALLEST = 8  # Blocks of a longer side that are smaller than this gain nothing.
+_TIME = 0.25  # Rotations may take this share of the model's forward and backward passes.
+_FREE = 2e6  # Multiply-adds that take no longer than the interpreter's part of a step
+_MEMORY = 4  # Entries of factors and bases per weight. The two moments take two more.
+_USUAL_ROWS = 512  # What is assumed of a batch that cannot be seen
+_THIN = 2 * 64**2  # Entries that even a single row may take, if matrices are planned one by one
+
+
+def matrix_shape(shape: torch.Size) -> tuple[int, int]:
+    """A weight as ``(out, in)``. A vector is one row."""
+    return (shape[0], shape[1:].numel()) if len(shape) > 1 else (1, shape.numel())
+
+
+@functools.cache
+def _block(side: int, limit: int) -> int:
+    if side <= limit:
+        return side
+    return next((size for size in range(limit, _SMALLEST - 1, -1) if side % size == 0), 1)
+
+
+def _cut(shapes: Sequence[tuple[int, int]], time: float, memory: float) -> list[Blocks]:
+    """Shrink the dearest block until all fit. The input side matters more, and goes last."""
+    blocks = [[_block(side, _LARGEST) for side in shape] for shape in shapes]
+    sides = [(i, axis) for i in range(len(shapes)) for axis in (0, 1)]
+
+    def size(side: tuple[int, int]) -> int:
+        return blocks[side[0]][side[1]] if blocks[side[0]][side[1]] > 1 else 0
+
+    def entries(side: tuple[int, int]) -> float:
+        return 2 * size(side) * shapes[side[0]][side[1]]
+
+    def work(side: tuple[int, int]) -> float:
+        return 2 * size(side) * shapes[side[0]][0] * shapes[side[0]][1]
+
+    for cost, limit in ((work, time), (entries, memory)):
+        excess = sum(map(cost, sides)) - limit
+        while excess > 0:
+            i, axis = side = max(sides, key=lambda side: cost(side) * (3, 1)[side[1]])
+            before = cost(side)
+            blocks[i][axis] = _block(shapes[i][axis], blocks[i][axis] - 1)
+            excess -= before - cost(side)
+    return [(left, right) for left, right in blocks]
+
+
+def plan_blocks(shapes: Sequence[tuple[int, int]], work: float | None) -> list[Blocks]:
+    """The blocks of some matrices, for a model whose passes take ``work`` multiply-adds.
+
+    If that is unknown, each matrix is planned alone, so that it does not matter which optimizer
+    holds the others.
+    """
+    sizes = [rows * columns for rows, columns in shapes]
+    if work is not None:
+        return _cut(shapes, _TIME * work + _FREE, _MEMORY * sum(sizes))
+    return [
+        _cut([shape], _TIME * 3 * _USUAL_ROWS * size, max(_MEMORY * size, _THIN))[0]
+        for shape, size in zip(shapes, sizes, strict=True)
+    ]

@@ -1,0 +1,77 @@
+"""One side of a weight matrix: its block-diagonal factor, and that factor's eigenbasis.
+
+A *sample* is a matrix ``G`` with ``E[vec G vec G^T]`` equal to the curvature. The factors are the
+means of ``G G^T`` and ``G^T G``. Factors and bases are ``(blocks, size, size)``.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+_SHIFT = 1e-6  # Keeps a basis where it is in directions that no sample has reached
+
+
+def in_blocks(matrix: Tensor, axis: int, size: int) -> Tensor:
+    """A view ``(blocks, size, other side)`` of a contiguous matrix."""
+    rows, columns = matrix.shape
+    if axis == 0:
+        return matrix.view(-1, size, columns)
+    return matrix.as_strided((columns // size, size, rows), (size, 1, columns))
+
+
+def identity(side: int, size: int, like: Tensor) -> Tensor:
+    """The basis that turns nothing."""
+    return torch.eye(size, dtype=like.dtype, device=like.device).repeat(side // size, 1, 1)
+
+
+def unit(sample: Tensor) -> Tensor:
+    """A sample of length 1, so that no batch outweighs the others. Zero if it is not finite."""
+    sample = sample / sample.abs().amax()
+    return sample.div_(sample.norm()).nan_to_num_(0.0, 0.0, 0.0)
+
+
+def with_sample(factor: Tensor, sample: Tensor, axis: int, weight: float) -> Tensor:
+    """The running mean after one more sample."""
+    blocks = in_blocks(sample, axis, factor.shape[1])
+    return torch.baddbmm(factor, blocks, blocks.mT, beta=1 - weight, alpha=weight)
+
+
+def eigenbasis(factor: Tensor, basis: Tensor, rounds: int = 1) -> tuple[Tensor, Tensor]:
+    """A better orthonormal basis, and its eigenvalues ``(blocks, size)`` relative to their mean.
+
+    Power steps with a QR factorisation, unlike ``eigh``, have a result for every finite matrix.
+    """
+    mean = factor.diagonal(0, 1, 2).mean()
+    factor = factor / mean.clamp_min(torch.finfo(mean.dtype).tiny ** 0.5)
+    for _ in range(rounds):
+        image = torch.baddbmm(basis, factor, basis, beta=_SHIFT)
+        order = (image * basis).sum(1, keepdim=True).argsort(dim=2, descending=True, stable=True)
+        basis = torch.linalg.qr(image.gather(2, order.expand_as(image)))[0]
+    return basis.contiguous(), (torch.bmm(factor, basis) * basis).sum(1).clamp_min_(0)
+
+
+def rotate(matrix: Tensor, left: Tensor | None, right: Tensor | None) -> Tensor:
+    """``left^T matrix right``, contiguous, and transposed if there is a ``right``."""
+    rows, columns = matrix.shape
+    if left is not None:
+        matrix = torch.bmm(left.mT, in_blocks(matrix, 0, left.shape[1])).view(rows, columns)
+    if right is not None:
+        matrix = torch.bmm(right.mT, in_blocks(matrix, 1, right.shape[1])).view(columns, rows)
+    return matrix
+
+
+def add_rotated_back(
+    out: Tensor, rotated: Tensor, left: Tensor | None, right: Tensor | None
+) -> Tensor:
+    """Add the adjoint of `rotate` to a contiguous matrix."""
+    if right is None:
+        if left is None:
+            return out.add_(rotated)
+        in_blocks(out, 0, left.shape[1]).baddbmm_(left, in_blocks(rotated, 0, left.shape[1]))
+    elif left is None:
+        in_blocks(out, 1, right.shape[1]).baddbmm_(right, in_blocks(rotated, 0, right.shape[1]))
+    else:
+        half = torch.bmm(right, in_blocks(rotated, 0, right.shape[1])).view(rotated.shape)
+        in_blocks(out, 0, left.shape[1]).baddbmm_(left, in_blocks(half, 1, left.shape[1]))
+    return out

@@ -1,0 +1,129 @@
+"""The step of one parameter: its gradient's mean over its root mean square, in the eigenbasis.
+
+The state is a plain dictionary, as ``optimizer.state`` wants it:
+
+- ``step``: the gradients so far.
+- ``mean``, ``square``: the running moments of the rotated gradient.
+- ``typical``: the running mean of the gradient's squared norm.
+- ``left_factor``, ``left_basis`` and the same for ``right``, for each side that is rotated. The
+  columns of a basis are orthogonal, and longer where the curvature is lower.
+- ``samples``: the samples in the factors.
+- ``remainder``: for a bfloat16 parameter, what rounding has kept from it so far.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_gn.autograd.kernels import normalised_descent
+from torch_gn.solvers.quadratic.kronecker import factors
+from torch_gn.solvers.quadratic.kronecker.blocks import Blocks, matrix_shape
+
+State = dict[str, Any]
+
+_SIDES = (("left_factor", "left_basis"), ("right_factor", "right_basis"))
+_NEW_SAMPLE = 0.1
+_STRETCH = 0.2  # A direction is lengthened by its eigenvalue to minus this power.
+_FLAT = 0.03  # Eigenvalues count as at least this, relative to their mean.
+_LONGEST_MEMORY = 0.002
+_FLOOR = 1e-4  # Entries this far below a tensor's typical one are rounding error.
+_WILD = 20.0
+_OPENING = 8
+
+
+def begin(parameter: Tensor, blocks: Blocks) -> State:
+    """The state before the first gradient."""
+    dtype = torch.promote_types(parameter.dtype, torch.float32)
+    shape = matrix_shape(parameter.shape)
+    mean = torch.zeros(shape[:: -1 if blocks[1] > 1 else 1], dtype=dtype, device=parameter.device)
+    state = {"step": 0, "samples": 0, "typical": 0.0, "mean": mean, "square": mean.clone()}
+    for (factor, basis), side, size in zip(_SIDES, shape, blocks, strict=True):
+        if size > 1:
+            state[basis] = factors.identity(side, size, mean)
+            state[factor] = torch.zeros_like(state[basis])
+    if dtype != parameter.dtype:
+        state["remainder"] = mean.new_zeros(shape)
+    return state
+
+
+def is_rotated(state: State) -> bool:
+    """Whether the parameter has a factor."""
+    return "left_basis" in state or "right_basis" in state
+
+
+def renewed(state: State, sample: Tensor) -> State:
+    """New factors and bases after one more sample, and the moments in those bases."""
+    count, mean, square = state["samples"] + 1, state["mean"], state["square"]
+    sample = factors.unit(sample.reshape(len(sample), -1).to(mean.dtype).contiguous())
+    changes: State = {"samples": count}
+    transposed = "right_basis" in state
+    for axis, (factor, basis) in enumerate(_SIDES):
+        if basis in state:
+            weight = max(1 / count, _NEW_SAMPLE)
+            changes[factor] = factors.with_sample(state[factor], sample, axis, weight)
+            lengths = state[basis].norm(dim=1, keepdim=True)
+            old = state[basis] / lengths
+            new, values = factors.eigenbasis(changes[factor], old, 2 if count == 1 else 1)
+            stretch = ((values + _FLAT) / (1 + _FLAT)).pow_(-_STRETCH)
+            changes[basis] = new * (stretch / stretch.square().mean().sqrt())[:, None]
+            # Maps old coordinates to new ones. Its square does so for uncorrelated variances.
+            turn = torch.bmm(changes[basis].mT, old / lengths)
+            mean = _turned(mean, turn, int(transposed and axis == 0))
+            square = _turned(square, turn.square(), int(transposed and axis == 0))
+    return {**changes, "mean": mean, "square": square}
+
+
+def _turned(matrix: Tensor, turn: Tensor, axis: int) -> Tensor:
+    result = torch.bmm(turn, factors.in_blocks(matrix, axis, turn.shape[1]))
+    return result.view(matrix.shape) if axis == 0 else result.flatten(0, 1).T.contiguous()
+
+
+def spread(state: State) -> Tensor:
+    """Two sums over the entries: of the gradient's root mean square, and of ``mean^2`` over it."""
+    root = state["square"].sqrt().view(-1)
+    mean = state["mean"].view(-1)
+    return torch.stack([root.sum(), mean @ (mean / root).nan_to_num_(0.0, 0.0, 0.0)])
+
+
+def _admit(state: State, norm: float) -> float:
+    """Count a gradient in. Returns the factor that keeps an outlier from spoiling the moments."""
+    square, typical = norm * norm, state["typical"]
+    if typical == 0 or (state["step"] <= _OPENING and 0 < _WILD**4 * square < typical):
+        state["step"], typical = 0, square  # The outlier came first. The next mean forgets it.
+    admitted = min(square, _WILD**2 * typical)
+    state["step"] += 1
+    state["typical"] = typical + _forgetting(state["step"]) * (admitted - typical)
+    return math.sqrt(admitted / square) if admitted < square else 1.0
+
+
+def _forgetting(step: int) -> float:
+    return max(1 / step, 10 / (step + 200), _LONGEST_MEMORY)
+
+
+def advance(
+    parameter: Tensor, gradient: Tensor, norm: float, state: State, length: float, momentum: float
+) -> None:
+    """Update the moments and move the parameter, in place. ``norm`` is the gradient's."""
+    mean, left, right = state["mean"], state.get("left_basis"), state.get("right_basis")
+    kept, step = _admit(state, norm), state["step"]
+    gradient = (gradient if kept == 1 else kept * gradient).contiguous()
+    floor = _FLOOR * math.sqrt(state["typical"] / mean.numel())
+    rates = (max(1 / step, 1 - momentum), _forgetting(step))
+    in_place = "remainder" not in state and parameter.is_contiguous()
+    if in_place and left is None and right is None:
+        normalised_descent(parameter, gradient, mean, state["square"], length, rates, floor)
+        return
+    shape = mean.shape if right is None else mean.shape[::-1]
+    rotated, move = factors.rotate(gradient.view(shape), left, right), torch.zeros_like(mean)
+    normalised_descent(move, rotated, mean, state["square"], length, rates, floor)
+    if in_place:
+        factors.add_rotated_back(parameter.view(shape), move, left, right)
+        return
+    total = state["remainder"] if "remainder" in state else mean.new_zeros(shape)
+    total = factors.add_rotated_back(total, move, left, right).view(parameter.shape)
+    parameter.copy_(total.add_(parameter))
+    total.sub_(parameter)

@@ -1,0 +1,119 @@
+"""How far a Kronecker step goes. The solver gives a direction whose entries are at most about 1.
+
+The length is the smaller of two bounds, times a scale for each tensor:
+
+- A ceiling in the units of the weights. The scale falls with a layer's fan-in, so that a step
+  changes wide and narrow layers' outputs alike, and is lower for weights that are unusually small.
+- Polyak's length, where the loss is known: a step along a batch's own gradient may remove a fixed
+  share of the loss. That shortens the steps of a pretrained model, and of a fit that nears zero.
+
+Both fall like the root of the number of steps on changing batches, so that their noise dies down
+whenever the run ends. While a scheduler is at work, that is left to it.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from torch_gn.stored import Stored
+
+_CEILING = 0.02
+_SHARE = 1.2
+_FIXED_SHARE = 0.3
+_HALF_LIFE = 100.0
+_WARM_UP = 15
+_MOMENTUM = 0.88
+_FIXED_MOMENTUM = 0.93
+_WIDTH = 64
+_SCHEDULED_PACE = 0.05
+_OPENING = 4
+_SURVEY_GAPS = (15, 50)
+
+
+def tensor_scale(fan_in: int, size: float) -> float:
+    """The scale of a matrix whose entries have this root mean square."""
+    usual = 1 / math.sqrt(3 * fan_in)  # That of PyTorch's initialisation
+    smallness = min(max(size / usual, 0.05), 1.0) if size else 1.0
+    return min(_WIDTH / fan_in, 1.0) * smallness
+
+
+@dataclass(frozen=True)
+class StepLength(Stored):
+    """The rule, with what it has seen of the run.
+
+    Attributes:
+        steps: Kronecker steps so far.
+        clock: The same, but slowed while a scheduler changes the rates.
+        rates: The groups' last ``lr``, and ``changed`` the step at which they last changed.
+        loss: The running mean of the loss, or None if no closure gives it.
+        opening: The lowest of the first losses.
+        negative: Whether the loss has been below zero, which then is no floor.
+        squares: Whether the loss is a sum of squares.
+        sampled: Whether the last survey found Gauss-Newton curvature.
+        slope: What a step of length 1 along one batch's gradient would take off that batch's loss.
+        next_survey: The step that renews the curvature.
+    """
+
+    steps: int = 0
+    clock: float = 0.0
+    rates: tuple[float, ...] = ()
+    changed: int = 0
+    loss: float | None = None
+    opening: float = math.inf
+    negative: bool = False
+    squares: bool = False
+    sampled: bool = False
+    slope: float = 0.0
+    next_survey: int = 0
+
+    @property
+    def survey_due(self) -> bool:
+        """Whether the next step renews the curvature."""
+        return self.steps >= self.next_survey
+
+    def surveyed(self, slope: float, squares: bool, sampled: bool) -> StepLength:
+        """Take in a survey. They grow rarer, as the curvature changes more slowly."""
+        least, most = _SURVEY_GAPS
+        gap = min(2 * self.steps + 2, least + self.steps // 25, most)
+        return self.but(slope=slope, squares=squares, sampled=sampled, next_survey=self.steps + gap)
+
+    def observed(self, loss: float | None) -> StepLength:
+        """Take in a batch's loss."""
+        if loss is None:
+            return self if self.loss is None else self.but(loss=None)
+        mean = loss if self.loss is None else self.loss
+        opening = self.opening
+        if self.steps < _OPENING or opening == math.inf:
+            mean = opening = min(opening, loss)  # The first batch may be an outlier too.
+        admitted = min(loss, mean + 20 * abs(mean)) if mean else loss
+        mean += max(0.02, min(1.0, 3 / (self.steps + 1))) * (admitted - mean)
+        return self.but(loss=mean, opening=opening, negative=self.negative or loss < 0)
+
+    def _removable(self, loss: float) -> float:
+        """The loss's own scale. A classifier's stays, however confident the model grows."""
+        if self.negative:
+            return max(abs(self.opening), self.opening - loss)
+        return loss if self.squares else math.sqrt(loss * max(self.opening, loss))
+
+    def length(self, stochastic: bool) -> float:
+        """The length for a tensor of scale 1, before ``lr``."""
+        length = _CEILING
+        if self.loss is not None and self.slope > 0:
+            share = _SHARE if stochastic else _FIXED_SHARE
+            length = min(length, share * self._removable(self.loss) / self.slope)
+        return (
+            length * min((self.steps + 1) / _WARM_UP, 1.0) / math.sqrt(1 + self.clock / _HALF_LIFE)
+        )
+
+    def momentum(self, stochastic: bool) -> float:
+        """The weight of the past in the gradient's mean."""
+        return _MOMENTUM if stochastic else _FIXED_MOMENTUM
+
+    def after(self, rates: Sequence[float], stochastic: bool) -> StepLength:
+        """The rule for the next step."""
+        steps, rates = self.steps + 1, tuple(rates)
+        changed = steps if self.rates and rates != self.rates else self.changed
+        pace = _SCHEDULED_PACE if 2 * changed > steps or not stochastic else 1.0
+        return self.but(steps=steps, clock=self.clock + pace, rates=rates, changed=changed)
