@@ -74,7 +74,7 @@ class SinglePass:
         tensors: list[Tensor],
         survey: tuple[Parameters, int] | None,
     ) -> tuple[Tensor, Survey | None]:
-        """The loss, with ``.grad`` set. ``survey`` holds the parameters and a seed, if one is due."""
+        """The loss, with ``.grad`` set. A survey that is due needs the parameters and a seed."""
         losses: list[Tensor] = []
         surveys: list[Survey] = []
 

@@ -128,7 +128,8 @@ class HybridOptimizer(GaussNewtonOptimizer[_O, _M, Any]):
         memory, watch, contest = progress.memory, progress.watch, progress.memory.contest
         stochastic = self._options.stochastic is not False
         if step.loss is not None and contest is not None:
-            contest, stochastic = contest.after(step.loss), self._is_stochastic(watch)
+            contest = contest.after(step.loss, memory.length.hurried)
+            stochastic = self._is_stochastic(watch)
         with torch.no_grad(), full_precision(device):
             length, record = step.prepare(memory.length, stochastic, survey, tensors)
             memory = memory.but(length=length, contest=contest, first_move=None)
@@ -148,18 +149,13 @@ class HybridOptimizer(GaussNewtonOptimizer[_O, _M, Any]):
         memory, stochastic = progress.memory, self._is_stochastic(progress.watch)
         if self._cheap() is False:
             return self._propose(problem, memory, stochastic)
-        contest, first = memory.contest, memory.contest is None and not progress.watch.compared
-        changed = contest is None or contest.stochastic != stochastic
-        if changed or (
-            not stochastic and getattr(problem, "rows", None) not in (None, contest.rows)
-        ):  # type: ignore[union-attr]
+        contest = memory.contest
+        if contest is None or not contest.suits(problem, stochastic):
             problem = problem if isinstance(problem, SmoothProblem) else AnyLossProblem.of(problem)
-            unknown = (
-                first and self._options.stochastic is None and not isinstance(data, ManyBatches)
-            )
-            contest = self._open(problem, None if unknown else stochastic)
-        assert contest is not None
-        own = {"contest": contest.after(problem.loss), "length": memory.length, "first_move": None}
+            known = progress.watch.compared or self._options.stochastic is not None
+            known = known or contest is not None or isinstance(data, ManyBatches)
+            contest = self._open(problem, stochastic if known else None)
+        own = {"contest": contest.after(problem.loss, memory.length.hurried), "length": memory.length, "first_move": None}
         if not contest.cheap:
             outcome = self._propose(problem, memory, stochastic)
             if contest.stochastic is None and outcome.point is not None:

@@ -16,9 +16,7 @@ from torch_gn.record import APPROXIMATE, FIRST_ORDER, StepRecord
 from torch_gn.solvers.quadratic.kronecker import moments
 from torch_gn.solvers.quadratic.kronecker.blocks import matrix_shape, plan_blocks
 from torch_gn.solvers.quadratic.kronecker.moments import State
-from torch_gn.steps.length import StepLength, tensor_scale
-
-_VECTOR = 1.0
+from torch_gn.steps.length import StepLength, next_boost, tensor_scale
 
 
 @dataclass(slots=True)
@@ -90,26 +88,26 @@ class KroneckerStep:
         blocks = dict(zip(map(id, matrices), planned, strict=True))
         for member in fresh:
             member.state = moments.begin(member.parameter, blocks.get(id(member), (1, 1)))
-            rows, columns = matrix_shape(member.parameter.shape)
-            size = float(member.parameter.norm()) / math.sqrt(rows * columns)
-            member.state["scale"] = (
-                tensor_scale(columns, size) if member.parameter.ndim > 1 else 0.0
-            )
-        scales = [math.log(m.state["scale"]) for m in fresh if m.state["scale"]]
-        for member in fresh:
-            member.state["scale"] = member.state["scale"] or _VECTOR * math.exp(
-                sum(scales) / max(len(scales), 1)
-            )
+            scale = tensor_scale(member.parameter.shape, float(member.parameter.norm()))
+            member.state.update(scale=scale, boost=1.0)
         return fresh
 
-    def _slope(self) -> float:
-        spreads = torch.stack([moments.spread(m.state) for m in self._members]).tolist()
+    def _rescale(self, warm: bool, stochastic: bool) -> float:
+        """Renew the tensors' scales, and return the loss's slope along a step of length 1."""
+        norms = torch._foreach_norm([member.parameter for member in self._members])
+        pairs = zip(self._members, norms, strict=True)
+        figures = [torch.stack([*moments.spread(m.state), norm]) for m, norm in pairs]
         slope = 0.0
-        for member, (root, signal) in zip(self._members, spreads, strict=True):
-            member.state["rho"] = signal / (root or 1)
-            slope += member.state["scale"] * (
-                root or member.norm * math.sqrt(member.gradient.numel()) / 2
-            )
+        for member, (root, signal, norm) in zip(
+            self._members, torch.stack(figures).tolist(), strict=True
+        ):
+            state = member.state
+            if warm and root:
+                state["scale"] = max(state["scale"], tensor_scale(member.parameter.shape, norm))
+                boost = next_boost(state["boost"], signal / root, member.gradient.numel())
+                state["boost"] = boost if stochastic else max(boost, 1.0)
+            root = root or member.norm * math.sqrt(member.gradient.numel()) / 2
+            slope += state["scale"] * state["boost"] * root
         return slope
 
     def prepare(
@@ -122,7 +120,7 @@ class KroneckerStep:
         """Renew the curvature if that is due, and find the length. Returns the next rule."""
         rule, renewing = rule.observed(self.loss), []
         if not all(member.state for member in self._members):
-            renewing = self._begin(survey and survey.work)
+            renewing = self._begin(survey.work if survey else None)
         if rule.survey_due and self._members:
             renewing = self._members
         samples = dict(zip(surveyed, survey.samples, strict=True)) if survey else {}
@@ -134,7 +132,12 @@ class KroneckerStep:
                 sample = member.gradient if sample is None else sample.to_dense()
                 member.state.update(moments.renewed(member.state, sample))
         if renewing is self._members:
-            rule = rule.surveyed(self._slope(), survey is not None and survey.squares, sampled)
+            rule = rule.surveyed(
+                slope=self._rescale(rule.warm, stochastic),
+                squares=survey is not None and survey.squares,
+                sampled=sampled,
+                hurried=any(m.state["boost"] > 10 and m.parameter.ndim > 1 for m in renewing),
+            )
         self._length, self._momentum = rule.length(stochastic), rule.momentum(stochastic)
         informed = rule.sampled and self.loss is not None
         record = StepRecord(
@@ -152,7 +155,7 @@ class KroneckerStep:
         """Update the states and the parameters, in place."""
         for member in self._members:
             parameter, state = member.parameter, member.state
-            length = member.rate * self._length * state["scale"]
+            length = member.rate * self._length * state["scale"] * state["boost"]
             moments.advance(parameter, member.gradient, member.norm, state, length, self._momentum)
             self._states[parameter] = state
         torch.autograd.graph.increment_version([member.parameter for member in self._members])

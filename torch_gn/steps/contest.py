@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+from torch_gn.objective.objective import Objective
 from torch_gn.objective.problem import SmoothProblem
 from torch_gn.solvers.quadratic.choice import FEW_PARAMETERS, MOMENT, exact_cost, gradient_cost
 from torch_gn.stored import Stored
@@ -15,8 +16,9 @@ from torch_gn.stored import Stored
 _DEAR = 300.0  # Up to this many passes, an exact step on fixed data pays from the start.
 _DEAR_BATCH = 100.0  # Up to this many, it may pay on batches without noise,
 _DEAR_TALL = 30.0  # and up to this many on batches that determine all parameters.
-_NOISE_FREE = 0.01
-_TRIAL = 16
+_NOISE_FREE = 0.05
+_PROGRESS = 0.7
+_TRIAL = 32
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,8 +35,13 @@ class Contest(Stored):
     stochastic: bool | None = None
     rows: int = 0
 
-    def after(self, loss: float) -> Contest:
-        """Take in the loss at the start of a step."""
+    def suits(self, problem: Objective, stochastic: bool) -> bool:
+        """Whether the choice was made for data of this kind and, if it is fixed, of this size."""
+        resized = isinstance(problem, SmoothProblem) and problem.rows != self.rows
+        return stochastic == self.stochastic and (stochastic or not resized)
+
+    def after(self, loss: float, hurried: bool = False) -> Contest:
+        """Take in the loss at the start of a step. ``hurried``: cheap steps are far too short."""
         return self
 
 
@@ -42,36 +49,41 @@ class Contest(Stored):
 class NoiseContest(Contest):
     """On changing batches, exact steps pay only where there is no noise to fit.
 
-    They are tried once the loss has fallen a hundredfold. They stay for as long as the loss halves
-    whenever their number doubles, which noise soon prevents. Each failure puts the next trial off.
+    Noise shows as a floor. So exact steps begin once the loss is far below its start and still
+    falling, or if the weights have far to go. They end when doubling their number no longer lowers
+    it, and each such failure puts the next trial off.
 
     Attributes:
-        level: The running mean of the loss, and ``mark`` what it has to get below.
+        level: The running mean of the loss, and ``past`` that over most of the run.
+        goal: What the level has to get below before a trial.
+        mark: The level when the exact steps last doubled in number; zero before any.
         steps: All steps, and ``stint`` the exact ones in a row.
-        due: The step before which no trial begins.
     """
 
     level: float = 0.0
+    past: float = 0.0
+    goal: float = 0.0
     mark: float = 0.0
     steps: int = 0
     stint: int = 0
-    due: int = _TRIAL
 
-    def after(self, loss: float) -> Contest:
-        steps = self.steps + 1
-        level = min(self.level or loss, loss) if steps <= 3 else 0.8 * self.level + 0.2 * loss
-        state = self.but(steps=steps, level=level)
-        if steps <= 3:
-            return state.but(mark=_NOISE_FREE * level)
+    def after(self, loss: float, hurried: bool = False) -> Contest:
+        steps, stint = self.steps + 1, 0 if self.cheap else self.stint + 1
+        if steps <= 3:  # One of the first batches may be an outlier.
+            level = min(self.level or loss, loss)
+            return self.but(steps=steps, level=level, past=level, goal=_NOISE_FREE * level)
+        level = self.level + max(0.1, 3 / steps) * (loss - self.level)
+        past = self.past + 2 / steps * (level - self.past)
+        state = self.but(steps=steps, stint=stint, level=level, past=past)
         if self.cheap:
-            begin = steps >= self.due and level < self.mark
-            return state.but(cheap=False, mark=level / 2, stint=0) if begin else state
-        stint = self.stint + 1
+            falling = level < min(self.goal, past / 1.5) and steps >= _TRIAL
+            begin = falling or (hurried and not self.mark)
+            return state.but(cheap=False, mark=level) if begin else state
         if stint < _TRIAL or stint.bit_count() > 1:
-            return state.but(stint=stint)
-        if level < self.mark:
-            return state.but(stint=stint, mark=level / 2)
-        return state.but(cheap=True, mark=level / 3, due=4 * steps)
+            return state
+        if level < _PROGRESS * self.mark:
+            return state.but(mark=level)
+        return state.but(cheap=True, mark=level, goal=level / 4)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -91,7 +103,7 @@ class StallContest(Contest):
     mark: float | None = None
     steps: int = 0
 
-    def after(self, loss: float) -> Contest:
+    def after(self, loss: float, hurried: bool = False) -> Contest:
         lowest, steps = min(self.lowest, loss), self.steps + 1
         mark = loss if self.mark is None else self.mark
         cost = steps / self.price if self.cheap else steps

@@ -16,27 +16,54 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from torch_gn.stored import Stored
 
-_CEILING = 0.02
-_SHARE = 1.2
+_CEILING = 0.022
+_SHARE = 1.5
+_FALLING_SHARE = 12.0
 _FIXED_SHARE = 0.3
-_HALF_LIFE = 100.0
+_HALF_LIFE = 80.0
 _WARM_UP = 15
-_MOMENTUM = 0.88
+_MOMENTUM = 0.8
 _FIXED_MOMENTUM = 0.93
 _WIDTH = 64
+_VECTOR = 0.3
+_AS_ZERO = 0.03  # Weights that start smaller than this are meant to be zero, and to grow.
+_STEADY = 0.25
+_NOISY = 0.16  # Pure noise has 0.11.
+_RINGING = 0.03
+_LARGEST_BOOST = 1e4
 _SCHEDULED_PACE = 0.05
 _OPENING = 4
-_SURVEY_GAPS = (15, 50)
+_SURVEY_GAPS = (20, 60)
 
 
-def tensor_scale(fan_in: int, size: float) -> float:
-    """The scale of a matrix whose entries have this root mean square."""
-    usual = 1 / math.sqrt(3 * fan_in)  # That of PyTorch's initialisation
-    smallness = min(max(size / usual, 0.05), 1.0) if size else 1.0
-    return min(_WIDTH / fan_in, 1.0) * smallness
+def tensor_scale(shape: Sequence[int], norm: float) -> float:
+    """The scale of a tensor. It depends on no other, so that sharding the state changes nothing."""
+    size = math.prod(shape)
+    if len(shape) < 2:
+        return _VECTOR * math.sqrt(min(_WIDTH / size, 1.0))
+    fan_in = size // shape[0]
+    smallness = norm / math.sqrt(shape[0] / 3)  # Against PyTorch's initialisation
+    return min(_WIDTH / fan_in, 1.0) * (smallness if _AS_ZERO < smallness < 1 else 1.0)
+
+
+def next_boost(boost: float, steadiness: float, size: int) -> float:
+    """A factor on a tensor's scale, which grows while its gradient keeps pointing one way.
+
+    ``steadiness`` is the gradient's squared mean over its mean square. So weights that have far to
+    go, as for targets that were not standardised, get there. A gradient that flips from step to
+    step, as in a full batch under too long a step, lowers the factor.
+    """
+    if steadiness > _STEADY + 0.5 / math.sqrt(size):
+        return min(4 * boost, _LARGEST_BOOST)
+    if boost > 1:
+        return max(boost / 2, 1.0) if steadiness < _NOISY else boost
+    if steadiness < _RINGING and size > _WIDTH:
+        return max(0.8 * boost, 0.02)
+    return min(1.25 * boost, 1.0)
 
 
 @dataclass(frozen=True)
@@ -48,10 +75,12 @@ class StepLength(Stored):
         clock: The same, but slowed while a scheduler changes the rates.
         rates: The groups' last ``lr``, and ``changed`` the step at which they last changed.
         loss: The running mean of the loss, or None if no closure gives it.
+        past: Its mean over a longer time.
         opening: The lowest of the first losses.
         negative: Whether the loss has been below zero, which then is no floor.
         squares: Whether the loss is a sum of squares.
         sampled: Whether the last survey found Gauss-Newton curvature.
+        hurried: Whether some tensor's steps were found far too short.
         slope: What a step of length 1 along one batch's gradient would take off that batch's loss.
         next_survey: The step that renews the curvature.
     """
@@ -61,10 +90,12 @@ class StepLength(Stored):
     rates: tuple[float, ...] = ()
     changed: int = 0
     loss: float | None = None
+    past: float = 0.0
     opening: float = math.inf
     negative: bool = False
     squares: bool = False
     sampled: bool = False
+    hurried: bool = False
     slope: float = 0.0
     next_survey: int = 0
 
@@ -73,23 +104,29 @@ class StepLength(Stored):
         """Whether the next step renews the curvature."""
         return self.steps >= self.next_survey
 
-    def surveyed(self, slope: float, squares: bool, sampled: bool) -> StepLength:
+    @property
+    def warm(self) -> bool:
+        """Whether the first fall of the loss is over, in which every gradient is steady."""
+        return self.steps >= 3 * _WARM_UP
+
+    def surveyed(self, **findings: Any) -> StepLength:
         """Take in a survey. They grow rarer, as the curvature changes more slowly."""
         least, most = _SURVEY_GAPS
         gap = min(2 * self.steps + 2, least + self.steps // 25, most)
-        return self.but(slope=slope, squares=squares, sampled=sampled, next_survey=self.steps + gap)
+        return self.but(next_survey=self.steps + gap, **findings)
 
     def observed(self, loss: float | None) -> StepLength:
         """Take in a batch's loss."""
         if loss is None:
             return self if self.loss is None else self.but(loss=None)
         mean = loss if self.loss is None else self.loss
-        opening = self.opening
+        opening, past = self.opening, self.past
         if self.steps < _OPENING or opening == math.inf:
-            mean = opening = min(opening, loss)  # The first batch may be an outlier too.
+            mean = past = opening = min(opening, loss)  # The first batch may be an outlier too.
         admitted = min(loss, mean + 20 * abs(mean)) if mean else loss
         mean += max(0.02, min(1.0, 3 / (self.steps + 1))) * (admitted - mean)
-        return self.but(loss=mean, opening=opening, negative=self.negative or loss < 0)
+        past += min(1.0, 3 / (self.steps + 1)) / 1.5 * (mean - past)
+        return self.but(loss=mean, past=past, opening=opening, negative=self.negative or loss < 0)
 
     def _removable(self, loss: float) -> float:
         """The loss's own scale. A classifier's stays, however confident the model grows."""
@@ -101,7 +138,9 @@ class StepLength(Stored):
         """The length for a tensor of scale 1, before ``lr``."""
         length = _CEILING
         if self.loss is not None and self.slope > 0:
-            share = _SHARE if stochastic else _FIXED_SHARE
+            # A regression whose loss still falls is not yet limited by noise.
+            falling = min(max(self.past / self.loss - 1, 0), 1) if self.squares and self.loss else 0
+            share = _SHARE + falling * (_FALLING_SHARE - _SHARE) if stochastic else _FIXED_SHARE
             length = min(length, share * self._removable(self.loss) / self.slope)
         return (
             length * min((self.steps + 1) / _WARM_UP, 1.0) / math.sqrt(1 + self.clock / _HALF_LIFE)

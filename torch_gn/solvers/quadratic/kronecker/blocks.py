@@ -11,12 +11,12 @@ Blocks = tuple[int, int]
 """The size of a block on a matrix's output side and on its input side. 1 leaves a side alone."""
 
 _LARGEST = 256
-_SMALLEST = 8  # Blocks of a longer side that are smaller than this gain nothing.
-_TIME = 0.25  # Rotations may take this share of the model's forward and backward passes.
+_SMALLEST = 32  # Smaller blocks of a longer side do more harm than good.
+_TIME = 0.1  # Rotations may take this share of the model's forward and backward passes.
 _FREE = 2e6  # Multiply-adds that take no longer than the interpreter's part of a step
-_MEMORY = 4  # Entries of factors and bases per weight. The two moments take two more.
-_USUAL_ROWS = 512  # What is assumed of a batch that cannot be seen
-_THIN = 2 * 64**2  # Entries that even a single row may take, if matrices are planned one by one
+_MEMORY = 4  # Entries of bases and eigenvalues per weight. The two moments take two more.
+_USUAL_ROWS = 1024  # What is assumed of a batch that cannot be seen
+_THIN = 65 * 64  # Entries that even a single row may take, if matrices are planned one by one
 
 
 def matrix_shape(shape: torch.Size) -> tuple[int, int]:
@@ -40,7 +40,7 @@ def _cut(shapes: Sequence[tuple[int, int]], time: float, memory: float) -> list[
         return blocks[side[0]][side[1]] if blocks[side[0]][side[1]] > 1 else 0
 
     def entries(side: tuple[int, int]) -> float:
-        return 2 * size(side) * shapes[side[0]][side[1]]
+        return (size(side) + 1) * shapes[side[0]][side[1]] if size(side) else 0
 
     def work(side: tuple[int, int]) -> float:
         return 2 * size(side) * shapes[side[0]][0] * shapes[side[0]][1]

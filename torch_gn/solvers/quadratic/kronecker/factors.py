@@ -1,7 +1,8 @@
 """One side of a weight matrix: its block-diagonal factor, and that factor's eigenbasis.
 
 A *sample* is a matrix ``G`` with ``E[vec G vec G^T]`` equal to the curvature. The factors are the
-means of ``G G^T`` and ``G^T G``. Factors and bases are ``(blocks, size, size)``.
+means of ``G G^T`` and ``G^T G``. A factor is kept only as its basis, ``(blocks, size, size)``,
+and its eigenvalues, ``(blocks, size)``, whose mean is about 1.
 """
 
 from __future__ import annotations
@@ -31,20 +32,17 @@ def unit(sample: Tensor) -> Tensor:
     return sample.div_(sample.norm()).nan_to_num_(0.0, 0.0, 0.0)
 
 
-def with_sample(factor: Tensor, sample: Tensor, axis: int, weight: float) -> Tensor:
-    """The running mean after one more sample."""
-    blocks = in_blocks(sample, axis, factor.shape[1])
-    return torch.baddbmm(factor, blocks, blocks.mT, beta=1 - weight, alpha=weight)
-
-
-def eigenbasis(factor: Tensor, basis: Tensor, rounds: int = 1) -> tuple[Tensor, Tensor]:
-    """A better orthonormal basis, and its eigenvalues ``(blocks, size)`` relative to their mean.
+def with_sample(
+    basis: Tensor, values: Tensor, sample: Tensor, axis: int, weight: float
+) -> tuple[Tensor, Tensor]:
+    """A factor's orthonormal basis and eigenvalues, after one more sample in its running mean.
 
     Power steps with a QR factorisation, unlike ``eigh``, have a result for every finite matrix.
     """
-    mean = factor.diagonal(0, 1, 2).mean()
-    factor = factor / mean.clamp_min(torch.finfo(mean.dtype).tiny ** 0.5)
-    for _ in range(rounds):
+    blocks = in_blocks(sample, axis, basis.shape[1])
+    factor = torch.bmm(basis * values[:, None], basis.mT)
+    factor.baddbmm_(blocks, blocks.mT, beta=1 - weight, alpha=weight * values.numel())
+    for _ in range(2 if weight == 1 else 1):
         image = torch.baddbmm(basis, factor, basis, beta=_SHIFT)
         order = (image * basis).sum(1, keepdim=True).argsort(dim=2, descending=True, stable=True)
         basis = torch.linalg.qr(image.gather(2, order.expand_as(image)))[0]

@@ -5,7 +5,7 @@ The state is a plain dictionary, as ``optimizer.state`` wants it:
 - ``step``: the gradients so far.
 - ``mean``, ``square``: the running moments of the rotated gradient.
 - ``typical``: the running mean of the gradient's squared norm.
-- ``left_factor``, ``left_basis`` and the same for ``right``, for each side that is rotated. The
+- ``left_values``, ``left_basis`` and the same for ``right``, for each side that is rotated. The
   columns of a basis are orthogonal, and longer where the curvature is lower.
 - ``samples``: the samples in the factors.
 - ``remainder``: for a bfloat16 parameter, what rounding has kept from it so far.
@@ -25,8 +25,8 @@ from torch_gn.solvers.quadratic.kronecker.blocks import Blocks, matrix_shape
 
 State = dict[str, Any]
 
-_SIDES = (("left_factor", "left_basis"), ("right_factor", "right_basis"))
-_NEW_SAMPLE = 0.1
+_SIDES = (("left_values", "left_basis"), ("right_values", "right_basis"))
+_NEW_SAMPLE = 0.15
 _STRETCH = 0.2  # A direction is lengthened by its eigenvalue to minus this power.
 _FLAT = 0.03  # Eigenvalues count as at least this, relative to their mean.
 _LONGEST_MEMORY = 0.002
@@ -40,11 +40,11 @@ def begin(parameter: Tensor, blocks: Blocks) -> State:
     dtype = torch.promote_types(parameter.dtype, torch.float32)
     shape = matrix_shape(parameter.shape)
     mean = torch.zeros(shape[:: -1 if blocks[1] > 1 else 1], dtype=dtype, device=parameter.device)
-    state = {"step": 0, "samples": 0, "typical": 0.0, "mean": mean, "square": mean.clone()}
-    for (factor, basis), side, size in zip(_SIDES, shape, blocks, strict=True):
+    state: State = {"step": 0, "samples": 0, "typical": 0.0, "mean": mean, "square": mean.clone()}
+    for (values, basis), side, size in zip(_SIDES, shape, blocks, strict=True):
         if size > 1:
             state[basis] = factors.identity(side, size, mean)
-            state[factor] = torch.zeros_like(state[basis])
+            state[values] = torch.zeros_like(state[basis][:, 0])
     if dtype != parameter.dtype:
         state["remainder"] = mean.new_zeros(shape)
     return state
@@ -61,14 +61,13 @@ def renewed(state: State, sample: Tensor) -> State:
     sample = factors.unit(sample.reshape(len(sample), -1).to(mean.dtype).contiguous())
     changes: State = {"samples": count}
     transposed = "right_basis" in state
-    for axis, (factor, basis) in enumerate(_SIDES):
+    for axis, (values, basis) in enumerate(_SIDES):
         if basis in state:
             weight = max(1 / count, _NEW_SAMPLE)
-            changes[factor] = factors.with_sample(state[factor], sample, axis, weight)
             lengths = state[basis].norm(dim=1, keepdim=True)
             old = state[basis] / lengths
-            new, values = factors.eigenbasis(changes[factor], old, 2 if count == 1 else 1)
-            stretch = ((values + _FLAT) / (1 + _FLAT)).pow_(-_STRETCH)
+            new, changes[values] = factors.with_sample(old, state[values], sample, axis, weight)
+            stretch = (changes[values] + _FLAT).pow_(-_STRETCH)
             changes[basis] = new * (stretch / stretch.square().mean().sqrt())[:, None]
             # Maps old coordinates to new ones. Its square does so for uncorrelated variances.
             turn = torch.bmm(changes[basis].mT, old / lengths)
@@ -82,11 +81,11 @@ def _turned(matrix: Tensor, turn: Tensor, axis: int) -> Tensor:
     return result.view(matrix.shape) if axis == 0 else result.flatten(0, 1).T.contiguous()
 
 
-def spread(state: State) -> Tensor:
+def spread(state: State) -> tuple[Tensor, Tensor]:
     """Two sums over the entries: of the gradient's root mean square, and of ``mean^2`` over it."""
     root = state["square"].sqrt().view(-1)
     mean = state["mean"].view(-1)
-    return torch.stack([root.sum(), mean @ (mean / root).nan_to_num_(0.0, 0.0, 0.0)])
+    return root.sum(), mean @ (mean / root).nan_to_num_(0.0, 0.0, 0.0)
 
 
 def _admit(state: State, norm: float) -> float:
