@@ -15,6 +15,7 @@ from benchmarks.problems import MissingDataError
 from benchmarks.report import Table
 
 NAMES = (
+    "deep_learning",
     "step_time",
     "overhead",
     "accuracy",

@@ -33,7 +33,8 @@ def _muon(model: nn.Module, rate: float) -> list[Optimizer]:
 def _soap(model: nn.Module, rate: float) -> list[Optimizer]:
     from pytorch_optimizer import SOAP
 
-    return [SOAP(model.parameters(), rate, weight_decay=_DECAY)]
+    # By default it diagonalises sides of up to 10,000, which would use up these short runs.
+    return [SOAP(model.parameters(), rate, weight_decay=_DECAY, max_precondition_dim=512)]
 
 
 @dataclass(frozen=True)
@@ -126,7 +127,8 @@ def train(
             try:
                 _step(method, optimizers, functools.partial(loss, next(batches)))
             except torch.linalg.LinAlgError:  # SOAP, once it has diverged
-                return Run([limit], [math.inf], steps)
+                times = [limit * (i + 1) / looks for i in range(looks)]
+                return Run(times, [math.inf] * looks, steps)
             spent, steps = time.process_time() - origin, steps + 1
         seconds.append(spent)
         losses.append(_held_out(name, model))

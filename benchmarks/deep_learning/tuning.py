@@ -1,4 +1,4 @@
-"""Finds each peer's rate. ``python -m benchmarks.deep_learning.tuning`` fills in rates.json."""
+"""Finds each peer's rate. Delete an entry of rates.json to have it searched again."""
 
 from __future__ import annotations
 
@@ -41,7 +41,3 @@ def best_rates() -> dict[str, dict[str, float]]:
         name: {peer: float(min(grid, key=grid.get)) for peer, grid in by_peer.items()}
         for name, by_peer in grids.items()
     }
-
-
-if __name__ == "__main__":
-    print(json.dumps(best_rates(), indent=1))

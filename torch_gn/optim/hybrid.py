@@ -155,7 +155,11 @@ class HybridOptimizer(GaussNewtonOptimizer[_O, _M, Any]):
             known = progress.watch.compared or self._options.stochastic is not None
             known = known or contest is not None or isinstance(data, ManyBatches)
             contest = self._open(problem, stochastic if known else None)
-        own = {"contest": contest.after(problem.loss, memory.length.hurried), "length": memory.length, "first_move": None}
+        own = {
+            "contest": contest.after(problem.loss, memory.length.hurried),
+            "length": memory.length,
+            "first_move": None,
+        }
         if not contest.cheap:
             outcome = self._propose(problem, memory, stochastic)
             if contest.stochastic is None and outcome.point is not None:

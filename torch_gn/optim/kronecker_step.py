@@ -92,7 +92,7 @@ class KroneckerStep:
             member.state.update(scale=scale, boost=1.0)
         return fresh
 
-    def _rescale(self, warm: bool, stochastic: bool) -> float:
+    def _rescale(self, warm: bool) -> float:
         """Renew the tensors' scales, and return the loss's slope along a step of length 1."""
         norms = torch._foreach_norm([member.parameter for member in self._members])
         pairs = zip(self._members, norms, strict=True)
@@ -103,9 +103,10 @@ class KroneckerStep:
         ):
             state = member.state
             if warm and root:
-                state["scale"] = max(state["scale"], tensor_scale(member.parameter.shape, norm))
-                boost = next_boost(state["boost"], signal / root, member.gradient.numel())
-                state["boost"] = boost if stochastic else max(boost, 1.0)
+                state["boost"] = next_boost(state["boost"], signal / root, member.gradient.numel())
+                # Steps that follow their weights' growth feed it, unless a loss holds them back.
+                if self.loss is not None or not moments.is_rotated(state):
+                    state["scale"] = max(state["scale"], tensor_scale(member.parameter.shape, norm))
             root = root or member.norm * math.sqrt(member.gradient.numel()) / 2
             slope += state["scale"] * state["boost"] * root
         return slope
@@ -133,7 +134,7 @@ class KroneckerStep:
                 member.state.update(moments.renewed(member.state, sample))
         if renewing is self._members:
             rule = rule.surveyed(
-                slope=self._rescale(rule.warm, stochastic),
+                slope=self._rescale(rule.warm),
                 squares=survey is not None and survey.squares,
                 sampled=sampled,
                 hurried=any(m.state["boost"] > 10 and m.parameter.ndim > 1 for m in renewing),

@@ -81,6 +81,7 @@ def _rggn(old: Fields, options: Fields) -> Fields:
         tolerance=options["inner_tolerance"],
         iterations=options["inner_iterations"],
         scaled=old["scaled"] or options["diagonal_scaling"],
+        kronecker=control == "adaptive" and not options["diagonal_scaling"],
         **_some(old, "precise guess"),
     )
     return tagged("RGGNMemory", solver=solver, rule=rule)

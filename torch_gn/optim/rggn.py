@@ -147,7 +147,9 @@ class RGGN(HybridOptimizer[RGGNOptions, RGGNMemory]):
             "paper": Doubling(options.damping),
             "authors": Doubling(options.damping or 0.01, relief=8.0),
         }
-        solver = Solver(options.solver, *inner, scaled=options.diagonal_scaling)
+        # The papers' rules keep their very iterates, which a preconditioner would change.
+        kronecker = options.step_control == "adaptive" and not options.diagonal_scaling
+        solver = Solver(options.solver, *inner, options.diagonal_scaling, kronecker=kronecker)
         return RGGNMemory(solver=solver, rule=rules[options.step_control])
 
     def _propose(
@@ -165,7 +167,7 @@ class RGGN(HybridOptimizer[RGGNOptions, RGGNMemory]):
         else:
             search, rule = rule.step(system)
         # Move there, and keep the regularisation for the next iteration.
-        solver = solver.but(guess=system.guess, precise=solver.precise or search.indefinite)
+        solver = solver.after(system, search.indefinite)
         memory = memory.but(solver=solver, rule=rule, minibatch=minibatch)
         if search.converged and adaptive and not solver.scaled:
             if needs_scaling(problem, system.column_squares()):

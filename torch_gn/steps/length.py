@@ -33,7 +33,6 @@ _VECTOR = 0.3
 _AS_ZERO = 0.03  # Weights that start smaller than this are meant to be zero, and to grow.
 _STEADY = 0.25
 _NOISY = 0.16  # Pure noise has 0.11.
-_RINGING = 0.03
 _LARGEST_BOOST = 1e4
 _SCHEDULED_PACE = 0.05
 _OPENING = 4
@@ -54,16 +53,11 @@ def next_boost(boost: float, steadiness: float, size: int) -> float:
     """A factor on a tensor's scale, which grows while its gradient keeps pointing one way.
 
     ``steadiness`` is the gradient's squared mean over its mean square. So weights that have far to
-    go, as for targets that were not standardised, get there. A gradient that flips from step to
-    step, as in a full batch under too long a step, lowers the factor.
+    go, as for targets that were not standardised, get there.
     """
     if steadiness > _STEADY + 0.5 / math.sqrt(size):
         return min(4 * boost, _LARGEST_BOOST)
-    if boost > 1:
-        return max(boost / 2, 1.0) if steadiness < _NOISY else boost
-    if steadiness < _RINGING and size > _WIDTH:
-        return max(0.8 * boost, 0.02)
-    return min(1.25 * boost, 1.0)
+    return max(boost / 2, 1.0) if steadiness < _NOISY else boost
 
 
 @dataclass(frozen=True)
@@ -129,10 +123,10 @@ class StepLength(Stored):
         return self.but(loss=mean, past=past, opening=opening, negative=self.negative or loss < 0)
 
     def _removable(self, loss: float) -> float:
-        """The loss's own scale. A classifier's stays, however confident the model grows."""
+        """The loss's own scale. A classifier's falls more slowly than its loss, as it grows sure."""
         if self.negative:
             return max(abs(self.opening), self.opening - loss)
-        return loss if self.squares else math.sqrt(loss * max(self.opening, loss))
+        return loss if self.squares else loss**0.75 * max(self.opening, loss) ** 0.25
 
     def length(self, stochastic: bool) -> float:
         """The length for a tensor of scale 1, before ``lr``."""

@@ -11,11 +11,14 @@ from torch import Tensor
 from torch_gn.linalg import norm, random_signs
 from torch_gn.objective.batch import Batch, Trial
 from torch_gn.objective.problem import SmoothProblem
-from torch_gn.solvers.quadratic.system import Settings, System
+from torch_gn.solvers.quadratic.kronecker.inverse import KroneckerFactors
+from torch_gn.solvers.quadratic.system import CG_TOLERANCE, Settings, System
 
 _PROBES = 3
 _ROUNDS = 4
 _UNEVEN = 2.0
+_PATIENCE = 0.5
+_FEW_WEIGHTS = 500  # Up to here, plain iterations get far enough.
 
 
 def _gram_times(batch: Batch, vector: Tensor) -> Tensor:
@@ -25,14 +28,19 @@ def _gram_times(batch: Batch, vector: Tensor) -> Tensor:
 def conjugate_gradients(
     multiply: Callable[[Tensor], Tensor],
     target: Tensor,
-    preconditioner: Tensor | float,
+    precondition: Callable[[Tensor], Tensor],
     guess: Tensor | None,
     tolerance: float,
     limit: int,
+    patience: float = 0.0,
 ) -> tuple[Tensor, int]:
-    """Solve a positive definite system. Returns the solution and the number of products."""
+    """Solve a positive definite system. Returns the solution and the number of products.
+
+    It also stops once an iteration lowers the quadratic by less than ``patience`` times the average
+    one (Nash and Sofer: Assessing a search direction within a truncated-Newton method).
+    """
     scale = norm(target)
-    solution, products = torch.zeros_like(target), 0
+    solution, products, gained = torch.zeros_like(target), 0, 0.0
     if scale == 0:
         return solution, products
     residual = target / scale
@@ -43,9 +51,9 @@ def conjugate_gradients(
         length = (guess @ residual) / (guess @ image)
         if length.isfinite():
             solution, residual = length * guess, residual - length * image
-    direction = residual / preconditioner
+    direction = precondition(residual)
     alignment = residual @ direction
-    for _ in range(limit):
+    for iteration in range(1, limit + 1):
         if float(residual.norm()) <= tolerance:
             break
         image = multiply(direction)
@@ -54,8 +62,13 @@ def conjugate_gradients(
         if not 0 < float(length) < torch.inf:
             break
         solution.addcmul_(direction, length)
+        if patience:
+            gain = float(length * alignment)
+            gained += gain
+            if iteration * gain < patience * gained:
+                break
         residual.addcmul_(image, length, value=-1)
-        scaled = residual / preconditioner
+        scaled = precondition(residual)
         alignment, previous = residual @ scaled, alignment
         direction = torch.addcmul(scaled, direction, alignment / previous)
     return solution.mul_(scale), products
@@ -71,6 +84,9 @@ class ConjugateGradients(System):
     def __init__(self, problem: SmoothProblem, settings: Settings) -> None:
         super().__init__(problem, settings)
         self.guess = settings.guess
+        matrices = sum(p.numel() for p in problem.parameters.tensors if p.ndim > 1)
+        if settings.kronecker and problem.rows and matrices > max(_FEW_WEIGHTS, problem.size / 2):
+            self.factors = KroneckerFactors.renewed(settings.factors, problem)
         self.trace, self._rough = self._equilibrate(torch.ones_like(problem.start), seed=0)
 
     def _equilibrate(self, scale: Tensor, seed: int) -> tuple[float, Tensor]:
@@ -113,17 +129,24 @@ class ConjugateGradients(System):
         image = self.problem.total(lambda batch: _gram_times(batch, vector))
         return image.add_(self._shift * vector)
 
-    def _solve(self, gradient: Tensor, guess: Tensor | None) -> Tensor:
+    def _precondition(self, vector: Tensor) -> Tensor:
+        if self.factors is not None and not isinstance(self.metric, Tensor):
+            return self.factors.solve(self.problem.parameters, self._shift, vector)
         diagonal = self._shift + self._squares if self._scaled else self._shift
-        if not isinstance(diagonal, Tensor):
-            diagonal = 1.0
+        return vector / (diagonal if isinstance(diagonal, Tensor) else 1.0)
+
+    def _solve(self, gradient: Tensor, guess: Tensor | None) -> Tensor:
         solution, products = conjugate_gradients(
             self._multiply,
             -gradient,
-            diagonal,
+            self._precondition,
             guess,
             self.settings.tolerance,
             self.settings.iterations,
+            # Good factors find the useful part of a step early, long before the residual is small.
+            0.0
+            if self.factors is None
+            else _PATIENCE * (self.settings.tolerance / CG_TOLERANCE) ** 2,
         )
         self.iterations += products
         return solution

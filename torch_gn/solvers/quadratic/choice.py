@@ -13,6 +13,7 @@ from torch_gn.linalg import widest
 from torch_gn.objective.problem import Problem, SmoothProblem
 from torch_gn.solvers.quadratic.cg import ConjugateGradients
 from torch_gn.solvers.quadratic.direct import Dual, Primal
+from torch_gn.solvers.quadratic.kronecker.inverse import KroneckerFactors
 from torch_gn.solvers.quadratic.system import CG_ITERATIONS, CG_TOLERANCE, Settings, System
 from torch_gn.stored import Stored
 
@@ -138,6 +139,7 @@ class Solver(Stored):
         scaled: Whether to damp by the curvature's diagonal.
         precise: Float32 has failed to factor a matrix, and so is what limits the accuracy.
         guess: The last solution, as a warm start.
+        kronecker: Whether ``"cg"`` is preconditioned by Kronecker ``factors``.
     """
 
     name: str = "auto"
@@ -146,12 +148,21 @@ class Solver(Stored):
     scaled: bool = False
     precise: bool = False
     guess: Tensor | None = None
+    kronecker: bool = False
+    factors: KroneckerFactors | None = None
 
     def system(self, problem: SmoothProblem, budget: float) -> System:
         """The damped Gauss-Newton system of a problem."""
         dtype = widest(problem.start.device) if self.precise else problem.start.dtype
-        settings = Settings(dtype, self.guess, self.tolerance, self.iterations)
+        settings = Settings(
+            dtype, self.guess, self.tolerance, self.iterations, self.kronecker, self.factors
+        )
         system = SOLVERS[_choose(problem, self.name, budget, dtype.itemsize)](problem, settings)
         if self.scaled:
             system.scale_by_diagonal()
         return system
+
+    def after(self, system: System, indefinite: bool) -> Solver:
+        """The solver for the next step. ``indefinite``: a factorisation has failed in this one."""
+        precise = self.precise or indefinite
+        return self.but(guess=system.guess, factors=system.factors, precise=precise)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torch_gn.objective.batch import Trial
 from torch_gn.objective.problem import SmoothProblem
+from torch_gn.solvers.quadratic.kronecker.inverse import KroneckerFactors
 
 CG_TOLERANCE = 1e-3
 CG_ITERATIONS = 100
@@ -25,12 +26,15 @@ class Settings:
         guess: The previous step, as an iterative solver's warm start.
         tolerance: The relative residual at which that stops.
         iterations: Its limit for one solve.
+        kronecker: Whether Kronecker factors may precondition it, and ``factors`` the last step's.
     """
 
     dtype: torch.dtype
     guess: Tensor | None = None
     tolerance: float = CG_TOLERANCE
     iterations: int = CG_ITERATIONS
+    kronecker: bool = False
+    factors: KroneckerFactors | None = None
 
 
 class System(ABC):
@@ -41,6 +45,7 @@ class System(ABC):
         metric: What the damping multiplies: 1, or Marquardt's diagonal.
         jacobian: The Jacobian path, for the step record.
         guess: The warm start for the next step, if the solver wants one.
+        factors: Likewise, a preconditioner to build on.
         iterations: Factorisations or inner iterations so far.
     """
 
@@ -50,6 +55,7 @@ class System(ABC):
     trace: float
     jacobian: str
     guess: Tensor | None
+    factors: KroneckerFactors | None = None
 
     def __init__(self, problem: SmoothProblem, settings: Settings) -> None:
         self.problem, self.guess = problem, None
