@@ -16,6 +16,11 @@ from torch_gn.lightning import GaussNewtonCallback
 Row = dict[str, Any]
 
 
+def warm_up_and_decay(done: float) -> float:
+    """A factor on the rate: up over the first twentieth of a run, then linearly down to zero."""
+    return max(min(max(done, 1e-3) / 0.05, (1 - done) / 0.95), 0.0)
+
+
 @dataclass(frozen=True)
 class Batches:
     """The indices of ``samples`` samples, in shuffled batches. Without a size, all at once."""
@@ -41,6 +46,7 @@ class Training:
         measure: Gives the figures to record, before training and after every ``every`` epochs.
         whole_epochs: The optimizer takes one step on all batches, by ``step(closure, batches=)``.
         schedule: A factor on the learning rate, from the number of steps taken.
+        timed_schedule: The same, from the share of ``seconds`` that has been used.
         until: Stops the run when it holds for the last row.
         seconds: Stops the run once the optimizer has used this much time.
     """
@@ -53,6 +59,7 @@ class Training:
     batches: Batches = Batches()
     whole_epochs: bool = False
     schedule: Callable[[int], float] | None = None
+    timed_schedule: Callable[[float], float] | None = None
     every: int = 1
     until: Callable[[Row], bool] = lambda row: False
     seconds: float = float("inf")
@@ -94,9 +101,12 @@ class _Module(pl.LightningModule):
         self.trainer.should_stop |= self.plan.until(self.history[-1])
 
     def configure_optimizers(self) -> Any:
-        if self.plan.schedule is None:
+        timed = self.plan.timed_schedule
+        schedule = self.plan.schedule
+        schedule = (lambda _: timed(self._spent / self.plan.seconds)) if timed else schedule
+        if schedule is None:
             return self.plan.optimizer
-        scheduler = torch.optim.lr_scheduler.LambdaLR(self.plan.optimizer, self.plan.schedule)
+        scheduler = torch.optim.lr_scheduler.LambdaLR(self.plan.optimizer, schedule)
         return [self.plan.optimizer], [{"scheduler": scheduler, "interval": "step"}]
 
     def training_step(self, batch: Tensor, batch_idx: int) -> Tensor | None:
@@ -105,6 +115,9 @@ class _Module(pl.LightningModule):
         optimizer: Any = self.plan.optimizer
         optimizer.step(self.plan.loss, batches=self.plan.batches)
         return None
+
+    def on_train_batch_start(self, batch: Any, batch_idx: int) -> int | None:
+        return -1 if self._spent >= self.plan.seconds else None  # Lightning ends the epoch on -1.
 
     def on_train_start(self) -> None:
         self._record(0)

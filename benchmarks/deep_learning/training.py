@@ -14,9 +14,9 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from benchmarks.deep_learning.tasks import TASKS, data_of
+from recipes.training import warm_up_and_decay
 from torch_gn import RGGN
 
-_WARM_UP = 0.05
 _DECAY = 0.01
 
 
@@ -121,9 +121,8 @@ def train(
     for look in range(1, looks + 1):
         origin = time.process_time() - spent
         while spent < limit * look / looks:
-            done = max(spent / limit, 1e-3)
             for group in groups if method.scheduled else ():
-                group["lr"] = rate * min(done / _WARM_UP, (1 - done) / (1 - _WARM_UP))
+                group["lr"] = rate * warm_up_and_decay(spent / limit)
             try:
                 _step(method, optimizers, functools.partial(loss, next(batches)))
             except torch.linalg.LinAlgError:  # SOAP, once it has diverged

@@ -1,4 +1,5 @@
 import copy
+import functools
 import itertools
 
 import pytest
@@ -40,6 +41,9 @@ def test_a_bad_closure_gets_an_error_and_changes_nothing(build, message):
     model, x, _, _ = regression(model=counted_model())
     optimizer = build(model.parameters())
     before = snapshot(model, optimizer)
+    if message == "composite" and build is RGGN:
+        optimizer = RGGN(model.parameters(), step_control="paper")  # The default takes any loss.
+        before = snapshot(model, optimizer)
     with pytest.raises((ValueError, TypeError), match=message):
         optimizer.step(lambda: BAD_CLOSURES[message](model, x))
     assert_same(snapshot(model, optimizer), before)
@@ -55,6 +59,8 @@ def test_outputs_from_outside_the_closure_are_refused(build):
 
 @every_optimizer
 def test_no_closure_shows_the_fix(build):
+    if build is RGGN:  # The default needs none.
+        build = functools.partial(RGGN, solver="primal")
     with pytest.raises(TypeError, match=r"optimizer.step\(closure\)"):
         build(mlp(3, 4, 2).parameters()).step()
 
@@ -126,7 +132,7 @@ def test_an_invalid_option_of_one_optimizer_is_named(build, options):
 
 @every_optimizer
 def test_unsupported_parameters(build):
-    for dtype in (torch.float16, torch.bfloat16, torch.complex64):
+    for dtype in (torch.float16, torch.complex64, *[torch.bfloat16] * (build is not RGGN)):
         with pytest.raises(ValueError, match="dtype"):
             build([torch.ones(2, dtype=dtype, requires_grad=True)])
     optimizer = build([torch.ones(2, requires_grad=True)])

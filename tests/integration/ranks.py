@@ -27,6 +27,7 @@ DETERMINISTIC = {
     ),
     "auto-huber": (RGGN, F.huber_loss),
     "mini-batch": (functools.partial(RGGN, stochastic=True), F.mse_loss),
+    "kronecker": (functools.partial(RGGN, solver="kronecker", weight_decay=1e-3), F.mse_loss),
     "grlm": (GRLM, F.mse_loss),
     "grlm-fixed": (functools.partial(GRLM, refresh_every=2, c=1.0), F.mse_loss),
     "prox-linear": (functools.partial(ProxLinear, solver="exact"), F.l1_loss),
@@ -90,7 +91,7 @@ def plain(rank):
     wrapped(x).sum().backward()
     results["backward afterwards"] = model[0].weight.grad
 
-    for name in ("primal", "grlm", "prox-linear", "alm"):
+    for name in ("primal", "kronecker", "grlm", "prox-linear", "alm"):
         optimizer = DETERMINISTIC[name][0](model.parameters())
         optimizer.step(lambda: F.mse_loss(wrapped(x), y))
         before, poisoned = flat(model.parameters()), x * (torch.nan if rank else 1)
@@ -119,6 +120,27 @@ def plain(rank):
     return results
 
 
+def from_gradients(model, x, y, build=RGGN):
+    optimizer = build(model.parameters())
+    for _ in range(30):
+        optimizer.zero_grad()
+        F.mse_loss(model(x), y).backward()
+        optimizer.step()
+    return flat(model.parameters())
+
+
+def without_closure(rank):
+    from torch.distributed.optim import ZeroRedundancyOptimizer
+
+    results, sharded = {}, functools.partial(ZeroRedundancyOptimizer, optimizer_class=RGGN)
+    for name, build in (("no closure", RGGN), ("sharded state", sharded)):
+        model, x, y = setup(40)
+        results[name] = from_gradients(
+            DistributedDataParallel(model), x[rank::2], y[rank::2], build
+        )
+    return results
+
+
 def lightning():
     import lightning.pytorch as pl
 
@@ -138,5 +160,5 @@ if __name__ == "__main__":
     torch.set_default_dtype(torch.float64)
     dist.init_process_group("gloo", timeout=datetime.timedelta(seconds=60))
     rank = int(os.environ["RANK"])
-    torch.save({**plain(rank), **lightning()}, f"{sys.argv[1]}/{rank}.pt")
+    torch.save({**plain(rank), **without_closure(rank), **lightning()}, f"{sys.argv[1]}/{rank}.pt")
     dist.destroy_process_group()

@@ -12,7 +12,7 @@ import torch.nn.functional as F
 
 from tests.contract.common import regression
 from tests.helpers import assert_near, flat, run
-from tests.integration.ranks import DETERMINISTIC, SHARDS, setup, train
+from tests.integration.ranks import DETERMINISTIC, SHARDS, from_gradients, setup, train
 from tests.integration.test_lightning import FOUR
 from torch_gn import RGGN
 
@@ -57,6 +57,12 @@ def test_an_explicit_group_and_unequal_numbers_of_batches(ranks, name):
     assert_near(ranks[0][name], alone(RGGN, F.mse_loss, 40), 1e-8)
 
 
+@pytest.mark.parametrize("name", ["no closure", "sharded state"])
+def test_steps_from_the_gradient_equal_one_process(ranks, name):
+    assert torch.equal(ranks[0][name], ranks[1][name])
+    assert_near(ranks[0][name], from_gradients(*setup(40)), 1e-6)
+
+
 def test_independent_models_are_not_coupled(ranks):
     model, x, y = setup(40)
     assert_near(ranks[1]["alone"], train(model, RGGN, F.mse_loss, x[13:], y[13:]))
@@ -75,7 +81,7 @@ def test_other_gradients_are_still_reduced(ranks):
     assert torch.equal(ranks[0]["backward afterwards"], ranks[1]["backward afterwards"])
 
 
-@pytest.mark.parametrize("name", ["primal", "grlm", "prox-linear", "alm"])
+@pytest.mark.parametrize("name", ["primal", "kronecker", "grlm", "prox-linear", "alm"])
 def test_a_failure_on_one_rank_raises_on_all(ranks, name):
     (healthy, restored), (failing, also_restored) = (rank["errors", name] for rank in ranks)
     assert "loss is nan" in healthy[0]

@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from tests.contract.common import OPTIMIZERS, regression
 from tests.helpers import assert_near, flat, mlp
-from torch_gn import RGGN
+from torch_gn import GRLM, RGGN
 from torch_gn.lightning import GaussNewtonCallback, SwitchOptimizerCallback
 
 FOUR = {name: OPTIMIZERS[name] for name in ("rggn", "grlm", "prox-linear", "alm")}
@@ -160,12 +160,33 @@ def test_the_switch_survives_a_resume(either, epoch, tmp_path):
 )
 def test_settings_that_would_be_ignored_are_refused(either, options, message):
     with pytest.raises(ValueError, match=message):
-        fit(either, module_for(either, RGGN), 1, 8, **options)
+        fit(either, module_for(either, GRLM), 1, 8, **options)
+
+
+@pytest.mark.parametrize("setting", ["accumulate", "clip", "scale"])
+def test_rggn_then_steps_from_the_gradient_as_the_plain_loop_does(pl, setting):
+    scaler = torch.amp.GradScaler("cpu")
+    options = {
+        "accumulate": {"accumulate_grad_batches": 2},
+        "clip": {"gradient_clip_val": 0.01},
+        "scale": {"plugins": [pl.plugins.MixedPrecision("16-mixed", "cpu", scaler)]},
+    }[setting]
+    module = module_for(pl, RGGN)
+    trainer = fit(pl, module, 4, 12 if setting == "accumulate" else 24, **options)
+    assert trainer.optimizers[0].last_step.method.endswith("not Gauss-Newton")
+    model, _, _, closure = regression()
+    optimizer = RGGN(model.parameters())
+    for _ in range(4):
+        optimizer.zero_grad()
+        closure().backward()
+        torch.nn.utils.clip_grad_norm_(model.parameters(), 0.01 if setting == "clip" else 1e9)
+        optimizer.step()
+    assert_near(flat(module.parameters()), flat(model.parameters()), 1e-6)
 
 
 def test_a_gradient_scaler_is_refused(pl):
     plugin = pl.plugins.MixedPrecision("16-mixed", "cpu", torch.amp.GradScaler("cpu"))
-    module = module_for(pl, RGGN)
+    module = module_for(pl, GRLM)
     with pytest.raises(TypeError, match="16-mixed"):
         fit(pl, module, 1, plugins=[plugin])
 

@@ -52,20 +52,27 @@ def _call_directly(function: Callable[..., Any], *arguments: Any, **_: Any) -> A
 
 
 @contextlib.contextmanager
-def transparent_graph() -> Iterator[None]:
-    """Make compiled code and reentrant checkpoints leave ordinary nodes in the graph."""
+def plain_checkpoints() -> Iterator[None]:
+    """Make reentrant checkpoints leave ordinary nodes in the graph."""
     checkpoint: Any = torch.utils.checkpoint.CheckpointFunction
     patched = "apply" not in vars(checkpoint)
     if patched:
         checkpoint.apply = staticmethod(_call_directly)
     try:
-        # Nothing is compiled before dynamo is imported, and importing it takes seconds.
-        compiling = "torch._dynamo" in sys.modules
-        with torch.compiler.set_stance("force_eager") if compiling else contextlib.nullcontext():
-            yield
+        yield
     finally:
         if patched:
             del checkpoint.apply
+
+
+@contextlib.contextmanager
+def transparent_graph() -> Iterator[None]:
+    """Make compiled code do so too."""
+    # Nothing is compiled before dynamo is imported, and importing it takes seconds.
+    compiling = "torch._dynamo" in sys.modules
+    with torch.compiler.set_stance("force_eager") if compiling else contextlib.nullcontext():
+        with plain_checkpoints():
+            yield
 
 
 BACKWARD_ESCAPES_MODES = torch.__version__ < "2.14"

@@ -30,6 +30,7 @@ class SinglePass:
     def __init__(self) -> None:
         self._buffers: list[tuple[dict[str, Any], str]] | None = None
         self._foreign = True
+        self._inputs: Tensor | None = None
 
     @contextlib.contextmanager
     def undone_on_error(self, tensors: list[Tensor], look: bool) -> Iterator[None]:
@@ -40,7 +41,9 @@ class SinglePass:
         saved = list(zip(places, kept, copies, strict=True))
         gradients, seen = [p.grad for p in tensors], set()
 
-        def visit(module: nn.Module, _: object) -> None:
+        def visit(module: nn.Module, arguments: tuple[Any, ...]) -> None:
+            if self._inputs is None and arguments and runtime.is_plain_batch(arguments[0]):
+                self._inputs = arguments[0]
             if id(module) not in seen:
                 seen.add(id(module))
                 table = runtime.own_buffers(module)
@@ -48,7 +51,7 @@ class SinglePass:
                     if runtime.is_plain_buffer(buffer):
                         saved.append(((table, name), buffer, buffer.detach().clone()))
 
-        looking = places is not self._buffers
+        looking, self._inputs = places is not self._buffers, None
         try:
             for tensor in tensors:
                 tensor.grad = None
@@ -84,7 +87,9 @@ class SinglePass:
                 if survey is not None and loss.isfinite():
                     surveys.append(self._survey(loss, survey[0], survey[1] + len(surveys)))
 
-        with runtime.transparent_graph() if survey else contextlib.nullcontext():
+        # A backward pass that spares other optimizers' leaves cannot cross a reentrant checkpoint.
+        scope: Any = runtime.plain_checkpoints if self._foreign else contextlib.nullcontext
+        with runtime.transparent_graph() if survey else scope():
             with torch.enable_grad(), runtime.announced_backward(note):
                 try:
                     returned = closure()
@@ -104,7 +109,7 @@ class SinglePass:
             model = Linearization(Evaluation(loss, backward=False), parameters, kinks=False)
             self._foreign = bool(model.graph.foreign)
             try:
-                return survey_graph(model, seed)
+                return survey_graph(model, seed, self._inputs)
             finally:
                 model.release()
 

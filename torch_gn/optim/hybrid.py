@@ -23,7 +23,8 @@ from torch_gn.optim.base import GaussNewtonOptimizer, Memory, Options, Outcome, 
 from torch_gn.optim.kronecker_step import KroneckerStep
 from torch_gn.parameters import Parameters, trained
 from torch_gn.record import StepRecord
-from torch_gn.steps.contest import Contest, open_contest
+from torch_gn.steps.contest import Contest, NoiseContest, open_contest
+from torch_gn.objective.ranks import Ranks
 from torch_gn.steps.length import StepLength
 from torch_gn.steps.watch import BatchWatch
 from torch_gn.stored import cloned
@@ -131,7 +132,8 @@ class HybridOptimizer(GaussNewtonOptimizer[_O, _M, Any]):
             contest = contest.after(step.loss, memory.length.hurried)
             stochastic = self._is_stochastic(watch)
         with torch.no_grad(), full_precision(device):
-            length, record = step.prepare(memory.length, stochastic, survey, tensors)
+            length = _with_repeats(memory, survey, Ranks(None, device))
+            length, record = step.prepare(length, stochastic, survey, tensors)
             memory = memory.but(length=length, contest=contest, first_move=None)
             with uninterrupted():
                 step.commit()
@@ -192,6 +194,7 @@ class HybridOptimizer(GaussNewtonOptimizer[_O, _M, Any]):
             step = KroneckerStep(
                 self.param_groups, states, problem.data_gradients(), problem.data_loss
             )
+            length = _with_repeats(memory, survey, problem.ranks)
             length, record = step.prepare(length, stochastic, survey, tensors)
             with uninterrupted():
                 step.commit()
@@ -200,3 +203,10 @@ class HybridOptimizer(GaussNewtonOptimizer[_O, _M, Any]):
             record = record.but(new_loss=problem.evaluate(point - problem.start).loss)
             self.state.update(states)
         return Outcome(point, memory.but(length=length), record)
+
+
+def _with_repeats(memory: HybridMemory, survey: Survey | None, ranks: Ranks) -> StepLength:
+    """Count epochs for a small regression, which soon memorises. Larger models need many."""
+    if survey is None or not isinstance(memory.contest, NoiseContest):
+        return memory.length
+    return memory.length.but(repeats=memory.length.repeats.after(survey.inputs, ranks))

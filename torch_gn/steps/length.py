@@ -15,9 +15,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
+from torch_gn.steps.epochs import Repeats, slowdown
 from torch_gn.stored import Stored
 
 _CEILING = 0.022
@@ -77,6 +78,8 @@ class StepLength(Stored):
         hurried: Whether some tensor's steps were found far too short.
         slope: What a step of length 1 along one batch's gradient would take off that batch's loss.
         next_survey: The step that renews the curvature.
+        repeats: How often samples recur, where that is followed.
+        learning: The steps since the loss left its first plateau.
     """
 
     steps: int = 0
@@ -92,6 +95,8 @@ class StepLength(Stored):
     hurried: bool = False
     slope: float = 0.0
     next_survey: int = 0
+    repeats: Repeats = field(default_factory=Repeats)
+    learning: int = 0
 
     @property
     def survey_due(self) -> bool:
@@ -120,10 +125,11 @@ class StepLength(Stored):
         admitted = min(loss, mean + 20 * abs(mean)) if mean else loss
         mean += max(0.02, min(1.0, 3 / (self.steps + 1))) * (admitted - mean)
         past += min(1.0, 3 / (self.steps + 1)) / 1.5 * (mean - past)
-        return self.but(loss=mean, past=past, opening=opening, negative=self.negative or loss < 0)
+        learning = self.learning + (mean < 0.8 * opening)
+        return self.but(learning=learning, loss=mean, past=past, opening=opening, negative=self.negative or loss < 0)
 
     def _removable(self, loss: float) -> float:
-        """The loss's own scale. A classifier's falls more slowly than its loss, as it grows sure."""
+        """The loss's own scale. A classifier's falls more slowly, as it grows confident."""
         if self.negative:
             return max(abs(self.opening), self.opening - loss)
         return loss if self.squares else loss**0.75 * max(self.opening, loss) ** 0.25
@@ -136,6 +142,8 @@ class StepLength(Stored):
             falling = min(max(self.past / self.loss - 1, 0), 1) if self.squares and self.loss else 0
             share = _SHARE + falling * (_FALLING_SHARE - _SHARE) if stochastic else _FIXED_SHARE
             length = min(length, share * self._removable(self.loss) / self.slope)
+            epochs = self.learning * self.repeats.epochs_per_step() if stochastic else 0.0
+            length /= slowdown(epochs, self.loss, self.opening)
         return (
             length * min((self.steps + 1) / _WARM_UP, 1.0) / math.sqrt(1 + self.clock / _HALF_LIFE)
         )

@@ -43,8 +43,6 @@ _LONGEST = 0.4
 _FORGETTING = 1.2  # 1 - momentum, relative to the part of a direction that is taken
 _MOST_ADDED = 0.3  # batches add at most this times |w|^2 / steps, in mean square
 _WINDOW = 8
-_PATIENCE = 20.0
-_SLOWEST = 128.0
 _ATTEMPTS = 12
 
 
@@ -173,11 +171,7 @@ class MinibatchRule(Stored):
 
     def length(self) -> float:
         """The part of a direction that is taken."""
-        # Fitting noise lowers a loss by a decade or two. A loss that has fallen by three has none.
-        fall = self.loss / self.opening_loss if min(self.loss, self.opening_loss) > 0 else 1.0
-        suspicion = min(max(3 + math.log10(fall), 0.0), 1.0)
-        slowdown = min(1 + (self.epochs / _PATIENCE) ** 4, _SLOWEST) ** suspicion
-        return float(self._warmed_pace() / slowdown)
+        return self._warmed_pace() / epochs.slowdown(self.epochs, self.loss, self.opening_loss)
 
 
 def _unexplained(problem: Problem, direction: Direction, damping: float) -> float:

@@ -1,0 +1,385 @@
+"""RGGN's Kronecker steps, with a closure and without."""
+
+import copy
+import io
+import pickle
+import signal
+
+import pytest
+import torch
+import torch.nn.functional as F
+from torch import nn
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils.checkpoint import checkpoint
+
+from tests.contract.test_errors import snapshot
+from tests.contract.test_models import Counter
+from tests.contract.test_state import assert_same
+from tests.helpers import assert_near, flat, mlp, run
+from tests.zoo import ZOO
+from torch_gn import RGGN
+from torch_gn.solvers.quadratic.kronecker import moments
+from torch_gn.steps import contest
+
+both_loops = pytest.mark.parametrize("closure", [True, False], ids=["closure", "no closure"])
+
+
+@pytest.fixture(autouse=True)
+def _float32(_seeded_float64):
+    torch.set_default_dtype(torch.float32)
+
+
+def step(optimizer, loss, closure):
+    if closure:
+        return optimizer.step(loss)
+    optimizer.zero_grad()
+    loss().backward()
+    return optimizer.step()
+
+
+def classes(steps, batch=32):
+    x = torch.randn(steps, batch, 6)
+    return x, (x[..., :3] * x[..., 3:4].sign()).argmax(-1)
+
+
+def network():
+    return nn.Sequential(
+        nn.Linear(6, 24), nn.BatchNorm1d(24), nn.ReLU(), Counter(), nn.Linear(24, 3)
+    )
+
+
+def train(model, optimizer, x, y, closure=True):
+    for inputs, labels in zip(x, y, strict=True):
+        step(optimizer, lambda a=inputs, b=labels: F.cross_entropy(model(a), b), closure)
+    return flat(model.parameters())
+
+
+def held_out(model, dtype=torch.float32):
+    x, y = classes(1, 2000)
+    return F.cross_entropy(model.eval()(x[0].to(dtype)), y[0]).item()
+
+
+@both_loops
+def test_the_default_learns_a_classifier_as_well_as_the_best_adam(closure, device):
+    x, y = classes(300)
+
+    def result(build, closure):
+        torch.manual_seed(1)
+        model = network()
+        train(model, optimizer := build(model.parameters()), x, y, closure)
+        return held_out(model), optimizer
+
+    loss, optimizer = result(RGGN, closure)
+    peers = [result(lambda p, r=r: torch.optim.Adam(p, r), False)[0] for r in (3e-3, 0.01, 0.03)]
+    assert loss < 1.1 * min(peers)
+    record = optimizer.last_step
+    assert (record.solver, record.stochastic, record.trials) == ("kronecker", True, 0)
+    assert record.method.endswith("approximate Gauss-Newton" if closure else "not Gauss-Newton")
+    assert (record.loss is None) != closure
+
+
+@both_loops
+@pytest.mark.parametrize("name", ZOO)
+def test_any_model_trains(name, closure, device):
+    parameters, outputs = ZOO[name]()
+    target, optimizer = 0.5 * outputs().detach() + 0.3, RGGN(parameters, solver="kronecker")
+
+    def loss():
+        torch.manual_seed(5)
+        return F.mse_loss(outputs(), target)
+
+    first = loss().item()
+    for _ in range(100):
+        step(optimizer, loss, closure)
+    assert loss() < 0.6 * first
+
+
+@both_loops
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.bfloat16])
+@pytest.mark.parametrize("cut", [1, 3, 30])
+def test_resuming_is_bit_for_bit(closure, dtype, cut, device):
+    (x, y), model = classes(60), network().to(dtype)
+    x, optimizer = x.to(dtype), RGGN(model.parameters(), 1e-4)
+    train(model, optimizer, x[:cut], y[:cut], closure)
+    stream = io.BytesIO()
+    torch.save((model.state_dict(), state := optimizer.state_dict()), stream)
+    kept, twins = copy.deepcopy(state), [pickle.loads(pickle.dumps((model, optimizer)))]
+    expected = train(model, optimizer, x[cut:], y[cut:], closure)
+    assert_same(state, kept)
+    assert {s["mean"].dtype for s in optimizer.state.values()} == {
+        torch.promote_types(dtype, torch.float32)
+    }
+    stream.seek(0)
+    twins.append((fresh := network().to(dtype), RGGN(fresh.parameters())))
+    for holder, stored in zip(twins[1], torch.load(stream, weights_only=True), strict=True):
+        holder.load_state_dict(stored)
+    for twin in twins:
+        assert torch.equal(train(*twin, x[cut:], y[cut:], closure), expected)
+
+
+@pytest.mark.parametrize("fault", ["nan", "inf", "exception"])
+@pytest.mark.parametrize("steps", [0, 2, 6, 12])
+def test_a_bad_batch_is_reported_and_changes_nothing(fault, steps):
+    (x, y), model = classes(13), network()
+    optimizer = RGGN(model.parameters(), solver="kronecker")
+    train(model, optimizer, x[:steps], y[:steps])
+    before = snapshot(model, optimizer)
+
+    def closure():
+        loss = F.cross_entropy(model(x[-1] * (1 if fault == "exception" else float(fault))), y[-1])
+        loss.backward()
+        if fault == "exception":
+            raise KeyboardInterrupt
+        return loss
+
+    with pytest.raises(KeyboardInterrupt if fault == "exception" else ValueError):
+        optimizer.step(closure)
+    assert_same(snapshot(model, optimizer), before)
+
+
+def test_a_non_finite_gradient_is_reported_without_a_closure():
+    (x, y), model = classes(5), network()
+    train(model, optimizer := RGGN(model.parameters()), x, y, closure=False)
+    model[0].bias.grad[0] = torch.inf
+    before = snapshot(model, optimizer)
+    with pytest.raises(ValueError, match="gradient is inf"):
+        optimizer.step()
+    assert_same(snapshot(model, optimizer), before)
+
+
+def test_ctrl_c_during_the_update_waits_for_its_end(monkeypatch):
+    (x, y), model = classes(10), network()
+    twin, advance = copy.deepcopy(model), moments.advance
+    expected = train(twin, RGGN(twin.parameters()), x, y)
+    train(model, optimizer := RGGN(model.parameters()), x[:9], y[:9])
+    monkeypatch.setattr(
+        moments, "advance", lambda *a: signal.raise_signal(signal.SIGINT) or advance(*a)
+    )
+    with pytest.raises(KeyboardInterrupt):
+        train(model, optimizer, x[9:], y[9:])
+    assert torch.equal(flat(model.parameters()), expected)
+
+
+@both_loops
+def test_lr_multiplies_the_step_by_group(closure):
+    (x, y), model = classes(31), network().double()
+    groups = [{"params": model[i].parameters()} for i in (0, 1, 4)]
+    before = train(model, optimizer := RGGN(groups), x[:30].double(), y[:30], closure)
+    twin, slower = copy.deepcopy((model, optimizer))
+    slower.param_groups[2]["lr"] = 0.25
+    moves = [
+        train(*pair, x[30:].double(), y[30:], closure) - before
+        for pair in ((model, optimizer), (twin, slower))
+    ]
+    assert_near(moves[1], torch.cat([moves[0][:-75], moves[0][-75:] / 4]))
+
+
+@both_loops
+def test_weight_decay_has_the_minimum_of_ridge_regression(closure):
+    x, y, model = torch.randn(200, 12), torch.randn(200, 10), nn.Linear(12, 10, bias=False)
+    optimizer = RGGN(model.parameters(), 0.5, "kronecker")
+    schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0, 300)
+    for _ in range(300):
+        step(optimizer, lambda: (model(x) - y).square().sum() / 400, closure)
+        schedule.step()
+    expected = torch.linalg.solve(x.T @ x / 200 + 0.5 * torch.eye(12), x.T @ y / 200)
+    assert_near(model.weight.T, expected, 0.01)
+
+
+@both_loops
+def test_sparse_gradients_step_like_dense_ones_and_leave_unused_rows(closure):
+    rows, results = torch.randint(300, (40, 16)), []
+    for sparse in (False, True):
+        torch.manual_seed(0)
+        table = nn.Embedding(400, 4, sparse=sparse)
+        before, optimizer = flat(table.parameters()), RGGN(table.parameters(), solver="kronecker")
+        for batch in rows:
+            step(optimizer, lambda t=table, b=batch: (t(b).tanh() - 0.5).square().mean(), closure)
+        results.append(flat(table.parameters()) - before)
+    assert_near(results[1], results[0], 1e-4)
+    assert results[1][:1200].any()
+    assert not results[1][1200:].any()
+
+
+@both_loops
+def test_tied_unused_and_channels_last_weights(closure):
+    results = []
+    for layout in (torch.contiguous_format, torch.channels_last):
+        torch.manual_seed(0)
+        layer, unused = nn.Conv2d(4, 4, 3, padding=1).double(), nn.Parameter(torch.ones(3, 3))
+        optimizer = RGGN([*layer.to(memory_format=layout).parameters(), unused], solver="kronecker")
+        for x in torch.randn(20, 8, 4, 5, 5).double():
+            step(optimizer, lambda m=layer, x=x: F.mse_loss(m(m(x).tanh()), x), closure)
+        results.append(flat(layer.parameters()))
+        assert (unused == 1).all()
+    assert_near(*results, 1e-6)
+
+
+@both_loops
+def test_small_updates_of_bfloat16_parameters_add_up(closure):
+    weight = torch.ones(160, dtype=torch.bfloat16, requires_grad=True)
+    optimizer = RGGN([weight], lr=0.5)  # Each step is under half a unit in the last place.
+    for _ in range(45):
+        step(optimizer, lambda: (weight.float() - 2).square().mean(), closure)
+    assert (weight > 1.04).all()
+
+
+@pytest.mark.parametrize("setting", ["autocast", "medium precision"])
+def test_the_factors_ignore_autocast_and_reduced_precision(setting):
+    def result(reduced):
+        torch.manual_seed(0)
+        weight = torch.randn(64, 64, requires_grad=True)
+        optimizer = RGGN([weight])
+        torch.set_float32_matmul_precision("medium" if reduced == "medium precision" else "highest")
+        try:
+            for _ in range(4):
+                weight.grad = torch.randn(64, 64)
+                with torch.autocast("cpu", torch.bfloat16, enabled=reduced == "autocast"):
+                    optimizer.step()
+                    assert torch.is_autocast_enabled("cpu") == (reduced == "autocast")
+        finally:
+            torch.set_float32_matmul_precision("highest")
+        return weight
+
+    assert torch.equal(result(setting), result(None))
+
+
+def test_a_model_trains_under_autocast_compilation_and_checkpointing():
+    (x, y), model = classes(200), mlp(6, 24, 24, 3, activation=nn.ReLU)
+    head = torch.compile(model[4], backend="aot_eager")
+
+    def forward(inputs):
+        with torch.autocast("cpu", torch.bfloat16):
+            return head(checkpoint(model[1:4], model[0](inputs), use_reentrant=True)).float()
+
+    optimizer = RGGN(model.parameters())
+    for inputs, labels in zip(x, y, strict=True):
+        optimizer.step(lambda a=inputs, b=labels: F.cross_entropy(forward(a), b))
+    assert held_out(model) < 0.3
+
+
+@both_loops
+@pytest.mark.parametrize("trouble", ["wild start", "wild batch", "one sample", "dead", "zero"])
+def test_awkward_runs_still_learn(trouble, closure):
+    model = mlp(4, 24, 24, 1, activation=nn.ReLU)
+    x = torch.randn(900, 1, 4) if trouble == "one sample" else torch.randn(300, 32, 4)
+    y = x[..., :1].sin() + 0.1 * torch.randn_like(x[..., :1])
+    if trouble.startswith("wild"):
+        y[0 if trouble == "wild start" else 50] *= 1e6
+    with torch.no_grad():
+        model[0].bias[:12] -= 100 * (trouble == "dead")
+        model[4].weight *= trouble != "zero"
+    optimizer = RGGN(model.parameters())
+    for inputs, target in zip(x, y, strict=True):
+        step(optimizer, lambda a=inputs, b=target: F.mse_loss(model(a), b), closure)
+    fresh = torch.randn(1000, 4)
+    assert F.mse_loss(model(fresh), fresh[:, :1].sin()) < (0.05 if trouble == "one sample" else 0.03)
+
+
+@both_loops
+def test_rare_labels_keep_their_share(closure):
+    x, model = torch.randn(1200, 16, 4), mlp(4, 24, 1)
+    y, optimizer = torch.bernoulli((x[..., :1] - 5).sigmoid()), RGGN(model.parameters())
+    for a, b in zip(x, y, strict=True):
+        step(optimizer, lambda a=a, b=b: F.binary_cross_entropy_with_logits(model(a), b), closure)
+    assert 0.6 < model(x).sigmoid().mean() / y.mean() < 1.5
+
+
+def test_weights_that_have_far_to_go_get_there():
+    x, model = torch.randn(400, 64, 120), nn.Linear(120, 1)
+    y, optimizer = x @ (100 * torch.randn(120, 1)) + 500, RGGN(model.parameters())
+    for inputs, target in zip(x, y, strict=True):
+        optimizer.step(lambda a=inputs, b=target: F.mse_loss(model(a), b))
+    assert F.mse_loss(model(x), y) < 1
+
+
+def test_a_dear_full_batch_starts_cheap_and_still_converges(monkeypatch):
+    monkeypatch.setattr(contest, "MOMENT", 0)
+    monkeypatch.setattr(contest, "_DEAR", 0)
+    x, y, model = torch.randn(300, 120), torch.randn(300, 1), nn.Linear(120, 1, bias=False)
+    optimizer, solvers = RGGN(model.parameters()), []
+    while not optimizer.converged and len(solvers) < 1000:
+        optimizer.step(lambda: F.mse_loss(model(x), y))
+        solvers.append(optimizer.last_step.solver)
+    assert (solvers[0], solvers[-1], optimizer.converged) == ("kronecker", "primal", True)
+    assert_near(model.weight.T, torch.linalg.lstsq(x, y).solution, 1e-3)
+
+
+def test_a_run_that_moves_to_the_full_batch_gets_exact_steps_again():
+    (x, y), model = classes(30), mlp(6, 24, 3)
+    train(model, optimizer := RGGN(model.parameters(), 1e-3), x, y)
+    run(optimizer, lambda: F.cross_entropy(model(x[0]), y[0]), 280)
+    assert (optimizer.last_step.method, optimizer.last_step.stochastic) == ("Gauss-Newton", False)
+
+
+def test_batches_give_the_step_of_the_joined_batch():
+    (x, y), results = classes(12), []
+    for parts in (None, [slice(5), slice(5, None)]):
+        torch.manual_seed(0)
+        model = mlp(6, 8, 3).double()
+        optimizer = RGGN(model.parameters(), solver="kronecker", stochastic=True)
+        for a, b in zip(x.double(), y, strict=True):
+            optimizer.step(
+                lambda i=slice(None), m=model, a=a, b=b: F.cross_entropy(m(a[i]), b[i]),
+                batches=parts,
+            )
+        results.append(flat(model.parameters()))
+    assert_near(*results, 1e-6)
+
+
+def test_a_run_moves_between_the_two_loops():
+    (x, y), model = classes(300), network()
+    optimizer = RGGN(model.parameters())
+    for part in range(6):
+        train(model, optimizer, x[part::6], y[part::6], closure=part % 2)
+    assert held_out(model) < 0.3
+
+
+def test_accumulation_clipping_and_a_gradient_scaler():
+    (x, y), results = classes(8), []
+    for scaler in (torch.amp.GradScaler("cpu", enabled=False), torch.amp.GradScaler("cpu")):
+        torch.manual_seed(0)
+        model = mlp(6, 8, 3)
+        optimizer, before = RGGN(model.parameters()), flat(model.parameters())
+        for a, b in zip(x, y, strict=True):
+            optimizer.zero_grad()
+            for rows in (slice(16), slice(16, None)):
+                scaler.scale(F.cross_entropy(model(a[rows]), b[rows])).backward()
+            scaler.unscale_(optimizer)
+            nn.utils.clip_grad_norm_(model.parameters(), 0.1)
+            scaler.step(optimizer)
+            scaler.update()
+        results.append(flat(model.parameters()) - before)
+        assert optimizer.last_step.gradient_norm == pytest.approx(0.1, rel=1e-3)
+    assert_near(*results, 1e-4)
+
+
+def test_a_cheap_step_runs_the_closure_once_and_reads_the_device_once(monkeypatch):
+    (x, y), model, calls, reads = classes(13), network(), [], []
+    train(model, optimizer := RGGN(model.parameters()), x[:12], y[:12])
+    tolist = torch.Tensor.tolist
+    monkeypatch.setattr(torch.Tensor, "tolist", lambda t: reads.append(t) or tolist(t))
+
+    class Reads(TorchDispatchMode):
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            if func in (torch.ops.aten._local_scalar_dense.default, torch.ops.aten.equal.default):
+                reads.append(func)
+            return func(*args, **kwargs or {})
+
+    with Reads():
+        optimizer.step(lambda: calls.append(0) or F.cross_entropy(model(x[-1]), y[-1]))
+    assert (len(calls), len(reads)) == (1, 1)
+
+
+def test_the_state_takes_at_most_three_times_adams():
+    (x, y), model = classes(4), mlp(6, 64, 64, 3)
+    train(model, optimizer := RGGN(model.parameters()), x, y)
+    tensors = [
+        t for state in optimizer.state.values() for t in state.values() if torch.is_tensor(t)
+    ]
+    assert 2 < len(flat(tensors)) / len(flat(model.parameters())) <= 6
+
+
+def test_the_papers_rules_take_no_kronecker_steps():
+    with pytest.raises(ValueError, match="needs an exact solver"):
+        RGGN(network().parameters(), solver="kronecker", step_control="paper")
