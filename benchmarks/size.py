@@ -1,4 +1,4 @@
-"""A large model, and a large data set."""
+"""A large data set, through ``batches=``."""
 
 from __future__ import annotations
 
@@ -11,27 +11,6 @@ import torch.nn.functional as F
 from benchmarks.report import Table, in_fresh_process, resident_mib, seconds
 from recipes.models import mlp
 from torch_gn import RGGN
-
-
-def _resnet() -> tuple[list[float], float, str, float]:
-    from torchvision.models import resnet18
-
-    torch.manual_seed(0)
-    model, x, y = resnet18(num_classes=10), torch.randn(32, 3, 32, 32), torch.randint(10, (32,))
-    optimizer = RGGN(model.parameters())
-    losses: list[float] = []
-
-    def step() -> None:
-        losses.append(float(optimizer.step(lambda: F.cross_entropy(model(x), y))))
-
-    elapsed = (seconds(step) + seconds(step)) / 2
-    losses.append(F.cross_entropy(model(x), y).item())
-    return (
-        losses,
-        elapsed,
-        optimizer.last_step.solver if optimizer.last_step else "",
-        resident_mib(),
-    )
 
 
 def _many_samples(samples: int) -> tuple[float, float]:
@@ -48,10 +27,6 @@ def _many_samples(samples: int) -> tuple[float, float]:
 
 def run() -> Iterator[Table]:
     """Each runs in a process of its own."""
-    table = Table("resnet", ["loss, step by step", "solver", "seconds a step", "peak, MiB"])
-    losses, elapsed, solver, peak = in_fresh_process(_resnet)
-    table.add(", ".join(f"{v:.3g}" for v in losses), solver, elapsed, peak)
-    yield table
     table = Table("samples", ["", "100,000 samples", "1,000,000 samples", "growth"])
     rounds = [[in_fresh_process(_many_samples, n) for n in (10**5, 10**6)] for _ in range(3)]
     small, large = torch.tensor(rounds).median(0).values.tolist()

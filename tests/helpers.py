@@ -47,7 +47,7 @@ def damped_step(matrix, slope, damping):
 @contextlib.contextmanager
 def linearized(closure, tensors, **group):
     parameters = Parameters([{"params": list(tensors), **group}])
-    runner = Closure(closure, parameters.device)
+    runner = Closure(closure, parameters.tensors)
     with torch.no_grad():
         yield SmoothProblem(OneBatch(runner, parameters, Context("RGGN")))
 

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_gn.autograd.runtime import is_sharded
+from torch_gn.autograd.runtime import has_own_addition, is_sharded
 
 
 def check_parameters(tensors: Sequence[Tensor], dtypes: Sequence[torch.dtype]) -> None:
@@ -46,8 +46,20 @@ def trained(groups: Sequence[dict[str, Any]]) -> tuple[bool, ...]:
     return tuple(p.requires_grad and bool(g["lr"] > 0) for g in groups for p in g["params"])
 
 
+def real(tensor: Tensor) -> Tensor:
+    """The tensor itself, or a view of a complex one with its two parts as a last dimension."""
+    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+
+
 def _entries(tensor: Tensor) -> Tensor:
-    return (tensor.to_dense() if tensor.is_sparse else tensor).flatten()
+    tensor = tensor if type(tensor) is Tensor else tensor.as_subclass(Tensor)
+    return real(tensor.to_dense() if tensor.is_sparse else tensor).flatten()
+
+
+def _shaped(entries: Tensor, like: Tensor) -> Tensor:
+    if like.is_complex():
+        return torch.complex(entries[0::2], entries[1::2]).view(like.shape)
+    return entries.view(like.shape)
 
 
 class Parameters:
@@ -65,12 +77,14 @@ class Parameters:
         self.paused, members = not moving, moving or members
         self.tensors: list[Tensor] = [p for p, _ in members]
         self._groups = [group for _, group in members]
-        self.sizes = [p.numel() for p in self.tensors]
+        self.origin: Tensor | None = None
+        """Where a step starts, for a parameter that has its own way to move from there."""
+        self.sizes = [real(p).numel() for p in self.tensors]
         self.offsets = [0, *itertools.accumulate(self.sizes)]
         self.size = self.offsets[-1]
         self.device = self.tensors[0].device
         self.dtype = functools.reduce(
-            torch.promote_types, {p.dtype for p in self.tensors}, torch.float32
+            torch.promote_types, {p.dtype.to_real() for p in self.tensors}, torch.float32
         )
 
     def zeros(self, *shape: int) -> Tensor:
@@ -89,9 +103,9 @@ class Parameters:
         return torch.cat(pieces).to(self.dtype)
 
     def split(self, vector: Tensor) -> list[Tensor]:
-        """Views of a vector in the parameters' shapes."""
+        """A vector in the parameters' shapes: views, unless they are complex."""
         parts = vector.split_with_sizes(self.sizes)
-        return [part.view(p.shape) for part, p in zip(parts, self.tensors, strict=True)]
+        return [_shaped(part, p) for part, p in zip(parts, self.tensors, strict=True)]
 
     def columns(self, positions: Sequence[int]) -> Tensor:
         """The places of some parameters' entries in the vector."""
@@ -102,13 +116,22 @@ class Parameters:
         """A copy of the current values."""
         return self.flatten([p.data for p in self.tensors])
 
-    def write(self, vector: Tensor) -> None:
+    def write(self, vector: Tensor, retract: bool = True) -> None:
         """Overwrite the values behind autograd's back.
 
         A graph that was built before stays usable once the old values are written back.
         """
-        for parameter, part in zip(self.tensors, self.split(vector), strict=True):
-            parameter.data.copy_(part)
+        for index, (parameter, part) in enumerate(
+            zip(self.tensors, self.split(vector), strict=True)
+        ):
+            if retract and self.origin is not None and has_own_addition(parameter):
+                origin = self.split(self.origin)[index]
+                parameter.data.copy_(origin)
+                if not torch.equal(part, origin):
+                    with torch.autograd._unsafe_preserve_version_counter(parameter):
+                        parameter.add_(part - origin)
+            else:
+                parameter.data.copy_(part)
 
     def setting(self, key: str) -> Tensor | float:
         """A group option: one number if all groups agree, or else one entry per coordinate."""

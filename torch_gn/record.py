@@ -9,6 +9,7 @@ from torch_gn.stored import Stored
 EXACT = "Gauss-Newton"
 APPROXIMATE = "approximate Gauss-Newton"
 FIRST_ORDER = "preconditioned gradient, not Gauss-Newton"
+SECANT = "L-BFGS, not Gauss-Newton"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,6 +39,7 @@ class StepRecord(Stored):
             subproblem. ``"approximate Gauss-Newton"`` uses Kronecker factors of that model's
             curvature, kept from earlier batches. ``"preconditioned gradient, not Gauss-Newton"``
             has factors from gradients alone, because there was no closure or no known loss.
+            ``"L-BFGS, not Gauss-Newton"`` serves fixed data where no model of the loss holds.
     """
 
     loss: float | None

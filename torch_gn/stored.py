@@ -59,3 +59,13 @@ def cloned(states: dict[Any, dict[str, Any]]) -> dict[Any, dict[str, Any]]:
         key: {name: x.clone() if isinstance(x, Tensor) else x for name, x in state.items()}
         for key, state in states.items()
     }
+
+
+def cast(state: dict[str, Any], dtype: torch.dtype, device: torch.device) -> dict[str, Any]:
+    """A copy of one parameter's state on a device, with its real numbers in a dtype."""
+    return {
+        name: x.to(device, dtype if x.is_floating_point() else None, copy=True)
+        if isinstance(x, Tensor)
+        else x
+        for name, x in state.items()
+    }

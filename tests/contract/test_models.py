@@ -286,6 +286,7 @@ def test_a_badly_scaled_fit_is_not_given_up(name, dtype):
 
 
 @every_optimizer
+@pytest.mark.filterwarnings("ignore:RGGN got lr")
 @pytest.mark.parametrize("rate", [0.0, 1e-8])
 def test_a_warm_up_from_a_tiny_rate_is_no_convergence(build, rate):
     model, _, _, closure = regression(model=mlp(3, 6, 5, 2).float())

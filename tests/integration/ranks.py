@@ -98,7 +98,7 @@ def plain(rank):
         errors = [
             attempt(lambda o=optimizer, p=poisoned: o.step(lambda: F.mse_loss(wrapped(p), y)))
         ]
-        for failing in (0, 1):
+        for failing in (0,) if name == "kronecker" else (0, 1):  # That step calls it once.
             calls = iter(range(10**6))
 
             def closure(calls=calls, failing=failing):

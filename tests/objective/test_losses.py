@@ -6,7 +6,7 @@ import torch.nn.functional as F
 from torch import nn
 
 from tests.helpers import assert_near, damped_step, flat, gauss_newton, gradient, mlp, one_step
-from torch_gn import RGGN, composite, losses
+from torch_gn import GRLM, RGGN, composite, losses
 
 _random = torch.Generator().manual_seed(0)
 Y, W, U = (torch.rand(7, 3, generator=_random, dtype=torch.float64) for _ in range(3))
@@ -192,6 +192,8 @@ def test_a_concave_term_keeps_its_gradient():
 def test_a_non_smooth_loss_points_to_prox_linear(loss):
     model = mlp(2, 4, 3)
     with pytest.raises(ValueError, match="ProxLinear"):
+        GRLM(model.parameters()).step(lambda: loss(model(torch.randn(7, 2))))
+    with pytest.warns(UserWarning, match="ProxLinear"):
         RGGN(model.parameters()).step(lambda: loss(model(torch.randn(7, 2))))
 
 

@@ -41,6 +41,7 @@ def saved(node: Node, name: str) -> Any:
 
 def detached(value: Tensor) -> Tensor:
     """The value without its graph, unless that would drop a forward-mode tangent."""
+    value = value if type(value) is Tensor else value.as_subclass(Tensor)
     return value if forward_ad._current_level >= 0 else value.detach()
 
 

@@ -80,11 +80,11 @@ BACKWARD_ESCAPES_MODES = torch.__version__ < "2.14"
 
 
 @contextlib.contextmanager
-def redirected_backward(note: Callable[[Any, Any], None]) -> Iterator[None]:
-    """Hand the losses and weights of ``torch.autograd.backward`` to ``note`` instead."""
+def redirected_backward(note: Callable[[Any, Any, Any], None]) -> Iterator[None]:
+    """Hand the losses, weights and inputs of ``torch.autograd.backward`` to ``note`` instead."""
     before = vars(torch.autograd)["backward"]
-    vars(torch.autograd)["backward"] = lambda tensors, grad_tensors=None, *_, **__: note(
-        tensors, grad_tensors
+    vars(torch.autograd)["backward"] = lambda tensors, grad_tensors=None, *_, inputs=None, **__: (
+        note(tensors, grad_tensors, inputs)
     )
     try:
         yield
@@ -111,6 +111,47 @@ def announced_backward(note: Callable[[Any, Any], None]) -> Iterator[None]:
         yield
     finally:
         namespace["backward"] = before
+
+
+def accumulate(loss: Tensor, leaves: list[Tensor]) -> None:
+    """A real backward pass that keeps the graph, and that no mode or patch sees."""
+    arguments = ((loss,), (torch.ones_like(loss),), True, False, tuple(leaves))
+    torch.autograd.graph._engine_run_backward(
+        *arguments, allow_unreachable=True, accumulate_grad=True
+    )
+
+
+class Hooks:
+    """The hooks on some leaves' gradients. True if there are any."""
+
+    def __init__(self, leaves: list[Tensor]) -> None:
+        self._tables = [
+            (p._backward_hooks, dict(p._backward_hooks)) for p in leaves if p._backward_hooks
+        ]
+        self._any = bool(self._tables) or any(p._post_accumulate_grad_hooks for p in leaves)
+
+    def __bool__(self) -> bool:
+        return self._any
+
+    @contextlib.contextmanager
+    def _switched(self, on: bool) -> Iterator[None]:
+        def switch(on: bool) -> None:
+            for table, hooks in self._tables:
+                table.update(hooks) if on else table.clear()
+
+        try:
+            switch(on)
+            yield
+        finally:
+            switch(not on)
+
+    def aside(self) -> contextlib.AbstractContextManager[None]:
+        """Take those away that any pass would run."""
+        return self._switched(False)
+
+    def active(self) -> contextlib.AbstractContextManager[None]:
+        """Within `aside`, bring them back."""
+        return self._switched(True)
 
 
 @contextlib.contextmanager
@@ -151,6 +192,11 @@ def is_domain_error(error: Exception) -> bool:
     return isinstance(error, torch.linalg.LinAlgError) or "between 0 and 1" in str(error)
 
 
+def lacks_derivative(error: RuntimeError) -> bool:
+    """Whether a kernel could not be differentiated as often as the loss asks."""
+    return isinstance(error, NotImplementedError) or "is not implemented" in str(error)
+
+
 def has_hooks(module: nn.Module) -> bool:
     """Whether calling the module does more than its ``forward``."""
     return bool(module._forward_hooks or module._forward_pre_hooks)
@@ -165,6 +211,11 @@ def enclosing_wrapper() -> nn.Module | None:
     """The ``DistributedDataParallel`` whose forward pass is running, if there is one."""
     wrapper: nn.Module | None = DistributedDataParallel._get_active_ddp_module()
     return wrapper
+
+
+def has_own_addition(parameter: Tensor) -> bool:
+    """Whether a subclass defines ``add_``, as one on a manifold does to stay there."""
+    return type(parameter).add_ is not Tensor.add_
 
 
 def is_sharded(parameter: Tensor) -> bool:

@@ -8,105 +8,30 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
-from torch.overrides import TorchFunctionMode
 
 from torch_gn.autograd import runtime
-from torch_gn.losses.head import INPUT
+from torch_gn.objective.interceptor import Interceptor
 from torch_gn.objective.replay import Replay, Restore
-
-_BACKWARD = (Tensor.backward, torch.autograd.backward)
-_RUNNING_STATISTICS = (F.batch_norm, F.instance_norm)
-_INPUT_NOT_SAVED = (torch.relu, F.relu, Tensor.relu, torch.max, Tensor.max)
-_SPECIAL = frozenset((*_BACKWARD, *_RUNNING_STATISTICS, *_INPUT_NOT_SAVED, *runtime.UNFUSED))
-
+from torch_gn.objective.scalars import checked_loss
 
 Guard = Callable[[], contextlib.AbstractContextManager[Any]]
 
 
-class NoLossError(ValueError):
-    """The closure gave nothing to minimise."""
-
-
 @dataclass(frozen=True)
 class Evaluation:
-    """One call: the loss with its graph, and whether the closure asked for a backward pass."""
+    """One call.
+
+    Attributes:
+        loss: With its graph.
+        backward: Whether the closure asked for a backward pass.
+        gradients: The parameters' ``.grad``, if the closure or a hook has had a hand in it.
+    """
 
     loss: Tensor
     backward: bool
-
-
-class _Interceptor(TorchFunctionMode):
-    """Turns ``backward`` into a note of the loss, and keeps the graph readable."""
-
-    def __init__(self, replay: Replay, kinks: bool) -> None:
-        super().__init__()
-        self.losses: list[Tensor] = []
-        self._replay, self._kinks = replay, kinks
-
-    def __torch_function__(
-        self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
-    ) -> Any:
-        if not kwargs:
-            if func not in _SPECIAL:
-                return func(*args)
-            kwargs = {}
-        if kwargs.get("generator") is not None:
-            self._replay.watch(kwargs["generator"])
-        if func in _BACKWARD:
-            return self.note(args[0], kwargs.get("gradient", kwargs.get("grad_tensors")))
-        if func in runtime.UNFUSED:
-            with runtime.UNFUSED[func]():
-                return func(*args, **kwargs)
-        if func in _RUNNING_STATISTICS:
-            for buffer in (*args[1:3], kwargs.get("running_mean"), kwargs.get("running_var")):
-                if buffer is not None:
-                    self._replay.watch(buffer)
-        result = func(*args, **kwargs)
-        if self._kinks and func in _INPUT_NOT_SAVED and args and result is not args[0]:
-            node: Any = (result if isinstance(result, Tensor) else result[0]).grad_fn
-            if node is not None:
-                node.metadata[INPUT] = args[0]
-        return result
-
-    def note(self, losses: Any, weights: Any) -> None:
-        """Take the arguments of a backward pass."""
-        self.losses += backward_losses(losses, weights)
-
-
-def backward_losses(losses: Any, weights: Any) -> list[Tensor]:
-    """The scalars that a backward pass with these arguments differentiates."""
-    if weights is None and not isinstance(losses, list | tuple):
-        return [_checked(losses)]
-    losses = [losses] if isinstance(losses, Tensor) else losses
-    weights = [weights] * len(losses) if not isinstance(weights, Sequence) else weights
-    pairs = zip(losses, weights, strict=True)
-    return [_checked(loss if weight is None else (loss * weight).sum()) for loss, weight in pairs]
-
-
-def _checked(loss: object) -> Tensor:
-    if loss is None:
-        raise NoLossError("The closure returned None. End it with `return loss`.")
-    if not isinstance(loss, Tensor):
-        raise TypeError(
-            f"The closure returned a {type(loss).__name__}. Return the loss tensor alone, "
-            "without .item()."
-        )
-    if loss.numel() != 1:
-        raise ValueError(
-            f"The loss has shape {tuple(loss.shape)}, but it must be a scalar. Reduce it with "
-            ".mean() or .sum(); for residuals r, return r.square().mean()."
-        )
-    if loss.is_complex():
-        raise ValueError("The loss is complex. For complex residuals r, use r.abs().square().")
-    if not loss.requires_grad:
-        raise ValueError(
-            "The loss is detached from the parameters. Compute it inside the closure, without "
-            ".detach(), .item() or torch.no_grad()."
-        )
-    return loss
+    gradients: list[Tensor | None] | None = None
 
 
 class Closure:
@@ -114,12 +39,13 @@ class Closure:
 
     Args:
         function: The closure.
-        device: Where the parameters lie.
+        own: The optimizer's parameters.
         kinks: Keep what is needed to recognise non-smooth losses.
         guards: Wrap every call that is not the first on its data.
 
     Attributes:
         replay: The random state and the buffers from before the first call.
+        hooks: The parameters' gradient hooks, which the optimizer's own passes must not meet.
         sequences: The ``nn.Sequential`` modules that it called, outermost first.
         inputs: The first tensor that it gave to a module.
         wrappers: The ``DistributedDataParallel`` modules that the closure went through.
@@ -128,12 +54,13 @@ class Closure:
     def __init__(
         self,
         function: Callable[..., Any],
-        device: torch.device,
+        own: list[Tensor],
         kinks: bool = False,
         guards: Sequence[Guard] = (),
     ) -> None:
         self.function, self.kinks, self._guards = function, kinks, guards
-        self.replay = Replay(device)
+        self._own, device = own, own[0].device
+        self.replay, self.hooks = Replay(device), runtime.Hooks(own)
         enclosing = runtime.enclosing_wrapper()
         self.wrappers: list[nn.Module] = [] if enclosing is None else [enclosing]
         self.sequences: dict[int, nn.Sequential] = {}
@@ -180,7 +107,7 @@ class Closure:
     def __call__(self, arguments: tuple[Any, ...]) -> Evaluation:
         first = self._after_first_pass is None
         self.calls += 1
-        interceptor = _Interceptor(self.replay, self.kinks)
+        interceptor = Interceptor(self.replay, self.kinks, self._own, self.hooks, first)
         with contextlib.ExitStack() as stack:
             if first:
                 stack.enter_context(runtime.watch_modules(self._visit))
@@ -196,6 +123,11 @@ class Closure:
                     returned = self.function(*arguments)
             finally:
                 torch.clear_autocast_cache()  # It would serve casts of the old parameters.
+            gradients = [p.grad for p in self._own] if interceptor.handled and first else None
             if not interceptor.losses:
-                return Evaluation(_checked(returned), backward=False)
-            return Evaluation(sum(interceptor.losses[1:], interceptor.losses[0]), backward=True)
+                loss = checked_loss(returned)
+                if first and self.hooks and gradients is None:
+                    interceptor.note(loss, None)
+                    gradients = [p.grad for p in self._own]
+                return Evaluation(loss, False, gradients)
+            return Evaluation(sum(interceptor.losses[1:], interceptor.losses[0]), True, gradients)

@@ -32,6 +32,7 @@ class Context:
     process_group: Any = None
     last_group: Any = None
     met_ranks: bool = False
+    projects: bool = False
     new: bool = True
     room: Workspace = field(default_factory=Workspace)
     hints: Hints = field(default_factory=dict)
@@ -44,6 +45,7 @@ class Data(ABC):
     Attributes:
         ranks: Known after the first pass.
         single: The only batch of this rank, kept with its graph. None if there are several.
+        original: The parameters before the step. ``start`` differs if the closure changes them.
         trials: The passes at other points than ``start``.
     """
 
@@ -51,7 +53,8 @@ class Data(ABC):
 
     def __init__(self, closure: Closure, parameters: Parameters, context: Context) -> None:
         self.closure, self.parameters, self.context = closure, parameters, context
-        self.start, self.trials = parameters.read(), 0
+        self.start = self.original = parameters.origin = parameters.read()
+        self.trials = 0
         self.single: Batch | None = None
 
     @abstractmethod
@@ -105,6 +108,8 @@ class Data(ABC):
             context.last_group = group = context.last_group if group is None and error else group
         self.ranks = Ranks(group, self.parameters.device)
         self.ranks.agree(error)
+        if not torch.equal((now := self.parameters.read()).nan_to_num(), self.start.nan_to_num()):
+            self.start, context.projects = now, True
         context.met_ranks = True
         self.closure.end_first_pass()
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,6 +17,7 @@ from torch_gn.autograd import operations
 from torch_gn.autograd.graph import Graph, kind, pull_back
 from torch_gn.autograd.outputs import OutputMap
 from torch_gn.jacobian.products import MatrixFree, Product, Rows
+from torch_gn.linalg import norm
 from torch_gn.losses.nonsmooth import Kink
 from torch_gn.losses.outer import Outer
 from torch_gn.objective.closure import Evaluation
@@ -45,6 +47,7 @@ class Linearization:
         foreign: Pairs of a leaf that the optimizer does not own and its gradient, if the
             closure called ``backward``.
         used: Whether the loss depends on each parameter.
+        overruled: Whether ``gradient`` is one that the closure or a hook has masked or bent.
         terms: The summands that give rows to the Jacobian.
         penalties: The summands that read parameters directly, entry by entry. Their curvature
             is diagonal, so they need no rows.
@@ -76,7 +79,8 @@ class Linearization:
             raise ValueError(f"{optimizer} needs a smooth loss, but found {kinks}. {pointer}")
         if refuse and not split.heads:
             raise ValueError(f"{optimizer} recognises no loss here, only {unknown}. {example}")
-        kinks = "" if split.branched else kinks
+        # A norm that only normalises, as in a cosine, is no kink of the loss.
+        kinks = "" if split.branched or (unknown and not split.heads) else kinks
         names = ", ".join(filter(None, (kinks, unknown if split.heads else "")))
         if names and names not in warned:
             warned.add(names)
@@ -134,9 +138,24 @@ class Linearization:
         foreign = self.graph.foreign if self.evaluation.backward else []
         parts = self._pull(share, [*own, *foreign], [*heads])
         self.gradient = self.parameters.flatten(parts[: len(own)])
+        self.overruled = self._follow_closure(share)
         self.used = [part is not None for part in parts[: len(own)]]
         self.foreign = list(zip(foreign, parts[len(own) :], strict=False))
         return parts[len(own) + len(foreign) :]
+
+    def _follow_closure(self, share: float) -> bool:
+        """Adopt the closure's own gradient, unless that is the loss's up to a factor."""
+        if self.evaluation.gradients is None:
+            return False
+        theirs = share * self.parameters.flatten(self.evaluation.gradients)
+        size, own = norm(theirs), norm(self.gradient)
+        if not 0 < size < math.inf or not own:
+            return False
+        masked = bool(((theirs == 0) & (self.gradient.abs() > 1e-6 * own)).any())
+        if not masked and norm(theirs / size - self.gradient / own) < 1e-2:
+            return False
+        self.gradient = theirs
+        return True
 
     def differentiate(self, share: float) -> None:
         """`take_gradient` and `weigh_heads` in one backward pass."""

@@ -27,22 +27,25 @@ class Objective:
         eps: The relative rounding error of the loss.
         inputs: The first tensor that the closure gave to a module.
         sequences: The ``nn.Sequential`` modules that it called.
+        overruled: Whether the closure changes gradients or parameters, so that no model of the
+            loss holds.
         random: Whether the closure drew random numbers.
     """
 
     def __init__(self, data: Data) -> None:
         self._data, self._totals = data, Totals(data.parameters)
         parameters, totals = data.parameters, self._totals
-        self.start, self.size, self.box = data.start, parameters.size, parameters.box()
+        self.size, self.box = parameters.size, parameters.box()
         self.rate, self.decay, self.l1 = map(
             parameters.setting, ("lr", "weight_decay", "l1_penalty")
         )
         self.decays = isinstance(self.decay, Tensor) or self.decay > 0
         self._sparse = isinstance(self.l1, Tensor) or self.l1 > 0
         totals.divide(data.visit(self._take_in))
-        self.ranks = data.ranks
+        self.start, self.ranks = data.start, data.ranks
         self.ranks.check_same(self.start)
         totals.finish(self.ranks, data.closure.wrappers)
+        self.overruled = totals.overruled or data.context.projects
         self.parameters, self.sequences = parameters, list(data.closure.sequences.values())
         self.inputs, self.random = data.closure.inputs, data.closure.replay.drew
         # A float64 parameter may still feed a float32 loss.

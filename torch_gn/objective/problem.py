@@ -82,6 +82,7 @@ class SmoothProblem(Problem):
     Attributes:
         diagonal: The curvature of weight decay and smooth penalties.
         headless: Whether the model's outputs go only into functions that are not recognised.
+        lacks_curvature: Whether some do.
         outer_norm: The norm of the outer functions' gradient, the paper's ``|grad h|``.
     """
 
@@ -89,6 +90,7 @@ class SmoothProblem(Problem):
         super().__init__(data)
         self.diagonal = self._totals.diagonal + self.decay
         self.headless = not self.rows and self._totals.has_unknown
+        self.lacks_curvature = self._totals.lacks_curvature
         self.outer_norm = self._totals.outer_square**0.5 or self.gradient_norm
 
     def _take_in(self, batch: Batch, weight: float) -> None:

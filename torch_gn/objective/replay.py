@@ -42,7 +42,8 @@ def _position(state: dict[str, Any]) -> tuple[Any, ...]:
     return tuple(value.tobytes() if hasattr(value, "tobytes") else value for value in values)
 
 
-def _overwrite(tensor: Tensor, value: Tensor) -> None:
+def overwrite(tensor: Tensor, value: Tensor) -> None:
+    """Put a value back. An unchanged tensor is left alone, as it may not be writable."""
     if tensor.shape != value.shape:
         tensor.data = value.clone()
     elif tensor.layout == torch.strided and not torch.equal(tensor, value):
@@ -53,7 +54,7 @@ def _save(holder: Any) -> Restore:
     if isinstance(holder, torch.Generator):
         return functools.partial(holder.set_state, holder.get_state())  # type: ignore[return-value]
     if isinstance(holder, Tensor):
-        return functools.partial(_overwrite, holder, holder.detach().clone())
+        return functools.partial(overwrite, holder, holder.detach().clone())
     table = dict(own_buffers(holder))
     values = [_save(buffer) for buffer in table.values() if is_plain_buffer(buffer)]
 

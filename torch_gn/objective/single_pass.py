@@ -12,8 +12,10 @@ from torch import Tensor, nn
 
 from torch_gn.autograd import runtime
 from torch_gn.autograd.kernels import full_precision
-from torch_gn.objective.closure import Evaluation, backward_losses
+from torch_gn.objective.closure import Evaluation
 from torch_gn.objective.linearization import Linearization, unrelated_loss
+from torch_gn.objective.replay import overwrite
+from torch_gn.objective.scalars import backward_losses
 from torch_gn.objective.survey import Survey, survey_graph
 from torch_gn.parameters import Parameters
 
@@ -35,9 +37,12 @@ class SinglePass:
     @contextlib.contextmanager
     def undone_on_error(self, tensors: list[Tensor], look: bool) -> Iterator[None]:
         """Clear the gradients. After an exception, put them and the models' buffers back."""
-        places = [] if look or self._buffers is None else self._buffers
+        looking, self._inputs = look or self._buffers is None, None
+        known = [] if looking else self._buffers or []
+        places = [(table, name) for table, name in known if table.get(name) is not None]
+        empty = [(table, name) for table, name in known if table.get(name) is None]
         kept = [table[name] for table, name in places]
-        copies = torch._foreach_mul(kept, 1) if kept else ()
+        copies = [buffer.detach().clone() for buffer in kept]
         saved = list(zip(places, kept, copies, strict=True))
         gradients, seen = [p.grad for p in tensors], set()
 
@@ -50,8 +55,9 @@ class SinglePass:
                 for name, buffer in table.items():
                     if runtime.is_plain_buffer(buffer):
                         saved.append(((table, name), buffer, buffer.detach().clone()))
+                    elif buffer is None:
+                        empty.append((table, name))
 
-        looking, self._inputs = places is not self._buffers, None
         try:
             for tensor in tensors:
                 tensor.grad = None
@@ -59,16 +65,20 @@ class SinglePass:
                 yield
         except BaseException:
             for (table, name), buffer, copy in saved:
-                buffer.data, table[name] = buffer.data.resize_(copy.shape).copy_(copy), buffer
+                overwrite(buffer, copy)
+                table[name] = buffer
+            for table, name in empty:
+                table[name] = None
             for tensor, gradient in zip(tensors, gradients, strict=True):
                 tensor.grad = gradient
             raise
         if looking:  # A large buffer that stays as it is, such as a mask, is not worth a copy.
-            self._buffers = [
-                (table, name)
-                for (table, name), _, copy in saved
-                if runtime.is_plain_buffer(table[name])
-                and (copy.numel() <= _SMALL_BUFFER or not torch.equal(table[name], copy))
+            self._buffers = empty + [
+                place
+                for place, buffer, copy in saved
+                if copy.numel() <= _SMALL_BUFFER
+                or place[0][place[1]] is not buffer
+                or not torch.equal(buffer, copy)
             ]
 
     def run(

@@ -24,6 +24,8 @@ class Totals:
         diagonal: The curvature of smooth penalties.
         has_extras: Whether the loss has parts that are no term with rows in the Jacobian.
         has_unknown: Whether some of those are not recognised.
+        lacks_curvature: Whether some of these are smooth, so that their curvature is missed.
+        overruled: Whether the closure has changed the gradient.
         loss_like: A loss as the closure returned it, for its shape and dtype.
     """
 
@@ -34,7 +36,7 @@ class Totals:
         self._parameters = parameters
         self.loss, self.rows, self.outer_square, self.has_extras = 0.0, 0, 0.0, False
         self.diagonal: Tensor | float = 0.0
-        self.has_unknown = False
+        self.has_unknown = self.lacks_curvature = self.overruled = False
         self.term_rows: list[int] = []
         self._used: list[bool] = []
         self._foreign: dict[Tensor, Tensor] = {}
@@ -42,6 +44,7 @@ class Totals:
     def add_gradient(self, model: Linearization, share: float) -> None:
         """Take in a batch that was differentiated with this share."""
         self.loss_like = model.evaluation.loss.detach()
+        self.overruled |= model.overruled
         self.loss += share * float(self.loss_like)
         self.gradient = self.gradient + model.gradient if self._used else model.gradient
         self._used = [a or b for a, b in zip(self._used or model.used, model.used, strict=True)]
@@ -55,6 +58,7 @@ class Totals:
         self.rows += sum(sizes)
         self.term_rows = [*map(sum, itertools.zip_longest(self.term_rows, sizes, fillvalue=0))]
         self.has_unknown |= model.split.loose
+        self.lacks_curvature |= bool(model.split.unknown)
         self.has_extras |= bool(model.penalties) or not model.exact_slope
 
     def add_curvature(self, quadratic: Quadratic) -> None:
@@ -74,10 +78,15 @@ class Totals:
     def finish(self, ranks: Ranks, wrappers: Sequence[nn.Module]) -> None:
         """Add up over the ranks, and note the gradients that later calls may clear."""
         if ranks.size > 1:
-            flags = (isinstance(self.diagonal, Tensor), self.has_extras, *self._used)
+            flags = (
+                isinstance(self.diagonal, Tensor),
+                self.has_extras,
+                self.overruled,
+                *self._used,
+            )
             sums = ranks.add(self.loss, self.outer_square, self.rows, *flags)
             self.loss, self.outer_square, self.rows = sums[0], sums[1], int(sums[2])
-            penalised, self.has_extras, *self._used = map(bool, sums[3:])
+            penalised, self.has_extras, self.overruled, *self._used = map(bool, sums[3:])
             self.gradient = ranks.sum(self.gradient.clone())
             if penalised:
                 self.diagonal = ranks.sum(torch.zeros_like(self.gradient) + self.diagonal)

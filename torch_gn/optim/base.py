@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, TypeVar
@@ -15,16 +16,22 @@ from torch import Tensor
 from torch_gn import checks
 from torch_gn.autograd.runtime import transparent_graph
 from torch_gn.objective import host
-from torch_gn.objective.closure import Closure, Guard, NoLossError
+from torch_gn.objective.closure import Closure, Guard
 from torch_gn.objective.data import Context, Data, ManyBatches, OneBatch
 from torch_gn.objective.objective import Objective
 from torch_gn.objective.problem import Problem
+from torch_gn.objective.scalars import NoLossError
 from torch_gn.optim import checkpoint, migration
 from torch_gn.parameters import Parameters, bounds_of, check_parameters
 from torch_gn.record import StepRecord
 from torch_gn.steps.damping import Search
 from torch_gn.steps.watch import BatchWatch
-from torch_gn.stored import Stored, cloned, plain, restored
+from torch_gn.stored import Stored, cast, cloned, plain, restored
+
+_OVERRULED = (
+    "The closure or a hook changes gradients or parameters, which this solver of {} cannot follow. "
+    "Use RGGN with its defaults, or ProxLinear(bounds=...), or put a mask into the model."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -190,7 +197,7 @@ class GaussNewtonOptimizer(torch.optim.Optimizer, Generic[_O, _M, _P]):
                 guards.append(functools.partial(host.first_result_kept, closure))
             else:
                 closure = host.with_batch_argument(closure)
-        runner = Closure(closure, parameters.device, self._kinks, guards)
+        runner = Closure(closure, parameters.tensors, self._kinks, guards)
         for child in () if module is None else module.modules():
             runner.replay.watch(child)
         if batches is None:
@@ -211,13 +218,18 @@ class GaussNewtonOptimizer(torch.optim.Optimizer, Generic[_O, _M, _P]):
         trained = tuple(id(p) in own for group in self.param_groups for p in group["params"])
         progress = before if trained == before.trained else Progress(self._first_memory())
         try:
-            with transparent_graph(), closure.without_autocast(), torch.no_grad():
+            with (
+                transparent_graph(),
+                closure.without_autocast(),
+                closure.hooks.aside(),
+                torch.no_grad(),
+            ):
                 problem = self._linearize(data, progress.memory)
                 self._progress = self._advance(data, problem, progress).but(trained=trained)
                 return problem.finish()
         except BaseException:
             self._progress = before
-            parameters.write(data.start)
+            parameters.write(data.original, retract=False)
             closure.replay.rewind()
             for parameter, gradient in zip(parameters.tensors, gradients, strict=True):
                 parameter.grad = gradient
@@ -233,6 +245,9 @@ class GaussNewtonOptimizer(torch.optim.Optimizer, Generic[_O, _M, _P]):
         return watch.changing if self._options.stochastic is None else self._options.stochastic
 
     def _outcome(self, data: Data, problem: _P, progress: Progress[_M]) -> Outcome[_M]:
+        if problem.overruled and self._name not in self._context.warned:
+            self._context.warned.add(self._name)
+            warnings.warn(_OVERRULED.format(self._name), stacklevel=2)
         return self._propose(problem, progress.memory, self._is_stochastic(progress.watch))
 
     def _advance(self, data: Data, problem: _P, progress: Progress[_M]) -> Progress[_M]:
@@ -265,8 +280,10 @@ class GaussNewtonOptimizer(torch.optim.Optimizer, Generic[_O, _M, _P]):
             accepted=outcome.point is not None,
             stochastic=stochastic,
         )
+        # At a bound that only the closure knows, a failed step proves nothing.
+        converged = outcome.converged and not data.context.projects
         watch = watch.expect(record.new_loss)
-        return Progress(outcome.memory, watch, record, outcome.converged, rates=rates)
+        return Progress(outcome.memory, watch, record, converged, rates=rates)
 
     def _shapes(self) -> list[list[int]]:
         return [list(p.shape) for group in self.param_groups for p in group["params"]]
@@ -301,10 +318,9 @@ class GaussNewtonOptimizer(torch.optim.Optimizer, Generic[_O, _M, _P]):
         for index, p in zip(
             saved, (p for g in self.param_groups for p in g["params"]), strict=True
         ):
-            dtype = torch.promote_types(p.dtype, torch.float32)
-            for name, value in state_dict["state"].get(index, {}).items():
-                if isinstance(value, Tensor):
-                    self.state[p][name] = value.to(p.device, dtype, copy=True)
+            if index in state_dict["state"]:
+                dtype = torch.promote_types(p.dtype.to_real(), torch.float32)
+                self.state[p] = cast(state_dict["state"][index], dtype, p.device)
 
     def __getstate__(self) -> dict[str, Any]:
         # A process group and a callback's guards belong to one run, and cannot be pickled.

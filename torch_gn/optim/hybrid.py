@@ -12,25 +12,27 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torch_gn.autograd.kernels import full_precision, uninterrupted
+from torch_gn.autograd.runtime import lacks_derivative
 from torch_gn.objective import host
-from torch_gn.objective.closure import NoLossError
 from torch_gn.objective.data import Data, ManyBatches
 from torch_gn.objective.objective import Objective
 from torch_gn.objective.problem import AnyLossProblem, SmoothProblem
+from torch_gn.objective.ranks import Ranks
+from torch_gn.objective.scalars import NoLossError
 from torch_gn.objective.single_pass import SinglePass
 from torch_gn.objective.survey import Survey, survey_problem
-from torch_gn.optim.base import GaussNewtonOptimizer, Memory, Options, Outcome, Progress
+from torch_gn.optim.base import GaussNewtonOptimizer, Memory, Options, Outcome, Progress, searched
 from torch_gn.optim.kronecker_step import KroneckerStep
 from torch_gn.parameters import Parameters, trained
-from torch_gn.record import StepRecord
-from torch_gn.steps.contest import Contest, NoiseContest, open_contest
-from torch_gn.objective.ranks import Ranks
+from torch_gn.record import SECANT, StepRecord
+from torch_gn.steps.contest import Contest, NoiseContest, StallContest, open_contest
 from torch_gn.steps.length import StepLength
+from torch_gn.steps.secant import SecantSearch
 from torch_gn.steps.watch import BatchWatch
 from torch_gn.stored import cloned
 
-_CHECK_EVERY = 250  # Cheap steps between two tests of whether the data changes
 _SMALL = 10**5
+_CHEAP_ONLY = (torch.bfloat16, torch.complex64, torch.complex128)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,13 +41,16 @@ class HybridMemory(Memory):
 
     Attributes:
         contest: Chooses the kind of step.
-        length: The rule for cheap steps.
+        length: The rule for Kronecker steps, and ``secant`` that for secant steps.
         first_move: That of an exact first step, until the second shows whether it did harm.
+        unfused: The loss holds a derivative of a fused kernel, which `Objective` can replace.
     """
 
     contest: Contest | None = None
     length: StepLength = field(default_factory=StepLength)
+    secant: SecantSearch = field(default_factory=SecantSearch)
     first_move: Tensor | None = None
+    unfused: bool = False
 
 
 _O = TypeVar("_O", bound=Options)
@@ -71,7 +76,7 @@ class HybridOptimizer(GaussNewtonOptimizer[_O, _M, Any]):
         self._single_pass = SinglePass()
 
     def _dtypes(self) -> tuple[torch.dtype, ...]:
-        return super()._dtypes() + (() if self._cheap() is False else (torch.bfloat16,))
+        return super()._dtypes() + (() if self._cheap() is False else _CHEAP_ONLY)
 
     def _step(self, closure: Callable[..., Any] | None, batches: Iterable[Any] | None) -> Any:
         if batches is not None or (self._cheap() is False and closure is None):
@@ -92,6 +97,15 @@ class HybridOptimizer(GaussNewtonOptimizer[_O, _M, Any]):
             if module is None or not module.automatic_optimization:
                 raise
             return self.param_groups[0]["params"][0].new_zeros(())
+        except RuntimeError as error:
+            if not lacks_derivative(error):
+                raise
+        self._progress = (before := self._progress).but(memory=before.memory.but(unfused=True))
+        try:
+            return super()._step(closure, batches)
+        except BaseException:
+            self._progress = before
+            raise
 
     def _may_pass_once(self) -> bool:
         progress, context = self._progress, self._context
@@ -100,17 +114,18 @@ class HybridOptimizer(GaussNewtonOptimizer[_O, _M, Any]):
             return False
         if not context.met_ranks and dist.is_initialized() and dist.get_world_size() > 1:
             return False
-        watching = watch.expected is not None or self._is_check_due(progress.memory)
+        watching = watch.expected is not None or (
+            self._options.stochastic is None and watch.wants_check
+        )
         return (
             contest is not None
             and contest.cheap
+            and not contest.secant
+            and not progress.memory.unfused
             and contest.stochastic == self._is_stochastic(watch)
             and not watching
             and progress.trained == trained(self.param_groups)
         )
-
-    def _is_check_due(self, memory: _M) -> bool:
-        return self._options.stochastic is None and memory.length.steps % _CHECK_EVERY == 0
 
     def _pass_once(self, closure: Callable[[], Any]) -> Tensor:
         everything = (p for group in self.param_groups for p in group["params"])
@@ -130,7 +145,7 @@ class HybridOptimizer(GaussNewtonOptimizer[_O, _M, Any]):
         stochastic = self._options.stochastic is not False
         if step.loss is not None and contest is not None:
             contest = contest.after(step.loss, memory.length.hurried)
-            stochastic = self._is_stochastic(watch)
+            stochastic, watch = self._is_stochastic(watch), watch.passed(step.loss)
         with torch.no_grad(), full_precision(device):
             length = _with_repeats(memory, survey, Ranks(None, device))
             length, record = step.prepare(length, stochastic, survey, tensors)
@@ -145,25 +160,23 @@ class HybridOptimizer(GaussNewtonOptimizer[_O, _M, Any]):
         if self._cheap() is False:
             return SmoothProblem(data)
         cheap = memory.contest is not None and memory.contest.cheap
-        return Objective(data) if cheap and not memory.length.survey_due else AnyLossProblem(data)
+        surveys = memory.length.survey_due and not (memory.contest and memory.contest.secant)
+        return Objective(data) if cheap and not surveys else AnyLossProblem(data)
 
     def _outcome(self, data: Data, problem: Any, progress: Progress[_M]) -> Outcome[_M]:
         memory, stochastic = progress.memory, self._is_stochastic(progress.watch)
         if self._cheap() is False:
-            return self._propose(problem, memory, stochastic)
+            return super()._outcome(data, problem, progress)
         contest = memory.contest
         if contest is None or not contest.suits(problem, stochastic):
             problem = problem if isinstance(problem, SmoothProblem) else AnyLossProblem.of(problem)
             known = progress.watch.compared or self._options.stochastic is not None
             known = known or contest is not None or isinstance(data, ManyBatches)
             contest = self._open(problem, stochastic if known else None)
-        own = {
-            "contest": contest.after(problem.loss, memory.length.hurried),
-            "length": memory.length,
-            "first_move": None,
-        }
-        if not contest.cheap:
-            outcome = self._propose(problem, memory, stochastic)
+        after = contest.after(problem.loss, memory.length.hurried)
+        own = {"contest": after, "length": memory.length, "first_move": None}
+        if contest.secant or not contest.cheap:
+            outcome = self._searched_step(problem, memory, contest, stochastic)
             if contest.stochastic is None and outcome.point is not None:
                 own["first_move"] = outcome.point - problem.start
             return dataclasses.replace(outcome, memory=outcome.memory.but(**own))
@@ -174,17 +187,30 @@ class HybridOptimizer(GaussNewtonOptimizer[_O, _M, Any]):
                 return Outcome(problem.start + trial.move, self._first_memory().but(**own), record)
         return self._summed_step(problem, memory.but(**own), progress.watch)
 
+    def _searched_step(
+        self, problem: Objective, memory: _M, contest: Contest, stochastic: bool
+    ) -> Outcome[_M]:
+        """A secant step or an exact one. Where both are open, the exact one has the last word."""
+        if contest.cheap:
+            search, rule = memory.secant.step(problem, self._options.memory_budget)
+            memory = memory.but(secant=rule)
+            if not (search.converged and isinstance(contest, StallContest)):
+                return searched(problem, search, memory, solver="secant", method=SECANT)
+        problem = problem if isinstance(problem, SmoothProblem) else AnyLossProblem.of(problem)
+        return self._propose(problem, memory, stochastic)
+
     def _open(self, problem: SmoothProblem, stochastic: bool | None) -> Contest:
-        coarse = any(p.dtype == torch.bfloat16 for p in problem.parameters.tensors)
-        if self._cheap() or coarse:
-            return Contest(cheap=True, stochastic=stochastic, rows=problem.rows)
+        dtypes = {p.dtype for p in problem.parameters.tensors}
+        if self._cheap() or dtypes.intersection(_CHEAP_ONLY):
+            secant = not (self._cheap() or stochastic is not False or torch.bfloat16 in dtypes)
+            return Contest(cheap=True, stochastic=stochastic, rows=problem.rows, secant=secant)
         return open_contest(problem, stochastic, self._options.memory_budget)
 
     def _summed_step(self, problem: Objective, memory: _M, watch: BatchWatch) -> Outcome[_M]:
         """A cheap step on an objective. Its new loss tells the next step if the data changes."""
         length, tensors, survey = memory.length, problem.parameters.tensors, None
-        unsure = self._options.stochastic is None and watch.is_unsure(problem.size <= _SMALL)
-        checking = unsure or self._is_check_due(memory)
+        unsure = watch.wants_check or watch.is_unsure(problem.size <= _SMALL)
+        checking = unsure and self._options.stochastic is None
         states = cloned(dict(self.state)) if checking else self.state
         # Batches that may be either are taken to change, which is the careful choice.
         stochastic = memory.contest is None or memory.contest.stochastic is not False

@@ -12,19 +12,22 @@ from torch import Tensor
 
 from torch_gn.objective.objective import require_finite
 from torch_gn.objective.survey import Survey
+from torch_gn.parameters import real
 from torch_gn.record import APPROXIMATE, FIRST_ORDER, StepRecord
 from torch_gn.solvers.quadratic.kronecker import moments
 from torch_gn.solvers.quadratic.kronecker.blocks import matrix_shape, plan_blocks
 from torch_gn.solvers.quadratic.kronecker.moments import State
-from torch_gn.steps.length import StepLength, next_boost, tensor_scale
+from torch_gn.steps.length import StepLength, is_steady, next_boost, tensor_scale, usual_norm
+from torch_gn.stored import cast
 
 
 @dataclass(slots=True)
 class _Member:
     """A parameter that has a gradient in this step."""
 
-    parameter: Tensor
-    gradient: Tensor  # Dense, at least float32, and with the weight decay
+    key: Tensor
+    parameter: Tensor  # The same, as real numbers
+    gradient: Tensor  # Dense, real, at least float32, and with the weight decay
     rate: float
     decay: float
     state: State
@@ -58,10 +61,12 @@ class KroneckerStep:
             for parameter in group["params"] if rate or not any(self._rates) else ():
                 gradient = parameter.grad if gradients is None else gradients.get(parameter)
                 if gradient is not None and parameter.numel():
-                    gradient = _dense(gradient, parameter, decay)
-                    state = states.get(parameter) or {}
-                    self._members.append(_Member(parameter, gradient, rate, decay, state))
+                    gradient = _dense(real(gradient), values := real(parameter), decay)
+                    state = _like(states.get(parameter) or {}, gradient)
+                    self._members.append(_Member(parameter, values, gradient, rate, decay, state))
         self._measure(loss)
+        # A parameter is planned by its first gradient, which a layer of zeros above it delays.
+        self._members = [member for member in self._members if member.state or member.norm]
 
     def _measure(self, loss: Tensor | float | None) -> None:
         """All that a step must know of the device's values, in one read."""
@@ -83,33 +88,36 @@ class KroneckerStep:
     def _begin(self, work: float | None) -> list[_Member]:
         """Give the parameters that have no state one."""
         fresh = [m for m in self._members if not m.state]
-        matrices = [m for m in fresh if m.parameter.ndim > 1 and not _is_table(m.gradient)]
+        matrices = [m for m in fresh if m.key.ndim > 1 and not _is_table(m.gradient)]
         planned = plan_blocks([matrix_shape(m.parameter.shape) for m in matrices], work)
         blocks = dict(zip(map(id, matrices), planned, strict=True))
         for member in fresh:
             member.state = moments.begin(member.parameter, blocks.get(id(member), (1, 1)))
-            scale = tensor_scale(member.parameter.shape, float(member.parameter.norm()))
-            member.state.update(scale=scale, boost=1.0)
+            shape, norm = member.key.shape, float(member.parameter.norm())
+            first = max(norm, usual_norm(shape))
+            member.state.update(scale=tensor_scale(shape, norm), boost=1.0, first_norm=first)
         return fresh
 
-    def _rescale(self, warm: bool) -> float:
-        """Renew the tensors' scales, and return the loss's slope along a step of length 1."""
+    def _rescale(self, warm: bool) -> dict[str, Any]:
+        """Renew the tensors' scales, and return what the length rule wants to know of them."""
         norms = torch._foreach_norm([member.parameter for member in self._members])
         pairs = zip(self._members, norms, strict=True)
         figures = [torch.stack([*moments.spread(m.state), norm]) for m, norm in pairs]
-        slope = 0.0
+        slope, steady = 0.0, []
         for member, (root, signal, norm) in zip(
             self._members, torch.stack(figures).tolist(), strict=True
         ):
             state = member.state
             if warm and root:
-                state["boost"] = next_boost(state["boost"], signal / root, member.gradient.numel())
+                size, growth = member.gradient.numel(), norm / state["first_norm"]
+                state["boost"] = next_boost(state["boost"], signal / root, size, growth)
+                steady += [is_steady(signal / root, size)] * (member.key.ndim > 1)
                 # Steps that follow their weights' growth feed it, unless a loss holds them back.
                 if self.loss is not None or not moments.is_rotated(state):
-                    state["scale"] = max(state["scale"], tensor_scale(member.parameter.shape, norm))
+                    state["scale"] = max(state["scale"], tensor_scale(member.key.shape, norm))
             root = root or member.norm * math.sqrt(member.gradient.numel()) / 2
             slope += state["scale"] * state["boost"] * root
-        return slope
+        return {"slope": slope, "hurried": bool(steady) and all(steady)}
 
     def prepare(
         self,
@@ -129,16 +137,13 @@ class KroneckerStep:
         for member in renewing:
             member.state = dict(member.state)
             if moments.is_rotated(member.state):
-                sample = samples.get(member.parameter)
-                sample = member.gradient if sample is None else sample.to_dense()
+                sample = samples.get(member.key)
+                sample = member.gradient if sample is None else real(sample.to_dense())
                 member.state.update(moments.renewed(member.state, sample))
+                moments.note_zeros(member.state, member.gradient)
         if renewing is self._members:
-            rule = rule.surveyed(
-                slope=self._rescale(rule.warm),
-                squares=survey is not None and survey.squares,
-                sampled=sampled,
-                hurried=any(m.state["boost"] > 10 and m.parameter.ndim > 1 for m in renewing),
-            )
+            squares = survey is not None and survey.squares
+            rule = rule.surveyed(squares=squares, sampled=sampled, **self._rescale(rule.warm))
         self._length, self._momentum = rule.length(stochastic), rule.momentum(stochastic)
         informed = rule.sampled and self.loss is not None
         record = StepRecord(
@@ -158,8 +163,8 @@ class KroneckerStep:
             parameter, state = member.parameter, member.state
             length = member.rate * self._length * state["scale"] * state["boost"]
             moments.advance(parameter, member.gradient, member.norm, state, length, self._momentum)
-            self._states[parameter] = state
-        torch.autograd.graph.increment_version([member.parameter for member in self._members])
+            self._states[member.key] = state
+        torch.autograd.graph.increment_version([member.key for member in self._members])
 
 
 def _dense(gradient: Tensor, parameter: Tensor, decay: float) -> Tensor:
@@ -170,7 +175,17 @@ def _dense(gradient: Tensor, parameter: Tensor, decay: float) -> Tensor:
     return gradient.add(parameter.detach(), alpha=decay) if decay else gradient
 
 
+def _like(state: State, gradient: Tensor) -> State:
+    """The state, after the model has been moved to another dtype or device."""
+    if not state or (state["mean"].dtype, state["mean"].device) == (
+        gradient.dtype,
+        gradient.device,
+    ):
+        return state
+    return cast(state, gradient.dtype, gradient.device)
+
+
 def _is_table(gradient: Tensor) -> bool:
     """Whether a batch looks up a few of many rows. Turning all of them would not pay."""
     used = int(gradient.flatten(1).ne(0).any(1).sum())
-    return len(gradient) > 256 and 0 < used < len(gradient) / 2
+    return len(gradient) > 256 and used < len(gradient) / 2

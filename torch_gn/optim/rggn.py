@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import warnings
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -18,6 +19,8 @@ from torch_gn.steps.adaptive import AdaptiveSearch
 from torch_gn.steps.doubling import Doubling
 from torch_gn.steps.minibatch import MinibatchRule
 from torch_gn.steps.rounding import needs_scaling
+
+_INHERITED_RATE = 0.03
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -132,6 +135,13 @@ class RGGN(HybridOptimizer[RGGNOptions, RGGNMemory]):
         )
         defaults = {"lr": lr, "weight_decay": weight_decay}
         super().__init__(params, defaults, options, process_group)
+        largest = max(float(group["lr"]) for group in self.param_groups)
+        if 0 < largest <= _INHERITED_RATE:
+            warnings.warn(
+                f"RGGN got lr={largest:g}, which looks like a rate for Adam or SGD. Here lr scales "
+                "a step whose length is chosen, so training will crawl. Pass lr=1, or none.",
+                stacklevel=2,
+            )
 
     def _cheap(self) -> bool | None:
         options = self._options

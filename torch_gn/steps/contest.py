@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 from torch_gn.objective.objective import Objective
 from torch_gn.objective.problem import SmoothProblem
@@ -19,6 +20,7 @@ _DEAR_TALL = 30.0  # and up to this many on batches that determine all parameter
 _NOISE_FREE = 0.05
 _PROGRESS = 0.7
 _TRIAL = 32
+_SECANT_ROUND = 20.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,18 +28,22 @@ class Contest(Stored):
     """A choice that stays.
 
     Attributes:
-        cheap: Whether the next step is a Kronecker step.
+        cheap: Whether the next step is a cheap one.
         stochastic: The kind of data that the choice was made for; None for an unseen kind.
         rows: The size of that data.
+        secant: Whether the cheap steps are secant steps instead.
     """
 
     cheap: bool
     stochastic: bool | None = None
     rows: int = 0
+    secant: bool = False
 
     def suits(self, problem: Objective, stochastic: bool) -> bool:
         """Whether the choice was made for data of this kind and, if it is fixed, of this size."""
         resized = isinstance(problem, SmoothProblem) and problem.rows != self.rows
+        if problem.overruled and not (type(self) is Contest and self.cheap):
+            return False
         return stochastic == self.stochastic and (stochastic or not resized)
 
     def after(self, loss: float, hurried: bool = False) -> Contest:
@@ -123,8 +129,14 @@ def open_contest(problem: SmoothProblem, stochastic: bool | None, budget: float)
     def fixed(cheap: bool) -> Contest:
         return Contest(cheap=cheap, stochastic=stochastic, rows=problem.rows)
 
-    if problem.headless or problem.size <= FEW_PARAMETERS or not problem.rows:
-        return fixed(problem.headless)
+    if problem.headless or problem.overruled:
+        small = stochastic is None and gradient_cost(problem) < MOMENT / 100
+        return fixed(True).but(secant=small or stochastic is False)
+    if problem.lacks_curvature and not stochastic and problem.size <= FEW_PARAMETERS:
+        settings: dict[str, Any] = {"stochastic": stochastic, "rows": problem.rows, "secant": True}
+        return StallContest(cheap=True, price=_SECANT_ROUND, rival=0.0, **settings)
+    if problem.size <= FEW_PARAMETERS or not problem.rows:
+        return fixed(False)
     if stochastic and not squares:
         return fixed(True)
     one_pass = gradient_cost(problem)
@@ -141,7 +153,11 @@ def open_contest(problem: SmoothProblem, stochastic: bool | None, budget: float)
         if problem.rows >= 4 * problem.size and cost <= _DEAR_TALL * one_pass:
             return fixed(False)
         return NoiseContest(cheap=True, stochastic=True, rows=problem.rows)
-    if cost <= max(MOMENT, _DEAR * one_pass if direct else 0):
+    if problem.lacks_curvature:
+        price = max(cost / one_pass, _SECANT_ROUND)
+        settings = {"stochastic": False, "rows": problem.rows, "secant": True}
+        return StallContest(cheap=cost > MOMENT, price=price, rival=0.02, **settings)
+    if cost <= (max(8 * MOMENT, _DEAR * one_pass) if direct else MOMENT):
         return fixed(False)
     price, rival = max(cost / one_pass, 50.0), 0.3 if direct else 0.1
     return StallContest(cheap=True, stochastic=False, rows=problem.rows, price=price, rival=rival)

@@ -34,7 +34,6 @@ _VECTOR = 0.3
 _AS_ZERO = 0.03  # Weights that start smaller than this are meant to be zero, and to grow.
 _STEADY = 0.25
 _NOISY = 0.16  # Pure noise has 0.11.
-_LARGEST_BOOST = 1e4
 _SCHEDULED_PACE = 0.05
 _OPENING = 4
 _SURVEY_GAPS = (20, 60)
@@ -46,18 +45,34 @@ def tensor_scale(shape: Sequence[int], norm: float) -> float:
     if len(shape) < 2:
         return _VECTOR * math.sqrt(min(_WIDTH / size, 1.0))
     fan_in = size // shape[0]
-    smallness = norm / math.sqrt(shape[0] / 3)  # Against PyTorch's initialisation
+    smallness = norm / usual_norm(shape)
     return min(_WIDTH / fan_in, 1.0) * (smallness if _AS_ZERO < smallness < 1 else 1.0)
 
 
-def next_boost(boost: float, steadiness: float, size: int) -> float:
-    """A factor on a tensor's scale, which grows while its gradient keeps pointing one way.
+def usual_norm(shape: Sequence[int]) -> float:
+    """The norm that PyTorch's initialisation would give a tensor."""
+    return math.sqrt(shape[0] / 3 if len(shape) > 1 else math.prod(shape) / (3 * _WIDTH))
 
-    ``steadiness`` is the gradient's squared mean over its mean square. So weights that have far to
-    go, as for targets that were not standardised, get there.
+
+def is_steady(steadiness: float, size: int) -> bool:
+    """Whether a gradient of ``size`` entries points one way far more than noise would."""
+    return steadiness > _STEADY + 0.5 / math.sqrt(size)
+
+
+def next_boost(boost: float, steadiness: float, size: int, growth: float) -> float:
+    """A factor on a tensor's scale, for weights that have far to go, as to unscaled targets.
+
+    It rises while the gradient keeps pointing one way, but only as far as the weights have grown:
+    the gradient is steady too where a clamp or a low ``lr`` holds them.
+
+    Args:
+        boost: The last factor.
+        steadiness: The gradient's squared mean over its mean square.
+        size: The tensor's entries.
+        growth: Its norm over its first, or over the usual one if that is larger.
     """
-    if steadiness > _STEADY + 0.5 / math.sqrt(size):
-        return min(4 * boost, _LARGEST_BOOST)
+    if is_steady(steadiness, size):
+        return max(min(4 * boost, growth), 1.0)
     return max(boost / 2, 1.0) if steadiness < _NOISY else boost
 
 
@@ -75,7 +90,7 @@ class StepLength(Stored):
         negative: Whether the loss has been below zero, which then is no floor.
         squares: Whether the loss is a sum of squares.
         sampled: Whether the last survey found Gauss-Newton curvature.
-        hurried: Whether some tensor's steps were found far too short.
+        hurried: Whether the gradient of every matrix is steady, so that the steps are too short.
         slope: What a step of length 1 along one batch's gradient would take off that batch's loss.
         next_survey: The step that renews the curvature.
         repeats: How often samples recur, where that is followed.
@@ -126,7 +141,13 @@ class StepLength(Stored):
         mean += max(0.02, min(1.0, 3 / (self.steps + 1))) * (admitted - mean)
         past += min(1.0, 3 / (self.steps + 1)) / 1.5 * (mean - past)
         learning = self.learning + (mean < 0.8 * opening)
-        return self.but(learning=learning, loss=mean, past=past, opening=opening, negative=self.negative or loss < 0)
+        return self.but(
+            learning=learning,
+            loss=mean,
+            past=past,
+            opening=opening,
+            negative=self.negative or loss < 0,
+        )
 
     def _removable(self, loss: float) -> float:
         """The loss's own scale. A classifier's falls more slowly, as it grows confident."""

@@ -13,6 +13,9 @@ from torch_gn.stored import Stored
 _FEW = 2
 _MANY = 20
 _DRIFT = 0.05
+_CHECK_EVERY = 250
+_STREAK = 6
+_STREAK_GAP = 32
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,8 @@ class BatchWatch(Stored):
         repeats: The steps in a row that found the same data, counted up to twenty.
         short_runs: How many batches in a row were replaced before that, counted up to two.
         compared: Whether any step has had a loss to expect.
+        unchecked: The steps since then, if the last ones did not evaluate their result.
+        falls: How many of those in a row began at a lower loss than the one before, ``last``.
     """
 
     expected: float | None = None
@@ -32,11 +37,25 @@ class BatchWatch(Stored):
     repeats: int = _MANY
     short_runs: int = 0
     compared: bool = False
+    unchecked: int = 0
+    falls: int = 0
+    last: float = 0.0
 
     @property
     def changing(self) -> bool:
         """One repeat can be chance, and a few can be a loop that takes several steps a batch."""
         return self.repeats < (_MANY if self.short_runs == _FEW else _FEW)
+
+    @property
+    def wants_check(self) -> bool:
+        """Whether a cheap step should evaluate its result. A noisy loss seldom keeps falling."""
+        hint = self.changing and self.falls in (_STREAK, _STREAK + 1)
+        return hint or not self.compared or self.unchecked >= _CHECK_EVERY
+
+    def passed(self, loss: float) -> BatchWatch:
+        """Take in the start of a step that had nothing to expect."""
+        falls = self.falls + 1 if loss < self.last else 0
+        return self.but(unchecked=self.unchecked + 1, falls=falls % _STREAK_GAP, last=loss)
 
     def is_unsure(self, thorough: bool) -> bool:
         """Whether the next steps could change the verdict: a few repeats, or a single change."""
@@ -51,8 +70,8 @@ class BatchWatch(Stored):
         checksum, unknown = problem.ranks.add(checksum, inputs is None)
         watch = dataclasses.replace(self, inputs=None if unknown else checksum)
         if self.expected is None:
-            return watch
-        watch = watch.but(compared=True)
+            return watch.passed(loss)
+        watch = watch.but(compared=True, unchecked=0, falls=_STREAK + 2)
         # The tolerance allows for a reshuffled batch, and for kernels that add in any order.
         tolerance = max(1e-9, 100 * torch.finfo(problem.start.dtype).eps)
         if checksum == self.inputs and not unknown:

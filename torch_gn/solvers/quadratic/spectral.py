@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,6 +21,20 @@ Secant = tuple[Tensor, Tensor]
 """A move, and the change of the gradient along it."""
 
 _STEP_OVERHEAD = 5e7  # The interpreter's share of a step, in multiply-adds
+
+
+def updated_solve(
+    gradient: Tensor, pairs: Sequence[Secant], solve: Callable[[Tensor], Tensor]
+) -> Tensor:
+    """The step that ``solve`` gives for a gradient, after BFGS updates: the two-loop recursion."""
+    weights = []
+    for move, change in reversed(pairs):
+        weights.append((move @ gradient) / (move @ change))
+        gradient = gradient - weights[-1] * change
+    step = solve(gradient)
+    for (move, change), weight in zip(pairs, reversed(weights), strict=True):
+        step -= (weight + (change @ step) / (move @ change)) * move
+    return step
 
 
 @dataclass(frozen=True)
@@ -48,19 +62,12 @@ class Spectrum(Stored):
         return self._solve(gradient.to(self.values.dtype), damping).to(gradient.dtype)
 
     def solve_updated(self, gradient: Tensor, damping: float, secants: Sequence[Secant]) -> Tensor:
-        """The same, after BFGS updates from the steps since the snapshot (the two-loop recursion).
+        """The same, after BFGS updates from the steps since the snapshot.
 
         A Gram matrix mostly goes stale in a few directions, which the steps themselves reveal.
         """
         pairs = [(move, change + damping * move) for move, change in secants]
-        weights = []
-        for move, change in reversed(pairs):
-            weights.append((move @ gradient) / (move @ change))
-            gradient = gradient - weights[-1] * change
-        step = self.solve(gradient, damping)
-        for (move, change), weight in zip(pairs, reversed(weights), strict=True):
-            step -= (weight + (change @ step) / (move @ change)) * move
-        return step
+        return updated_solve(gradient, pairs, lambda vector: self.solve(vector, damping))
 
     def _solve(self, gradient: Tensor, damping: float) -> Tensor:
         if self.row_groups is None:

@@ -8,6 +8,7 @@ The state is a plain dictionary, as ``optimizer.state`` wants it:
 - ``left_values``, ``left_basis`` and the same for ``right``, for each side that is rotated. The
   columns of a basis are orthogonal, and longer where the curvature is lower.
 - ``samples``: the samples in the factors.
+- ``live``: if the gradient had zeros at the last renewal, the entries that have had others since.
 - ``remainder``: for a bfloat16 parameter, what rounding has kept from it so far.
 """
 
@@ -18,8 +19,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn import Parameter
 
 from torch_gn.autograd.kernels import normalised_descent
+from torch_gn.autograd.runtime import has_own_addition
 from torch_gn.solvers.quadratic.kronecker import factors
 from torch_gn.solvers.quadratic.kronecker.blocks import Blocks, matrix_shape
 
@@ -76,6 +79,15 @@ def renewed(state: State, sample: Tensor) -> State:
     return {**changes, "mean": mean, "square": square}
 
 
+def note_zeros(state: State, gradient: Tensor) -> None:
+    """A rotation would move entries that have no gradient, such as masked ones. Keep them still."""
+    live = gradient.reshape(len(gradient), -1) != 0
+    if live.all():
+        state.pop("live", None)
+    else:
+        state["live"] = live
+
+
 def _turned(matrix: Tensor, turn: Tensor, axis: int) -> Tensor:
     result = torch.bmm(turn, factors.in_blocks(matrix, axis, turn.shape[1]))
     return result.view(matrix.shape) if axis == 0 else result.flatten(0, 1).T.contiguous()
@@ -113,16 +125,23 @@ def advance(
     floor = _FLOOR * math.sqrt(state["typical"] / mean.numel())
     rates = (max(1 / step, 1 - momentum), _forgetting(step))
     in_place = "remainder" not in state and parameter.is_contiguous()
+    own_addition = type(parameter) is not Parameter and has_own_addition(parameter)
+    in_place &= not own_addition
     if in_place and left is None and right is None:
         normalised_descent(parameter, gradient, mean, state["square"], length, rates, floor)
         return
     shape = mean.shape if right is None else mean.shape[::-1]
     rotated, move = factors.rotate(gradient.view(shape), left, right), torch.zeros_like(mean)
     normalised_descent(move, rotated, mean, state["square"], length, rates, floor)
-    if in_place:
+    if in_place and "live" not in state:
         factors.add_rotated_back(parameter.view(shape), move, left, right)
         return
-    total = state["remainder"] if "remainder" in state else mean.new_zeros(shape)
-    total = factors.add_rotated_back(total, move, left, right).view(parameter.shape)
-    parameter.copy_(total.add_(parameter))
-    total.sub_(parameter)
+    move = factors.add_rotated_back(mean.new_zeros(shape), move, left, right)
+    if "live" in state:
+        move = move.where(state["live"].logical_or_(gradient.view(shape)), 0.0)
+    if "remainder" in state:
+        total = state["remainder"].add_(move).view(parameter.shape)
+        parameter.copy_(total.add_(parameter))
+        total.sub_(parameter)
+    else:
+        parameter.add_(move.view(parameter.shape))

@@ -1,0 +1,199 @@
+"""Default RGGN under closures, losses and parameters that were written for L-BFGS."""
+
+import copy
+import warnings
+
+import pytest
+import torch
+import torch.nn.functional as F
+from torch import nn
+
+from tests.helpers import assert_near, flat, gradient, mlp, run
+from torch_gn import GRLM, RGGN
+
+
+def linear_fit():
+    x, model = torch.randn(50, 4), nn.Linear(4, 1, bias=False)
+    y = x.sum(1, keepdim=True) + torch.randn(50, 1)
+    return model, x, y, lambda: F.mse_loss(model(x), y)
+
+
+def quadratic_form(w, x):
+    return w @ (x.T @ x / len(x)) @ w / 2 - x[0] @ w
+
+
+def gaussian_process(w, x):
+    size, length, noise = F.softplus(w[:3])
+    t, y = x[:, 0], x[:, 0].sin() + 0.2 * x[:, 1]
+    kernel = size * torch.exp(-(((t[:, None] - t) / length) ** 2) / 2) + noise * torch.eye(len(x))
+    return (y @ torch.linalg.solve(kernel, y) + kernel.logdet()) / len(x)
+
+
+def probit(w, x):
+    return -torch.special.log_ndtr(x[:, :3] @ w[:3] * (x[:, 0] + x[:, 3]).sign()).mean()
+
+
+@pytest.mark.filterwarnings("ignore:RGGN knows no curvature")
+@pytest.mark.parametrize("loss", [quadratic_form, gaussian_process, probit])
+def test_a_loss_without_known_curvature_reaches_the_minimum_of_lbfgs(loss):
+    x, (w, theirs) = torch.randn(60, 4), (torch.zeros(4, requires_grad=True) for _ in range(2))
+    peer = torch.optim.LBFGS([theirs], max_iter=200, line_search_fn="strong_wolfe")
+    peer.step(lambda: peer.zero_grad() or (value := loss(theirs, x)).backward() or value)
+    optimizer = RGGN([w])
+    optimizer.step(lambda: loss(w, x))
+    assert optimizer.last_step.method == "L-BFGS, not Gauss-Newton"
+    run(optimizer, lambda: loss(w, x), 4)
+    twin, resumed = copy.deepcopy((w, optimizer))
+    for pair in ((w, optimizer), (twin, resumed)):
+        run(pair[1], lambda w=pair[0]: loss(w, x), 80)
+    assert optimizer.converged
+    assert loss(w, x) < loss(theirs, x) + 1e-8
+    assert torch.equal(w, twin)
+
+
+def test_an_unknown_loss_trains_on_mini_batches():
+    model, x = mlp(4, 24, 4), torch.randn(150, 32, 4)
+    optimizer = RGGN(model.parameters())
+    losses = [optimizer.step(lambda b=b: -F.cosine_similarity(model(b), b).mean()) for b in x]
+    assert losses[-1] < -0.98
+    assert optimizer.last_step.method == "preconditioned gradient, not Gauss-Newton"
+
+
+def test_a_kink_trains_and_names_prox_linear_once():
+    model, x, _, _ = linear_fit()
+    with pytest.warns(UserWarning, match="ProxLinear") as caught:
+        losses = run(RGGN(model.parameters()), lambda: F.l1_loss(model(x), x[:, :1]), 30)
+    assert (len(caught), losses[-1] < 1e-2) == (1, True)
+
+
+@pytest.mark.parametrize("use", ["read", "clip", "by hand", "observe", "discard", "other inputs"])
+def test_a_closure_that_leaves_the_gradients_direction_keeps_exact_steps(use):
+    model, x, y, plain = linear_fit()
+    weight, seen, other = model.weight, [], torch.ones(1, requires_grad=True)
+    if use == "observe":
+        weight.register_post_accumulate_grad_hook(lambda p: seen.append(p.grad.clone()))
+
+    def closure():
+        if use == "discard":
+            (model(x) - 9).square().mean().backward()
+        model.zero_grad()
+        loss = plain()
+        if use == "by hand":
+            (weight.grad,) = torch.autograd.grad(loss, weight)
+        else:
+            loss.backward()
+        if use == "read":
+            seen.append(weight.grad.clone())
+        if use == "clip":
+            nn.utils.clip_grad_norm_(weight, 1e-3)
+        if use == "other inputs":
+            (other * model(x)).square().mean().backward(inputs=[other])
+        return loss
+
+    optimizer, first = RGGN([weight]), gradient(plain(), [weight])
+    optimizer.step(closure)
+    assert (optimizer.last_step.solver, other.grad is None) == ("primal", use != "other inputs")
+    if use in ("read", "observe"):
+        assert_near(seen[0].flatten(), first)
+    run(optimizer, closure)
+    assert_near(weight.T, torch.linalg.lstsq(x, y).solution, 1e-6)
+
+
+@pytest.mark.parametrize("way", ["closure", "hook", "late hook"])
+def test_a_masked_entry_stays_and_the_others_reach_their_minimum(way):
+    model, x, y, plain = linear_fit()
+    weight, mask = model.weight, torch.tensor([0.0, 1, 1, 1])
+    frozen = weight[0, 0].item()
+
+    def apply_mask(p):
+        p.grad.mul_(mask)
+
+    if way == "hook":
+        weight.register_hook(lambda g: g * mask)
+    if way == "late hook":
+        weight.register_post_accumulate_grad_hook(apply_mask)
+
+    def closure():
+        model.zero_grad()
+        plain().backward()
+        if way == "closure":
+            apply_mask(weight)
+
+    run(RGGN([weight]), closure)
+    assert weight[0, 0] == frozen
+    assert_near(weight.T[1:], torch.linalg.lstsq(x[:, 1:], y - frozen * x[:, :1]).solution, 1e-6)
+    with pytest.warns(UserWarning, match="cannot follow"):
+        GRLM([weight]).step(lambda: closure() or weight.data.add_(1e-3))
+
+
+def test_backward_inputs_leave_the_other_parameters():
+    model, x = mlp(3, 4, 1), torch.randn(20, 3)
+    first, last = flat(model[0].parameters()), list(model[2].parameters())
+    losses = run(
+        RGGN(model.parameters()), lambda: (model(x) - 1).square().mean().backward(inputs=last), 20
+    )
+    assert torch.equal(flat(model[0].parameters()), first)
+    assert losses[-1] < 1e-3
+
+
+def test_a_clamp_in_the_closure_is_no_convergence():
+    model, _, _, plain = linear_fit()
+
+    def closure():
+        with torch.no_grad():
+            model.weight.clamp_(-0.5, 0.9)
+        return plain()
+
+    optimizer = RGGN(model.parameters())
+    losses = run(optimizer, closure, 40)
+    assert (optimizer.converged, losses[-1] < losses[0] / 2) == (False, True)
+
+
+@pytest.mark.parametrize("closure", [True, False])
+def test_complex_weights(closure):
+    x, true = torch.randn(40, 5, dtype=torch.cdouble), torch.randn(5, 2, dtype=torch.cdouble) / 4
+    w = torch.zeros_like(true, requires_grad=True)
+    optimizer = RGGN([w])
+    for _ in range(25 if closure else 400):
+        optimizer.zero_grad()
+        if closure:
+            optimizer.step(lambda: (x @ (w - true)).abs().square().mean())
+        else:
+            (x @ (w - true)).abs().square().mean().backward()
+            optimizer.step()
+    assert (w - true).abs().max() < (1e-6 if closure else 0.05)
+
+
+def test_data_of_a_subclass_that_needs_its_attributes():
+    class Labelled(torch.Tensor):
+        def to(self, *arguments, **options):
+            result = super().to(*arguments, **options)
+            result.labels = self.labels
+            return result
+
+    x, model = torch.linspace(-1, 1, 50)[:, None].as_subclass(Labelled), mlp(1, 10, 1)
+    x.labels = ["x"]
+    assert run(RGGN(model.parameters()), lambda: F.mse_loss(model(x), x.sin()), 15)[-1] < 1e-4
+
+
+def test_a_parameter_with_its_own_addition_stays_on_its_manifold():
+    class Direction(nn.Parameter):
+        def add_(self, other):
+            return self.copy_(F.normalize(self + other, dim=0))
+
+    w, goal = Direction(torch.tensor([1.0, 0, 0])), torch.tensor([0, 0.6, 0.8])
+    optimizer = RGGN([w])
+    for _ in range(30):
+        optimizer.step(lambda: (w / w.norm() - goal).square().sum())
+        assert w.norm().item() == pytest.approx(1)
+    assert_near(w, goal, 1e-6)
+
+
+def test_a_rate_that_was_meant_for_adam_gets_a_warning_but_a_scheduler_does_not():
+    model, _, _, closure = linear_fit()
+    with pytest.warns(UserWarning, match="Pass lr=1"):
+        RGGN(model.parameters(), lr=1e-3)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        torch.optim.lr_scheduler.ConstantLR(optimizer := RGGN(model.parameters()), 1e-3)
+        optimizer.step(closure)

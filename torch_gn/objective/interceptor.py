@@ -1,0 +1,114 @@
+"""Watches one call of a closure: puts its backward passes off, and keeps its graph readable."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from torch_gn.autograd import runtime
+from torch_gn.losses.head import INPUT
+from torch_gn.objective.replay import Replay
+from torch_gn.objective.scalars import backward_losses
+
+_BACKWARD = (Tensor.backward, torch.autograd.backward)
+_READ, _WRITE = (getattr(Tensor.grad, name) for name in ("__get__", "__set__"))
+_RUNNING_STATISTICS = (F.batch_norm, F.instance_norm)
+_INPUT_NOT_SAVED = (torch.relu, F.relu, Tensor.relu, torch.max, Tensor.max)
+_GRADIENTS = (*_BACKWARD, _READ, _WRITE, torch.autograd.grad)
+_SPECIAL = frozenset((*_GRADIENTS, *_RUNNING_STATISTICS, *_INPUT_NOT_SAVED, *runtime.UNFUSED))
+
+
+class Interceptor(TorchFunctionMode):
+    """Turns ``backward`` into a note of the loss. The pass runs only if ``.grad`` is then used.
+
+    Args:
+        own: The optimizer's parameters.
+        hooks: Their hooks, which run in such a pass alone.
+        first: Whether this is the first call on its data.
+
+    Attributes:
+        losses: Those that count for ``own``.
+        handled: Whether ``.grad`` holds what the closure means by the gradient.
+    """
+
+    def __init__(
+        self, replay: Replay, kinks: bool, own: list[Tensor], hooks: runtime.Hooks, first: bool
+    ) -> None:
+        super().__init__()
+        self.losses: list[Tensor] = []
+        self.handled = self._zeroed = False
+        self._replay, self._kinks, self._first = replay, kinks, first
+        self._own, self._hooks = {id(p): p for p in own}, hooks
+        self._pending: list[tuple[Tensor, list[Tensor]]] = []
+
+    def __torch_function__(
+        self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
+    ) -> Any:
+        if not kwargs:
+            if func not in _SPECIAL:
+                return func(*args)
+            kwargs = {}
+        if kwargs.get("generator") is not None:
+            self._replay.watch(kwargs["generator"])
+        if func in _GRADIENTS:
+            return self._on_gradients(func, args, kwargs)
+        if func in runtime.UNFUSED:
+            with runtime.UNFUSED[func]():
+                return func(*args, **kwargs)
+        if func in _RUNNING_STATISTICS:
+            for buffer in (*args[1:3], kwargs.get("running_mean"), kwargs.get("running_var")):
+                if buffer is not None:
+                    self._replay.watch(buffer)
+        result = func(*args, **kwargs)
+        if self._kinks and func in _INPUT_NOT_SAVED and args and result is not args[0]:
+            node: Any = (result if isinstance(result, Tensor) else result[0]).grad_fn
+            if node is not None:
+                node.metadata[INPUT] = args[0]
+        return result
+
+    def _on_gradients(self, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+        if func in _BACKWARD:
+            weights = kwargs.get("gradient", kwargs.get("grad_tensors"))
+            return self.note(args[0], weights, kwargs.get("inputs"))
+        if func is torch.autograd.grad:
+            return func(*args, **{**kwargs, "retain_graph": True})
+        if id(args[0]) in self._own:
+            self._catch_up()
+            if func == _WRITE:
+                self.handled |= args[1] is not None
+                self._zeroed = args[1] is None and all(
+                    p is args[0] or p.grad is None for p in self._own.values()
+                )
+        return func(*args)
+
+    def note(self, losses: Any, weights: Any, inputs: Any = None) -> None:
+        """Take the arguments of a backward pass."""
+        inputs = [inputs] if isinstance(inputs, Tensor) else inputs and list(inputs)
+        reached = [p for p in inputs or self._own.values() if id(p) in self._own]
+        with torch._C.DisableTorchFunction():
+            for loss in backward_losses(losses, weights):
+                if inputs and not reached:  # It is another optimizer's loss.
+                    if self._first:
+                        runtime.accumulate(loss, inputs)
+                    continue
+                if self._zeroed:
+                    self.losses, self._zeroed = [], False
+                self.losses.append(loss)
+                self._pending.append((loss, reached))
+            if self._first and reached and (self._hooks or len(reached) < len(self._own)):
+                self._catch_up()
+
+    def _catch_up(self) -> None:
+        pending, self._pending = self._pending, []
+        if pending and not self.handled:
+            self.handled = True
+            for parameter in self._own.values():
+                parameter.grad = None
+        for loss, reached in pending:
+            with self._hooks.active():
+                runtime.accumulate(loss, reached)
