@@ -18,12 +18,14 @@ plugins:
 nav:
   - index.md
   - choosing.md
+  - deep_learning.md
   - closures.md
   - batches.md
   - fitting.md
   - lightning.md
   - Recipes:
       - recipes/index.md
+      - recipes/deep_learning.md
       - recipes/control.md
       - recipes/pinn.md
       - recipes/h_equation.md

@@ -41,15 +41,15 @@ def plain(value: Any) -> Any:
     return value
 
 
-def restored(value: Any, device: torch.device) -> Any:
-    """The inverse of `plain`, with all tensors on one device."""
+def restored(value: Any, device: torch.device, dtype: torch.dtype | None = None) -> Any:
+    """The inverse of `plain`, with all tensors on one device, and real ones in ``dtype``."""
     if isinstance(value, Tensor):
-        return value.to(device)
+        return value.to(device, dtype if value.is_floating_point() else None)
     if isinstance(value, dict):
-        fields = {key: restored(item, device) for key, item in value.items() if key != _KIND}
+        fields = {key: restored(item, device, dtype) for key, item in value.items() if key != _KIND}
         return _KINDS[value[_KIND]](**fields) if _KIND in value else fields
     if isinstance(value, list | tuple):
-        return type(value)(restored(item, device) for item in value)
+        return type(value)(restored(item, device, dtype) for item in value)
     return value
 
 

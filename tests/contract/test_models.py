@@ -1,4 +1,5 @@
 import random
+import warnings
 
 import numpy as np
 import pytest
@@ -302,3 +303,34 @@ def test_the_tip_of_a_root_mean_square_is_a_solution(build):
     optimizer.step(lambda: (2 * w - 2).square().mean().sqrt())
     assert optimizer.converged
     assert w.tolist() == [1, 1, 1]
+
+
+@any_model
+def test_the_buffers_of_a_scripted_module_advance_once(build):
+    inner = nn.Sequential(nn.Linear(3, 4), nn.BatchNorm1d(4), nn.Tanh(), nn.Linear(4, 2))
+    model, _, _, closure = regression(model=torch.jit.script(inner))
+    run(build(model.parameters()), closure, 3)
+    assert dict(model.named_buffers())["1.num_batches_tracked"] == 3
+
+
+@any_model
+def test_a_step_leaves_the_warning_filters_and_once_only_warnings_alone(build):
+    model, _, _, plain = regression(model=nn.Sequential(nn.Linear(3, 2), nn.BatchNorm1d(2)))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("default")
+        filters = list(warnings.filters)
+        run(build(model.parameters()), lambda: warnings.warn("once", stacklevel=1) or plain(), 3)
+        assert warnings.filters == filters
+    assert [str(warning.message) for warning in caught] == ["once"]
+
+
+@every_optimizer
+def test_exact_steps_switch_reduced_precision_off_and_back(build):
+    model, _, _, plain = regression(model=mlp(3, 6, 5, 2).float())
+    seen, setting = set(), torch.get_float32_matmul_precision
+    torch.set_float32_matmul_precision("high")
+    try:
+        run(build(model.parameters()), lambda: seen.add(setting()) or plain(), 2)
+        assert (seen, setting()) == ({"highest"}, "high")
+    finally:
+        torch.set_float32_matmul_precision("highest")

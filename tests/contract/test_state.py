@@ -1,14 +1,17 @@
 import copy
 import io
 import pickle
+import warnings
 
 import pytest
 import torch
+import torch.distributed.checkpoint as dcp
 import torch.nn.functional as F
+from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 
 from tests.contract.common import every_optimizer, regression
 from tests.helpers import flat, mlp
-from torch_gn import GRLM, RGGN
+from torch_gn import GRLM, RGGN, MultipleShootingALM
 
 
 def advance(model, optimizer, x, y, steps, minibatch):
@@ -83,3 +86,54 @@ def test_a_foreign_state_is_refused_and_changes_nothing(build):
         with pytest.raises(ValueError, match=message):
             optimizer.load_state_dict(state)
     assert_same(optimizer.state_dict(), before)
+
+
+def both_states(model, optimizer):
+    weights, state = get_state_dict(model, optimizer)
+    return {"model_state_dict": weights, "optim_state_dict": state}
+
+
+@every_optimizer
+@pytest.mark.parametrize("minibatch", [False, True])
+def test_a_distributed_checkpoint_resumes_bit_for_bit(build, minibatch, tmp_path):
+    model, x, y, _ = regression(model=mlp(3, 12, 8, 2))
+    optimizer, twin = build(model.parameters()), mlp(3, 12, 8, 2)
+    advance(model, optimizer, x, y, range(7), minibatch)
+    fresh = build(twin.parameters())
+    template = both_states(twin, fresh)
+    assert fresh.param_groups[0]["lr"] == 1
+    with warnings.catch_warnings(action="ignore"):
+        dcp.save(both_states(model, optimizer), checkpoint_id=tmp_path)
+        dcp.load(template, checkpoint_id=tmp_path)
+    set_state_dict(twin, fresh, **template)
+    expected = advance(model, optimizer, x, y, range(7, 11), minibatch)
+    assert torch.equal(advance(twin, fresh, x, y, range(7, 11), minibatch), expected)
+
+
+@every_optimizer
+@pytest.mark.parametrize("minibatch", [False, True])
+@pytest.mark.parametrize("dtypes", [(torch.float32, torch.float64), (torch.float64, torch.float32)])
+def test_a_state_follows_the_parameters_dtype(build, minibatch, dtypes):
+    model, x, y, _ = regression(model=mlp(3, 12, 8, 2).to(dtypes[0]))
+    untrained = F.mse_loss(model(x), y).item()
+    advance(model, optimizer := build(model.parameters()), x, y, range(5), minibatch)
+    state, before = optimizer.state_dict(), F.mse_loss(model(x), y).item()
+    if isinstance(optimizer, MultipleShootingALM):  # Its network's loss may rise on the way.
+        before = untrained
+    model, x, y = model.to(dtypes[1]), x.to(dtypes[1]), y.to(dtypes[1])
+    (optimizer := build(model.parameters())).load_state_dict(state)
+    advance(model, optimizer, x, y, range(5, 14), minibatch)
+    assert F.mse_loss(model(x), y) < before
+
+
+@every_optimizer
+def test_state_hooks_see_the_whole_state_in_pytorchs_order(build):
+    model, _, _, closure = regression()
+    optimizer, fresh, seen = build(model.parameters()), build(model.parameters()), []
+    optimizer.step(closure)
+    optimizer.register_state_dict_post_hook(lambda _, state: {"wrapped": state})
+    fresh.register_load_state_dict_pre_hook(lambda _, state: state["wrapped"])
+    fresh.register_load_state_dict_post_hook(lambda loaded: seen.append(loaded.last_step))
+    state = optimizer.state_dict()
+    fresh.load_state_dict(state)
+    assert (list(state), seen) == (["wrapped"], [optimizer.last_step])

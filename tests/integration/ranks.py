@@ -122,7 +122,13 @@ def plain(rank):
 
 def from_gradients(model, x, y, build=RGGN):
     optimizer = build(model.parameters())
-    for _ in range(30):
+    for step in range(30):
+        if step == 12 and build is not RGGN:  # Resume from the shards' joined state.
+            for rank in range(2):
+                optimizer.consolidate_state_dict(to=rank)
+                if rank == dist.get_rank():
+                    state = optimizer.state_dict()
+            (optimizer := build(model.parameters())).load_state_dict(state)
         optimizer.zero_grad()
         F.mse_loss(model(x), y).backward()
         optimizer.step()

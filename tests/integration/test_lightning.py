@@ -254,3 +254,30 @@ def test_the_core_imports_neither_lightning_nor_scipy():
     names = {"lightning", "pytorch_lightning", "scipy"}
     code = f"import sys, torch_gn; print({names} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_the_switch_keeps_a_frozen_group_frozen(pl):
+    def warm_up(parameters):
+        first, *rest = parameters
+        return torch.optim.Adam([{"params": [first], "lr": 0.0}, {"params": rest}])
+
+    module = module_for(pl, warm_up)
+    before = module.net[0].weight.clone()
+    assert (
+        fit(pl, module, 4, callbacks=[SwitchOptimizerCallback(2)]).optimizers[0].last_step.accepted
+    )
+    assert torch.equal(module.net[0].weight, before)
+
+
+def test_a_running_metric_counts_no_trial_point(pl):
+    module, losses = module_for(pl, RGGN), []
+    module.running, plain = torchmetrics.RunningMean(window=2), module.loss
+
+    def loss(batch):
+        module.running.update((value := plain(batch)).detach())
+        return value
+
+    module.loss = loss
+    module.on_train_batch_end = lambda outputs, *_: losses.append(outputs["loss"].item())
+    fit(pl, module, 3, callbacks=[GaussNewtonCallback()])
+    assert module.running.compute().item() == pytest.approx(sum(losses[1:]) / 2)

@@ -197,3 +197,25 @@ def test_a_rate_that_was_meant_for_adam_gets_a_warning_but_a_scheduler_does_not(
         warnings.simplefilter("error")
         torch.optim.lr_scheduler.ConstantLR(optimizer := RGGN(model.parameters()), 1e-3)
         optimizer.step(closure)
+
+
+def test_few_parameters_under_a_function_with_no_second_derivative_take_few_passes():
+    t, passes = torch.linspace(0, 1, 500), []
+
+    class Solve(torch.autograd.Function):
+        @staticmethod
+        def forward(ctx, p):
+            ctx.save_for_backward(p)
+            return p[0] * (-p[1] * t).exp()
+
+        @staticmethod
+        def backward(ctx, weights):
+            passes.append(None)
+            size, rate = ctx.saved_tensors[0].tolist()
+            terms = weights.detach() * (-rate * t).exp()
+            return torch.tensor([terms.sum().item(), -(size * t * terms).sum().item()])
+
+    p = torch.ones(2, requires_grad=True)
+    losses = run(RGGN([p]), lambda: F.mse_loss(Solve.apply(p), 2 * (-3 * t).exp()))
+    assert_near(p, [2, 3], 1e-8)
+    assert len(passes) < 20 * len(losses)

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Callable, Iterable, Sequence
+import contextlib
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -162,14 +162,24 @@ def pull_back(
     return result
 
 
+@contextlib.contextmanager
+def _quiet_fallback() -> Iterator[None]:
+    """Silence vmap's note on slow operations. A filter would make once-only warnings repeat."""
+    switch = vars(torch._C._functorch)["_set_vmap_fallback_warning_enabled"]
+    try:
+        switch(False)
+        yield
+    finally:
+        switch(True)
+
+
 def map_rows(function: Callable[..., Tensor], *stacks: Tensor) -> Tensor:
     """Apply a function that runs a backward pass to every row of ``stacks``, vectorised."""
     if len(stacks[0]) == 1:
         return function(*(stack[0] for stack in stacks))[None]
     if len(stacks[0]) > 2:
         try:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", message="There is a performance drop")
+            with _quiet_fallback():
                 result: Tensor = torch.vmap(function)(*stacks)
                 return result
         except torch.OutOfMemoryError:

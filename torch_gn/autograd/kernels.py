@@ -24,19 +24,28 @@ def _precision_switch(device: torch.device) -> tuple[str, str, Callable[[str], N
 
 
 @contextlib.contextmanager
-def full_precision(device: torch.device) -> Iterator[None]:
-    """Switch autocast and TF32 off."""
+def without_tf32(device: torch.device) -> Iterator[None]:
+    """Take float32 matrix products in full precision."""
     present, exact, switch = _precision_switch(device)
-    autocast = torch.is_autocast_enabled(device.type)
     try:
         if present != exact:
             switch(exact)
-        if autocast:
-            torch.set_autocast_enabled(device.type, False)
         yield
     finally:
         if present != exact:
             switch(present)
+
+
+@contextlib.contextmanager
+def full_precision(device: torch.device) -> Iterator[None]:
+    """Switch autocast off too."""
+    autocast = torch.is_autocast_enabled(device.type)
+    try:
+        if autocast:
+            torch.set_autocast_enabled(device.type, False)
+        with without_tf32(device):
+            yield
+    finally:
         if autocast:
             torch.set_autocast_enabled(device.type, True)
 

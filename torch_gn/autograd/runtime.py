@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-import re
 import sys
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, TypeGuard
 
@@ -15,8 +13,6 @@ import torch.utils.checkpoint
 from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.nn.parallel import DistributedDataParallel
-
-_HOOK_WARNING = re.compile(r"Using `torch.compile\(module\)` when there are global hooks", re.I)
 
 
 @contextlib.contextmanager
@@ -157,13 +153,23 @@ class Hooks:
 @contextlib.contextmanager
 def watch_modules(visit: Callable[[nn.Module, tuple[Any, ...]], None]) -> Iterator[None]:
     """Call ``visit`` before each module's forward pass."""
-    if not warnings.filters or warnings.filters[0][1] != _HOOK_WARNING:
-        # Compiled modules warn that such a hook runs twice, which does no harm here.
-        warnings.filterwarnings("ignore", message=_HOOK_WARNING.pattern)
-    handle = nn.modules.module.register_module_forward_pre_hook(visit)
+
+    def visit_all(module: nn.Module, arguments: tuple[Any, ...]) -> None:
+        visit(module, arguments)
+        if isinstance(module, torch.jit.ScriptModule):  # It calls its children past all hooks.
+            for child in module.modules():
+                visit(child, ())
+
+    # Compiled modules would warn that such a hook runs twice, which does no harm here. A warning
+    # filter would outlive the step, or make all once-only warnings repeat.
+    namespace = vars(nn.modules.module)
+    asked = namespace["_has_any_global_hook"]
+    handle = nn.modules.module.register_module_forward_pre_hook(visit_all)
     try:
+        namespace["_has_any_global_hook"] = lambda: False
         yield
     finally:
+        namespace["_has_any_global_hook"] = asked
         handle.remove()
 
 

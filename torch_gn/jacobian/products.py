@@ -147,6 +147,12 @@ class MatrixFree:
         """
         size = sum(self.parameters.sizes[i] for i in positions)
         by_column = self._transposed(positions) if 2 * size + 8 < self.rows else None
+        if by_column is None and self._fallbacks and self.rows > 100 + 20 * size:
+            # With no second derivative, rerunning the closure for each column beats all those rows.
+            units = self.parameters.columns(positions)
+            everything = torch.arange(self.parameters.size, device=units.device)
+            vectors = ((everything == unit).to(self.parameters.dtype) for unit in units)
+            return torch.stack([self.jvp(vector) for vector in vectors], 1)
         multiply = by_column or functools.partial(self.vjp, positions=positions)
         count = size if by_column else self.rows
         parts = []

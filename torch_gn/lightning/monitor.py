@@ -15,7 +15,13 @@ from torch_gn.optim.base import GaussNewtonOptimizer
 from torch_gn.record import StepRecord
 
 _ON_PROGRESS_BAR = ("loss", "damping")
-_METRIC_BOOKKEEPING = ("_update_count", "_computed", "_forward_cache")
+_CACHES = ("_computed", "_forward_cache")
+
+
+def _changing(metric: Metric) -> list[str]:
+    """The attributes that an update may change. Some metrics count in plain numbers."""
+    counters = [name for name, value in vars(metric).items() if type(value) in (int, float)]
+    return [*metric.metric_state, *_CACHES, *counters]
 
 
 @contextlib.contextmanager
@@ -24,7 +30,7 @@ def _unobserved(module: Any) -> Iterator[None]:
     states = [
         (
             metric,
-            {name: getattr(metric, name) for name in (*metric.metric_state, *_METRIC_BOOKKEEPING)},
+            {name: getattr(metric, name) for name in _changing(metric)},
         )
         for metric in module.modules()
         if isinstance(metric, Metric)

@@ -29,11 +29,17 @@ class SwitchOptimizerCallback(Callback):
         super().__init__()
         checks.count("after_steps", after_steps)
         self.after_steps, self._build = after_steps, optimizer
-        self._switched = False
+        self._switched, self._grouped = False, True
 
     def _switch(self, trainer: Any) -> None:
         groups = trainer.optimizers[0].param_groups
-        trainer.optimizers = [self._build([p for group in groups for p in group["params"]])]
+        moving: list[Any] = []
+        frozen: list[Any] = []
+        for group in groups:
+            still = self._grouped and group.get("initial_lr", group.get("lr")) == 0
+            (frozen if still else moving).extend(group["params"])
+        both = [{"params": moving}, {"params": frozen, "lr": 0.0}]
+        trainer.optimizers = [self._build(both if moving and frozen else moving + frozen)]
         trainer.strategy.lr_scheduler_configs = []
         trainer.gradient_clip_val = None
         self._switched = True
@@ -62,8 +68,10 @@ class SwitchOptimizerCallback(Callback):
 
     def state_dict(self) -> dict[str, Any]:
         """Whether the switch has happened."""
-        return {"switched": self._switched}
+        return {"switched": self._switched, "grouped": self._grouped}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Restore that."""
         self._switched = state_dict["switched"]
+        # An older checkpoint has the new optimizer's parameters in one group.
+        self._grouped = state_dict.get("grouped", not self._switched)

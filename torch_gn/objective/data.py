@@ -109,7 +109,9 @@ class Data(ABC):
         self.ranks = Ranks(group, self.parameters.device)
         self.ranks.agree(error)
         if not torch.equal((now := self.parameters.read()).nan_to_num(), self.start.nan_to_num()):
-            self.start, context.projects = now, True
+            # A change in the very first call alone is an initialisation from the data.
+            self.start, context.projects = now, context.met_ranks
+            self.parameters.origin = now
         context.met_ranks = True
         self.closure.end_first_pass()
 

@@ -55,11 +55,12 @@ def _save(holder: Any) -> Restore:
         return functools.partial(holder.set_state, holder.get_state())  # type: ignore[return-value]
     if isinstance(holder, Tensor):
         return functools.partial(overwrite, holder, holder.detach().clone())
-    table = dict(own_buffers(holder))
+    table = dict(own_buffers(holder).items())
     values = [_save(buffer) for buffer in table.values() if is_plain_buffer(buffer)]
 
     def restore() -> None:
-        own_buffers(holder).update(table)
+        for name, buffer in table.items():
+            own_buffers(holder)[name] = buffer
         for restore_value in values:
             restore_value()
 

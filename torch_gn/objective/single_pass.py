@@ -39,8 +39,10 @@ class SinglePass:
         """Clear the gradients. After an exception, put them and the models' buffers back."""
         looking, self._inputs = look or self._buffers is None, None
         known = [] if looking else self._buffers or []
-        places = [(table, name) for table, name in known if table.get(name) is not None]
-        empty = [(table, name) for table, name in known if table.get(name) is None]
+        places = [
+            (table, name) for table, name in known if name in table and table[name] is not None
+        ]
+        empty = [(table, name) for table, name in known if name in table and table[name] is None]
         kept = [table[name] for table, name in places]
         copies = [buffer.detach().clone() for buffer in kept]
         saved = list(zip(places, kept, copies, strict=True))

@@ -52,9 +52,8 @@ def central_difference(
 ) -> Tensor:
     """The last resort, good to about two thirds of the digits."""
     length = norm(vector)
-    reach = torch.finfo(vector.dtype).eps ** (1 / 3) * max(
-        1.0, float(parameters.read().abs().max())
-    )
+    largest = float(parameters.read().where(vector != 0, 0).abs().max())
+    reach = torch.finfo(vector.dtype).eps ** (1 / 3) * max(1.0, largest)
     step = reach / length if length else 1.0
     pairs = zip(outputs(step * vector), outputs(-step * vector), strict=True)
     return torch.cat([(ahead - behind).flatten() for ahead, behind in pairs]) / (2 * step)

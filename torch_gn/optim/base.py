@@ -1,8 +1,8 @@
-"""What all four optimizers share: an all-or-nothing step, and state that can be stored."""
+"""What all four optimizers share: an all-or-nothing step."""
 
 from __future__ import annotations
 
-import dataclasses
+import contextlib
 import functools
 import math
 import warnings
@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torch_gn import checks
+from torch_gn.autograd.kernels import without_tf32
 from torch_gn.autograd.runtime import transparent_graph
 from torch_gn.objective import host
 from torch_gn.objective.closure import Closure, Guard
@@ -21,34 +22,16 @@ from torch_gn.objective.data import Context, Data, ManyBatches, OneBatch
 from torch_gn.objective.objective import Objective
 from torch_gn.objective.problem import Problem
 from torch_gn.objective.scalars import NoLossError
-from torch_gn.optim import checkpoint, migration
+from torch_gn.optim.state import Memory, Options, Progress, StoredOptimizer
 from torch_gn.parameters import Parameters, bounds_of, check_parameters
 from torch_gn.record import StepRecord
 from torch_gn.steps.damping import Search
 from torch_gn.steps.watch import BatchWatch
-from torch_gn.stored import Stored, cast, cloned, plain, restored
 
 _OVERRULED = (
     "The closure or a hook changes gradients or parameters, which this solver of {} cannot follow. "
     "Use RGGN with its defaults, or ProxLinear(bounds=...), or put a mask into the model."
 )
-
-
-@dataclass(frozen=True, kw_only=True)
-class Options:
-    """Settings of a whole optimizer, as opposed to those of a parameter group."""
-
-    stochastic: bool | None
-    memory_budget: float
-
-    def __post_init__(self) -> None:
-        checks.one_of("stochastic", self.stochastic, (None, True, False))
-        checks.number("memory_budget", self.memory_budget)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Memory(Stored):
-    """What an optimizer carries from step to step. Never changed in place."""
 
 
 _O = TypeVar("_O", bound=Options)
@@ -77,25 +60,11 @@ def searched(problem: Objective, search: Search, memory: _M, **record: Any) -> O
     return Outcome(point, memory, described, search.converged)
 
 
-@dataclass(frozen=True)
-class Progress(Stored, Generic[_M]):
-    """All mutable state, so that one assignment commits a step."""
-
-    memory: _M
-    watch: BatchWatch = dataclasses.field(default_factory=BatchWatch)
-    record: StepRecord | None = None
-    converged: bool = False
-    trained: tuple[bool, ...] = ()
-    rates: tuple[float, ...] = ()
-
-
-class GaussNewtonOptimizer(torch.optim.Optimizer, Generic[_O, _M, _P]):
+class GaussNewtonOptimizer(StoredOptimizer[_O, _M], Generic[_O, _M, _P]):
     """Runs the closure, lets a subclass propose a step, and commits it or undoes everything."""
 
-    _name: ClassVar[str]
     _kinks: ClassVar[bool] = False
     """Whether non-smooth losses are recognised."""
-    _options_type: type[_O]
     _objective: type[_P]
     """What a step needs to know of the closure."""
 
@@ -163,15 +132,19 @@ class GaussNewtonOptimizer(torch.optim.Optimizer, Generic[_O, _M, _P]):
 
         Args:
             closure: Computes and returns the loss. ``zero_grad`` and ``backward`` are optional.
-                It is called several times, and ``.grad`` is set only after the step.
+                It may be called several times. Without one, `RGGN` steps from ``.grad``.
             batches: If given, the closure takes one batch as its argument, and the step is on
                 the mean over all batches. Only one batch's graph is in memory at a time.
 
         Returns:
-            The closure's loss before the step, detached.
+            The closure's loss before the step, detached, or None without a closure.
         """
         for group in self.param_groups:
             self._check_group(group)
+        if closure is None and not any(group["lr"] for group in self.param_groups):
+            # This is how torch.distributed.checkpoint asks a fresh optimizer to make its state.
+            return None  # type: ignore[return-value]
+        self._unpack_state()
         loss: Tensor = self._step(closure, batches)
         return loss
 
@@ -216,12 +189,13 @@ class GaussNewtonOptimizer(torch.optim.Optimizer, Generic[_O, _M, _P]):
         gradients = [p.grad for p in parameters.tensors]
         own = {id(p) for p in parameters.tensors}
         trained = tuple(id(p) in own for group in self.param_groups for p in group["params"])
-        progress = before if trained == before.trained else Progress(self._first_memory())
+        progress = before if before.trained in (trained, ()) else Progress(self._first_memory())
         try:
             with (
                 transparent_graph(),
                 closure.without_autocast(),
                 closure.hooks.aside(),
+                self._precision(progress.memory),
                 torch.no_grad(),
             ):
                 problem = self._linearize(data, progress.memory)
@@ -237,6 +211,10 @@ class GaussNewtonOptimizer(torch.optim.Optimizer, Generic[_O, _M, _P]):
         finally:
             closure.close()
             data.close()
+
+    def _precision(self, memory: _M) -> contextlib.AbstractContextManager[Any]:
+        """Trial losses in TF32 would be too coarse to compare, and end a run early."""
+        return without_tf32(self._all()[0].device)
 
     def _linearize(self, data: Data, memory: _M) -> _P:
         return self._objective(data)
@@ -284,51 +262,3 @@ class GaussNewtonOptimizer(torch.optim.Optimizer, Generic[_O, _M, _P]):
         converged = outcome.converged and not data.context.projects
         watch = watch.expect(record.new_loss)
         return Progress(outcome.memory, watch, record, converged, rates=rates)
-
-    def _shapes(self) -> list[list[int]]:
-        return [list(p.shape) for group in self.param_groups for p in group["params"]]
-
-    def _stored(self) -> dict[str, Any]:
-        return {
-            "format": checkpoint.FORMAT,
-            "optimizer": self._name,
-            "shapes": self._shapes(),
-            "options": plain(self._options),
-            "progress": plain(self._progress),
-        }
-
-    def _restored(self, own: dict[str, Any]) -> tuple[_O, Progress[_M]]:
-        own = restored(migration.upgraded(own), self.param_groups[0]["params"][0].device)
-        return self._options_type(**own["options"]), own["progress"]
-
-    def state_dict(self) -> dict[str, Any]:
-        """The options and all that the next step depends on, with a format version."""
-        state = super().state_dict()
-        return {**state, "state": cloned(state["state"]), checkpoint.KEY: self._stored()}
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Resume. Options come from the state, except ``memory_budget`` and ``process_group``."""
-        own = checkpoint.validated(state_dict, self._name, self._shapes())
-        options, progress = self._restored(own)
-        super().load_state_dict({k: v for k, v in state_dict.items() if k != checkpoint.KEY})
-        self._options = dataclasses.replace(options, memory_budget=self._options.memory_budget)
-        self._progress = progress
-        # PyTorch has cast the states to their parameters' dtype, which bfloat16 must not decide.
-        saved = (index for group in state_dict["param_groups"] for index in group["params"])
-        for index, p in zip(
-            saved, (p for g in self.param_groups for p in g["params"]), strict=True
-        ):
-            if index in state_dict["state"]:
-                dtype = torch.promote_types(p.dtype.to_real(), torch.float32)
-                self.state[p] = cast(state_dict["state"][index], dtype, p.device)
-
-    def __getstate__(self) -> dict[str, Any]:
-        # A process group and a callback's guards belong to one run, and cannot be pickled.
-        return {**super().__getstate__(), checkpoint.KEY: self._stored()}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        state = migration.unpickled(state, self._name)
-        super().__setstate__({k: v for k, v in state.items() if k != checkpoint.KEY})
-        if checkpoint.KEY in state:  # load_state_dict comes here too, without it.
-            self._options, self._progress = self._restored(state[checkpoint.KEY])
-            self._reset_caches(None)

@@ -10,7 +10,8 @@ from torch.optim.optimizer import ParamsT
 from torch_gn import checks
 from torch_gn.objective.objective import Objective
 from torch_gn.objective.problem import SmoothProblem
-from torch_gn.optim.base import GaussNewtonOptimizer, Memory, Options, Outcome, searched
+from torch_gn.optim.base import GaussNewtonOptimizer, Outcome, searched
+from torch_gn.optim.state import Memory, Options
 from torch_gn.solvers.quadratic.choice import DEFAULT_BUDGET, Solver
 from torch_gn.solvers.quadratic.spectral import Spectrum, diagonalise
 from torch_gn.steps.gram_reuse import FixedDamping, TunedDamping

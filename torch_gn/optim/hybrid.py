@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
@@ -21,8 +22,9 @@ from torch_gn.objective.ranks import Ranks
 from torch_gn.objective.scalars import NoLossError
 from torch_gn.objective.single_pass import SinglePass
 from torch_gn.objective.survey import Survey, survey_problem
-from torch_gn.optim.base import GaussNewtonOptimizer, Memory, Options, Outcome, Progress, searched
+from torch_gn.optim.base import GaussNewtonOptimizer, Outcome, searched
 from torch_gn.optim.kronecker_step import KroneckerStep
+from torch_gn.optim.state import Memory, Options, Progress
 from torch_gn.parameters import Parameters, trained
 from torch_gn.record import SECANT, StepRecord
 from torch_gn.steps.contest import Contest, NoiseContest, StallContest, open_contest
@@ -155,6 +157,12 @@ class HybridOptimizer(GaussNewtonOptimizer[_O, _M, Any]):
                 self._progress = progress.but(
                     memory=memory, record=record, converged=False, watch=watch.expect(None)
                 )
+
+    def _precision(self, memory: _M) -> contextlib.AbstractContextManager[Any]:
+        kronecker = (
+            memory.contest is not None and memory.contest.cheap and not memory.contest.secant
+        )
+        return contextlib.nullcontext() if kronecker else super()._precision(memory)
 
     def _linearize(self, data: Data, memory: _M) -> Objective:
         if self._cheap() is False:

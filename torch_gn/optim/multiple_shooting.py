@@ -15,7 +15,8 @@ from torch.optim.optimizer import ParamsT
 
 from torch_gn import checks
 from torch_gn.objective.problem import SmoothProblem
-from torch_gn.optim.base import GaussNewtonOptimizer, Memory, Options, Outcome
+from torch_gn.optim.base import GaussNewtonOptimizer, Outcome
+from torch_gn.optim.state import Memory, Options
 from torch_gn.record import StepRecord
 from torch_gn.shooting import ledger
 from torch_gn.shooting.chain import Chain

@@ -13,7 +13,8 @@ from torch.optim.optimizer import ParamsT
 
 from torch_gn import checks
 from torch_gn.objective.problem import Problem
-from torch_gn.optim.base import GaussNewtonOptimizer, Memory, Options, Outcome, searched
+from torch_gn.optim.base import GaussNewtonOptimizer, Outcome, searched
+from torch_gn.optim.state import Memory, Options
 from torch_gn.record import StepRecord
 from torch_gn.solvers.nonsmooth.model import ITERATIONS, InnerSettings, ProximalModel
 from torch_gn.solvers.nonsmooth.sarah import reduce_variance

@@ -11,8 +11,9 @@ from torch.optim.optimizer import ParamsT
 
 from torch_gn import checks
 from torch_gn.objective.problem import SmoothProblem
-from torch_gn.optim.base import Options, Outcome, searched
+from torch_gn.optim.base import Outcome, searched
 from torch_gn.optim.hybrid import HybridMemory, HybridOptimizer
+from torch_gn.optim.state import Options
 from torch_gn.solvers.quadratic.choice import DEFAULT_BUDGET, SOLVERS, Solver
 from torch_gn.solvers.quadratic.system import CG_ITERATIONS, CG_TOLERANCE
 from torch_gn.steps.adaptive import AdaptiveSearch
@@ -63,15 +64,19 @@ class RGGN(HybridOptimizer[RGGNOptions, RGGNMemory]):
 
         (J^T H J + damping * I) step = -gradient,    damping = scale * |grad h|.
 
-    It suits problems that need high accuracy. On a changing batch it switches to a rule with
-    momentum that does not fit each batch's noise. For a non-smooth loss, use `ProxLinear`.
+    Such exact steps suit problems that need high accuracy. On noisy mini-batches and large full
+    batches it keeps Kronecker factors of that matrix instead, and takes approximate steps that cost
+    little more than Adam's. Without a closure, as in ``loss.backward(); optimizer.step()``, the
+    factors come from the gradients, and the step is not Gauss-Newton. ``last_step.method`` tells
+    which kind ran. For a non-smooth loss, `ProxLinear` is exact.
 
     Args:
         params: Parameters, or groups of them with their own ``lr`` and ``weight_decay``.
         weight_decay: Adds ``weight_decay / 2 * |w|^2`` to the objective.
         solver: ``"primal"`` factors a matrix with one row per parameter, ``"dual"`` one with a
-            row per output, and ``"cg"`` forms no matrix. ``"auto"`` picks by estimated time.
-        lr: Scales the step.
+            row per output, and ``"cg"`` forms no matrix. ``"kronecker"`` is the approximate step.
+            ``"auto"`` picks by what each gains for its estimated time.
+        lr: Scales the step. 1 is right; a schedule may lower it.
         step_control: ``"adaptive"`` lets the scale fall, and bends or shortens a failed step
             before it factors again. ``"paper"`` is Algorithm 1, whose scale only doubles.
             ``"authors"`` also divides it by 8 before each step, as their experiments do.

@@ -1,0 +1,144 @@
+"""What an optimizer holds between steps, and how that is saved, loaded and pickled."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any, ClassVar, Generic, TypeVar
+
+import torch
+from torch import Tensor
+
+from torch_gn import checks
+from torch_gn.optim import checkpoint, migration
+from torch_gn.record import StepRecord
+from torch_gn.steps.watch import BatchWatch
+from torch_gn.stored import Stored, cast, cloned, plain, restored
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """Settings of a whole optimizer, as opposed to those of a parameter group."""
+
+    stochastic: bool | None
+    memory_budget: float
+
+    def __post_init__(self) -> None:
+        checks.one_of("stochastic", self.stochastic, (None, True, False))
+        checks.number("memory_budget", self.memory_budget)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Memory(Stored):
+    """What an optimizer carries from step to step. Never changed in place."""
+
+
+_O = TypeVar("_O", bound=Options)
+_M = TypeVar("_M", bound=Memory)
+
+
+@dataclass(frozen=True)
+class Progress(Stored, Generic[_M]):
+    """All mutable state, so that one assignment commits a step."""
+
+    memory: _M
+    watch: BatchWatch = dataclasses.field(default_factory=BatchWatch)
+    record: StepRecord | None = None
+    converged: bool = False
+    trained: tuple[bool, ...] = ()
+    rates: tuple[float, ...] = ()
+
+
+class StoredOptimizer(torch.optim.Optimizer, Generic[_O, _M]):
+    """An optimizer with options and a state for all its parameters together."""
+
+    _name: ClassVar[str]
+    _options_type: type[_O]
+    _options: _O
+    _progress: Progress[_M]
+
+    def _reset_caches(self, process_group: Any) -> None:
+        """Make what belongs to one run, and is not stored."""
+        raise NotImplementedError
+
+    def _shapes(self) -> list[list[int]]:
+        return [list(p.shape) for p in self._all()]
+
+    def _all(self) -> list[Tensor]:
+        return [p for group in self.param_groups for p in group["params"]]
+
+    def _stored(self) -> dict[str, Any]:
+        return {
+            "format": checkpoint.FORMAT,
+            "optimizer": self._name,
+            "shapes": self._shapes(),
+            "dtype": str(self._all()[0].dtype),
+            "options": plain(self._options),
+            "progress": plain(self._progress),
+        }
+
+    def _restored(self, own: dict[str, Any]) -> tuple[_O, Progress[_M]]:
+        own, first = migration.upgraded(own), self._all()[0]
+        # Some of the state is wider than its parameters on purpose, and stays so.
+        dtype = None if own.get("dtype", "torch.float32") == str(first.dtype) else _wide(first)
+        own = restored(own, first.device, dtype)
+        options = self._options_type(**own["options"])
+        return options, own["progress"]
+
+    def _adopt(self, own: dict[str, Any] | None, states: dict[Tensor, dict[str, Any]]) -> None:
+        if own is not None:
+            options, self._progress = self._restored(own)
+            self._options = dataclasses.replace(options, memory_budget=self._options.memory_budget)
+        self.state.clear()
+        self.state.update({p: cast(s, _wide(p), p.device) for p, s in states.items() if s})
+
+    def _unpack_state(self) -> None:
+        """``ZeroRedundancyOptimizer`` loads by writing stored entries straight into ``state``."""
+        if checkpoint.KEY in self.state.get(self._all()[0], ()):
+            self._adopt(*checkpoint.unpacked(dict(self.state)))
+
+    def state_dict(self) -> dict[str, Any]:
+        """The options and all that the next step depends on, with a format version."""
+
+        def complete(_: Any, state: dict[str, Any]) -> dict[str, Any]:
+            own = self._stored()
+            entries = checkpoint.packed(own, cloned(state["state"]), len(own["shapes"]))
+            return {**state, "state": entries, checkpoint.KEY: own}
+
+        self._unpack_state()
+        with self.register_state_dict_post_hook(complete, prepend=True):
+            return super().state_dict()
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Resume. Options come from the state, except ``memory_budget`` and ``process_group``."""
+        taken: list[Any] = []
+
+        def take(_: Any, state: dict[str, Any]) -> dict[str, Any]:
+            # PyTorch would cast all to the parameters' dtype, which bfloat16 must not decide.
+            own, states = checkpoint.unpacked(state.get("state", {}))
+            own = checkpoint.validated(state, own, self._name, self._shapes())
+            self._restored(own)  # Whatever fails must do so before anything changes.
+            keys = (key for group in state["param_groups"] for key in group["params"])
+            taken.extend([own, dict(zip(self._all(), map(states.get, keys), strict=True))])
+            return {"state": {}, "param_groups": state["param_groups"]}
+
+        with (
+            self.register_load_state_dict_pre_hook(take),
+            self.register_load_state_dict_post_hook(lambda _: self._adopt(*taken), prepend=True),
+        ):
+            super().load_state_dict(state_dict)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A process group and a callback's guards belong to one run, and cannot be pickled.
+        return {**super().__getstate__(), checkpoint.KEY: self._stored()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = migration.unpickled(state, self._name)
+        super().__setstate__({k: v for k, v in state.items() if k != checkpoint.KEY})
+        if checkpoint.KEY in state:  # load_state_dict comes here too, without it.
+            self._options, self._progress = self._restored(state[checkpoint.KEY])
+            self._reset_caches(None)
+
+
+def _wide(parameter: Tensor) -> torch.dtype:
+    return torch.promote_types(parameter.dtype.to_real(), torch.float32)
