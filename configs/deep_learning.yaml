@@ -4,7 +4,7 @@ grids:  # Peak rates
   Adam: [0.003, 0.01, 0.03, 0.1]
   SGD: [0.03, 0.1, 0.3, 1.0, 3.0]
 tuned:
-  Adam / digits: 0.01
-  SGD / digits: 0.1
+  Adam / digits: 0.03
+  SGD / digits: 0.3
   Adam / Python's help: 0.01
   SGD / Python's help: 1.0
