@@ -46,6 +46,11 @@ def trained(groups: Sequence[dict[str, Any]]) -> tuple[bool, ...]:
     return tuple(p.requires_grad and bool(g["lr"] > 0) for g in groups for p in g["params"])
 
 
+def working_dtype(parameter: Tensor) -> torch.dtype:
+    """The dtype of a parameter's state and of the arithmetic on it: real, and at least float32."""
+    return torch.promote_types(parameter.dtype.to_real(), torch.float32)
+
+
 def real(tensor: Tensor) -> Tensor:
     """The tensor itself, or a view of a complex one with its two parts as a last dimension."""
     return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
@@ -83,9 +88,7 @@ class Parameters:
         self.offsets = [0, *itertools.accumulate(self.sizes)]
         self.size = self.offsets[-1]
         self.device = self.tensors[0].device
-        self.dtype = functools.reduce(
-            torch.promote_types, {p.dtype.to_real() for p in self.tensors}, torch.float32
-        )
+        self.dtype = functools.reduce(torch.promote_types, {*map(working_dtype, self.tensors)})
 
     def zeros(self, *shape: int) -> Tensor:
         """Zeros with the parameters' dtype and device."""

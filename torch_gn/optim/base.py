@@ -106,7 +106,7 @@ class GaussNewtonOptimizer(StoredOptimizer[_O, _M], Generic[_O, _M, _P]):
         super().add_param_group(param_group)
         try:
             self._check_group(self.param_groups[-1])
-            tensors = [p for g in self.param_groups for p in g["params"] if p.requires_grad]
+            tensors = [p for p in self._all() if p.requires_grad]
             check_parameters(tensors, self._dtypes())
         except ValueError:
             self.param_groups.pop()
@@ -188,7 +188,7 @@ class GaussNewtonOptimizer(StoredOptimizer[_O, _M], Generic[_O, _M, _P]):
         closure, parameters, before = data.closure, data.parameters, self._progress
         gradients = [p.grad for p in parameters.tensors]
         own = {id(p) for p in parameters.tensors}
-        trained = tuple(id(p) in own for group in self.param_groups for p in group["params"])
+        trained = tuple(id(p) in own for p in self._all())
         progress = before if before.trained in (trained, ()) else Progress(self._first_memory())
         try:
             with (
@@ -214,7 +214,7 @@ class GaussNewtonOptimizer(StoredOptimizer[_O, _M], Generic[_O, _M, _P]):
 
     def _precision(self, memory: _M) -> contextlib.AbstractContextManager[Any]:
         """Trial losses in TF32 would be too coarse to compare, and end a run early."""
-        return without_tf32(self._all()[0].device)
+        return without_tf32(self._first().device)
 
     def _linearize(self, data: Data, memory: _M) -> _P:
         return self._objective(data)

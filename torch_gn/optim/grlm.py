@@ -59,7 +59,7 @@ class GRLM(GaussNewtonOptimizer[GRLMOptions, GRLMMemory, Objective]):
         lr: Scales the step.
         weight_decay: Adds ``weight_decay / 2 * |w|^2`` to the objective.
         stochastic: Whether the data changes from step to step; None detects that. A Gram matrix
-            says little about another batch, so a tuned GRLM then steps as `RGGN` does.
+            says little about another batch, so a tuned GRLM then takes exact mini-batch steps.
         memory_budget: Bytes that the Jacobian and the factorisation may take.
         process_group: As for `RGGN`.
 

@@ -98,7 +98,7 @@ class HybridOptimizer(GaussNewtonOptimizer[_O, _M, Any]):
         except NoLossError:
             if module is None or not module.automatic_optimization:
                 raise
-            return self.param_groups[0]["params"][0].new_zeros(())
+            return self._first().new_zeros(())
         except RuntimeError as error:
             if not lacks_derivative(error):
                 raise
@@ -121,8 +121,7 @@ class HybridOptimizer(GaussNewtonOptimizer[_O, _M, Any]):
         )
         return (
             contest is not None
-            and contest.cheap
-            and not contest.secant
+            and contest.kronecker
             and not progress.memory.unfused
             and contest.stochastic == self._is_stochastic(watch)
             and not watching
@@ -130,8 +129,7 @@ class HybridOptimizer(GaussNewtonOptimizer[_O, _M, Any]):
         )
 
     def _pass_once(self, closure: Callable[[], Any]) -> Tensor:
-        everything = (p for group in self.param_groups for p in group["params"])
-        tensors = [p for p, moves in zip(everything, self._progress.trained, strict=True) if moves]
+        tensors = [p for p, moves in zip(self._all(), self._progress.trained, strict=True) if moves]
         length = self._progress.memory.length
         due = (Parameters(self.param_groups), length.steps) if length.survey_due else None
         with self._single_pass.undone_on_error(tensors, look=due is not None):
@@ -142,7 +140,7 @@ class HybridOptimizer(GaussNewtonOptimizer[_O, _M, Any]):
 
     def _take(self, step: KroneckerStep, survey: Survey | None, tensors: Iterable[Tensor]) -> None:
         """Finish a step that needs no `Objective`."""
-        progress, device = self._progress, self.param_groups[0]["params"][0].device
+        progress, device = self._progress, self._first().device
         memory, watch, contest = progress.memory, progress.watch, progress.memory.contest
         stochastic = self._options.stochastic is not False
         if step.loss is not None and contest is not None:
@@ -159,9 +157,7 @@ class HybridOptimizer(GaussNewtonOptimizer[_O, _M, Any]):
                 )
 
     def _precision(self, memory: _M) -> contextlib.AbstractContextManager[Any]:
-        kronecker = (
-            memory.contest is not None and memory.contest.cheap and not memory.contest.secant
-        )
+        kronecker = memory.contest is not None and memory.contest.kronecker
         return contextlib.nullcontext() if kronecker else super()._precision(memory)
 
     def _linearize(self, data: Data, memory: _M) -> Objective:
@@ -177,13 +173,13 @@ class HybridOptimizer(GaussNewtonOptimizer[_O, _M, Any]):
             return super()._outcome(data, problem, progress)
         contest = memory.contest
         if contest is None or not contest.suits(problem, stochastic):
-            problem = problem if isinstance(problem, SmoothProblem) else AnyLossProblem.of(problem)
+            problem = _with_curvature(problem)
             known = progress.watch.compared or self._options.stochastic is not None
             known = known or contest is not None or isinstance(data, ManyBatches)
             contest = self._open(problem, stochastic if known else None)
         after = contest.after(problem.loss, memory.length.hurried)
         own = {"contest": after, "length": memory.length, "first_move": None}
-        if contest.secant or not contest.cheap:
+        if not contest.kronecker:
             outcome = self._searched_step(problem, memory, contest, stochastic)
             if contest.stochastic is None and outcome.point is not None:
                 own["first_move"] = outcome.point - problem.start
@@ -204,7 +200,7 @@ class HybridOptimizer(GaussNewtonOptimizer[_O, _M, Any]):
             memory = memory.but(secant=rule)
             if not (search.converged and isinstance(contest, StallContest)):
                 return searched(problem, search, memory, solver="secant", method=SECANT)
-        problem = problem if isinstance(problem, SmoothProblem) else AnyLossProblem.of(problem)
+        problem = _with_curvature(problem)
         return self._propose(problem, memory, stochastic)
 
     def _open(self, problem: SmoothProblem, stochastic: bool | None) -> Contest:
@@ -237,6 +233,10 @@ class HybridOptimizer(GaussNewtonOptimizer[_O, _M, Any]):
             record = record.but(new_loss=problem.evaluate(point - problem.start).loss)
             self.state.update(states)
         return Outcome(point, memory.but(length=length), record)
+
+
+def _with_curvature(problem: Objective) -> SmoothProblem:
+    return problem if isinstance(problem, SmoothProblem) else AnyLossProblem.of(problem)
 
 
 def _with_repeats(memory: HybridMemory, survey: Survey | None, ranks: Ranks) -> StepLength:

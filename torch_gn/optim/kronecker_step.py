@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torch_gn.objective.objective import require_finite
 from torch_gn.objective.survey import Survey
-from torch_gn.parameters import real
+from torch_gn.parameters import real, working_dtype
 from torch_gn.record import APPROXIMATE, FIRST_ORDER, StepRecord
 from torch_gn.solvers.quadratic.kronecker import moments
 from torch_gn.solvers.quadratic.kronecker.blocks import matrix_shape, plan_blocks
@@ -171,7 +171,7 @@ def _dense(gradient: Tensor, parameter: Tensor, decay: float) -> Tensor:
     if gradient.is_sparse:
         gradient = gradient.to_dense()
     if gradient.dtype != parameter.dtype or gradient.dtype == torch.bfloat16:
-        gradient = gradient.to(torch.promote_types(parameter.dtype, torch.float32))
+        gradient = gradient.to(working_dtype(parameter))
     return gradient.add(parameter.detach(), alpha=decay) if decay else gradient
 
 

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torch_gn import checks
 from torch_gn.optim import checkpoint, migration
+from torch_gn.parameters import working_dtype
 from torch_gn.record import StepRecord
 from torch_gn.steps.watch import BatchWatch
 from torch_gn.stored import Stored, cast, cloned, plain, restored
@@ -67,34 +68,38 @@ class StoredOptimizer(torch.optim.Optimizer, Generic[_O, _M]):
     def _all(self) -> list[Tensor]:
         return [p for group in self.param_groups for p in group["params"]]
 
+    def _first(self) -> Tensor:
+        return next(p for group in self.param_groups for p in group["params"])
+
     def _stored(self) -> dict[str, Any]:
         return {
             "format": checkpoint.FORMAT,
             "optimizer": self._name,
             "shapes": self._shapes(),
-            "dtype": str(self._all()[0].dtype),
+            "dtype": str(self._first().dtype),
             "options": plain(self._options),
             "progress": plain(self._progress),
         }
 
     def _restored(self, own: dict[str, Any]) -> tuple[_O, Progress[_M]]:
-        own, first = migration.upgraded(own), self._all()[0]
+        own, first = migration.upgraded(own), self._first()
         # Some of the state is wider than its parameters on purpose, and stays so.
-        dtype = None if own.get("dtype", "torch.float32") == str(first.dtype) else _wide(first)
+        dtype = (
+            None if own.get("dtype", "torch.float32") == str(first.dtype) else working_dtype(first)
+        )
         own = restored(own, first.device, dtype)
-        options = self._options_type(**own["options"])
-        return options, own["progress"]
+        return self._options_type(**own["options"]), own["progress"]
 
     def _adopt(self, own: dict[str, Any] | None, states: dict[Tensor, dict[str, Any]]) -> None:
         if own is not None:
             options, self._progress = self._restored(own)
             self._options = dataclasses.replace(options, memory_budget=self._options.memory_budget)
         self.state.clear()
-        self.state.update({p: cast(s, _wide(p), p.device) for p, s in states.items() if s})
+        self.state.update({p: cast(s, working_dtype(p), p.device) for p, s in states.items() if s})
 
     def _unpack_state(self) -> None:
         """``ZeroRedundancyOptimizer`` loads by writing stored entries straight into ``state``."""
-        if checkpoint.KEY in self.state.get(self._all()[0], ()):
+        if checkpoint.KEY in self.state.get(self._first(), ()):
             self._adopt(*checkpoint.unpacked(dict(self.state)))
 
     def state_dict(self) -> dict[str, Any]:
@@ -138,7 +143,3 @@ class StoredOptimizer(torch.optim.Optimizer, Generic[_O, _M]):
         if checkpoint.KEY in state:  # load_state_dict comes here too, without it.
             self._options, self._progress = self._restored(state[checkpoint.KEY])
             self._reset_caches(None)
-
-
-def _wide(parameter: Tensor) -> torch.dtype:
-    return torch.promote_types(parameter.dtype.to_real(), torch.float32)

@@ -39,6 +39,11 @@ class Contest(Stored):
     rows: int = 0
     secant: bool = False
 
+    @property
+    def kronecker(self) -> bool:
+        """Whether the next step is a Kronecker step."""
+        return self.cheap and not self.secant
+
     def suits(self, problem: Objective, stochastic: bool) -> bool:
         """Whether the choice was made for data of this kind and, if it is fixed, of this size."""
         resized = isinstance(problem, SmoothProblem) and problem.rows != self.rows

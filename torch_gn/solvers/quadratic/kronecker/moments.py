@@ -23,6 +23,7 @@ from torch.nn import Parameter
 
 from torch_gn.autograd.kernels import normalised_descent
 from torch_gn.autograd.runtime import has_own_addition
+from torch_gn.parameters import working_dtype
 from torch_gn.solvers.quadratic.kronecker import factors
 from torch_gn.solvers.quadratic.kronecker.blocks import Blocks, matrix_shape
 
@@ -40,7 +41,7 @@ _OPENING = 8
 
 def begin(parameter: Tensor, blocks: Blocks) -> State:
     """The state before the first gradient."""
-    dtype = torch.promote_types(parameter.dtype, torch.float32)
+    dtype = working_dtype(parameter)
     shape = matrix_shape(parameter.shape)
     mean = torch.zeros(shape[:: -1 if blocks[1] > 1 else 1], dtype=dtype, device=parameter.device)
     state: State = {"step": 0, "samples": 0, "typical": 0.0, "mean": mean, "square": mean.clone()}
