@@ -25,6 +25,7 @@ _CEILING = 0.022
 _SHARE = 1.5
 _FALLING_SHARE = 12.0
 _FIXED_SHARE = 0.3
+_SCHEDULED_SHARE = 1.2  # On fixed data, where a schedule ends the ringing that longer steps cause
 _HALF_LIFE = 80.0
 _WARM_UP = 15
 _MOMENTUM = 0.8
@@ -123,6 +124,10 @@ class StepLength(Stored):
         """Whether the first fall of the loss is over, in which every gradient is steady."""
         return self.steps >= 3 * _WARM_UP
 
+    @property
+    def _scheduled(self) -> bool:
+        return 2 * self.changed > self.steps
+
     def surveyed(self, **findings: Any) -> StepLength:
         """Take in a survey. They grow rarer, as the curvature changes more slowly."""
         least, most = _SURVEY_GAPS
@@ -161,7 +166,9 @@ class StepLength(Stored):
         if self.loss is not None and self.slope > 0:
             # A regression whose loss still falls is not yet limited by noise.
             falling = min(max(self.past / self.loss - 1, 0), 1) if self.squares and self.loss else 0
-            share = _SHARE + falling * (_FALLING_SHARE - _SHARE) if stochastic else _FIXED_SHARE
+            share = _SHARE + falling * (_FALLING_SHARE - _SHARE)
+            if not stochastic:
+                share = _SCHEDULED_SHARE if self._scheduled else _FIXED_SHARE
             length = min(length, share * self._removable(self.loss) / self.slope)
             epochs = self.learning * self.repeats.epochs_per_step() if stochastic else 0.0
             length /= slowdown(epochs, self.loss, self.opening)
@@ -177,5 +184,6 @@ class StepLength(Stored):
         """The rule for the next step."""
         steps, rates = self.steps + 1, tuple(rates)
         changed = steps if self.rates and rates != self.rates else self.changed
-        pace = _SCHEDULED_PACE if 2 * changed > steps or not stochastic else 1.0
-        return self.but(steps=steps, clock=self.clock + pace, rates=rates, changed=changed)
+        rule = self.but(steps=steps, rates=rates, changed=changed)
+        pace = _SCHEDULED_PACE if rule._scheduled or not stochastic else 1.0
+        return rule.but(clock=self.clock + pace)
