@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs benchmarks
+.PHONY: demo test libraries lint docs benchmarks
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+
+libraries: $(VENV)/.libraries
+	$(BIN)/python -m pytest -q tests/libraries
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
