@@ -17,7 +17,7 @@ from benchmarks import contenders, problems
 from benchmarks.contenders import Observe, Task
 from benchmarks.report import Table, figure
 from benchmarks.step_time import PEER_METHODS
-from recipes.data.equations import Poisson
+from recipes.data.pdes import Poisson
 from recipes.models import mlp
 
 Method = Callable[[Task, Observe], None]
@@ -77,13 +77,14 @@ class _PoissonResiduals(nn.Module):
 def poisson(seed: int) -> Task:
     """The Poisson PINN, in every library's form."""
     problem = Poisson(seed)
-    x = torch.cat([F.pad(problem.inside, (0, 1)), F.pad(problem.edge, (0, 1), value=1.0)])
-    module = _PoissonResiduals(problem.model, (len(problem.inside) / len(problem.edge)) ** 0.5)
+    edge = problem.sides.flatten(0, 1)
+    x = torch.cat([F.pad(problem.inside, (0, 1)), F.pad(edge, (0, 1), value=1.0)])
+    module = _PoissonResiduals(problem.model, (len(problem.inside) / len(edge)) ** 0.5)
     return Task(
         problem.model,
         lambda _: problem.loss(),
         problem.error,
-        lambda: torch.cat([part / len(part) ** 0.5 for part in problem.residuals()]),
+        lambda: torch.cat([r / len(r) ** 0.5 for part in problem.residuals() for r in part]),
         (module, x, torch.zeros_like(x[:, :1])),
     )
 

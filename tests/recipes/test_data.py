@@ -2,6 +2,7 @@ import bz2
 import dataclasses
 import hashlib
 import json
+import math
 
 import numpy as np
 import pytest
@@ -9,12 +10,12 @@ import torch
 from PIL import Image
 from sklearn.linear_model import LogisticRegression
 
-from recipes.data import control, equations, libsvm, maps
+from recipes.data import control, libsvm, maps, pdes, references
 from recipes.data.paths import HammingOracle, best_paths
 from recipes.errors import RecipeError
 from recipes.experiments import logistic_regression
 from recipes.models import RewardNetwork
-from tests.helpers import assert_near, gradient, run
+from tests.helpers import assert_near, flat, gradient, run
 from torch_gn import RGGN
 
 
@@ -151,12 +152,27 @@ def test_the_car_reproduces_the_authors_costs(data):
     assert [costs[i] for i in (0, 1, 2, 3, 5)] == pytest.approx(published, rel=1e-7)
 
 
-def test_the_burgers_reference_solves_its_equation():
-    problem = equations.Burgers()
-    problem.model = lambda points: problem.solution(points)[:, None]
-    inside, edge = problem.residuals()
-    assert inside.abs().max() < 1e-6
-    assert edge.abs().max() < 1e-8
+@pytest.mark.parametrize("name", [name for name in pdes.PROBLEMS if name != "Allen-Cahn"])
+def test_a_reference_solves_its_equation_and_conditions(name):
+    problem = pdes.PROBLEMS[name]()
+    problem.inside = problem.inside[:200]
+    problem.model = getattr(problem, "fields", lambda points: problem.solution(points)[:, None])
+    inside, conditions = problem.residuals()
+    assert flat(inside).abs().max() < 1e-6
+    assert flat(conditions).abs().max() < 1e-8
+
+
+def test_the_numerical_references_have_converged():
+    points = torch.rand(100, 2) * torch.tensor([0.02, 1])
+    assert_near(*(references.burgers(points, 0.01 / math.pi, n) for n in (401, 801)), 1e-12)
+    assert_near(references.allen_cahn(128), references.allen_cahn(128, 32768, 2048), 1e-7)
+
+
+def test_the_allen_cahn_reference_solves_its_equation():
+    u = references.allen_cahn(512, steps=1024)[100:400, 99:102]
+    diffusion = 1e-4 * u[:, 1].diff(n=2) * 256**2
+    change, now = (u[1:-1, 2] - u[1:-1, 0]) * 256, u[1:-1, 1]
+    assert_near(change - 5 * (now - now**3), diffusion, 0.02)
 
 
 def test_the_logistic_residual_is_the_objectives_gradient():
