@@ -70,6 +70,9 @@ def run(optimizer, closure, steps=100, **arguments):
 
 
 def assert_near(found, expected, tolerance=1e-9):
+    """In float32, a third as many digits are asked for."""
+    if torch.get_default_dtype() == torch.float32:
+        tolerance = max(tolerance, min(tolerance ** (1 / 3), 0.01))
     found, expected = (torch.as_tensor(t).detach().double().cpu() for t in (found, expected))
     assert found.shape == expected.shape
     assert (found - expected).norm() <= tolerance * expected.norm()

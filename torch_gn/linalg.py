@@ -83,8 +83,13 @@ def symmetric(gram: Tensor) -> Tensor:
     return full
 
 
-def cholesky(gram: Tensor, shift: Tensor | float, room: Workspace | None = None) -> Tensor | None:
-    """A factor of ``gram + diag(shift)`` for `cholesky_solve`, or None if there is none."""
+def cholesky(
+    gram: Tensor, shift: Tensor | float, room: Workspace | None = None, check: bool = True
+) -> Tensor | None:
+    """A factor of ``gram + diag(shift)`` for `cholesky_solve`, or None if there is none.
+
+    Without ``check``, nothing is read from the device, and a failure makes every solution NaN.
+    """
     size = len(gram)
     # Rows whose length is a multiple of a large power of two fight over the same cache lines,
     # which doubles the time. An identity block pads them.
@@ -98,7 +103,9 @@ def cholesky(gram: Tensor, shift: Tensor | float, room: Workspace | None = None)
     # The transpose is in LAPACK's order, so this works in place.
     failed = torch.empty((), dtype=torch.int32, device=gram.device)
     torch.linalg.cholesky_ex(factor.T, upper=True, out=(factor.T, failed))
-    return None if failed else factor
+    if not check:
+        factor[:1, :1].masked_fill_(failed != 0, torch.nan)
+    return None if check and failed else factor
 
 
 def cholesky_solve(factor: Tensor, vector: Tensor) -> Tensor:
@@ -111,20 +118,44 @@ def cholesky_solve(factor: Tensor, vector: Tensor) -> Tensor:
     return solution[:size, 0]
 
 
+def determined(factor: Tensor, size: int, shift: Tensor | float) -> float:
+    """From a Cholesky factor: about how many of its matrix's eigenvalues exceed the shift."""
+    return float((1 - shift / factor.diagonal()[:size].square()).clamp(0, 1).sum())
+
+
 def widest(device: torch.device) -> torch.dtype:
     """The most precise real dtype of a device."""
     return torch.float32 if device.type == "mps" else torch.float64
 
 
-def norm(vector: Tensor) -> float:
-    """The Euclidean norm, safe from the overflow and underflow of its square."""
-    value = float(torch.linalg.vector_norm(vector))
+def read(*numbers: Tensor | float) -> list[float]:
+    """Numbers from the device, in one transfer."""
+    tensors = [x.detach().reshape(()) for x in numbers if isinstance(x, Tensor)]
+    values = iter(torch.stack(tensors).tolist() if tensors else ())
+    return [float(next(values) if isinstance(x, Tensor) else x) for x in numbers]
+
+
+def norm(vector: Tensor, plain: float | None = None) -> float:
+    """The Euclidean norm, safe from overflow and underflow. ``plain`` is the unsafe one."""
+    value = float(torch.linalg.vector_norm(vector)) if plain is None else plain
     if 1e-15 < value < 1e15 or not vector.numel():
         return value
     largest = float(vector.abs().max())
     if not 0 < largest < float("inf"):
         return largest
     return largest * float(torch.linalg.vector_norm(vector / largest))
+
+
+def spectral_excess(matrix: Tensor) -> Tensor:
+    """About the largest singular value, over that of independent entries of the same size."""
+    matrix = matrix - matrix.mean()
+    vector = random_signs(matrix.shape[1], matrix)
+    for _ in range(4):
+        vector = (matrix @ vector) @ matrix
+        vector = vector / vector.norm()
+    edge = matrix.norm() * (matrix.shape[0] ** -0.5 + matrix.shape[1] ** -0.5)
+    result: Tensor = ((matrix @ vector).norm() / edge).nan_to_num(0.0)
+    return result
 
 
 def seeded(seed: int = 0) -> torch.Generator:

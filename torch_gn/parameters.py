@@ -115,6 +115,18 @@ class Parameters:
         places = [c for i in positions for c in range(self.offsets[i], self.offsets[i + 1])]
         return torch.tensor(places, dtype=torch.long, device=self.device)
 
+    def constants(self) -> dict[int, int]:
+        """The place and size of each vector or scalar beside a network that is no layer's bias."""
+        shapes = [p.shape for p in self.tensors]
+        if not any(len(shape) > 1 for shape in shapes):
+            return {}
+        return {
+            self.offsets[i]: self.sizes[i]
+            for i, shape in enumerate(shapes)
+            if not shape
+            or (len(shape) == 1 and not (len(shapes[i - 1]) > 1 and shape[0] in shapes[i - 1]))
+        }
+
     def read(self) -> Tensor:
         """A copy of the current values."""
         return self.flatten([p.data for p in self.tensors])

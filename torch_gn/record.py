@@ -8,6 +8,7 @@ from torch_gn.stored import Stored
 
 EXACT = "Gauss-Newton"
 APPROXIMATE = "approximate Gauss-Newton"
+SAMPLED = "Gauss-Newton on samples of the points"
 FIRST_ORDER = "preconditioned gradient, not Gauss-Newton"
 SECANT = "L-BFGS, not Gauss-Newton"
 
@@ -40,6 +41,10 @@ class StepRecord(Stored):
             curvature, kept from earlier batches. ``"preconditioned gradient, not Gauss-Newton"``
             has factors from gradients alone, because there was no closure or no known loss.
             ``"L-BFGS, not Gauss-Newton"`` serves fixed data where no model of the loss holds.
+            ``"Gauss-Newton on samples of the points"`` is a run of such steps on fresh samples.
+        term_weights: The factors that `RGGN` put on the terms of the loss, if any. The other
+            fields still refer to the loss as it was written.
+        sample_size: The points in each sample.
     """
 
     loss: float | None
@@ -57,3 +62,5 @@ class StepRecord(Stored):
     stationarity: float | None = None
     penalty: float | None = None
     method: str = EXACT
+    term_weights: tuple[float, ...] | None = None
+    sample_size: int | None = None

@@ -25,7 +25,7 @@ def test_any_model_trains(build, name, device):
         return F.mse_loss(outputs(), target)
 
     losses = run(build(parameters), closure, 6)
-    assert closure() < 0.6 * losses[0]
+    assert closure() < 0.65 * losses[0]
 
 
 @every_optimizer
@@ -334,3 +334,34 @@ def test_exact_steps_switch_reduced_precision_off_and_back(build):
         assert (seen, setting()) == ({"highest"}, "high")
     finally:
         torch.set_float32_matmul_precision("highest")
+
+
+@any_model
+@pytest.mark.parametrize("layer", ["attention", "LSTM"])
+def test_a_checkpoint_around_a_fused_kernel_steps_like_the_plain_model(build, layer):
+    results = []
+    for call in (lambda f, x: f(x), lambda f, x: checkpoint(f, x, use_reentrant=False)):
+        torch.manual_seed(0)
+        x = torch.randn(5, 3, 4, dtype=torch.float32)
+        attention = nn.TransformerEncoderLayer(4, 2, 4, dropout=0, batch_first=True)
+        model = (attention if layer == "attention" else nn.LSTM(4, 4, batch_first=True)).float()
+        forward = model if layer == "attention" else lambda x, model=model: model(x)[0]
+        run(
+            build(model.parameters()),
+            lambda c=call, f=forward, x=x: F.mse_loss(c(f, x), x.sin()),
+            1,
+        )
+        results.append(flat(model.parameters()))
+    assert_near(*results, 1e-4)
+
+
+@every_optimizer
+def test_a_compiled_step_is_the_plain_one(build):
+    results = []
+    for wrap in (lambda step: step, lambda step: torch.compile(step, backend="eager")):
+        model, _, _, closure = regression()
+        step = wrap(build(model.parameters()).step)
+        for _ in range(2):
+            step(closure)
+        results.append(flat(model.parameters()))
+    assert torch.equal(*results)

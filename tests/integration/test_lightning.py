@@ -281,3 +281,37 @@ def test_a_running_metric_counts_no_trial_point(pl):
     module.on_train_batch_end = lambda outputs, *_: losses.append(outputs["loss"].item())
     fit(pl, module, 3, callbacks=[GaussNewtonCallback()])
     assert module.running.compute().item() == pytest.approx(sum(losses[1:]) / 2)
+
+
+@pytest.mark.parametrize("name", ["rggn", "grlm", "prox-linear"])
+def test_weight_averaging_renews_batch_norm_statistics(pl, name):
+    module, (_, x, y, _) = module_for(pl, FOUR[name]), regression()
+    module.net = torch.nn.Sequential(torch.nn.Linear(3, 4), torch.nn.BatchNorm1d(4), mlp(4, 4, 2))
+    averaging = pl.callbacks.StochasticWeightAveraging(0.5, 2, annealing_epochs=1, device=None)
+    trainer = pl.Trainer(
+        max_epochs=4, callbacks=[averaging], logger=False, enable_checkpointing=False, **QUIET
+    )
+    trainer.fit(module, DataLoader(TensorDataset(x, y), 12))
+    assert_near(module.net[1].running_mean, module.net[0](x).mean(0), 1e-6)
+
+
+@four
+@pytest.mark.parametrize("precision", ["32-true", "bf16-mixed"])
+def test_fabric_trains(build, precision):
+    torch.set_default_dtype(torch.float32)
+    fabric = importlib.import_module("lightning.fabric").Fabric(
+        accelerator="cpu", precision=precision
+    )
+    model, x, y, plain = regression()
+    first = plain().item()
+    wrapped, optimizer = fabric.setup(model, build(model.parameters()))
+
+    def closure():
+        optimizer.zero_grad()
+        loss = F.mse_loss(wrapped(x), y)
+        fabric.backward(loss)
+        return loss
+
+    for _ in range(30):
+        optimizer.step(closure)
+    assert plain() < 0.6 * first

@@ -219,3 +219,64 @@ def test_few_parameters_under_a_function_with_no_second_derivative_take_few_pass
     losses = run(RGGN([p]), lambda: F.mse_loss(Solve.apply(p), 2 * (-3 * t).exp()))
     assert_near(p, [2, 3], 1e-8)
     assert len(passes) < 20 * len(losses)
+
+
+@pytest.mark.parametrize(("seed", "rate"), [(0, 1e-3), (2, 1e-2)])
+def test_a_head_beside_gradient_descent_on_the_body_is_stable(seed, rate):
+    torch.manual_seed(seed)
+    x, model, losses = torch.linspace(-1, 1, 100)[:, None], mlp(1, 16, 1), []
+    head, body = RGGN(model[2].parameters()), torch.optim.SGD(model[0].parameters(), rate)
+
+    def closure():
+        model.zero_grad()
+        loss = F.mse_loss(model(x), (4 * x).sin())
+        loss.backward()
+        return loss
+
+    for _ in range(200):
+        losses.append(head.step(closure).item())
+        body.step()
+    assert max(losses) < 10 * losses[0]
+    assert losses[-1] < 0.1 * losses[0]
+
+
+def test_a_backward_pass_that_cannot_be_vectorised_is_not_run_for_each_row():
+    t, calls = torch.linspace(0, 1, 40), []
+
+    class Decay(torch.autograd.Function):
+        @staticmethod
+        def forward(context, rate):
+            context.result = (-rate * t).exp()
+            return context.result.clone()
+
+        @staticmethod
+        def backward(context, slope):
+            calls.append(0)
+            return torch.tensor([-(slope * t * context.result).sum().item()])
+
+    rate = torch.ones(1, requires_grad=True)
+    losses = run(RGGN([rate]), lambda: F.mse_loss(Decay.apply(rate), (-3 * t).exp()), 20)
+    assert rate.item() == pytest.approx(3)
+    assert len(calls) < 10 * len(losses)
+
+
+def test_without_a_closure_lone_numbers_get_far_in_a_short_loop():
+    x, numbers = torch.randn(60, 4), [torch.zeros(1, requires_grad=True) for _ in range(3)]
+    optimizer, best = RGGN(numbers), torch.zeros(3, requires_grad=True)
+    run(RGGN([best]), lambda: gaussian_process(best, x))
+    for _ in range(80):
+        optimizer.zero_grad()
+        gaussian_process(torch.cat(numbers), x).backward()
+        optimizer.step()
+    assert gaussian_process(torch.cat(numbers), x) < gaussian_process(best, x) + 0.1
+
+
+def test_trained_weights_get_shorter_steps_than_fresh_ones():
+    fresh, trained = nn.Linear(64, 64), nn.Linear(64, 64)
+    trained.weight.data = trained.weight.data[:, :4] @ torch.randn(4, 64) / 2
+    before = [flat([layer.weight]) for layer in (fresh, trained)]
+    optimizer, x = RGGN([fresh.weight, trained.weight]), torch.randn(200, 64)
+    (fresh(x) + trained(x)).square().mean().backward()
+    optimizer.step()
+    moves = [flat([m.weight]) - w for m, w in zip((fresh, trained), before, strict=True)]
+    assert moves[1].norm() < 0.2 * moves[0].norm()

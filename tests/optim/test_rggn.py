@@ -200,11 +200,13 @@ def test_a_non_finite_trial_point_raises_the_damping(control):
 @pytest.mark.parametrize("solver", ["primal", "dual"])
 def test_a_failed_cholesky_raises_the_damping(solver, monkeypatch):
     failures, original = [], direct.cholesky
-    monkeypatch.setattr(direct, "cholesky", lambda *a: failures.append(f := original(*a)) or f)
+    monkeypatch.setattr(
+        direct, "cholesky", lambda *a: failures.append((f := original(*a)).clone()) or f
+    )
     x = torch.randn(30, 3, dtype=torch.float32).repeat(1, 10)
     w = torch.zeros(30, dtype=torch.float32, requires_grad=True)
     losses = run(RGGN([w], solver=solver, damping=1e-12), lambda: (x @ w - x[:, 0]).square().mean())
-    assert failures[0] is None
+    assert not failures[0].isfinite().all()
     assert losses[-1] < 1e-10
 
 

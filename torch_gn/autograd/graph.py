@@ -11,6 +11,8 @@ from torch import Tensor
 from torch.autograd import forward_ad
 from torch.autograd.graph import GradientEdge
 
+from torch_gn.autograd.attributes import EXPECTED
+
 Node = Any
 """An autograd node. Its class, and so its attributes, are generated when PyTorch is built."""
 
@@ -26,10 +28,12 @@ _kinds: dict[type, str] = {}
 
 
 def kind(node: Node) -> str:
-    """The operation behind a node: ``Pow`` for ``PowBackward0``."""
+    """The operation behind a node: ``Pow`` for ``PowBackward0``, if it saves what is expected."""
     cls = type(node)
     if cls not in _kinds:
-        _kinds[cls] = cls.__name__.rstrip("0123456789").removesuffix("Backward")
+        name = cls.__name__.rstrip("0123456789").removesuffix("Backward")
+        whole = all(hasattr(cls, f"_saved_{x}") for x in EXPECTED.get(cls.__name__, "").split())
+        _kinds[cls] = name if whole else f"an unfamiliar {name}"
     return _kinds[cls]
 
 
@@ -173,17 +177,22 @@ def _quiet_fallback() -> Iterator[None]:
         switch(True)
 
 
+def vectorised(function: Callable[..., Tensor], *stacks: Tensor) -> Tensor | None:
+    """`map_rows` in one pass, or None for a backward pass that has no batching rule."""
+    try:
+        with _quiet_fallback():
+            result: Tensor = torch.vmap(function)(*stacks)
+            return result
+    except torch.OutOfMemoryError:
+        raise
+    except RuntimeError:
+        return None  # A real fault recurs in a loop.
+
+
 def map_rows(function: Callable[..., Tensor], *stacks: Tensor) -> Tensor:
     """Apply a function that runs a backward pass to every row of ``stacks``, vectorised."""
     if len(stacks[0]) == 1:
         return function(*(stack[0] for stack in stacks))[None]
-    if len(stacks[0]) > 2:
-        try:
-            with _quiet_fallback():
-                result: Tensor = torch.vmap(function)(*stacks)
-                return result
-        except torch.OutOfMemoryError:
-            raise
-        except RuntimeError:
-            pass  # A backward pass with no batching rule. A real fault recurs in the loop.
+    if len(stacks[0]) > 2 and (result := vectorised(function, *stacks)) is not None:
+        return result
     return torch.stack([function(*row) for row in zip(*stacks, strict=True)])

@@ -7,9 +7,13 @@ from torch.autograd.graph import GradientEdge
 from torch_gn.autograd.graph import SELECTIONS, Node, kind, operand, operands, saved, shape_of
 
 LAYERS = frozenset(
-    "Addmm Convolution Embedding NativeLayerNorm NativeBatchNorm NativeGroupNorm".split()
+    "Addmm Linear Convolution Embedding NativeLayerNorm NativeBatchNorm NativeGroupNorm".split()
+    + ["FusedRmsNorm"]
 )
 """Operations that belong to a model: the search for a loss ends here."""
+
+CONTRACTIONS = frozenset("Addmm Mm Bmm Mv Convolution ConvolutionBackward Linear".split())
+"""Operations that multiply by a weight matrix."""
 
 _LINEAR = SELECTIONS | frozenset("Add Sub Rsub Neg Sum Mean Expand Index Gather NllLoss".split())
 _PRODUCTS = frozenset("Mul Dot Mv Mm Bmm".split())

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import sys
 from collections.abc import Callable, Iterator
-from typing import Any, TypeGuard
+from typing import Any, TypeGuard, TypeVar, cast
 
 import torch
 import torch.nn.functional as F
@@ -13,6 +13,9 @@ import torch.utils.checkpoint
 from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.nn.parallel import DistributedDataParallel
+from torch.overrides import TorchFunctionMode
+
+_F = TypeVar("_F", bound=Callable[..., Any])
 
 
 @contextlib.contextmanager
@@ -42,6 +45,11 @@ UNFUSED: dict[Callable[..., Any], Callable[[], contextlib.AbstractContextManager
 }
 """Fused kernels hide their matrix products and have no second derivative."""
 
+MAKE_DUAL = vars(torch)["_make_dual"]
+"""Every forward-mode derivative starts with this."""
+
+_CHECKPOINT_FRAMES = [f"_checkpoint_without_reentrant_generator{end}" for end in ("", "_impl")]
+
 
 def _call_directly(function: Callable[..., Any], *arguments: Any, **_: Any) -> Any:
     return function(*arguments[1:])
@@ -61,14 +69,48 @@ def plain_checkpoints() -> Iterator[None]:
             del checkpoint.apply
 
 
+class _Unfused(TorchFunctionMode):
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        with UNFUSED.get(func, contextlib.nullcontext)():
+            return func(*args, **kwargs or {})
+
+
+@contextlib.contextmanager
+def unfused_checkpoints() -> Iterator[None]:
+    """Make the other checkpoints recompute with the kernels that `UNFUSED` chose at first."""
+    namespace = vars(torch.utils.checkpoint)
+    before = {name: namespace[name] for name in _CHECKPOINT_FRAMES if name in namespace}
+
+    def unfused(begin: Callable[..., Any]) -> Callable[..., Any]:
+        def begin_unfused(function: Callable[..., Any], *settings: Any, **options: Any) -> Any:
+            def recompute(*args: Any, **kwargs: Any) -> Any:
+                with _Unfused():
+                    return function(*args, **kwargs)
+
+            return begin(recompute, *settings, **options)
+
+        return begin_unfused
+
+    try:
+        namespace.update({name: unfused(begin) for name, begin in before.items()})
+        yield
+    finally:
+        namespace.update(before)
+
+
 @contextlib.contextmanager
 def transparent_graph() -> Iterator[None]:
-    """Make compiled code do so too."""
+    """Make reentrant checkpoints and compiled code leave ordinary nodes in the graph."""
     # Nothing is compiled before dynamo is imported, and importing it takes seconds.
     compiling = "torch._dynamo" in sys.modules
     with torch.compiler.set_stance("force_eager") if compiling else contextlib.nullcontext():
         with plain_checkpoints():
             yield
+
+
+def never_compiled(function: _F) -> _F:
+    """Keep ``torch.compile`` out of a function, without importing it."""
+    return cast(_F, vars(torch)["_disable_dynamo"](function))
 
 
 BACKWARD_ESCAPES_MODES = torch.__version__ < "2.14"

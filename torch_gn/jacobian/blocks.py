@@ -198,11 +198,22 @@ def alike(blocks: Sequence[Block]) -> bool:
     return len(layouts) == 1 and not isinstance(blocks[0], DenseBlock)
 
 
+def _upright(block: Block) -> Block:
+    """With one output to a sample, the two factors can change places."""
+    if isinstance(block, OuterBlock) and block.transposed:
+        return OuterBlock(block.right[:, None], block.left[:, 0], False)
+    return block
+
+
 def add(blocks: Sequence[Block]) -> Block:
     """The sum of blocks for the same rows and parameter."""
     first = blocks[0]
     if len(blocks) == 1:
         return first
+    if first.left.shape[1] == 1 and not alike(blocks):
+        # A derivative of the model meets each weight transposed too.
+        blocks = [_upright(block) for block in blocks]
+        first = blocks[0]
     if alike(blocks) and isinstance(first, OuterBlock | LookupBlock):
         return dataclasses.replace(
             first,

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
-from torch_gn.autograd.graph import Graph, map_rows, pull_back
+from torch_gn.autograd.graph import Graph, map_rows, pull_back, vectorised
 from torch_gn.autograd.outputs import OutputMap
 from torch_gn.linalg import norm, random_signs
 from torch_gn.losses.curvature import Curvature
@@ -140,6 +140,13 @@ class MatrixFree:
         error = abs(float(weights @ image - pulled @ vector))
         return error <= torch.finfo(vector.dtype).eps ** (1 / 3) * (norm(image) + norm(pulled))
 
+    def _rows_are_dearer(self, columns: int) -> bool:
+        """Whether a backward pass for each row costs more than two closure calls a column."""
+        if self.rows > 100 + 20 * columns:
+            return True
+        dear = self.rows > 8 + 4 * columns
+        return dear and vectorised(self.vjp, self.parameters.zeros(2, self.rows) + 1) is None
+
     def dense(self, positions: Sequence[int], chunk: int) -> Tensor:
         """The columns of some parameters, with one pass per row or per column, whichever is less.
 
@@ -147,7 +154,7 @@ class MatrixFree:
         """
         size = sum(self.parameters.sizes[i] for i in positions)
         by_column = self._transposed(positions) if 2 * size + 8 < self.rows else None
-        if by_column is None and self._fallbacks and self.rows > 100 + 20 * size:
+        if by_column is None and self._fallbacks and self._rows_are_dearer(size):
             # With no second derivative, rerunning the closure for each column beats all those rows.
             units = self.parameters.columns(positions)
             everything = torch.arange(self.parameters.size, device=units.device)

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_gn.linalg import seeded
+from torch_gn.linalg import read, seeded
 
 _BASE = 16
 _FEW_OUTPUTS = 4
@@ -97,6 +97,12 @@ def _codes(count: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     return _code(_shuffled_digits(count, device), torch.empty(0, dtype=dtype, device=device))
 
 
+def _matches(expected: Tensor, found: Tensor, scales: Tensor) -> Tensor:
+    error = torch.addcdiv(expected, found, scales.to(found.dtype), value=-1)
+    matches: Tensor = error.norm() <= torch.finfo(found.dtype).eps ** 0.5 / 10 * expected.norm()
+    return matches
+
+
 class SampleFinder:
     """Tests one split against the calls of a graph.
 
@@ -134,6 +140,17 @@ class SampleFinder:
             for place in range(places)
         ]
 
+    def _fits(self, call: int, layout: Layout) -> Tensor | bool:
+        base, scaled = self.base[call], self._scaled[call]
+        if base is None or scaled is None or base.shape[:-1].numel() % layout.samples:
+            return False
+        return _matches(layout.arrange(base), layout.arrange(scaled), self._scales[:, None, None])
+
+    @functools.cached_property
+    def _in_order(self) -> list[float]:
+        """For all calls in one read: whether their rows come sample by sample, as is usual."""
+        return read(*(self._fits(i, Layout(self._split.samples)) for i in range(len(self.base))))
+
     def layout(self, call: int) -> Layout | None:
         """The layout of a layer call that the outputs depend on, or None if it mixes samples."""
         base, scaled, samples = self.base[call], self._scaled[call], self._split.samples
@@ -142,17 +159,10 @@ class SampleFinder:
         if samples == 1:
             return Layout(1)
         rows = base.shape[:-1].numel()
-        tolerance = torch.finfo(base.dtype).eps ** 0.5 / 10
-
-        def matches(expected: Tensor, found: Tensor, scales: Tensor) -> bool:
-            error = torch.addcdiv(expected, found, scales.to(found.dtype), value=-1)
-            return bool(error.norm() <= tolerance * expected.norm())
-
-        if rows % samples == 0:
-            for layout in (Layout(samples), Layout(samples, interleaved=True)):
-                scales = self._scales[:, None, None]
-                if matches(layout.arrange(base), layout.arrange(scaled), scales):
-                    return layout
+        if self._in_order[call]:
+            return Layout(samples)
+        if rows % samples == 0 and self._fits(call, Layout(samples, interleaved=True)):
+            return Layout(samples, interleaved=True)
         base, scaled = base.reshape(rows, -1), scaled.reshape(rows, -1)
         peak = base.abs().argmax(1, keepdim=True)
         pivot = base.gather(1, peak).to(self._scales.dtype)
@@ -164,12 +174,12 @@ class SampleFinder:
             power = (8 * ratio.abs()).log2().round().clamp(0, 7).nan_to_num().long()
             return 2 * power + (ratio < 0)
 
-        if not matches(base, scaled, _code(digits(scaled), self._scales)[:, None]):
+        if not _matches(base, scaled, _code(digits(scaled), self._scales)[:, None]):
             return None
         owner = sum(digits(p[call]) * _BASE**i for i, p in enumerate(self._digit_passes))
         assert isinstance(owner, Tensor)
         owner = owner.clamp_max(samples - 1)
-        if not matches(base, scaled, self._scales[owner, None]):
+        if not _matches(base, scaled, self._scales[owner, None]):
             return None
         return _indexed(owner, live, samples)
 

@@ -67,6 +67,11 @@ class RowGroup:
             return iter([self])
         return (self.take(slice(i, i + step)) for i in range(0, self.samples, step))
 
+    def thinned(self, samples: int) -> tuple[RowGroup, float]:
+        """At most that many evenly spaced samples, and the number that each stands for."""
+        some = self.take(slice(0, None, -(-self.samples // samples)))
+        return some, self.samples / some.samples
+
     def write_transposed(self, out: Tensor) -> None:
         """Fill ``out``, ``(columns, rows)``, with rows in sample order."""
         done = 0
@@ -119,12 +124,13 @@ class StoredJacobian:
                 total[at : at + block.size].add_(block.vjp(arranged))
         return total
 
-    def column_squares(self) -> Tensor:
-        """The diagonal of ``J^T J``."""
+    def column_squares(self, samples: int | None = None) -> Tensor:
+        """The diagonal of ``J^T J``, or an estimate from some samples of each row group."""
         total = self.like.new_zeros(self.columns)
-        for row_group in self.row_groups:
+        for whole in self.row_groups:
+            row_group, gain = (whole, 1.0) if samples is None else whole.thinned(samples)
             for at, block in row_group.blocks.items():
-                total[at : at + block.size].add_(block.column_squares())
+                total[at : at + block.size].add_(block.column_squares(), alpha=gain)
         return total
 
     def sample_order(self) -> Tensor | None:

@@ -18,11 +18,17 @@ from torch_gn.objective.quadratic import Quadratic
 
 @dataclass(frozen=True)
 class Trial:
-    """The objective after a move. ``outputs`` are the terms', if they were asked for."""
+    """The objective after a move.
+
+    Attributes:
+        outputs: The terms', if they were asked for.
+        plain: The user's own objective, where ``loss`` is a reweighted one.
+    """
 
     move: Tensor
     loss: float
     outputs: list[Tensor] | None = None
+    plain: float | None = None
 
 
 class Batch:
@@ -53,6 +59,10 @@ class Batch:
             functools.partial(tangents.forward_mode, model.parameters, outputs),
             functools.partial(tangents.central_difference, model.parameters, outputs),
         )
+
+    def with_model(self, model: Linearization) -> Batch:
+        """The same data, under other outer functions."""
+        return Batch(model, self._outputs_after, self._hints)
 
     def release(self) -> None:
         """Free the graph now."""

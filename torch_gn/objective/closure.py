@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +13,7 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 from torch_gn.autograd import runtime
+from torch_gn.objective import host
 from torch_gn.objective.interceptor import Interceptor
 from torch_gn.objective.replay import Replay, Restore
 from torch_gn.objective.scalars import checked_loss
@@ -48,6 +50,7 @@ class Closure:
         hooks: The parameters' gradient hooks, which the optimizer's own passes must not meet.
         sequences: The ``nn.Sequential`` modules that it called, outermost first.
         inputs: The first tensor that it gave to a module.
+        differentiates: Whether the loss holds derivatives of the model, as an equation's does.
         wrappers: The ``DistributedDataParallel`` modules that the closure went through.
     """
 
@@ -66,7 +69,7 @@ class Closure:
         self.sequences: dict[int, nn.Sequential] = {}
         self._unsynced: list[DistributedDataParallel] = []
         self.inputs: Tensor | None = None
-        self.calls = 0
+        self.calls, self.differentiates = 0, False
         self._after_first_pass: Restore | None = None
         self._device_type = device.type
         self._autocast = torch.is_autocast_enabled(device.type)
@@ -99,6 +102,12 @@ class Closure:
         if self._after_first_pass is not None:
             self._after_first_pass()
 
+    def guarded(self, guard: Guard) -> Closure:
+        """The same closure, with one more guard around its repeated calls."""
+        other = copy.copy(self)
+        other._guards = [*self._guards, guard]
+        return other
+
     def close(self) -> None:
         """Hand the ``DistributedDataParallel`` modules back as they were."""
         for module in self._unsynced:
@@ -114,6 +123,7 @@ class Closure:
             for guard in () if first else self._guards:
                 stack.enter_context(guard())
             stack.enter_context(torch.enable_grad())
+            stack.enter_context(runtime.unfused_checkpoints())
             if runtime.BACKWARD_ESCAPES_MODES:
                 stack.enter_context(runtime.redirected_backward(interceptor.note))
             if self._autocast:
@@ -123,6 +133,8 @@ class Closure:
                     returned = self.function(*arguments)
             finally:
                 torch.clear_autocast_cache()  # It would serve casts of the old parameters.
+                host.allow_backward()
+            self.differentiates |= interceptor.differentiates
             gradients = [p.grad for p in self._own] if interceptor.handled and first else None
             if not interceptor.losses:
                 loss = checked_loss(returned)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterable, Iterator
 from dataclasses import dataclass, field
@@ -46,10 +47,12 @@ class Data(ABC):
         ranks: Known after the first pass.
         single: The only batch of this rank, kept with its graph. None if there are several.
         original: The parameters before the step. ``start`` differs if the closure changes them.
+        projected: Whether it did so in the first pass. A tensor, to be read with others.
         trials: The passes at other points than ``start``.
     """
 
     ranks: Ranks
+    projected: Tensor
 
     def __init__(self, closure: Closure, parameters: Parameters, context: Context) -> None:
         self.closure, self.parameters, self.context = closure, parameters, context
@@ -108,10 +111,10 @@ class Data(ABC):
             context.last_group = group = context.last_group if group is None and error else group
         self.ranks = Ranks(group, self.parameters.device)
         self.ranks.agree(error)
-        if not torch.equal((now := self.parameters.read()).nan_to_num(), self.start.nan_to_num()):
-            # A change in the very first call alone is an initialisation from the data.
-            self.start, context.projects = now, context.met_ranks
-            self.parameters.origin = now
+        now = self.parameters.read()
+        # A change in the very first call alone is an initialisation from the data.
+        self.projected = (now.nan_to_num() != self.start.nan_to_num()).any() & context.met_ranks
+        self.start = self.parameters.origin = now
         context.met_ranks = True
         self.closure.end_first_pass()
 
@@ -162,6 +165,10 @@ class ManyBatches(Data):
         self, closure: Closure, parameters: Parameters, context: Context, source: Iterable[Any]
     ) -> None:
         super().__init__(closure, parameters, context)
+        if getattr(source, "persistent_workers", False):
+            # Workers that stay are seeded once, and would augment the data anew in each pass.
+            source = copy.copy(source)
+            vars(source).update(persistent_workers=False, _iterator=None)
         self._source = source
         self._counts: list[float] = []
         for holder in (source, getattr(source, "sampler", None)):

@@ -1,9 +1,10 @@
-"""Recognises a closure that a Lightning ``Trainer`` made, without importing Lightning."""
+"""Recognises Lightning's ``Trainer`` and ``Fabric``, without importing Lightning."""
 
 from __future__ import annotations
 
 import contextlib
 import functools
+import sys
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -17,6 +18,11 @@ def lightning_module(closure: Callable[..., Any]) -> nn.Module | None:
             if isinstance(argument, nn.Module) and getattr(argument, "_trainer", None) is not None:
                 return argument
     return None
+
+
+def only_looks(module: Any) -> bool:
+    """Whether the ``Trainer`` runs the model for its statistics alone, as after averaging."""
+    return bool(getattr(module.trainer.fit_loop, "_skip_backward", False))
 
 
 def edits_gradients(module: Any) -> bool:
@@ -62,3 +68,10 @@ def first_result_kept(closure: Any) -> Iterator[None]:
     finally:
         if result is not None:
             inner._result = result
+
+
+def allow_backward(allowed: bool = True) -> None:
+    """Under mixed precision, Fabric refuses every backward pass that it has not announced."""
+    for package in ("lightning.fabric", "lightning_fabric"):
+        if (wrappers := sys.modules.get(f"{package}.wrappers")) is not None:
+            vars(wrappers)["_in_fabric_backward"] = allowed

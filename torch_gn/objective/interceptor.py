@@ -20,7 +20,23 @@ _READ, _WRITE = (getattr(Tensor.grad, name) for name in ("__get__", "__set__"))
 _RUNNING_STATISTICS = (F.batch_norm, F.instance_norm)
 _INPUT_NOT_SAVED = (torch.relu, F.relu, Tensor.relu, torch.max, Tensor.max)
 _GRADIENTS = (*_BACKWARD, _READ, _WRITE, torch.autograd.grad)
-_SPECIAL = frozenset((*_GRADIENTS, *_RUNNING_STATISTICS, *_INPUT_NOT_SAVED, *runtime.UNFUSED))
+_SPECIAL = frozenset(
+    (*_GRADIENTS, *_RUNNING_STATISTICS, *_INPUT_NOT_SAVED, *runtime.UNFUSED, runtime.MAKE_DUAL)
+) | {F.binary_cross_entropy}
+
+
+def _unasserted(input: Tensor, *others: Any, **options: Any) -> Tensor:
+    """Binary cross-entropy that is NaN outside its range. A GPU's assertion cannot be caught."""
+    values = input.detach()
+    valid, stand_in = (values >= 0) & (values <= 1), values.clone()
+    try:
+        # The graph must keep its shape, so the values are changed behind autograd's back.
+        input.data = stand_in.masked_fill_(~valid, 0.5)
+        loss = F.binary_cross_entropy(input, *others, **options)
+    finally:
+        input.data = values
+    loss.data.masked_fill_(~valid.all(), torch.nan)
+    return loss
 
 
 class Interceptor(TorchFunctionMode):
@@ -34,6 +50,7 @@ class Interceptor(TorchFunctionMode):
     Attributes:
         losses: Those that count for ``own``.
         handled: Whether ``.grad`` holds what the closure means by the gradient.
+        differentiates: Whether the closure has taken a derivative to build on.
     """
 
     def __init__(
@@ -41,7 +58,7 @@ class Interceptor(TorchFunctionMode):
     ) -> None:
         super().__init__()
         self.losses: list[Tensor] = []
-        self.handled = self._zeroed = False
+        self.handled = self.differentiates = self._zeroed = False
         self._replay, self._kinks, self._first = replay, kinks, first
         self._own, self._hooks = {id(p): p for p in own}, hooks
         self._pending: list[tuple[Tensor, list[Tensor]]] = []
@@ -55,11 +72,14 @@ class Interceptor(TorchFunctionMode):
             kwargs = {}
         if kwargs.get("generator") is not None:
             self._replay.watch(kwargs["generator"])
+        self.differentiates |= func is runtime.MAKE_DUAL or bool(kwargs.get("create_graph"))
         if func in _GRADIENTS:
             return self._on_gradients(func, args, kwargs)
         if func in runtime.UNFUSED:
             with runtime.UNFUSED[func]():
                 return func(*args, **kwargs)
+        if func is F.binary_cross_entropy and not self._first:
+            return _unasserted(*args, **kwargs)
         if func in _RUNNING_STATISTICS:
             for buffer in (*args[1:3], kwargs.get("running_mean"), kwargs.get("running_var")):
                 if buffer is not None:

@@ -17,7 +17,7 @@ from torch_gn.autograd import operations
 from torch_gn.autograd.graph import Graph, kind, pull_back
 from torch_gn.autograd.outputs import OutputMap
 from torch_gn.jacobian.products import MatrixFree, Product, Rows
-from torch_gn.linalg import norm
+from torch_gn.linalg import norm, read
 from torch_gn.losses.nonsmooth import Kink
 from torch_gn.losses.outer import Outer
 from torch_gn.objective.closure import Evaluation
@@ -38,6 +38,11 @@ class Term:
     @property
     def source(self) -> OutputMap:
         return self.found.head.source
+
+    def total_weight(self) -> Tensor:
+        """The sum of the outputs' weights: the user's coefficient, for a mean."""
+        own = vars(self.outer).get("weight")
+        return (self.weight.abs() if own is None else own).sum()
 
 
 class Linearization:
@@ -60,6 +65,11 @@ class Linearization:
         if not self.graph.leaves:
             raise unrelated_loss()
         self.fallbacks: Sequence[Product] = ()
+
+    @functools.cached_property
+    def value(self) -> float:
+        """The loss."""
+        return float(self.evaluation.loss.detach())
 
     @functools.cached_property
     def split(self) -> LossSplit:
@@ -170,12 +180,14 @@ class Linearization:
         self.terms: list[Term] = []
         self.penalties: list[Term] = []
         self.exact_slope = not self.split.loose
-        for found, weight in zip(self.split.heads, weights, strict=True):
+        pairs = zip(self.split.heads, weights, strict=True)
+        live = [(f, w.real.to(parameters.dtype)) for f, w in pairs if w is not None]
+        live = [(found, weight) for found, weight in live if found.head.source.size]
+        signs = ((w >= 0 if found.head.sign > 0 else w <= 0).all() for found, w in live)
+        self.value, *convex = read(self.evaluation.loss, *signs)
+        for (found, weight), whole in zip(live, convex, strict=True):
             head = found.head
-            if weight is None or not head.source.size:
-                continue
-            weight = weight.real.to(parameters.dtype)
-            if not bool((weight >= 0 if head.sign > 0 else weight <= 0).all()):
+            if not whole:
                 # A concave part keeps its gradient and gets no curvature.
                 weight = head.sign * (head.sign * weight).clamp_min(0)
                 self.exact_slope = False

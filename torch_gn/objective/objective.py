@@ -11,6 +11,7 @@ from torch import Tensor
 from torch_gn.autograd.runtime import is_domain_error
 from torch_gn.linalg import norm
 from torch_gn.objective.batch import Batch, Trial
+from torch_gn.objective.closure import Evaluation
 from torch_gn.objective.data import Data
 from torch_gn.objective.totals import Totals
 
@@ -25,11 +26,13 @@ class Objective:
         data_loss: The closure's own part of ``loss``.
         gradient: That of ``loss``, without its L1 terms.
         eps: The relative rounding error of the loss.
-        inputs: The first tensor that the closure gave to a module.
+        inputs: The first tensor that the closure gave to a module, and ``checksum`` its sum.
         sequences: The ``nn.Sequential`` modules that it called.
         overruled: Whether the closure changes gradients or parameters, so that no model of the
             loss holds.
         random: Whether the closure drew random numbers.
+        differential: Whether its loss holds derivatives of the model.
+        shared: Whether it also depends on parameters that another optimizer may move.
     """
 
     def __init__(self, data: Data) -> None:
@@ -45,9 +48,9 @@ class Objective:
         self.start, self.ranks = data.start, data.ranks
         self.ranks.check_same(self.start)
         totals.finish(self.ranks, data.closure.wrappers)
-        self.overruled = totals.overruled or data.context.projects
         self.parameters, self.sequences = parameters, list(data.closure.sequences.values())
         self.inputs, self.random = data.closure.inputs, data.closure.replay.drew
+        self.differential, self.shared = data.closure.differentiates, totals.shared
         # A float64 parameter may still feed a float32 loss.
         coarse = totals.loss_like.dtype != torch.float64
         self.eps = torch.finfo(torch.float32 if coarse else self.start.dtype).eps
@@ -55,7 +58,14 @@ class Objective:
         self.gradient = totals.gradient
         if self.decays:
             self.gradient = self.gradient + self.decay * self.start
-        self.gradient_norm = norm(self.gradient)
+        inputs = None if self.inputs is None else self.inputs.as_subclass(Tensor)
+        checksum = 0.0 if inputs is None else inputs.sum().real.to(self.start.device)
+        length, projected, self.checksum = totals.read(
+            torch.linalg.vector_norm(self.gradient), data.projected, checksum
+        )
+        data.context.projects |= bool(projected)
+        self.overruled = totals.overruled or data.context.projects
+        self.gradient_norm = norm(self.gradient, length)
         require_finite(self.loss, self.gradient_norm)
 
     def _take_in(self, batch: Batch, weight: float) -> None:
@@ -77,7 +87,7 @@ class Objective:
 
     def evaluate(self, move: Tensor, outputs: bool = False) -> Trial:
         """The objective at ``start + move``; infinite if it cannot be computed there."""
-        data, loss, found = self._data, 0.0, None
+        data, loss, shift, found = self._data, 0.0, 0.0, None
         data.trials += 1
         with self.ranks.together(), data.at(self.start + move):
             data.closure.replay.rewind()
@@ -85,6 +95,7 @@ class Objective:
                 for arguments, share in data.shares():
                     evaluation = data.closure(arguments)
                     loss += share * float(evaluation.loss.detach())
+                    shift += self._shift(evaluation, share)
                     if outputs and data.single is not None:
                         found = data.single.model.outputs_in(evaluation)
                     if data.single is not None and (loss == self.data_loss or data.context.new):
@@ -95,10 +106,16 @@ class Objective:
                     raise
                 loss = math.inf
         data.context.new = False
-        (loss,) = self.ranks.add(loss)
+        loss, shift = self.ranks.add(loss, shift)
         if self.decays or self._sparse:
             loss += self.penalty_at(self.start + move)
-        return Trial(move, loss if math.isfinite(loss) else math.inf, found)
+        if not math.isfinite(loss + shift):
+            return Trial(move, math.inf, found)
+        return Trial(move, loss + shift, found, loss if shift else None)
+
+    def _shift(self, evaluation: Evaluation, share: float) -> float:
+        """What a subclass adds to one batch's share of the loss."""
+        return 0.0
 
     def losses_at(self, point: Tensor) -> Iterator[tuple[Tensor, float]]:
         """Each batch's loss, with its graph and its share. The parameters stay at ``point``."""
@@ -107,6 +124,12 @@ class Objective:
         data.parameters.write(point)
         data.closure.replay.rewind()
         return ((data.closure(arguments).loss, share) for arguments, share in data.shares())
+
+    def hand_over(self, move: Tensor) -> None:
+        """Let the gradients that `finish` leaves for another optimizer be those after a move."""
+        with self._data.at(point := self.start + move):
+            wrappers = self._data.closure.wrappers
+            self._totals.renew_foreign(self.losses_at(point), self.ranks, wrappers)
 
     def finish(self) -> Tensor:
         """Leave all as one call and one backward pass at the start would, and return that loss."""

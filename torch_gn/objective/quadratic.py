@@ -18,7 +18,7 @@ class Quadratic:
 
     Attributes:
         jacobian: ``J``.
-        outer_square: The squared norm of the outer functions' gradient.
+        outer_norms: The norm of each outer function's gradient.
         diagonal: The penalties' curvature, or None if there are none.
     """
 
@@ -30,12 +30,12 @@ class Quadratic:
         groups = [Rows(t.source, c) for t, c in zip(model.terms, self._curvatures, strict=True)]
         fallbacks = [functools.partial(self._whitened, plain) for plain in model.fallbacks]
         self.jacobian: MatrixFree = MatrixFree(model.graph, groups, model.parameters, fallbacks)
-        self.outer_square = sum(float(slope.norm()) ** 2 for slope in self._slopes)
+        self.outer_norms: list[Tensor | float] = [slope.norm() for slope in self._slopes]
         self.diagonal: Tensor | None = None
         self._penalty_gradient: Tensor | None = None
         if model.penalties:
             self._penalty_gradient, self.diagonal, square = model.smooth_penalties()
-            self.outer_square += square
+            self.outer_norms.append(square**0.5)
 
     def release(self) -> None:
         """Free the graph now."""

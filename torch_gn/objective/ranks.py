@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import contextlib
-import io
-from collections.abc import Iterator, Sequence
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import torch
@@ -59,20 +60,26 @@ class Ranks:
         return self._reduce(values, largest=True)
 
     def gather(self, item: _T) -> list[_T]:
-        """Every rank's item, in rank order. Items are tensors in plain containers."""
+        """Every rank's item, in rank order. Items are tensors and numbers in plain containers.
+
+        Only their outline passes through the host.
+        """
         if self.size == 1:
             return [item]
-        stream = io.BytesIO()
-        torch.save(item, stream)
-        payload = torch.frombuffer(bytearray(stream.getbuffer()), dtype=torch.uint8)
-        lengths = self.add(*(len(payload) * (i == self.index) for i in range(self.size)))
-        rooms = [payload.new_empty(int(max(lengths)), device=self._device) for _ in lengths]
-        mine = torch.zeros_like(rooms[0])
-        mine[: len(payload)] = payload
-        dist.all_gather(rooms, mine, group=self._group)
+        outline, tensors = _taken_apart(item)
+        outlines: list[Any] = [None] * self.size
+        shapes = [(tensor.shape, tensor.dtype) for tensor in tensors]
+        dist.all_gather_object(outlines, (outline, shapes), group=self._group)
+        longest = max(sum(_padded(*entry) for entry in shapes) for _, shapes in outlines)
+        rooms = [torch.zeros(longest, dtype=torch.uint8, device=self._device) for _ in outlines]
+        if longest:
+            mine = torch.zeros_like(rooms[0])
+            for place, tensor in zip(_views(mine, shapes), tensors, strict=True):
+                place.copy_(tensor)
+            dist.all_gather(rooms, mine, group=self._group)
         return [
-            torch.load(_stream(room[: int(length)]), self._device, weights_only=True)
-            for room, length in zip(rooms, lengths, strict=True)
+            _put_together(outline, _views(room, shapes))
+            for (outline, shapes), room in zip(outlines, rooms, strict=True)
         ]
 
     def check_same(self, parameters: Tensor) -> None:
@@ -110,10 +117,45 @@ class Ranks:
         self.agree(None)
 
 
-def _stream(data: Tensor) -> io.BytesIO:
-    room = bytearray(len(data))
-    torch.frombuffer(room, dtype=torch.uint8).copy_(data)
-    return io.BytesIO(room)
+@dataclass(frozen=True)
+class _Slot:
+    index: int
+
+
+def _mapped(item: Any, function: Callable[[Any], Any]) -> Any:
+    if isinstance(item, dict):
+        return {key: _mapped(value, function) for key, value in item.items()}
+    if isinstance(item, list | tuple):
+        return type(item)(_mapped(value, function) for value in item)
+    return function(item)
+
+
+def _taken_apart(item: Any) -> tuple[Any, list[Tensor]]:
+    """The item with a slot for each tensor, and the tensors. One that recurs is listed once."""
+    found: dict[int, tuple[_Slot, Tensor]] = {}
+
+    def slot(value: Any) -> Any:
+        if isinstance(value, Tensor):
+            return found.setdefault(id(value), (_Slot(len(found)), value))[0]
+        return value
+
+    return _mapped(item, slot), [tensor for _, tensor in found.values()]
+
+
+def _put_together(outline: Any, tensors: list[Tensor]) -> Any:
+    return _mapped(outline, lambda x: tensors[x.index] if isinstance(x, _Slot) else x)
+
+
+def _padded(shape: torch.Size, dtype: torch.dtype) -> int:
+    return -(-shape.numel() * dtype.itemsize // 16) * 16
+
+
+def _views(room: Tensor, shapes: list[tuple[torch.Size, torch.dtype]]) -> list[Tensor]:
+    starts = itertools.accumulate((_padded(*entry) for entry in shapes), initial=0)
+    return [
+        room[start : start + shape.numel() * dtype.itemsize].view(dtype).view(shape)
+        for start, (shape, dtype) in zip(starts, shapes, strict=False)
+    ]
 
 
 def shared_group(wrappers: Sequence[nn.Module], tensors: Sequence[Tensor]) -> Any:

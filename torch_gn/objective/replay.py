@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import functools
 import random
 import sys
@@ -40,6 +41,11 @@ def _numpy_state() -> dict[str, Any] | None:
 def _position(state: dict[str, Any]) -> tuple[Any, ...]:
     values = (*state["state"].values(), state["has_gauss"])
     return tuple(value.tobytes() if hasattr(value, "tobytes") else value for value in values)
+
+
+def _differ(*states: Tensor) -> bool:
+    """Compare generators' states, which are bytes on the host."""
+    return len({ctypes.string_at(state.data_ptr(), state.nbytes) for state in states}) > 1
 
 
 def overwrite(tensor: Tensor, value: Tensor) -> None:
@@ -106,9 +112,9 @@ class Replay:
         now = None if self._numpy is None else _numpy_state()
         if now is not None and self._numpy is not None and _position(now) == _position(self._numpy):
             self._numpy = None
-        self.drew = self._numpy is not None or not torch.equal(self._cpu, torch.get_rng_state())
+        self.drew = self._numpy is not None or _differ(self._cpu, torch.get_rng_state())
         if self._accelerator is not None:
-            self.drew |= not torch.equal(self._accelerator, _device_state(self._device))
+            self.drew |= _differ(self._accelerator, _device_state(self._device))
         return self.bookmark()
 
     def bookmark(self) -> Restore:

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from torch_gn.autograd import runtime
 from torch_gn.autograd.kernels import full_precision
+from torch_gn.objective import host
 from torch_gn.objective.closure import Evaluation
 from torch_gn.objective.linearization import Linearization, unrelated_loss
 from torch_gn.objective.replay import overwrite
@@ -110,6 +111,7 @@ class SinglePass:
             if not losses:
                 if any(p.grad is not None for p in tensors):  # The closure has set them itself.
                     return torch.as_tensor(returned).detach(), None
+                host.allow_backward()
                 note([returned], None)
                 returned.backward(inputs=tensors if self._foreign else None)
         if all(p.grad is None for p in tensors):

@@ -3,35 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
-from torch.overrides import TorchFunctionMode
 
+from torch_gn.autograd.substitution import Substitution
 from torch_gn.linalg import norm
 from torch_gn.parameters import Parameters
-
-
-class _Substitute(TorchFunctionMode):
-    """Hands operations a stand-in wherever they are given a parameter."""
-
-    def __init__(self, stand_ins: dict[int, Tensor]) -> None:
-        super().__init__()
-        self._stand_ins = stand_ins
-
-    def _swap(self, value: Any) -> Any:
-        if type(value) in (list, tuple):
-            return type(value)(map(self._swap, value))
-        return self._stand_ins.get(id(value), value)
-
-    def __torch_function__(
-        self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
-    ) -> Any:
-        if func.__name__ in ("__get__", "__set__") and func.__self__.__name__ not in ("T", "mT"):
-            return func(*args)
-        return func(*self._swap(args), **{k: self._swap(v) for k, v in (kwargs or {}).items()})
 
 
 def forward_mode(
@@ -41,7 +20,7 @@ def forward_mode(
     with forward_ad.dual_level(), torch.enable_grad():
         pairs = zip(parameters.tensors, parameters.split(vector), strict=True)
         duals = {id(p): forward_ad.make_dual(p, tangent.to(p.dtype)) for p, tangent in pairs}
-        with _Substitute(duals):
+        with Substitution(lambda tensor: duals.get(id(tensor), tensor)):
             unpacked = [forward_ad.unpack_dual(value) for value in outputs()]
         tangents = [torch.zeros_like(z) if dz is None else dz for z, dz in unpacked]
         return torch.cat([tangent.detach().flatten() for tangent in tangents])

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor, nn
 
+from torch_gn.autograd.graph import pull_back
+from torch_gn.linalg import read
 from torch_gn.objective.linearization import Linearization
 from torch_gn.objective.quadratic import Quadratic
 from torch_gn.objective.ranks import Ranks
@@ -26,6 +28,7 @@ class Totals:
         has_unknown: Whether some of those are not recognised.
         lacks_curvature: Whether some of these are smooth, so that their curvature is missed.
         overruled: Whether the closure has changed the gradient.
+        shared: Whether the loss depends on an ``nn.Parameter`` that is not the optimizer's.
         loss_like: A loss as the closure returned it, for its shape and dtype.
     """
 
@@ -36,8 +39,9 @@ class Totals:
         self._parameters = parameters
         self.loss, self.rows, self.outer_square, self.has_extras = 0.0, 0, 0.0, False
         self.diagonal: Tensor | float = 0.0
-        self.has_unknown = self.lacks_curvature = self.overruled = False
+        self.has_unknown = self.lacks_curvature = self.overruled = self.shared = False
         self.term_rows: list[int] = []
+        self._unread: list[Tensor | float] = []
         self._used: list[bool] = []
         self._foreign: dict[Tensor, Tensor] = {}
 
@@ -45,7 +49,8 @@ class Totals:
         """Take in a batch that was differentiated with this share."""
         self.loss_like = model.evaluation.loss.detach()
         self.overruled |= model.overruled
-        self.loss += share * float(self.loss_like)
+        self.shared |= any(isinstance(leaf, nn.Parameter) for leaf in model.graph.foreign)
+        self.loss += share * model.value
         self.gradient = self.gradient + model.gradient if self._used else model.gradient
         self._used = [a or b for a, b in zip(self._used or model.used, model.used, strict=True)]
         for leaf, part in model.foreign:
@@ -63,14 +68,21 @@ class Totals:
 
     def add_curvature(self, quadratic: Quadratic) -> None:
         """Take in its Gauss-Newton model."""
-        self.outer_square += quadratic.outer_square
+        self._unread += quadratic.outer_norms
         if quadratic.diagonal is not None:
             self.diagonal = self.diagonal + quadratic.diagonal
+
+    def read(self, *others: Tensor | float) -> list[float]:
+        """Bring ``outer_square`` up to date, and read other numbers in the same transfer."""
+        values, self._unread = read(*others, *self._unread), []
+        self.outer_square += sum(norm**2 for norm in values[len(others) :])
+        return values[: len(others)]
 
     def divide(self, total: float) -> None:
         """Turn shares that add up to ``total`` into ones that add up to 1."""
         if total == 1:
             return
+        self.read()
         self.loss, self.outer_square = self.loss / total, self.outer_square / total**2
         self.gradient, self.diagonal = self.gradient / total, self.diagonal / total
         self._foreign = {leaf: part / total for leaf, part in self._foreign.items()}
@@ -78,6 +90,7 @@ class Totals:
     def finish(self, ranks: Ranks, wrappers: Sequence[nn.Module]) -> None:
         """Add up over the ranks, and note the gradients that later calls may clear."""
         if ranks.size > 1:
+            self.read()
             flags = (
                 isinstance(self.diagonal, Tensor),
                 self.has_extras,
@@ -93,10 +106,21 @@ class Totals:
             self._reduce_foreign(ranks, wrappers)
         if self.loss == 0 and not self.gradient.isfinite().all():
             self.gradient = torch.zeros_like(self.gradient)  # The tip of a root mean square
-        self._foreign = {
-            leaf: part.clone() if leaf.grad is None else leaf.grad + part
-            for leaf, part in self._foreign.items()
-        }
+        self._earlier = {leaf: leaf.grad.clone() for leaf in self._foreign if leaf.grad is not None}
+
+    def renew_foreign(
+        self, losses: Iterable[tuple[Tensor, float]], ranks: Ranks, wrappers: Sequence[nn.Module]
+    ) -> None:
+        """Take the gradients of another optimizer's parameters from these batches' losses."""
+        leaves = [leaf for leaf in self._foreign if isinstance(leaf, nn.Parameter)]
+        totals = [torch.zeros_like(leaf) for leaf in leaves]
+        with ranks.together():
+            for loss, share in losses if leaves else ():
+                parts = pull_back([loss], [torch.full_like(loss, share)], leaves)
+                totals = [t if p is None else t + p for t, p in zip(totals, parts, strict=True)]
+        self._foreign.update(zip(leaves, totals, strict=True))
+        if ranks.size > 1:
+            self._reduce_foreign(ranks, wrappers)
 
     def _reduce_foreign(self, ranks: Ranks, wrappers: Sequence[nn.Module]) -> None:
         """Do for another optimizer's parameters what the skipped backward pass would have."""
@@ -117,4 +141,6 @@ class Totals:
         for parameter, part in zip(self._parameters.tensors, self.gradients(), strict=True):
             parameter.grad = None if part is None else part.to(parameter.dtype)
         for leaf, gradient in self._foreign.items():
-            leaf.grad = gradient
+            leaf.grad = (
+                gradient + self._earlier[leaf] if leaf in self._earlier else gradient.clone()
+            )

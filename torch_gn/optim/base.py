@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 
 from torch_gn import checks
+from torch_gn.autograd import runtime
 from torch_gn.autograd.kernels import without_tf32
-from torch_gn.autograd.runtime import transparent_graph
 from torch_gn.objective import host
 from torch_gn.objective.closure import Closure, Guard
 from torch_gn.objective.data import Context, Data, ManyBatches, OneBatch
@@ -53,6 +53,8 @@ def searched(problem: Objective, search: Search, memory: _M, **record: Any) -> O
     """The outcome of a step rule's search. ``record`` has the solver's fields."""
     trial = search.trial
     loss = problem.loss if trial is None else None if math.isnan(trial.loss) else trial.loss
+    if trial is not None and trial.plain is not None:
+        loss = trial.plain
     described = StepRecord(loss=problem.loss, new_loss=loss, damping=search.damping, **record)
     point = None if trial is None else problem.start + trial.move
     if point is not None and problem.box is not None:
@@ -125,6 +127,7 @@ class GaussNewtonOptimizer(StoredOptimizer[_O, _M], Generic[_O, _M, _P]):
                 f"{name} cannot be set for one parameter group. Pass it to {self._name} itself."
             )
 
+    @runtime.never_compiled
     def step(  # type: ignore[override]
         self, closure: Callable[..., Any] | None = None, *, batches: Iterable[Any] | None = None
     ) -> Tensor:
@@ -144,8 +147,14 @@ class GaussNewtonOptimizer(StoredOptimizer[_O, _M], Generic[_O, _M, _P]):
         if closure is None and not any(group["lr"] for group in self.param_groups):
             # This is how torch.distributed.checkpoint asks a fresh optimizer to make its state.
             return None  # type: ignore[return-value]
+        module = host.lightning_module(closure) if closure else None
+        if closure is not None and module is not None and host.only_looks(module):
+            return closure()  # type: ignore[no-any-return]
         self._unpack_state()
-        loss: Tensor = self._step(closure, batches)
+        try:
+            loss: Tensor = self._step(closure, batches)
+        finally:
+            host.allow_backward(False)
         return loss
 
     def _step(self, closure: Callable[..., Any] | None, batches: Iterable[Any] | None) -> Any:
@@ -192,7 +201,7 @@ class GaussNewtonOptimizer(StoredOptimizer[_O, _M], Generic[_O, _M, _P]):
         progress = before if before.trained in (trained, ()) else Progress(self._first_memory())
         try:
             with (
-                transparent_graph(),
+                runtime.transparent_graph(),
                 closure.without_autocast(),
                 closure.hooks.aside(),
                 self._precision(progress.memory),

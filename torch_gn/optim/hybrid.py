@@ -73,6 +73,10 @@ class HybridOptimizer(GaussNewtonOptimizer[_O, _M, Any]):
         """Whether the options ask for cheap steps or for exact ones. None leaves it open."""
         raise NotImplementedError
 
+    def _insisted(self, problem: Objective, memory: _M) -> tuple[bool, _M]:
+        """Whether this loss needs exact steps whatever they cost, and what was learnt of it."""
+        return False, memory
+
     def _reset_caches(self, process_group: Any) -> None:
         super()._reset_caches(process_group)
         self._single_pass = SinglePass()
@@ -169,8 +173,9 @@ class HybridOptimizer(GaussNewtonOptimizer[_O, _M, Any]):
 
     def _outcome(self, data: Data, problem: Any, progress: Progress[_M]) -> Outcome[_M]:
         memory, stochastic = progress.memory, self._is_stochastic(progress.watch)
-        if self._cheap() is False:
-            return super()._outcome(data, problem, progress)
+        insists, memory = self._insisted(problem, memory)
+        if insists or self._cheap() is False:
+            return super()._outcome(data, problem, progress.but(memory=memory))
         contest = memory.contest
         if contest is None or not contest.suits(problem, stochastic):
             problem = _with_curvature(problem)
@@ -180,6 +185,7 @@ class HybridOptimizer(GaussNewtonOptimizer[_O, _M, Any]):
         after = contest.after(problem.loss, memory.length.hurried)
         own = {"contest": after, "length": memory.length, "first_move": None}
         if not contest.kronecker:
+            own["length"] = memory.length.but(moved=True)
             outcome = self._searched_step(problem, memory, contest, stochastic)
             if contest.stochastic is None and outcome.point is not None:
                 own["first_move"] = outcome.point - problem.start
@@ -205,7 +211,7 @@ class HybridOptimizer(GaussNewtonOptimizer[_O, _M, Any]):
 
     def _open(self, problem: SmoothProblem, stochastic: bool | None) -> Contest:
         dtypes = {p.dtype for p in problem.parameters.tensors}
-        if self._cheap() or dtypes.intersection(_CHEAP_ONLY):
+        if self._cheap() or not has_exact_dtypes(problem):
             secant = not (self._cheap() or stochastic is not False or torch.bfloat16 in dtypes)
             return Contest(cheap=True, stochastic=stochastic, rows=problem.rows, secant=secant)
         return open_contest(problem, stochastic, self._options.memory_budget)
@@ -233,6 +239,11 @@ class HybridOptimizer(GaussNewtonOptimizer[_O, _M, Any]):
             record = record.but(new_loss=problem.evaluate(point - problem.start).loss)
             self.state.update(states)
         return Outcome(point, memory.but(length=length), record)
+
+
+def has_exact_dtypes(problem: Objective) -> bool:
+    """Whether the parameters are of a kind that exact steps can take."""
+    return not any(p.dtype in _CHEAP_ONLY for p in problem.parameters.tensors)
 
 
 def _with_curvature(problem: Objective) -> SmoothProblem:

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_gn.linalg import spectral_excess
 from torch_gn.objective.objective import require_finite
 from torch_gn.objective.survey import Survey
 from torch_gn.parameters import real, working_dtype
@@ -17,7 +18,15 @@ from torch_gn.record import APPROXIMATE, FIRST_ORDER, StepRecord
 from torch_gn.solvers.quadratic.kronecker import moments
 from torch_gn.solvers.quadratic.kronecker.blocks import matrix_shape, plan_blocks
 from torch_gn.solvers.quadratic.kronecker.moments import State
-from torch_gn.steps.length import StepLength, is_steady, next_boost, tensor_scale, usual_norm
+from torch_gn.steps.length import (
+    StepLength,
+    care,
+    is_steady,
+    lone_boost,
+    next_boost,
+    tensor_scale,
+    usual_norm,
+)
 from torch_gn.stored import cast
 
 
@@ -85,7 +94,7 @@ class KroneckerStep:
         self.gradient_norm = math.hypot(*read[: len(members)])
         require_finite(self.loss or 0.0, self.gradient_norm)
 
-    def _begin(self, work: float | None) -> list[_Member]:
+    def _begin(self, work: float | None, moved: bool) -> list[_Member]:
         """Give the parameters that have no state one."""
         fresh = [m for m in self._members if not m.state]
         matrices = [m for m in fresh if m.key.ndim > 1 and not _is_table(m.gradient)]
@@ -96,6 +105,7 @@ class KroneckerStep:
             shape, norm = member.key.shape, float(member.parameter.norm())
             first = max(norm, usual_norm(shape))
             member.state.update(scale=tensor_scale(shape, norm), boost=1.0, first_norm=first)
+            member.state["care"] = 1.0 if moved or len(shape) < 2 else _care_for(member)
         return fresh
 
     def _rescale(self, warm: bool) -> dict[str, Any]:
@@ -108,15 +118,18 @@ class KroneckerStep:
             self._members, torch.stack(figures).tolist(), strict=True
         ):
             state = member.state
+            size, boost = member.gradient.numel(), state["boost"]
             if warm and root:
-                size, growth = member.gradient.numel(), norm / state["first_norm"]
+                growth = norm / state["first_norm"]
                 state["boost"] = next_boost(state["boost"], signal / root, size, growth)
                 steady += [is_steady(signal / root, size)] * (member.key.ndim > 1)
                 # Steps that follow their weights' growth feed it, unless a loss holds them back.
                 if self.loss is not None or not moments.is_rotated(state):
                     state["scale"] = max(state["scale"], tensor_scale(member.key.shape, norm))
+            if root and self.loss is None:
+                state["boost"] = max(state["boost"] * warm, lone_boost(boost, signal / root, size))
             root = root or member.norm * math.sqrt(member.gradient.numel()) / 2
-            slope += state["scale"] * state["boost"] * root
+            slope += _gain(state) * root
         return {"slope": slope, "hurried": bool(steady) and all(steady)}
 
     def prepare(
@@ -129,7 +142,7 @@ class KroneckerStep:
         """Renew the curvature if that is due, and find the length. Returns the next rule."""
         rule, renewing = rule.observed(self.loss), []
         if not all(member.state for member in self._members):
-            renewing = self._begin(survey.work if survey else None)
+            renewing = self._begin(survey.work if survey else None, rule.moved)
         if rule.survey_due and self._members:
             renewing = self._members
         samples = dict(zip(surveyed, survey.samples, strict=True)) if survey else {}
@@ -161,10 +174,20 @@ class KroneckerStep:
         """Update the states and the parameters, in place."""
         for member in self._members:
             parameter, state = member.parameter, member.state
-            length = member.rate * self._length * state["scale"] * state["boost"]
+            length = member.rate * self._length * _gain(state)
             moments.advance(parameter, member.gradient, member.norm, state, length, self._momentum)
             self._states[member.key] = state
         torch.autograd.graph.increment_version([member.key for member in self._members])
+
+
+def _care_for(member: _Member) -> float:
+    matrix = member.parameter.detach().reshape(matrix_shape(member.parameter.shape))
+    return care(float(spectral_excess(matrix.to(member.gradient.dtype))))
+
+
+def _gain(state: State) -> float:
+    gain: float = state["scale"] * state["boost"] * state.get("care", 1.0)
+    return gain
 
 
 def _dense(gradient: Tensor, parameter: Tensor, decay: float) -> Tensor:

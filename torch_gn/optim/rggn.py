@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import warnings
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -10,13 +11,17 @@ from typing import Any, Literal
 from torch.optim.optimizer import ParamsT
 
 from torch_gn import checks
+from torch_gn.objective.objective import Objective
 from torch_gn.objective.problem import SmoothProblem
 from torch_gn.optim.base import Outcome, searched
-from torch_gn.optim.hybrid import HybridMemory, HybridOptimizer
+from torch_gn.optim.equations import Course, EquationStep, begin
+from torch_gn.optim.hybrid import HybridMemory, HybridOptimizer, has_exact_dtypes
 from torch_gn.optim.state import Options
 from torch_gn.solvers.quadratic.choice import DEFAULT_BUDGET, SOLVERS, Solver
-from torch_gn.solvers.quadratic.system import CG_ITERATIONS, CG_TOLERANCE
+from torch_gn.solvers.quadratic.system import CG_ITERATIONS, CG_TOLERANCE, System
 from torch_gn.steps.adaptive import AdaptiveSearch
+from torch_gn.steps.company import Company
+from torch_gn.steps.damping import Search
 from torch_gn.steps.doubling import Doubling
 from torch_gn.steps.minibatch import MinibatchRule
 from torch_gn.steps.rounding import needs_scaling
@@ -33,6 +38,7 @@ class RGGNOptions(Options):
     diagonal_scaling: bool
     inner_iterations: int
     inner_tolerance: float
+    balance: bool | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -43,6 +49,11 @@ class RGGNOptions(Options):
         checks.one_of("diagonal_scaling", self.diagonal_scaling, (True, False))
         checks.count("inner_iterations", self.inner_iterations)
         checks.number("inner_tolerance", self.inner_tolerance)
+        checks.one_of("balance", self.balance, (None, True, False))
+        if self.solver == "kronecker" and self.balance:
+            raise ValueError(
+                'balance=True needs an exact solver, not "kronecker". Leave one of the two out.'
+            )
         if self.solver == "kronecker" and self.step_control != "adaptive":
             raise ValueError(
                 f'step_control="{self.step_control}" needs an exact solver, not "kronecker". '
@@ -55,6 +66,8 @@ class RGGNMemory(HybridMemory):
     solver: Solver
     rule: AdaptiveSearch | Doubling
     minibatch: MinibatchRule = field(default_factory=MinibatchRule)
+    course: Course = field(default_factory=Course)
+    company: Company = field(default_factory=Company)
 
 
 class RGGN(HybridOptimizer[RGGNOptions, RGGNMemory]):
@@ -85,6 +98,10 @@ class RGGN(HybridOptimizer[RGGNOptions, RGGNMemory]):
         geodesic: Whether ``"adaptive"`` bends the step along the model's second derivative.
         diagonal_scaling: Marquardt's scaling: damp by the curvature's diagonal in place of
             ``I``, for parameters of very different sizes.
+        balance: Whether to weigh the terms of a sum by the size of their Jacobian rows. None does
+            so for a loss that holds derivatives of the model, as a PINN's does, and lets the
+            weights fade out, so that the run ends at a minimum of the loss as it was written.
+            True keeps them, and ends at a minimum of the weighted loss.
         stochastic: Whether the closure's data changes from step to step. None detects that.
             Only ``"adaptive"`` has a rule for it.
         inner_iterations: The most iterations of one ``"cg"`` solve.
@@ -121,6 +138,7 @@ class RGGN(HybridOptimizer[RGGNOptions, RGGNMemory]):
         damping: float | None = None,
         geodesic: bool = True,
         diagonal_scaling: bool = False,
+        balance: bool | None = None,
         stochastic: bool | None = None,
         inner_iterations: int = CG_ITERATIONS,
         inner_tolerance: float = CG_TOLERANCE,
@@ -133,6 +151,7 @@ class RGGN(HybridOptimizer[RGGNOptions, RGGNMemory]):
             damping=damping,
             geodesic=geodesic,
             diagonal_scaling=diagonal_scaling,
+            balance=balance,
             stochastic=stochastic,
             inner_iterations=inner_iterations,
             inner_tolerance=inner_tolerance,
@@ -151,7 +170,7 @@ class RGGN(HybridOptimizer[RGGNOptions, RGGNMemory]):
     def _cheap(self) -> bool | None:
         options = self._options
         if options.solver == "auto" and options.step_control == "adaptive":
-            return False if options.diagonal_scaling else None
+            return False if options.diagonal_scaling or options.balance else None
         return options.solver == "kronecker"
 
     def _first_memory(self) -> RGGNMemory:
@@ -167,9 +186,44 @@ class RGGN(HybridOptimizer[RGGNOptions, RGGNMemory]):
         solver = Solver(options.solver, *inner, options.diagonal_scaling, kronecker=kronecker)
         return RGGNMemory(solver=solver, rule=rules[options.step_control])
 
+    def _insisted(self, problem: Objective, memory: RGGNMemory) -> tuple[bool, RGGNMemory]:
+        options = self._options
+        default = options.step_control == "adaptive" and options.solver != "kronecker"
+        wanted = options.balance or (default and problem.differential and not problem.overruled)
+        if not wanted or not isinstance(problem, SmoothProblem):
+            return False, memory
+        if not memory.course.begun and has_exact_dtypes(problem):
+            free = options.solver == "auto" and default
+            memory = memory.but(course=begin(problem, options.balance, options.memory_budget, free))
+        return memory.course.active, memory
+
     def _propose(
         self, problem: SmoothProblem, memory: RGGNMemory, stochastic: bool
     ) -> Outcome[RGGNMemory]:
+        course, company = memory.course, memory.company.observed(problem)
+        if course.active:
+            noisy = stochastic and not course.noise_free
+            solve = functools.partial(self._iterate, stochastic=noisy)
+            step = EquationStep(course, memory, solve, keep=bool(self._options.balance))
+            search = step.take(problem)
+            search = dataclasses.replace(search, converged=search.converged and not stochastic)
+            return searched(problem, search, step.memory.but(course=step.course), **step.report)
+        search, memory, system = self._iterate(problem, memory, stochastic=stochastic)
+        if problem.shared and isinstance(memory.rule, AdaptiveSearch) and not stochastic:
+            search, company = company.held(system, search)
+            if company.troubled and search.trial is not None:
+                problem.hand_over(search.trial.move)
+            ended = problem.loss if search.trial is None else search.trial.loss
+            rule = memory.rule.after(problem, search)
+            memory = memory.but(company=company.but(expected=ended), rule=rule)
+        return searched(problem, search, memory, **system.report())
+
+    def _iterate(
+        self,
+        problem: SmoothProblem,
+        memory: RGGNMemory,
+        stochastic: bool = False,
+    ) -> tuple[Search, RGGNMemory, System]:
         """One iteration of Algorithm 1. `Doubling` is its inner loop, as the paper has it."""
         solver, rule, minibatch = memory.solver, memory.rule, memory.minibatch
         adaptive = isinstance(rule, AdaptiveSearch)
@@ -186,6 +240,6 @@ class RGGN(HybridOptimizer[RGGNOptions, RGGNMemory]):
         memory = memory.but(solver=solver, rule=rule, minibatch=minibatch)
         if search.converged and adaptive and not solver.scaled:
             if needs_scaling(problem, system.column_squares()):
-                memory, search = self._first_memory(), dataclasses.replace(search, converged=False)
-                memory = memory.but(solver=memory.solver.but(scaled=True))
-        return searched(problem, search, memory, **system.report())
+                first, search = self._first_memory(), dataclasses.replace(search, converged=False)
+                memory = first.but(solver=first.solver.but(scaled=True), course=memory.course)
+        return search, memory, system

@@ -8,9 +8,10 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
-from torch_gn.linalg import norm
+from torch_gn.linalg import read
 from torch_gn.objective.batch import Trial
 from torch_gn.objective.problem import SmoothProblem
 from torch_gn.solvers.quadratic.system import System
@@ -18,9 +19,9 @@ from torch_gn.steps.damping import (
     MOST_ATTEMPTS,
     Search,
     clamp_damping,
-    starting_damping,
+    first_damping,
 )
-from torch_gn.steps.rounding import FAINT, is_held_back, is_lost, rounding, untestable
+from torch_gn.steps.rounding import FAINT, is_held_back, rounding, untestable
 from torch_gn.stored import Stored
 
 _FALL = 3.0
@@ -49,7 +50,8 @@ class AdaptiveSearch(Stored):
     def step(self, system: System) -> tuple[Search, AdaptiveSearch]:
         """One step, and the rule for the next."""
         problem, ceiling = system.problem, self.ceiling
-        damping, rate = starting_damping(system, self.scale), problem.rate
+        damping = first_damping(system) if self.scale is None else self.scale * problem.outer_norm
+        rate = problem.rate
         polish = problem.gradient_norm < self.gradient_norm / 2
         search = functools.partial(_search, geodesic=self.geodesic, polish=polish)
         if isinstance(rate, Tensor):
@@ -81,12 +83,14 @@ def _search(
     problem, first = system.problem, damping
     growth, failed, indefinite = 4.0, False, False
     for _ in range(MOST_ATTEMPTS):
-        if not system.factor(damping):
+        step = system.unchecked_step(min(damping, torch.finfo(problem.start.dtype).max ** 0.75))
+        slope, lost = (math.nan, False) if step is None else _assess(system, step)
+        if damping != (within := clamp_damping(damping, system)):
+            damping = first = within
+            continue
+        if step is None or math.isnan(slope):
             indefinite = True
         else:
-            step = system.step()
-            slope = -float(problem.gradient @ step)
-            lost = is_lost(problem, step)
             if not failed and (lost or abs(slope) <= FAINT * rounding(problem)):
                 # Either this is the solution, or the damping hides the way on.
                 lower = clamp_damping(damping / 1e3, system)
@@ -117,6 +121,13 @@ def _search(
         damping = clamp_damping(damping * growth, system)
         growth *= 2
     return Search(None, damping, first, indefinite)
+
+
+def _assess(system: System, step: Tensor) -> tuple[float, bool]:
+    """How fast the loss falls along a step, and whether rounding loses it, in one read."""
+    start, gradient = system.problem.start, system.problem.gradient
+    slope, lost, system.trace = read(gradient @ step, (start + step == start).all(), system.trace)
+    return -slope, bool(lost)
 
 
 def _uneven_search(
@@ -150,8 +161,10 @@ def _follow(
         return straight, 1 / _FALL
     bend = None
     if geodesic and straight.loss < math.inf:
-        bend = system.correction(straight)
-        bend_ratio = norm(bend) / norm(move)
+        root = system.metric**0.5
+        bend, scaled = system.correction(straight), root * move
+        unit = scaled.abs().amax()  # Keeps the squares within range
+        bend_ratio = float((root * bend / unit).norm() / (scaled / unit).norm())
     for fraction in _FRACTIONS:
         predicted = fraction * slope * (1 - fraction / 2)
         if bend is not None and fraction * bend_ratio <= _LARGEST_BEND:

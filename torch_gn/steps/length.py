@@ -37,6 +37,10 @@ _STEADY = 0.25
 _NOISY = 0.16  # Pure noise has 0.11.
 _SCHEDULED_PACE = 0.05
 _OPENING = 4
+_STRUCTURE = 1.15
+_TRAINED = 0.1
+_FEW = 8
+_FEW_BOOST = 16.0
 _SURVEY_GAPS = (20, 60)
 
 
@@ -48,6 +52,14 @@ def tensor_scale(shape: Sequence[int], norm: float) -> float:
     fan_in = size // shape[0]
     smallness = norm / usual_norm(shape)
     return min(_WIDTH / fan_in, 1.0) * (smallness if _AS_ZERO < smallness < 1 else 1.0)
+
+
+def care(excess: float) -> float:
+    """A factor on the scale of a matrix, from how far its spectrum is from that of random entries.
+
+    Structure shows that it has been trained, and steps that suit fresh weights would erase that.
+    """
+    return _TRAINED if excess > _STRUCTURE else 1.0
 
 
 def usual_norm(shape: Sequence[int]) -> float:
@@ -77,6 +89,16 @@ def next_boost(boost: float, steadiness: float, size: int, growth: float) -> flo
     return max(boost / 2, 1.0) if steadiness < _NOISY else boost
 
 
+def lone_boost(boost: float, steadiness: float, size: int) -> float:
+    """The same for a tensor of a few entries and no known loss, such as a kernel's length.
+
+    Its values are of the order of 1, whatever it starts from. Other tensors get 1.
+    """
+    if size > _FEW:
+        return 1.0
+    return min(4 * boost, _FEW_BOOST) if is_steady(steadiness, size) else max(boost / 2, 1.0)
+
+
 @dataclass(frozen=True)
 class StepLength(Stored):
     """The rule, with what it has seen of the run.
@@ -96,6 +118,7 @@ class StepLength(Stored):
         next_survey: The step that renews the curvature.
         repeats: How often samples recur, where that is followed.
         learning: The steps since the loss left its first plateau.
+        moved: Whether steps of another kind came first, which leave structure in the weights too.
     """
 
     steps: int = 0
@@ -113,6 +136,7 @@ class StepLength(Stored):
     next_survey: int = 0
     repeats: Repeats = field(default_factory=Repeats)
     learning: int = 0
+    moved: bool = False
 
     @property
     def survey_due(self) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from dataclasses import dataclass
 
 import torch
@@ -66,7 +67,7 @@ class BatchWatch(Stored):
     def observe(self, problem: Objective) -> BatchWatch:
         """Take in the start of a step."""
         inputs, loss = None if problem.random else problem.inputs, problem.loss
-        checksum = 0.0 if inputs is None else float(inputs.sum().real)
+        checksum = 0.0 if inputs is None else problem.checksum
         checksum, unknown = problem.ranks.add(checksum, inputs is None)
         watch = dataclasses.replace(self, inputs=None if unknown else checksum)
         if self.expected is None:
@@ -75,7 +76,8 @@ class BatchWatch(Stored):
         # The tolerance allows for a reshuffled batch, and for kernels that add in any order.
         tolerance = max(1e-9, 100 * torch.finfo(problem.start.dtype).eps)
         if checksum == self.inputs and not unknown:
-            tolerance = _DRIFT  # A loss weight is being annealed, or another optimizer is at work.
+            # A loss weight is being annealed, or another optimizer is at work.
+            tolerance = math.inf if problem.shared else _DRIFT
         if abs(loss - self.expected) <= tolerance * abs(loss):
             return dataclasses.replace(watch, repeats=min(self.repeats + 1, _MANY))
         short_runs = min(self.short_runs + 1, _FEW) if self.repeats < _MANY else 0

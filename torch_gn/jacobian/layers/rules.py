@@ -14,7 +14,7 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
-from torch_gn.autograd.graph import Node, kind, saved, shape_of
+from torch_gn.autograd.graph import Node, kind, operand, saved, shape_of
 from torch_gn.jacobian.blocks import Block, DenseBlock, LookupBlock, OuterBlock
 
 Arrange = Callable[[Tensor], Tensor]
@@ -133,6 +133,28 @@ def _matrix_product(node: Node, weights: Collection[int]) -> list[LayerCall]:
     if first and 0 in weights and _operand_shape(node, 0) in ((width,), (1, width)):
         builders[0] = (_summed, 0)
     return _site(node, weights, _unchanged, width, builders)
+
+
+@rule("Linear")
+def _fused_linear(node: Node, weights: Collection[int]) -> list[LayerCall]:
+    """MPS records the whole layer as one node."""
+    if 0 in weights:
+        return []
+    builders: dict[int, tuple[Build, int]] = {2: (_summed, 0)}
+    if 1 in weights:
+        builders[1] = (_outer(lambda: saved(node, "input"), False), _operand_shape(node, 1)[-1])
+    return _site(node, weights, _unchanged, _result_shape(node)[-1], builders)
+
+
+@rule("ThnnFusedLstmCell", "ThnnFusedGruCell")
+def _fused_cell(node: Node, weights: Collection[int]) -> list[LayerCall]:
+    """On CUDA, a cell adds the two biases itself, each to the product three slots before it."""
+    calls = []
+    for slot in set(weights).intersection((3, 4)):
+        gates, bias = operand(node, slot - 3), operand(node, slot)
+        if gates is not None and bias is not None and slot - 3 not in weights:
+            calls.append(LayerCall(gates, _unchanged, shape_of(gates)[-1], [Use(bias, _summed)]))
+    return calls
 
 
 @rule("Bmm")
@@ -285,12 +307,14 @@ def _affine(
     return _site(node, weights, rows, features, builders)
 
 
-@rule("NativeLayerNorm")
+@rule("NativeLayerNorm", "FusedRmsNorm")
 def _layer_norm(node: Node, weights: Collection[int]) -> list[LayerCall]:
     features = torch.Size(saved(node, "normalized_shape")).numel()
 
     def normalised() -> Tensor:
-        result: Tensor = (saved(node, "input") - saved(node, "result1")) * saved(node, "result2")
+        inputs, first = saved(node, "input"), saved(node, "result1")
+        centred = kind(node) == "NativeLayerNorm"
+        result: Tensor = (inputs - first) * saved(node, "result2") if centred else inputs * first
         return result
 
     return _affine(node, weights, lambda t: t.reshape(-1, features), features, normalised)

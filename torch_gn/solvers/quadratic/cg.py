@@ -110,7 +110,7 @@ class ConjugateGradients(System):
         estimate = self._rough
         for round_ in range(1, _ROUNDS):
             estimate = self._equilibrate(estimate.where(estimate > 0, 1), round_ * _PROBES)[1]
-        return estimate * (self.trace / (float(estimate.sum()) or 1.0))
+        return estimate * (float(self.trace) / (float(estimate.sum()) or 1.0))
 
     def column_squares(self) -> Tensor:
         return self._squares

@@ -160,6 +160,8 @@ class Solver(Stored):
         system = SOLVERS[_choose(problem, self.name, budget, dtype.itemsize)](problem, settings)
         if self.scaled:
             system.scale_by_diagonal()
+        elif self.kronecker and problem.differential:  # The papers' rules damp all alike.
+            system.scale_constants()
         return system
 
     def after(self, system: System, indefinite: bool) -> Solver:

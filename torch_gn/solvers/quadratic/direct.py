@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_gn.jacobian.gram import add_primal_gram, dual_gram
 from torch_gn.jacobian.stored import StoredJacobian
-from torch_gn.linalg import Workspace, cholesky, cholesky_solve
+from torch_gn.linalg import Workspace, cholesky, cholesky_solve, determined
 from torch_gn.objective.batch import Trial
 from torch_gn.objective.problem import SmoothProblem
 from torch_gn.objective.ranks import Ranks
@@ -29,11 +29,16 @@ class PrimalRidge:
         ranks.sum_triangle(self.gram)
         self._factor: Tensor | None = None
 
-    def factor(self, shift: Tensor | float) -> bool:
+    def factor(self, shift: Tensor | float, check: bool = True) -> bool:
         """Factor for a diagonal shift. False if that fails."""
-        self._factor = None  # Freed first, so that two factors never coexist.
-        self._factor = cholesky(self.gram, shift, self._room)
+        self._factor, self._shift = None, shift  # Freed first, so that two factors never coexist.
+        self._factor = cholesky(self.gram, shift, self._room, check)
         return self._factor is not None
+
+    def determined(self) -> float:
+        """As `System.determined`."""
+        size = len(self.gram)
+        return size if self._factor is None else determined(self._factor, size, self._shift)
 
     def solve(self, gradient: Tensor) -> Tensor:
         """The minimiser, where ``gradient`` includes ``J^T residual``."""
@@ -62,7 +67,7 @@ class DualRidge:
             self._plain = dual_gram(self.jacobian, room=self._room)
         return self._plain
 
-    def factor(self, shift: Tensor | float) -> bool:
+    def factor(self, shift: Tensor | float, check: bool = True) -> bool:
         """Factor for a positive diagonal shift. False if that fails."""
         self._factor, self._shift = None, shift
         self._weights: Tensor | None = None
@@ -70,12 +75,17 @@ class DualRidge:
             self._smallest = float(shift.min())
             self._weights = (self._smallest / shift).to(self.jacobian.like.dtype)
             self._factor = cholesky(
-                dual_gram(self.jacobian, self._weights), self._smallest, self._room
+                dual_gram(self.jacobian, self._weights), self._smallest, self._room, check
             )
         else:
             self._smallest = float(shift.min()) if isinstance(shift, Tensor) else shift
-            self._factor = cholesky(self.gram, self._smallest, self._room)
+            self._factor = cholesky(self.gram, self._smallest, self._room, check)
         return self._factor is not None and self._smallest > 0
+
+    def determined(self) -> float:
+        """As `System.determined`."""
+        rows = self.jacobian.rows
+        return rows if self._factor is None else determined(self._factor, rows, self._smallest)
 
     def solve(self, residual: Tensor, gradient: Tensor | None = None) -> Tensor:
         """The minimiser."""
@@ -122,7 +132,7 @@ class Primal(System):
         self.ridge = PrimalRidge(
             jacobians(), problem.start.to(settings.dtype), problem.ranks, problem.room
         )
-        self.trace = float(self.ridge.gram.trace())
+        self.trace = self.ridge.gram.trace()
 
     def column_squares(self) -> Tensor:
         return self.ridge.gram.diagonal().to(self.problem.start.dtype)
@@ -130,10 +140,13 @@ class Primal(System):
     def factor(self, damping: float) -> bool:
         self.iterations += 1
         self.damping = damping
-        return self.ridge.factor(self.problem.diagonal + damping * self.metric)
+        return self.ridge.factor(self.problem.diagonal + damping * self.metric, self.checks)
 
     def step(self, centre: Tensor | None = None) -> Tensor:
         return self.ridge.solve(self._pulled(self.problem.gradient, centre))
+
+    def determined(self) -> float:
+        return self.ridge.determined()
 
     def correction(self, trial: Trial) -> Tensor:
         return self.ridge.solve(self._bend(trial))
@@ -160,7 +173,7 @@ class Dual(System):
         if problem.ranks.add(len(remainders))[0] or problem.decays:
             total = problem.ranks.sum(sum(remainders, torch.zeros_like(problem.start)))
             self._remainder = total + problem.decay * problem.start
-        self.trace = float(self.ridge.gram.trace())
+        self.trace = self.ridge.gram.trace()
 
     def column_squares(self) -> Tensor:
         return self.ridge.jacobian.column_squares().to(self.problem.start.dtype)
@@ -168,7 +181,7 @@ class Dual(System):
     def factor(self, damping: float) -> bool:
         self.iterations += 1
         self.damping = damping
-        return self.ridge.factor(self.problem.diagonal + damping * self.metric)
+        return self.ridge.factor(self.problem.diagonal + damping * self.metric, self.checks)
 
     def step(self, centre: Tensor | None = None) -> Tensor:
         remainder = self._remainder
@@ -176,6 +189,12 @@ class Dual(System):
             pull = -self.damping * self.metric * centre
             remainder = pull if remainder is None else remainder + pull
         return self.ridge.solve(self._residual, remainder)
+
+    def rough_squares(self) -> Tensor:
+        return self.ridge.jacobian.column_squares(samples=32).to(self.problem.start.dtype)
+
+    def determined(self) -> float:
+        return self.ridge.determined()
 
     def correction(self, trial: Trial) -> Tensor:
         with self.problem.ranks.together():

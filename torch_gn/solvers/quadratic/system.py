@@ -15,6 +15,7 @@ from torch_gn.solvers.quadratic.kronecker.inverse import KroneckerFactors
 
 CG_TOLERANCE = 1e-3
 CG_ITERATIONS = 100
+_USUAL = (1e-3, 1e4)  # A constant's curvature over a weight's
 
 
 @dataclass(frozen=True)
@@ -41,8 +42,8 @@ class System(ABC):
     """One step's system. `factor` fixes the damping for `step` and `correction`.
 
     Attributes:
-        trace: The trace of ``J^T J``.
-        metric: What the damping multiplies: 1, or Marquardt's diagonal.
+        trace: The trace of ``J^T J``. It may stay on the device until it is needed.
+        metric: What the damping multiplies: 1, or a diagonal.
         jacobian: The Jacobian path, for the step record.
         guess: The warm start for the next step, if the solver wants one.
         factors: Likewise, a preconditioner to build on.
@@ -52,7 +53,8 @@ class System(ABC):
     name: ClassVar[str]
     direct: ClassVar[bool] = True
     """Whether a further solve costs little beside the first."""
-    trace: float
+    checks = True
+    trace: Tensor | float
     jacobian: str
     guess: Tensor | None
     factors: KroneckerFactors | None = None
@@ -61,12 +63,17 @@ class System(ABC):
         self.problem, self.guess = problem, None
         self.settings = settings
         self.metric: Tensor | float = 1.0
+        self._mean: float | None = None
         self.iterations = 0
         self.damping = 0.0
 
     @abstractmethod
     def column_squares(self) -> Tensor:
         """The diagonal of ``J^T J``."""
+
+    def rough_squares(self) -> Tensor:
+        """An estimate of that, where it is much cheaper."""
+        return self.column_squares()
 
     @abstractmethod
     def factor(self, damping: float) -> bool:
@@ -84,6 +91,14 @@ class System(ABC):
         """`factor` and `step` in one. None if the factorisation fails."""
         return self.step(centre) if self.factor(damping) else None
 
+    def unchecked_step(self, damping: float) -> Tensor | None:
+        """The same without a centre. A failure may show as NaN instead, which spares a read."""
+        try:
+            self.checks = False
+            return self.direction(damping, None)
+        finally:
+            self.checks = True
+
     def report(self) -> dict[str, Any]:
         """The solver's fields of the step record."""
         return {"solver": self.name, "jacobian": self.jacobian, "inner_iterations": self.iterations}
@@ -91,12 +106,32 @@ class System(ABC):
     def scale_by_diagonal(self) -> None:
         """Marquardt's scaling: damp each coordinate in proportion to its own curvature."""
         diagonal = self.column_squares() + self.problem.diagonal
-        self.metric = torch.where(diagonal > 0, diagonal, 1)
+        self.metric, self._mean = torch.where(diagonal > 0, diagonal, 1), 1.0
+
+    def scale_constants(self) -> None:
+        """Do so only for an equation's constants, and only if their units are far from usual."""
+        problem, constants = self.problem, self.problem.parameters.constants()
+        if not constants:
+            return
+        loose = torch.zeros_like(problem.start, dtype=torch.bool)
+        for at, size in constants.items():
+            loose[at : at + size] = True
+        squares = self.rough_squares()
+        ratio = squares / squares.where(~loose, 0).mean()
+        metric = (ratio / ratio.clamp(*_USUAL)).where(loose & (ratio > 0) & ratio.isfinite(), 1)
+        if bool((metric != 1).any()):
+            self.metric = metric
+            self._mean = float((squares / metric).sum()) / min(problem.rows, problem.size)
+
+    def determined(self) -> float:
+        """About how many directions the curvature decides rather than the damping."""
+        return min(self.problem.rows, self.problem.size)
 
     def mean_curvature(self) -> float:
         """A typical non-zero eigenvalue of the undamped matrix, relative to the metric."""
-        if isinstance(self.metric, Tensor):
-            return 1.0
+        if self._mean is not None:
+            return self._mean
+        self.trace = float(self.trace)
         if self.trace > 0:
             return self.trace / min(self.problem.rows, self.problem.size)
         diagonal = self.problem.diagonal

@@ -1,0 +1,114 @@
+"""A problem whose terms have other weights than the user gave them."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Generator, Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from torch_gn.linalg import norm
+from torch_gn.objective.batch import Batch
+from torch_gn.objective.closure import Evaluation
+from torch_gn.objective.linearization import Linearization, Term
+from torch_gn.objective.problem import SmoothProblem
+
+
+def _padded(factors: Sequence[float]) -> Iterator[float]:
+    return itertools.chain(factors, itertools.repeat(1.0))
+
+
+def _with_factors(model: Linearization, factors: Sequence[float]) -> list[tuple[Term, float]]:
+    return list(zip(model.terms, _padded(factors), strict=False))
+
+
+def _excess(model: Linearization, factors: Sequence[float]) -> Tensor:
+    """What the factors add to a batch's loss."""
+    pairs = _with_factors(model, factors)
+    parts = ((factor - 1) * t.outer.value(t.outputs) for t, factor in pairs if factor != 1)
+    return sum(parts, model.parameters.zeros())
+
+
+class _Model(Linearization):
+    def __init__(self, plain: Linearization, factors: Sequence[float]) -> None:
+        vars(self).update(vars(plain))
+        for cached in ("gradient", "plain_jacobian"):
+            vars(self).pop(cached, None)
+        self.plain, self._pairs = plain, _with_factors(plain, factors)
+        self.terms = [self._scaled(term, factor) for term, factor in self._pairs]
+
+    @staticmethod
+    def _scaled(term: Term, factor: float) -> Term:
+        weight = factor * term.weight
+        outer = term.found.head.outer(weight).map(lambda field: field.to(weight.dtype))
+        return dataclasses.replace(term, outer=outer, weight=weight)
+
+    def excess_gradient(self) -> Tensor:
+        pairs = [(term, factor) for term, factor in self._pairs if factor != 1]
+        slopes = [(f - 1) * t.outer.smoothed(t.outputs, 1.0).gradient for t, f in pairs]
+        return self.to_parameters([term for term, _ in pairs], slopes)
+
+    @functools.cached_property
+    def gradient(self) -> Tensor:
+        return self.plain.gradient + self.excess_gradient()
+
+
+class Reweighted(SmoothProblem):
+    """The objective with one more factor on each term.
+
+    Its trials carry the user's objective as ``plain``. The terms must be those of a plain sum.
+    """
+
+    def __init__(self, plain: SmoothProblem, factors: Sequence[float]) -> None:
+        vars(self).update(vars(plain))
+        self._factors, self._plain = factors, plain
+        if plain.single is not None:
+            self.single = self._view(plain.single)
+        changes = self.total(self._changes)
+        excess, outer_square = changes[-2:].tolist()
+        self.loss = plain.loss + excess
+        self.data_loss = plain.data_loss + excess
+        self.gradient = plain.gradient + changes[:-2]
+        self.gradient_norm = norm(self.gradient)
+        self.outer_norm = outer_square**0.5 or self.gradient_norm
+
+    def _view(self, batch: Batch) -> Batch:
+        return batch.with_model(_Model(batch.model, self._factors))
+
+    def _changes(self, batch: Batch) -> Tensor:
+        model = batch.model
+        assert isinstance(model, _Model)
+        excess = _excess(model.plain, self._factors)
+        # The damping follows this norm, which must weigh the terms as the loss does, not twice.
+        norms = zip(batch.quadratic.outer_norms, _padded(self._factors), strict=False)
+        square = torch.zeros_like(excess) + sum(n**2 / factor for n, factor in norms)
+        return torch.cat([model.excess_gradient(), torch.stack([excess, square])])
+
+    def batches(self) -> Generator[Batch]:
+        if self.single is not None:
+            yield self.single
+            return
+        for batch in self._plain.batches():
+            view = self._view(batch)
+            try:
+                yield view
+            finally:
+                view.release()
+
+    def _shift(self, evaluation: Evaluation, share: float) -> float:
+        if not self._factors:
+            return 0.0
+        model = Linearization(evaluation, self.parameters, kinks=False)
+        try:
+            model.weigh_heads(share)
+            return float(_excess(model, self._factors))
+        finally:
+            model.release()
+
+    def close(self) -> None:
+        """Let go of the graph."""
+        if self.single is not None:
+            self.single.release()

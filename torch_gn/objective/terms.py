@@ -1,0 +1,113 @@
+"""What the terms of a loss are like, over all batches and ranks."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torch_gn.autograd import operations
+from torch_gn.autograd.graph import kind
+from torch_gn.linalg import random_signs
+from torch_gn.losses.smooth import Square
+from torch_gn.objective.batch import Batch
+from torch_gn.objective.linearization import Linearization, Term
+from torch_gn.objective.problem import SmoothProblem
+
+_SAMPLES = 64
+_PROBES = 4
+
+
+def _on_first_batch(problem: SmoothProblem, read: Callable[[Batch], list[float]]) -> list[float]:
+    """Figures from each rank's first batch, added up. Empty if the ranks have different terms."""
+    with problem.ranks.together(), contextlib.closing(problem.batches()) as batches:
+        figures = read(next(batches))
+    most, fewest = problem.ranks.largest(len(figures), -len(figures))
+    return problem.ranks.add(*figures) if most == -fewest and figures else []
+
+
+def is_plain_sum(problem: SmoothProblem, squares: bool) -> bool:
+    """Whether the loss adds its terms up, and, with ``squares``, whether all are sums of those."""
+
+    def misfits(batch: Batch) -> list[float]:
+        model = batch.model
+        above = (node for term in model.terms for node in term.found.path(model.graph.root)[:-1])
+        other = squares and not all(isinstance(term.outer, Square) for term in model.terms)
+        return [other or not model.terms or not all(map(operations.is_linear, above))]
+
+    return _on_first_batch(problem, misfits) == [0]
+
+
+def _depth(model: Linearization, term: Term) -> int:
+    nodes = model.graph.below(edge.node for edge in term.source.edges)
+    return sum(kind(node) in operations.CONTRACTIONS for node in nodes)
+
+
+def equations(problem: SmoothProblem) -> list[bool]:
+    """Which terms are equations, as opposed to conditions and data.
+
+    Each derivative passes through the weights again. So an equation is a term that does so more
+    often than some other, and that has about as many rows as the largest such term.
+    """
+
+    def shapes(batch: Batch) -> list[float]:
+        terms = batch.model.terms
+        return [x for term in terms for x in (_depth(batch.model, term), term.source.size)]
+
+    figures = _on_first_batch(problem, shapes)
+    depths, sizes = figures[::2], figures[1::2]
+    deep = [depth > min(depths) for depth in depths]
+    largest = max((size for size, flag in zip(sizes, deep, strict=True) if flag), default=0)
+    return [
+        not largest or (flag and 2 * size > largest) for size, flag in zip(sizes, deep, strict=True)
+    ]
+
+
+def term_losses(problem: SmoothProblem) -> list[float]:
+    """Each term's value on a first batch."""
+
+    def values(batch: Batch) -> list[float]:
+        return torch.stack([t.outer.value(t.outputs) for t in batch.model.terms]).tolist()
+
+    return _on_first_batch(problem, values)
+
+
+def term_stiffness(problem: SmoothProblem, stored: bool) -> tuple[list[float], list[float]]:
+    """Each term's share of the trace of ``J^T H J``, and of that of ``H``, on a first batch.
+
+    Their ratio is the mean squared norm of a row of ``J``, whatever the term's coefficient.
+    """
+
+    def traces(batch: Batch) -> list[float]:
+        curvatures = [rows.curvature for rows in batch.quadratic.jacobian.groups]
+        outer = [1.0 if curvature is None else curvature.trace() for curvature in curvatures]
+        return [*torch.stack(_read(batch) if stored else _probed(batch)).tolist(), *outer]
+
+    figures = _on_first_batch(problem, traces)
+    return figures[: len(figures) // 2], figures[len(figures) // 2 :]
+
+
+def _read(batch: Batch) -> list[Tensor]:
+    """From some of the stored rows. A lone constant may have any unit, and is left out."""
+    traces, loose = [], batch.model.parameters.constants()
+    for rows in batch.stored.row_groups:
+        some, gain = rows.thinned(_SAMPLES)
+        blocks = (block for at, block in some.blocks.items() if at not in loose)
+        total = sum((block.dense().square().sum() for block in blocks), batch.stored.like)
+        traces.append(gain * total)
+    return traces
+
+
+def _probed(batch: Batch) -> list[Tensor]:
+    """From products with random signs."""
+    model, traces = batch.model, []
+    for term, rows in zip(model.terms, batch.quadratic.jacobian.groups, strict=True):
+        total = model.parameters.zeros()
+        for seed in range(_PROBES):
+            signs = random_signs(term.source.size, total, seed)
+            lifted = rows.curvature.lift(signs) if rows.curvature else signs
+            total += model.to_parameters([term], [lifted]).square().sum() / _PROBES
+        traces.append(total)
+    return traces

@@ -1,0 +1,179 @@
+"""Exact steps on a loss that holds derivatives of its model: weighed, and sampled if need be."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Generic, TypeVar
+
+from torch_gn.objective import terms
+from torch_gn.objective.problem import SmoothProblem
+from torch_gn.objective.reweighted import Reweighted
+from torch_gn.objective.thinning import Thinning
+from torch_gn.record import SAMPLED
+from torch_gn.solvers.quadratic.choice import MOMENT, exact_cost
+from torch_gn.solvers.quadratic.system import System
+from torch_gn.steps.balance import Balance, Trend
+from torch_gn.steps.damping import Search
+from torch_gn.stored import Stored
+
+_FIRST_SAMPLE = 512
+_SURPLUS = 2.0
+_SPARSE = 2
+_ROUNDS = (3, 12)
+_LARGEST_SAMPLE = 4096
+_RISE = 3.0
+_GROWTH = 1.3
+
+_M = TypeVar("_M")
+
+
+@dataclass(frozen=True)
+class Course(Stored):
+    """Where a run stands.
+
+    Attributes:
+        begun: Whether the loss has been looked at.
+        noise_free: Whether the loss is still falling as one does that can reach zero. Until it
+            stalls, fresh points get the rule of fixed ones.
+        sample: The rows that a sample should have. Zero if all are used.
+    """
+
+    begun: bool = False
+    noise_free: bool = True
+    balance: Balance = field(default_factory=Balance)
+    trend: Trend = field(default_factory=Trend)
+    sample: float = 0.0
+
+    @property
+    def active(self) -> bool:
+        """Whether the steps differ from those on any other loss."""
+        return self.begun and (self.noise_free or bool(self.balance.weights))
+
+
+def begin(problem: SmoothProblem, balance: bool | None, budget: float, free: bool) -> Course:
+    """The course for a loss. ``free``: the solver may be chosen, and so may the points."""
+    ordinary = Course(begun=True, noise_free=False)
+    if not terms.is_plain_sum(problem, squares=not balance):
+        if balance:
+            raise ValueError(
+                "balance=True needs a loss that adds its terms up, but this one takes a root, a "
+                "logarithm or a product of them. Return a plain sum, or leave balance out."
+            )
+        return ordinary
+    course, first = Course(begun=True, noise_free=problem.differential), problem
+    with contextlib.ExitStack() as stack:
+        if free and problem.differential and problem.single is not None and problem.ranks.size == 1:
+            thinning = Thinning(problem)
+            sample = thinning.draw(_points(thinning, _FIRST_SAMPLE), seed=0)
+            if _pays(problem, thinning, _FIRST_SAMPLE) and thinning.works(sample):
+                course = course.but(sample=_FIRST_SAMPLE)
+                first = stack.enter_context(thinning.sampled(sample, problem.start))
+        direct = exact_cost(first, budget, 0.0)[0]
+        if free and not direct and not balance:
+            return ordinary
+        kinds = terms.equations(first)
+        if balance is False or len(kinds) < 2:
+            return course
+        traces, masses = terms.term_stiffness(first, stored=direct)
+    weighed = Balance(tuple(kinds)).measured(traces, masses)
+    if balance is None and (all(kinds) or weighed.is_regulariser(traces, masses)):
+        return course
+    return course.but(balance=weighed)
+
+
+def _points(thinning: Thinning, rows: float) -> int:
+    return min(math.ceil(rows / max(thinning.rows_per_point, 1)), thinning.points)
+
+
+def _pays(problem: SmoothProblem, thinning: Thinning, rows: float) -> bool:
+    side = min(problem.rows, problem.size)
+    dear = problem.rows * problem.size * side > MOMENT / 5
+    return dear and _SPARSE * _points(thinning, rows) <= thinning.points
+
+
+class EquationStep(Generic[_M]):
+    """One step. ``course`` and ``memory`` are those for the next once `take` has run.
+
+    Args:
+        solve: Takes an exact step on a problem.
+        keep: Whether the weights stay.
+    """
+
+    def __init__(
+        self,
+        course: Course,
+        memory: _M,
+        solve: Callable[[SmoothProblem, _M], tuple[Search, _M, System]],
+        keep: bool,
+    ) -> None:
+        self.course, self.memory, self._solve, self._keep = course, memory, solve, keep
+        self.report: dict[str, Any] = {}
+
+    def take(self, problem: SmoothProblem) -> Search:
+        """The search's end. It has converged only on the user's loss, or on weights that stay."""
+        weights = self.course.balance.weights
+        if self.course.sample and problem.single is not None:
+            search = self._on_samples(problem, Thinning(problem))
+        else:
+            search = self._on(problem, ())
+        course = self.course
+        if course.trend.stalled or search.converged:
+            sample = self._doubled(course.sample) if course.sample else 0.0
+            course = course.but(sample=sample, noise_free=course.noise_free and bool(sample))
+        if not course.noise_free and not self._keep:
+            course = course.but(balance=course.balance.faded())
+        self.course = course
+        self.report["term_weights"] = weights or None
+        final = "sample_size" not in self.report and (self._keep or not weights)
+        return dataclasses.replace(search, converged=search.converged and final)
+
+    @staticmethod
+    def _doubled(sample: float) -> float:
+        return min(2 * sample, _LARGEST_SAMPLE) if sample < _LARGEST_SAMPLE else 0.0
+
+    def _on(self, problem: SmoothProblem, gains: Sequence[float]) -> Search:
+        course, weights = self.course, self.course.balance.weights
+        factors = weights
+        if gains:
+            factors = tuple(
+                g * w for g, w in zip(gains, weights or [1.0] * len(gains), strict=True)
+            )
+        with contextlib.closing(Reweighted(problem, factors)) as view:
+            search, self.memory, system = self._solve(view, self.memory)
+            balance, self.report = course.balance, system.report()
+            if balance.weights and (course.noise_free or self._keep):
+                balance = balance.measured(*terms.term_stiffness(view, system.direct))
+            sample = course.sample and max(course.sample, _SURPLUS * system.determined())
+        trend = course.trend.after(terms.term_losses(problem), factors)
+        self.course = course.but(balance=balance, trend=trend, sample=min(sample, _LARGEST_SAMPLE))
+        return search
+
+    def _on_samples(self, problem: SmoothProblem, thinning: Thinning) -> Search:
+        """Steps on fresh samples, until they have cost a few times the passes over all points."""
+        count = _points(thinning, self.course.sample)
+        if not _pays(problem, thinning, self.course.sample):
+            self.course = self.course.but(sample=0.0)
+            return self._on(problem, ())
+        fewest, most = _ROUNDS
+        point, damping = problem.start, 0.0
+        for _ in range(min(max(thinning.points // count, fewest), most)):
+            sample = thinning.draw(count, self.course.trend.steps)
+            with thinning.sampled(sample, point) as thin:
+                search = self._on(thin, thinning.gains(thin))
+            damping = search.damping
+            if search.trial is not None:
+                point = point + search.trial.move
+            if self.course.trend.stalled:
+                break
+        self.report.update(method=SAMPLED, sample_size=count)
+        with contextlib.closing(Reweighted(problem, self.course.balance.weights)) as view:
+            trial = view.evaluate(point - problem.start)
+            if trial.loss > view.loss:
+                self.course = self.course.but(sample=_GROWTH * self.course.sample)
+            if trial.loss < _RISE * view.loss:
+                return Search(trial, damping, damping)
+        return Search(None, damping, damping, converged=True)
