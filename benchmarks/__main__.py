@@ -24,6 +24,7 @@ NAMES = (
     "size",
     "h_equation",
     "fitting",
+    "success",
     "prox_linear",
     "shooting",
     "ranks",

@@ -1,9 +1,9 @@
-"""`least_squares`: 10,000 bounded fits against a SciPy loop, and NIST's certified answers."""
+"""`least_squares`: its speed beside SciPy's, and NIST's certified answers."""
 
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -62,8 +62,68 @@ def _batched() -> Table:
     return table
 
 
+def _lotka_volterra(p: torch.Tensor) -> torch.Tensor:
+    """Forty Runge-Kutta steps."""
+    growth, predation, death = p.unbind()
+
+    def slope(s: torch.Tensor) -> torch.Tensor:
+        return torch.stack([s[0] * (growth - predation * s[1]), s[1] * (s[0] - death)])
+
+    states = [p.new_tensor([1.0, 0.5])]
+    for _ in range(40):
+        second = slope((state := states[-1]) + 0.05 * (first := slope(state)))
+        fourth = slope(state + 0.1 * (third := slope(state + 0.05 * second)))
+        states.append(state + (first + 2 * (second + third) + fourth) / 60)
+    return torch.cat(states[1:])
+
+
+def _single() -> Iterator[Table]:
+    torch.manual_seed(0)
+    t, start = torch.linspace(0, 4, 50, dtype=torch.float64), torch.ones(3, dtype=torch.float64)
+    y = 2.5 * torch.exp(-1.3 * t) + 0.5 + 0.02 * torch.randn(50)
+    path = _lotka_volterra(t.new_tensor([1.2, 0.8, 1.1])) + 0.01 * torch.randn(80)
+    times, values = t.numpy(), y.numpy()
+
+    def decay(p: torch.Tensor) -> torch.Tensor:
+        return p[0] * torch.exp(-p[1] * t) + p[2] - y
+
+    def orbit(p: torch.Tensor) -> torch.Tensor:
+        return _lotka_volterra(p) - path
+
+    def milliseconds(function: Callable[..., Any], *arguments: Any) -> float:
+        return 1e3 * median_seconds(lambda: function(*arguments), 9)
+
+    table = Table("single-fits", ["fit", "SciPy's function", "ours, ms", "trf, ms", "ratio"])
+    for name, function, kind, theirs in (
+        ("decay", decay, "NumPy", lambda p: p[0] * np.exp(-p[1] * times) + p[2] - values),
+        ("ODE", orbit, "the same", lambda p: orbit(torch.from_numpy(p)).numpy()),
+    ):
+        ours = milliseconds(least_squares, function, start)
+        peer = milliseconds(scipy.optimize.least_squares, theirs, start.numpy())
+        table.add(name, kind, ours, peer, ours / peer)
+    yield table
+
+    def twice(function: Callable[[torch.Tensor], torch.Tensor]) -> None:
+        weights = torch.zeros_like(outputs := function(p := start.clone().requires_grad_()))
+        (pulled,) = torch.autograd.grad(outputs, p, weights.requires_grad_(), create_graph=True)
+        torch.autograd.grad(pulled, weights, torch.eye(3, dtype=t.dtype), is_grads_batched=True)
+
+    ways: dict[str, Callable[[Any], Any]] = {
+        "reverse twice": twice,
+        "`jacfwd`": lambda f: torch.func.jacfwd(f)(start),
+        "`jacrev`": lambda f: torch.func.jacrev(f)(start),
+        "differences, by `vmap`": lambda f: torch.vmap(f)(start.repeat(4, 1)),
+        "differences, in a loop": lambda f: [f(start) for _ in range(4)],
+    }
+    table = Table("derivatives", ["ms for a Jacobian", *ways])
+    for name, function in (("decay", decay), ("ODE", orbit)):
+        table.add(name, *(milliseconds(way, function) for way in ways.values()))
+    yield table
+
+
 def run() -> Iterator[Table]:
-    """Both tables."""
+    """All tables."""
+    yield from _single()
     yield _batched()
     parameters, errors = [], []
     for problem in map(nist.load, nist.MODELS):

@@ -85,7 +85,7 @@ def arguments(item):
     described = []
     for p in inspect.signature(item).parameters.values():
         default = "" if p.default is p.empty else f"={getattr(p.default, '__name__', p.default)!r}"
-        described.append(f"{'*' * (p.kind is p.KEYWORD_ONLY)}{p.name}{default}")
+        described.append(f"{'*' * (p.kind >= p.KEYWORD_ONLY)}{p.name}{default}")
     return described
 
 

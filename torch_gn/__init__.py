@@ -2,6 +2,7 @@
 
 from torch_gn import losses
 from torch_gn.fitting.api import least_squares
+from torch_gn.fitting.curves import curve_fit
 from torch_gn.fitting.result import LeastSquaresResult
 from torch_gn.losses.functions import composite
 from torch_gn.optim import migration
@@ -23,6 +24,7 @@ __all__ = [
     "ProxLinear",
     "StepRecord",
     "composite",
+    "curve_fit",
     "least_squares",
     "losses",
 ]

@@ -2,30 +2,55 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar, cast
 
 import torch
 from torch import Tensor
 
 from torch_gn import checks
 from torch_gn.autograd.runtime import transparent_graph
-from torch_gn.fitting.iteration import Fits, Settings, Status
-from torch_gn.fitting.residuals import Residuals
+from torch_gn.fitting import quick
+from torch_gn.fitting.calling import UserFunction, as_tensor
+from torch_gn.fitting.iteration import Fits
+from torch_gn.fitting.monitor import Monitor
+from torch_gn.fitting.recovery import descend
+from torch_gn.fitting.residuals import Box, Residuals, unrelated
 from torch_gn.fitting.result import LeastSquaresResult, summarise
+from torch_gn.fitting.settings import Settings, State, Status
 from torch_gn.linalg import widest
-from torch_gn.losses.robust import ROBUST
+from torch_gn.losses.robust import ROBUST, Robust
 from torch_gn.parameters import bounds_of
 
+_F = TypeVar("_F", bound=Callable[..., Any])
+_DIFFERENCES = ("2-point", "3-point", "cs")
 
+
+def _in_scipys_order(function: _F) -> _F:
+    """SciPy names the function ``fun``, and has ``jac``, ``bounds`` and ``method`` next."""
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        if "fun" in kwargs and not args:
+            kwargs["fn"] = kwargs.pop("fun")
+        if len(args) > 2 and (callable(args[2]) or isinstance(args[2], str)):
+            kwargs.update(zip(("jac", "bounds", "method"), args[2:], strict=False))
+            args = (*args[:2], *args[5:])
+        return function(*args, **kwargs)
+
+    return cast(_F, call)
+
+
+@_in_scipys_order
 def least_squares(
     fn: Callable[..., Any],
     x0: Any,
     bounds: Any = (-math.inf, math.inf),
     batched: bool = False,
     *,
-    loss: Literal["linear", "huber", "soft_l1", "cauchy"] = "linear",
+    loss: Literal["linear", "huber", "soft_l1", "cauchy", "arctan"] | Callable[..., Any] = "linear",
     f_scale: float = 1.0,
     ftol: float | None = None,
     xtol: float | None = 1e-11,
@@ -33,15 +58,23 @@ def least_squares(
     max_nfev: int | None = None,
     args: Sequence[Any] = (),
     kwargs: Mapping[str, Any] | None = None,
+    jac: str | Callable[..., Any] | None = None,
+    x_scale: Any = None,
+    diff_step: Any = None,
+    method: Literal["trf", "dogbox", "lm"] = "trf",
+    callback: Callable[..., Any] | None = None,
+    verbose: int = 0,
 ) -> LeastSquaresResult:
-    """Minimise ``sum(fn(x)^2) / 2`` by Levenberg-Marquardt, with exact derivatives.
+    """Minimise ``sum(fn(x)^2) / 2`` by Levenberg-Marquardt.
 
     Columns are scaled and the Jacobian is factored by QR, so badly scaled and ill-conditioned
-    problems keep their digits. The Jacobian is dense: for a network, use `RGGN`.
+    problems keep their digits. A fit that ends with a parameter running away, or without effect,
+    is tried again from other starts, and is no success if that does not help.
 
     Args:
-        fn: Maps a tensor of ``p`` parameters to ``n`` residuals with torch operations. Complex
-            residuals count as two real ones.
+        fn: Maps ``p`` parameters to ``n`` residuals, or to a tuple of blocks of them. Torch
+            operations get exact derivatives, and NumPy's get differences. Complex residuals
+            count as two real ones. It may be passed as ``fun``.
         x0: The start: a tensor, an array or a list. A float32 tensor stays float32; lists and
             integers become float64.
         bounds: Lower and upper bounds, each of which broadcasts against ``x0``. Equal bounds fix
@@ -56,6 +89,15 @@ def least_squares(
         max_nfev: The most evaluations of ``fn``: by default ``1000 p``, or ``200 p`` if batched.
         args: Further arguments of ``fn``.
         kwargs: Further keyword arguments of ``fn``.
+        jac: A function of the same arguments that returns the Jacobian. SciPy's names for
+            differences are accepted, and apply wherever autograd cannot follow ``fn``.
+        x_scale: The size of each parameter, for the trust region. By default, and for ``"jac"``,
+            it comes from the Jacobian's columns.
+        diff_step: The relative step of differences.
+        method: Accepted for SciPy's sake. All three run the same method.
+        callback: Gets ``x`` after each iteration of the first descent, or more if its argument is
+            named ``intermediate_result``. It stops the fit by raising ``StopIteration``.
+        verbose: 1 prints a report at the end, and the progress of a batch. 2 prints each iteration.
 
     Example:
         >>> t = torch.linspace(0, 1, 20, dtype=torch.float64)
@@ -64,42 +106,113 @@ def least_squares(
         >>> fit.success, [round(value, 8) for value in fit.x.tolist()]
         (True, [3.0, 2.0])
     """
-    checks.one_of("loss", loss, tuple(ROBUST))
     checks.number("f_scale", f_scale)
     checks.count("max_nfev", max_nfev, optional=True)
+    checks.one_of("method", method, ("trf", "dogbox", "lm"))
+    checks.one_of("verbose", verbose, (0, 1, 2, False, True))
+    if not callable(jac):
+        checks.one_of("jac", jac, (None, *_DIFFERENCES))
     for name, value in (("ftol", ftol), ("xtol", xtol), ("gtol", gtol)):
         checks.number(name, value, zero=True, optional=True)
-    start = _start(x0, batched)
-    box = _box(bounds, start)
-    settings = Settings(
-        ftol or 0.0,
-        xtol or 0.0,
-        gtol or 0.0,
-        max_nfev or (200 if batched else 1000) * start.shape[-1],
-        None if loss == "linear" else ROBUST[loss],
-        f_scale,
-    )
-    function = Residuals(lambda x: fn(x, *args, **kwargs or {}), batched)
+    user = fn if isinstance(fn, UserFunction) else UserFunction(fn, args, kwargs, jac is not None)
     with torch.inference_mode(False), torch.no_grad(), transparent_graph():
-        low, high = (torch.atleast_2d(side) for side in box)
-        fits = Fits(function, torch.atleast_2d(start).clone(), (low, high), settings)
-        if not batched and int(fits.status) in (Status.NO_RESIDUALS, Status.NO_JACOBIAN):
-            what = "residuals are" if int(fits.status) == Status.NO_RESIDUALS else "Jacobian is"
-            raise ValueError(
-                f"The {what} not finite at x0={start.tolist()}. Check the data for NaN, and start "
-                "where the model is defined and differentiable."
-            )
-        fits.run()
-        return summarise(fits, batched)
+        point, first, box = _first_call(user, x0, bounds, batched)
+        start = point.detach()
+        monitor = Monitor(callback, verbose, batched, user.in_its_form)
+        settings = Settings(
+            ftol or 0.0,
+            xtol or 0.0,
+            gtol or 0.0,
+            max_nfev or (200 if batched else 1000) * start.shape[-1],
+            _robust(loss, user),
+            f_scale,
+            None if x_scale is None or _is_jac(x_scale) else 1 / _sizes("x_scale", x_scale, start),
+            monitor if callback or verbose > 1 or (verbose and batched) else None,
+        )
+        step = None if diff_step is None else _sizes("diff_step", diff_step, start)
+        function = Residuals(user, point, first, box, batched, jac if callable(jac) else None, step)
+        state = _solve(function, start, box, settings, batched)
+        result = summarise(state, settings, box, function.noise, batched)
+        monitor.close(state, result.message)
+        return result
+
+
+def _solve(
+    function: Residuals, start: Tensor, box: Box, settings: Settings, batched: bool
+) -> State:
+    if quick.suits(function, start, settings):
+        rough = function.rough
+        if (state := quick.quick_fit(function, start, box, settings)) is not None:
+            return state
+        function.rough = rough
+    fits = Fits(function, torch.arange(len(start), device=start.device), start, box, settings)
+    function.check_followed(start, fits.members, fits.residuals, fits.transposed)
+    if not batched and int(fits.status) in (Status.NO_RESIDUALS, Status.NO_JACOBIAN):
+        what = "residuals are" if int(fits.status) == Status.NO_RESIDUALS else "Jacobian is"
+        raise ValueError(
+            f"The {what} not finite at x0={start[0].tolist()}. Check the data for NaN, and start "
+            "where the model is defined and differentiable."
+        )
+    state = descend(fits)
+    if (
+        not function.traced
+        and not state.transposed.any()
+        and torch.equal(state.residuals, function.first)
+    ):
+        raise unrelated()
+    return state
+
+
+def _first_call(
+    user: UserFunction, x0: Any, bounds: Any, batched: bool
+) -> tuple[Tensor, Tensor, Box]:
+    """The start as ``(fits, p)``, the result there, and the box. A list goes to the data."""
+    start = _start(x0, batched)
+    low, high = _box(bounds, start)
+    point = torch.atleast_2d(start).clone().requires_grad_()
+    try:
+        with torch.enable_grad():
+            first = user.settle(point if batched else point[0])
+    except RuntimeError:
+        if isinstance(x0, Tensor) or user.device in (None, start.device):
+            raise
+    if not isinstance(x0, Tensor) and user.device not in (None, start.device):
+        return _first_call(user, start.to(user.device), bounds, batched)
+    return point, first, (low.expand_as(point), high.expand_as(point))
+
+
+def _is_jac(value: Any) -> bool:
+    return isinstance(value, str) and value == "jac"
+
+
+def _sizes(name: str, value: Any, start: Tensor) -> Tensor:
+    try:
+        sizes = as_tensor(value).to(start).expand(start.shape[-1])
+        if ((sizes > 0) & sizes.isfinite()).all():
+            return sizes
+    except (TypeError, ValueError, RuntimeError):
+        pass
+    raise ValueError(
+        f"{name}={value!r} is not valid. Pass a positive number, or one per parameter."
+    )
+
+
+def _robust(loss: Any, user: UserFunction) -> Robust | None:
+    if not callable(loss):
+        checks.one_of("loss", loss, tuple(ROBUST))
+        return None if loss == "linear" else ROBUST[loss]
+
+    def row(index: int, squares: Tensor) -> Tensor:
+        found = loss(user.in_its_form(squares.flatten()))
+        return as_tensor(found[index]).to(squares).view_as(squares)
+
+    slope = functools.partial(row, 1)
+    return Robust(functools.partial(row, 0), slope, lambda s: slope(s) + 2 * s * row(2, s))
 
 
 def _start(x0: Any, batched: bool) -> Tensor:
     try:
-        if isinstance(x0, Tensor):
-            start = x0.detach()
-        else:
-            array = hasattr(x0, "dtype")
-            start = torch.tensor(x0.copy() if array else x0, dtype=None if array else torch.float64)
+        start = as_tensor(x0).detach()
     except (TypeError, ValueError, RuntimeError) as error:
         raise ValueError(
             f"x0 is not an array of numbers ({error}). Pass a list or tensor."

@@ -2,91 +2,69 @@
 
 from __future__ import annotations
 
-import enum
-from dataclasses import dataclass
-
 import torch
 from torch import Tensor
 
-from torch_gn.fitting.residuals import Residuals
+from torch_gn.fitting.residuals import Box, Function
+from torch_gn.fitting.settings import Settings, State, Status
 from torch_gn.fitting.trust_region import length, triangularise, trust_step
-from torch_gn.losses.robust import Robust
 
-_RUNNING = -9
 _RESTARTS = 10
+_FADING = 1e-3
+_VETOES = 6
 
 
-class Status(enum.IntEnum):
-    """Why a fit stopped. The values from 0 up are SciPy's."""
+class Fits(State):
+    """A descent of some fits. Algebra runs on the unfinished ones only, each on its own rows.
 
-    STALLED = -3
-    NO_JACOBIAN = -2
-    NO_RESIDUALS = -1
-    LIMIT = 0
-    GRADIENT = 1
-    COST = 2
-    STEP = 3
-
-
-@dataclass(frozen=True)
-class Settings:
-    """The options of `least_squares`. A loss of None is the plain sum of squares."""
-
-    ftol: float
-    xtol: float
-    gtol: float
-    max_nfev: int
-    loss: Robust | None
-    f_scale: float
-
-    def cost(self, residuals: Tensor) -> Tensor:
-        """Half the sum of the (robust) squares of each fit."""
-        if self.loss is None:
-            return residuals.square().sum(-1) / 2
-        return self.loss.value((residuals / self.f_scale).square()).sum(-1) * self.f_scale**2 / 2
-
-    def weighted(
-        self, transposed: Tensor, residuals: Tensor, floor: Tensor | float = 1.0
-    ) -> tuple[Tensor, Tensor]:
-        """A plain least-squares model with the robust cost's gradient and curvature.
-
-        The curvature is kept above ``floor`` times that of reweighted least squares.
-        """
-        if self.loss is None:
-            return transposed, residuals
-        squares = (residuals / self.f_scale).square()
-        slope = self.loss.slope(squares)
-        root = torch.maximum(self.loss.bend(squares), floor * slope).sqrt()
-        return transposed * root[:, None], torch.where(root > 0, residuals * slope / root, 0)
-
-
-class Fits:
-    """The state of all fits. Algebra runs on the unfinished ones only, each on its own rows."""
+    Args:
+        members: Which of the function's fits these are.
+        reach: If given, the steps begin by changing the parameters by about this share of
+            their sizes, whatever their columns are.
+    """
 
     def __init__(
-        self, function: Residuals, x: Tensor, bounds: tuple[Tensor, Tensor], settings: Settings
+        self,
+        function: Function,
+        members: Tensor,
+        x: Tensor,
+        bounds: Box,
+        settings: Settings,
+        reach: float | None = None,
     ) -> None:
-        self.function, self.x, self.bounds, self.settings = function, x, bounds, settings
-        residuals, jacobian = function(x)
+        self.function, self.members, self.bounds, self.settings = (
+            function,
+            members,
+            bounds,
+            settings,
+        )
+        self.x, self.status = x.clone(), torch.full_like(members, Status.RUNNING)
+        self.nfev, self.njev, self.culprit, self._restarts, self._vetoes = (
+            torch.full_like(members, count) for count in (1, 1, 0, 0, _VETOES)
+        )
+        self._linearise()
+        self.scale, self.radius = torch.empty_like(x), torch.empty_like(self.cost)
+        self._attainable, self._moved = torch.empty_like(self.cost), members < 0
+        self._smallest, self._missed = function.eps * x.abs(), torch.empty_like(x)
+        self._restart(torch.arange(len(x), device=x.device), cautious=True)
+        if reach is not None:
+            sizes = x.abs().where(x != 0, 1)
+            largest = (self.scale * sizes).amax(-1)
+            self.scale, self.radius = largest[:, None] / sizes, reach * largest
+
+    def _linearise(self) -> None:
+        residuals, jacobian = self.function(self.x, self.members)
         self.residuals, self.transposed = residuals.clone(), jacobian().contiguous()
-        function.check_followed(x, self.residuals, self.transposed, bounds)
-        self.cost = settings.cost(self.residuals)
-        self.status = torch.full((len(x),), _RUNNING, device=x.device)
+        self.cost = self.settings.cost(self.residuals)
         self.status[~self.transposed.sum((1, 2)).isfinite()] = Status.NO_JACOBIAN
         self.status[~self.cost.isfinite()] = Status.NO_RESIDUALS
-        self.nfev, self.njev = torch.ones_like(self.status), torch.ones_like(self.status)
-        usable = self.status == _RUNNING
+        usable = self.status == Status.RUNNING
         self.factor, self.projected = triangularise(
-            *settings.weighted(
+            *self.settings.weighted(
                 self.transposed.where(usable[:, None, None], 0),
                 self.residuals.where(usable[:, None], 0),
             )
         )
-        self.scale, self.radius = torch.empty_like(x), torch.empty_like(self.cost)
-        self._attainable, self._moved = torch.empty_like(self.cost), torch.empty_like(usable)
-        self._restarts, self._smallest = torch.zeros_like(self.status), function.eps * x.abs()
-        self._missed = torch.empty_like(x)
-        self._restart(torch.arange(len(x), device=x.device), cautious=True)
 
     def _restart(self, fits: Tensor, cautious: bool = False) -> None:
         """Take the scale and the trust region from the current point alone."""
@@ -95,12 +73,13 @@ class Fits:
             self.x[fits],
             length(self.projected[fits]),
         )
-        scale = columns.where(columns > 0, 1)
+        given = self.settings.scale
+        scale = columns.where(columns > 0, 1) if given is None else given.expand_as(x)
         reach = length(scale * x)
         # A point at or near zero says nothing about the size of the solution, and there a tiny
         # amplitude makes all other columns tiny. So the first step stays of the order of 1.
         informative = reach > 1e-3 * distance
-        if cautious:
+        if cautious and given is None:
             floor = distance[:, None] / x.abs().clamp_min(1)
             scale = scale.where(informative[:, None], torch.maximum(scale, floor))
         self.scale[fits], self.radius[fits] = scale, reach.where(informative, distance)
@@ -121,25 +100,40 @@ class Fits:
         fits = fits[steep]
         self._restart(fits)
         self._restarts[fits] += 1
-        self.status[fits] = torch.where(self._restarts[fits] > _RESTARTS, Status.STALLED, _RUNNING)
+        self.status[fits] = torch.where(
+            self._restarts[fits] > _RESTARTS, Status.STALLED, Status.RUNNING
+        )
 
-    def run(self) -> None:
-        """Iterate until every fit has stopped."""
-        for evaluations in range(1, self.settings.max_nfev + 1):
-            live = (self.status == _RUNNING).nonzero()[:, 0]
+    def run(self, evaluations: int) -> None:
+        """Iterate until every fit has stopped, or for so many more evaluations."""
+        self.status[self.status == Status.LIMIT] = Status.RUNNING
+        monitor = self.settings.monitor
+        for left in range(evaluations, -1, -1):
+            live = (self.status == Status.RUNNING).nonzero()[:, 0]
             if not len(live):
                 return
-            self._iterate(live, may_evaluate=evaluations < self.settings.max_nfev)
+            self._iterate(live, may_evaluate=left > 0)
             stopped = live[self.status[live] > 0]
-            if len(stopped):
+            if len(stopped) and self.function.rough:
+                self._sharpen(stopped)
+            elif len(stopped):
                 self._verify(stopped)
-        self.status[self.status == _RUNNING] = Status.LIMIT
+            if monitor is not None and monitor(self):
+                self.status[self.status == Status.RUNNING] = Status.STOPPED
+        self.status[self.status == Status.RUNNING] = Status.LIMIT
+
+    def _sharpen(self, fits: Tensor) -> None:
+        """Differences have brought a single fit near its end. Only a true Jacobian may end it."""
+        self.function.rough, self.status[fits] = False, Status.RUNNING
+        self._linearise()
+        self._restart(fits)
+        self.njev += 1
 
     def _iterate(self, live: Tensor, may_evaluate: bool) -> None:
         settings, eps = self.settings, self.function.eps
         x, cost, scale, radius = self.x[live], self.cost[live], self.scale[live], self.radius[live]
         bounds = (self.bounds[0][live], self.bounds[1][live])
-        noise = 8 * eps * self.residuals.shape[1] ** 0.25
+        noise = 8 * self.function.noise * self.residuals.shape[1] ** 0.25
         factor = torch.cat([self.factor[live], self._missed[live, None]], 1)
         projected = torch.nn.functional.pad(self.projected[live], (0, 1))
         step = trust_step(factor, projected, x, scale, radius, bounds, noise)
@@ -153,22 +147,25 @@ class Fits:
         status = torch.where(stalled, Status.COST, self.status[live])
         status = torch.where(step.attainable <= settings.gtol**2 * cost, Status.GRADIENT, status)
         self.status[live], self._attainable[live] = status, step.attainable
-        running = status == _RUNNING
+        running = status == Status.RUNNING
         if not may_evaluate or not running.any():
             return
 
-        trial = self.x.index_put((live,), step.point.where(running[:, None], x))
-        residuals, jacobian = self.function(trial)
-        decrease = (cost - settings.cost(residuals)[live]).nan_to_num(-torch.inf)
+        trial = step.point.where(running[:, None], x)
+        residuals, jacobian = self.function(trial, self.members[live])
+        reached = settings.cost(residuals)
+        decrease = (cost - reached).nan_to_num(-torch.inf)
         quality = torch.where(step.predicted > 0, decrease / step.predicted, -1)
         quality = torch.where(fine & (decrease >= -rounding), 0.5, quality)
         accepted = running & (quality > 1e-4)
         if accepted.any():
             transposed = jacobian()
-            accepted &= transposed.sum(2).sum(1).isfinite()[live]
-            fits = live[accepted]
+            columns = length(transposed)
+            accepted &= columns.sum(1).isfinite()
+            accepted &= ~self._is_wild(live, accepted, columns, reached)
+            kept = accepted.nonzero()[:, 0]
             self._accept(
-                fits, *(part.index_select(0, fits) for part in (trial, residuals, transposed))
+                live[kept], *(part.index_select(0, kept) for part in (trial, residuals, transposed))
             )
         self.nfev[live] += running
         self._moved[live] = accepted
@@ -181,6 +178,17 @@ class Fits:
         flat = accepted & (quality >= 0.25) & (step.attainable <= settings.ftol * cost)
         status = torch.where(running & flat, Status.COST, status)
         self.status[live] = torch.where(running & small, Status.STEP, status)
+
+    def _is_wild(self, live: Tensor, accepted: Tensor, columns: Tensor, cost: Tensor) -> Tensor:
+        """Whether a step has thrown a parameter to where it has lost nearly all its effect.
+
+        A few such steps are refused, however much they lower the cost.
+        """
+        before = length(self.transposed.index_select(0, live))
+        faded = columns < _FADING * before * (cost / self.cost[live]).sqrt()[:, None]
+        wild = accepted & faded.any(-1) & (self._vetoes[live] > 0)
+        self._vetoes[live] -= wild.long()
+        return wild
 
     def _missed_curvature(
         self, fits: Tensor, move: Tensor, residuals: Tensor, transposed: Tensor, cost: Tensor
@@ -221,4 +229,5 @@ class Fits:
         factor, projected = triangularise(*self.settings.weighted(transposed, residuals, floor))
         self.factor[fits], self.projected[fits] = factor, projected
         # Moré's scaling: a column that fades must not invite ever longer steps.
-        self.scale[fits] = torch.maximum(self.scale[fits], length(factor.mT))
+        if self.settings.scale is None:
+            self.scale[fits] = torch.maximum(self.scale[fits], length(factor.mT))

@@ -1,53 +1,100 @@
-"""Evaluates a residual function and its Jacobian for a whole batch of fits."""
+"""Evaluates a residual function and its Jacobian, for any subset of a batch of fits."""
 
 from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 from torch.autograd.graph import get_gradient_edge
 
-from torch_gn.autograd.graph import Graph, map_rows
+from torch_gn.autograd.graph import Graph, map_rows, vectorised
 from torch_gn.autograd.outputs import OutputMap
+from torch_gn.autograd.substitution import Substitution
+from torch_gn.fitting.calling import UserFunction, as_tensor
 from torch_gn.jacobian.products import MatrixFree, Rows
 from torch_gn.parameters import Parameters
 
 _BATCHED_ENTRIES = 2**18
+_LONG = 300  # Operations in a call, from which derivatives cost mostly the interpreter's time
+_FEW_ROWS = 512
+
+Box = tuple[Tensor, Tensor]
+Linearised = tuple[Tensor, Callable[[], Tensor]]
+"""Residuals ``(fits, n)``, and a function that gives the transposed Jacobian ``(fits, p, n)``."""
+
+
+class Function(Protocol):
+    """What the iteration needs. ``fits`` says which fit each row of ``x`` belongs to.
+
+    Attributes:
+        eps: The precision of the residuals.
+        noise: That of the Jacobian, when it is not ``rough``.
+        rough: Whether Jacobians come from cheap differences for the time being.
+    """
+
+    eps: float
+    noise: float
+    rough: bool
+
+    def values(self, x: Tensor, fits: Tensor) -> Tensor:
+        """The residuals alone."""
+
+    def __call__(self, x: Tensor, fits: Tensor) -> Linearised:
+        """The residuals, with the way to their Jacobian."""
+
+
+def unrelated() -> ValueError:
+    """The error for residuals that have no derivative at all."""
+    return ValueError(
+        "The residuals do not depend on x in a way that autograd can follow. Use torch "
+        "operations on x, without .detach(), .item() or torch.tensor(...)."
+    )
 
 
 class Residuals:
-    """The user's function as a map from ``(fits, p)`` to ``(fits, n)``.
+    """The user's function as a `Function`. It is never evaluated outside the box.
 
-    Attributes:
-        eps: The precision of the residuals, which may be lower than that of the parameters.
+    Args:
+        start: ``(fits, p)``. Fits that are not asked for are held there.
+        first: The function's result there, with its graph from ``start``.
+        jacobian: The user's own, in the function's convention.
+        step: The relative step of differences.
     """
 
-    def __init__(self, function: Callable[[Tensor], Any], batched: bool) -> None:
-        self._function, self._batched = function, batched
-        self._shape: torch.Size | None = None
-        self.eps = 0.0
+    def __init__(
+        self,
+        user: UserFunction,
+        start: Tensor,
+        first: Tensor,
+        box: Box,
+        batched: bool,
+        jacobian: Callable[..., Any] | None = None,
+        step: Tensor | None = None,
+    ) -> None:
+        self._user, self._start, self._box, self._batched = user, start.detach(), box, batched
+        self._unused: tuple[Tensor, Tensor] | None = (start, first)
+        self._own, self._step, self._shape = jacobian, step, first.shape
+        self._check_shape(first)
+        self.first = self._flat(first.detach(), len(start))
+        self.eps = max(torch.finfo(first.dtype).eps, torch.finfo(start.dtype).eps)
+        self.traced = user.traced and jacobian is None
+        if self.traced and not first.requires_grad:
+            raise unrelated()
+        self.noise = self.eps if self.traced or jacobian else 10 * self.eps ** (2 / 3)
+        self._long = user.operations > _LONG and not batched
+        self._vectorises = self._long and self.traced and not user.copies
+        self.may_be_rough = jacobian is None and self.eps < 1e-10 and not batched
+        self.rough = self.may_be_rough and (self._long or not self.traced)
+        self._thins: bool | None = None if self.first.numel() > _BATCHED_ENTRIES / 2 else False
 
-    def _call(self, x: Tensor) -> Tensor:
-        try:
-            values = self._function(x if self._batched else x[0])
-        except RuntimeError as error:
-            if "numpy()" in str(error):
-                raise TypeError("fn passes x to NumPy. Use torch operations instead.") from error
-            raise
-        if isinstance(values, list | tuple) and values and isinstance(values[0], Tensor):
-            values = torch.stack(list(values), -1)
-        if not isinstance(values, Tensor):
-            raise TypeError(
-                f"fn returned a {type(values).__name__}. Compute the residuals with torch "
-                "operations and return a tensor, so that they can be differentiated."
-            )
-        shape = tuple(values.shape)
-        if self._batched and (values.ndim != 2 or len(values) != len(x)):
+    def _check_shape(self, values: Tensor) -> None:
+        shape, fits = tuple(values.shape), len(self._start)
+        if self._batched and (values.ndim != 2 or len(values) != fits):
             raise ValueError(
-                f"fn returned shape {shape} for {len(x)} fits. With batched=True it must map "
+                f"fn returned shape {shape} for {fits} fits. With batched=True it must map "
                 "(fits, parameters) to (fits, residuals)."
             )
         if not values.numel() or (not self._batched and values.ndim > 1):
@@ -55,82 +102,171 @@ class Residuals:
                 f"fn returned shape {shape}. Return a vector of residuals: flatten them, or pass "
                 "batched=True for independent fits."
             )
-        if self._shape not in (None, values.shape):
-            raise ValueError(
-                f"fn returned shape {shape} after {tuple(self._shape or ())}. Keep the number of "
-                "residuals fixed, and mask with torch.where."
-            )
-        self._shape = values.shape
+
+    def _flat(self, values: Tensor, fits: int) -> Tensor:
         if values.is_complex():
             values = torch.view_as_real(values.resolve_conj())
-        return values.reshape(len(x), -1)
+        return values.reshape(fits, -1).to(self._start.dtype)
 
-    def __call__(self, x: Tensor) -> tuple[Tensor, Callable[[], Tensor]]:
-        """The residuals, and a function that gives the transposed Jacobian, ``(fits, p, n)``."""
-        point = x.detach().clone().requires_grad_()
-        with torch.enable_grad():
-            values = self._call(point)
-        graph = Graph(values, [point]) if values.requires_grad else None
-        if graph is None or not graph.leaves:
+    def _whole(self, x: Tensor) -> Tensor:
+        values = self._user(x)
+        if values.shape != self._shape:
             raise ValueError(
-                "The residuals do not depend on x in a way that autograd can follow. Use torch "
-                "operations on x, without .item(), NumPy or torch.tensor(...)."
+                f"fn returned shape {tuple(values.shape)} after {tuple(self._shape)}. Keep the "
+                "number of residuals fixed, and mask with torch.where."
             )
-        self.eps = max(torch.finfo(values.dtype).eps, torch.finfo(x.dtype).eps)
-        return values.detach().to(x.dtype), lambda: self._jacobian(graph, point, values)
+        return values
 
-    def check_followed(
-        self, x: Tensor, values: Tensor, transposed: Tensor, bounds: tuple[Tensor, Tensor]
-    ) -> None:
+    def values(self, x: Tensor, fits: Tensor) -> Tensor:
+        """The residuals alone."""
+        if not self._batched:
+            return self._flat(self._whole(x[0]), 1)
+        if len(x) == len(self._start):
+            return self._flat(self._whole(x), len(x))
+        if 2 * len(x) < len(self._start) and self._can_thin(fits):
+            return self._thinned(x, fits)
+        return self._flat(self._whole(self._start.index_put((fits,), x))[fits], len(x))
+
+    def _thinned(self, x: Tensor, fits: Tensor) -> Tensor:
+        """Give every operation only these fits' rows of the data."""
+        total = len(self._start)
+        with Substitution(lambda t: t[fits.to(t.device)] if t.shape[:1] == (total,) else t):
+            values = self._user(x)
+        return self._flat(values, len(x))
+
+    def _can_thin(self, fits: Tensor) -> bool:
+        if self._thins is None:
+            try:
+                with torch.no_grad():
+                    found, expected = self._thinned(self._start[fits], fits), self.first[fits]
+                self._thins = self.traced and torch.allclose(found, expected, equal_nan=True)
+            except (RuntimeError, ValueError, IndexError, TypeError):
+                self._thins = False
+        return self._thins
+
+    def at_points(self, points: Tensor) -> Tensor:
+        """A single fit's residuals at several points, by ``torch.func.vmap`` where that pays."""
+        values = vectorised(self._whole, points) if self._vectorises else None
+        if values is None:
+            self._vectorises = False
+            values = torch.stack([self._whole(point) for point in points.unbind()])
+        return self._flat(values, len(points))
+
+    def __call__(self, x: Tensor, fits: Tensor) -> Linearised:
+        if self.rough or not self.traced:
+            values = self.values(x.clone(), fits)
+            if self._own is not None:
+                return values, functools.partial(self._given, x, fits, values.shape[1])
+            return values, functools.partial(self._differences, x, fits, values, not self.rough)
+        unused, self._unused = self._unused, None
+        with torch.enable_grad():
+            if unused is not None and torch.equal(x.nan_to_num(), self._start.nan_to_num()):
+                point, values = unused[0], self._flat(unused[1], len(x))
+            else:
+                values = self.values(point := x.detach().clone().requires_grad_(), fits)
+        return values.detach(), functools.partial(self._jacobian, point, fits, values)
+
+    def _given(self, x: Tensor, fits: Tensor, count: int) -> Tensor:
+        assert self._own is not None
+        whole = self._start.index_put((fits,), x)
+        found = self._user.apply(self._own, whole if self._batched else whole[0])
+        found = as_tensor(found.toarray() if hasattr(found, "toarray") else found, x.device)
+        wanted = (*whole.shape[: self._batched], count, x.shape[1])
+        if torch.atleast_2d(found).shape != wanted and found.shape != wanted[:-1] * (
+            wanted[-1] == 1
+        ):
+            raise ValueError(
+                f"jac returned shape {tuple(found.shape)}. Return {wanted}: a row for each "
+                "residual, and a column for each parameter."
+            )
+        return found.reshape(len(whole), count, -1)[fits].mT.to(x.dtype)
+
+    def _steps(self, x: Tensor, fits: Tensor, relative: float) -> tuple[Tensor, Tensor]:
+        """Two offsets in the box for each parameter: both ways if there is room, else one way."""
+        size = torch.maximum(x.abs(), 1e-3 * self._start[fits].abs())
+        step = (relative if self._step is None else self._step) * size.where(size > 0, 1)
+        below, above = x - self._box[0][fits], self._box[1][fits] - x
+        step = torch.minimum(step, torch.maximum(below, above) / 3)
+        both = (below > step) & (above > step)
+        near = step.where(both | (above >= below), -step)
+        return (x + near) - x, (x + torch.where(both, -near, 2 * near)) - x
+
+    def _moved(self, x: Tensor, fits: Tensor, steps: Tensor) -> Tensor:
+        """The residuals after moving each parameter alone, ``(fits, p, n)``."""
+        points = x[:, None] + steps.diag_embed()
+        if not self._batched:
+            return self.at_points(points[0])[None]
+        return torch.stack([self.values(column, fits) for column in points.unbind(1)], 1)
+
+    def _differences(self, x: Tensor, fits: Tensor, values: Tensor, fine: bool) -> Tensor:
+        near, far = self._steps(x, fits, self.eps ** (1 / 3 if fine else 1 / 2))
+
+        def slopes(steps: Tensor) -> Tensor:
+            change = self._moved(x, fits, steps) - values[:, None]
+            return change / steps.where(steps != 0, 1)[..., None]
+
+        if not fine:
+            return slopes(near)
+        first, second = slopes(near), slopes(far)
+        weight = (far / (far - near)).nan_to_num(0.0)[..., None]  # Cancels the second derivative
+        both = weight * first + (1 - weight) * second
+        return both.where(both.isfinite(), first.where(first.isfinite(), second))
+
+    def check_followed(self, x: Tensor, fits: Tensor, values: Tensor, transposed: Tensor) -> None:
         """Refuse a parameter that moves the residuals in proportion, but has no derivative."""
-        step = self.eps ** (1 / 3) * x.abs().where(x != 0, 1)
-        step = step.where(x + 2 * step <= bounds[1], -step * (x - 2 * step >= bounds[0]))
         silent = ~transposed.any(2).any(0)
+        if not self.traced or not silent.any():
+            return
+        step = self._steps(x, fits, self.eps ** (1 / 3))[0]
+        step = step.where((x + 2 * step).clamp(*self._box) == x + 2 * step, -step)
         for column in silent.nonzero()[:, 0].tolist():
             move = torch.zeros_like(x)
             move[:, column] = step[:, column]
-            near, far = (self._call(x + k * move) - values for k in (1, 2))
+            near, far = (
+                self.values((x + k * move).clamp(*self._box), fits) - values for k in (1, 2)
+            )
             size, bend = near.norm(dim=1), (far - 2 * near).norm(dim=1)
-            if ((size > 100 * self.eps * values.norm(dim=1)) & (bend < 0.05 * size)).any():
+            linear = (size > 100 * self.eps * values.norm(dim=1)) & (bend < 0.05 * size)
+            # A guard at the start hides a derivative that is there right beside it.
+            if linear.any() and not self((x + move).clamp(*self._box), fits)[1]()[:, column].any():
                 raise ValueError(
                     f"The residuals change with parameter {column}, but autograd finds no "
                     "derivative. Use torch operations on it, without math, .item() or "
-                    "torch.tensor(...), and do not start it on a kink."
+                    'torch.tensor(...), or pass jac="3-point".'
                 )
 
-    def _jacobian(self, graph: Graph, point: Tensor, values: Tensor) -> Tensor:
+    def _jacobian(self, point: Tensor, fits: Tensor, values: Tensor) -> Tensor:
         """Fits are independent, so one pass serves the same row or column of all of them."""
-        (fits, size), count = point.shape, values.shape[1]
+        (number, size), count = point.shape, values.shape[1]
+        graph = Graph(values, [point]) if values.requires_grad else None
+        if graph is None or not graph.leaves:
+            return point.new_zeros(number, size, count)
         rows = [Rows(OutputMap([(get_gradient_edge(values), 1)]))]
-        fallbacks = [functools.partial(self._forward_mode, point.detach())]
+        fallbacks = [functools.partial(self._forward_mode, point.detach(), fits)]
         products = MatrixFree(graph, rows, Parameters([{"params": [point]}]), fallbacks)
-        by_column = count > 2 * size and products.has_exact_jvp()
+        tall = count > 2 * size and not (self._long and count <= _FEW_ROWS)
+        by_column = tall and (not graph.has_python_nodes() or products.has_exact_jvp())
+        if not by_column and graph.has_python_nodes() and products.rows_are_dearer(size * number):
+            return self._differences(point.detach(), fits, values.detach(), fine=True)
         multiply = products.jvp if by_column else products.vjp
         basis = torch.eye(size if by_column else count, dtype=point.dtype, device=point.device)
-        chunks = basis.split(max(1, _BATCHED_ENTRIES // values.numel()))
-        parts = torch.cat([map_rows(multiply, chunk.repeat(1, fits)) for chunk in chunks])
-        parts = parts.view(len(basis), fits, -1)
+        basis = basis.repeat(1, number) if number > 1 else basis
+        if by_column and size <= 4 and not self._long:
+            parts = torch.stack([multiply(unit) for unit in basis.unbind()])
+        else:
+            if by_column:
+                products.has_exact_jvp()  # Settles how to multiply, which vmap must not see.
+            chunks = basis.split(max(1, _BATCHED_ENTRIES // values.numel()))
+            parts = torch.cat([map_rows(multiply, chunk) for chunk in chunks])
+        parts = parts.view(len(basis), number, -1)
         transposed = parts.transpose(0, 1) if by_column else parts.permute(1, 2, 0)
-        return self._repaired(transposed, point.detach(), values.detach())
-
-    def _repaired(self, transposed: Tensor, x: Tensor, values: Tensor) -> Tensor:
-        """Differences stand in where autograd gives 0 * inf, as for a power of zero."""
         if transposed.sum().isfinite():
             return transposed
-        broken = ~transposed.sum(2).isfinite() & values.sum(1, keepdim=True).isfinite()
-        for column in broken.any(0).nonzero()[:, 0].tolist():
-            transposed = transposed.contiguous()
-            for sign in (1, -1):
-                moved = x.clone()
-                moved[:, column] += (
-                    sign * self.eps**0.5 * x[:, column].abs().where(x[:, column] != 0, 1)
-                )
-                slope = (self._call(moved) - values) / (moved - x)[:, column, None]
-                transposed[:, column] = transposed[:, column].where(
-                    transposed[:, column].isfinite(), slope
-                )
-        return transposed
+        # Differences stand in where autograd gives 0 * inf, as for a power of zero.
+        repair = self._differences(point.detach(), fits, values.detach(), fine=True)
+        return transposed.where(transposed.isfinite(), repair)
 
-    def _forward_mode(self, point: Tensor, vector: Tensor) -> Tensor:
-        tangent: Tensor = torch.func.jvp(self._call, (point,), (vector.view(point.shape),))[1]
-        return tangent.flatten().to(point.dtype)
+    def _forward_mode(self, point: Tensor, fits: Tensor, vector: Tensor) -> Tensor:
+        function = functools.partial(self.values, fits=fits)
+        tangent: Tensor = torch.func.jvp(function, (point,), (vector.view(point.shape),))[1]
+        return tangent.flatten()

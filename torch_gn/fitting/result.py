@@ -8,10 +8,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_gn.fitting.iteration import Fits, Status
-from torch_gn.fitting.trust_region import length, triangularise
+from torch_gn.fitting.diagnosis import rank_floor
+from torch_gn.fitting.residuals import Box
+from torch_gn.fitting.settings import Settings, State, Status
+from torch_gn.fitting.trust_region import length
+from torch_gn.linalg import widest
 
 _MESSAGES = {
+    Status.STOPPED: "The callback stopped the fit.",
+    Status.UNDETERMINED: (
+        "No minimum was found: parameter {index} (now {value:g}) runs away or has lost its effect, "
+        "also from other starts. Start closer, bound it, or use a simpler model."
+    ),
     Status.STALLED: "No step lowers the cost, though the gradient is not small. Is fn smooth here?",
     Status.NO_JACOBIAN: "The Jacobian is not finite at the start.",
     Status.NO_RESIDUALS: "The residuals are not finite at the start.",
@@ -31,6 +39,8 @@ _COVARIANCE_NOTES = (
 class LeastSquaresResult:
     """The outcome of `least_squares`. With ``batched=True`` every field has one entry per fit.
 
+    Fields can also be read as ``result["x"]``.
+
     Attributes:
         x: The parameters.
         cost: Half the sum of the squared residuals, or of their robust losses.
@@ -43,12 +53,13 @@ class LeastSquaresResult:
             Fixed parameters are left out, and other bounds ignored. NaN where it is undefined,
             as ``message`` then says.
         standard_errors: The roots of the covariance's diagonal.
-        success: Whether a convergence test ended the fit.
-        status: 1 for ``gtol``, 2 for ``ftol``, 3 for ``xtol``, 0 for ``max_nfev``, and -3 if no
-            step succeeded on a clear slope. A batched fit has -1 if its residuals, and -2 if its
+        success: Whether the fit ended at a minimum that determines all but redundant parameters.
+        status: 1 for ``gtol``, 2 for ``ftol``, 3 for ``xtol``, 0 for ``max_nfev``, -3 if no step
+            succeeded on a clear slope, -4 if a parameter ran away or lost its effect, and -2 if
+            the callback stopped it. A batched fit has -1 if its residuals, and also -2 if its
             Jacobian, were not finite at the start.
         message: The status in words.
-        nfev: Evaluations of the residuals.
+        nfev: Evaluations of the residuals, without those that only serve a derivative.
         njev: Evaluations of the Jacobian.
     """
 
@@ -72,59 +83,92 @@ class LeastSquaresResult:
         """The residuals at ``x``."""
         return self.fun
 
+    def __getitem__(self, name: str) -> Any:
+        if name not in self.keys():
+            raise KeyError(name)
+        return getattr(self, name)
 
-def _covariance(fits: Fits) -> tuple[Tensor, Tensor]:
+    def __contains__(self, name: object) -> bool:
+        return name in self.keys()
+
+    def keys(self) -> list[str]:
+        """The names of the fields."""
+        return list(vars(self))
+
+
+def unscaled_covariance(transposed: Tensor, free: Tensor, noise: float) -> tuple[Tensor, Tensor]:
+    """``(J^T J)^-1`` of the free parameters in the widest dtype, and whether it is singular."""
+    (size, count), wide = transposed.shape[1:], widest(free.device)
+    factor = torch.linalg.qr(transposed.to(wide).nan_to_num(0.0, 0.0, 0.0).mT, mode="r").R
+    inverse = (free / length(factor.mT)).nan_to_num_(0.0, 0.0)[:, None]
+    # A fixed parameter gets a row of its own, which keeps it apart from the rest.
+    scaled = torch.cat([factor * inverse, (~free).to(wide).diag_embed()], 1)
+    _, values, right = torch.linalg.svd(scaled, full_matrices=False)
+    half = right * inverse / values[:, :, None]
+    return half.mT @ half, values[:, -1] <= rank_floor(noise, count, size, wide)
+
+
+def _covariance(state: State, settings: Settings, box: Box, noise: float) -> tuple[Tensor, Tensor]:
     """Each fit's covariance, and the index of the note on it."""
-    count, free = fits.transposed.shape[2], fits.bounds[0] < fits.bounds[1]
-    spare, size = count - free.sum(-1), free.shape[1]
-    factor, squares, loss = fits.factor, 2 * fits.cost, fits.settings.loss
+    transposed, squares, loss, free = (
+        state.transposed,
+        2 * state.cost,
+        settings.loss,
+        box[0] < box[1],
+    )
+    spare = transposed.shape[2] - free.sum(-1)
     if loss is not None:
         # Huber's variance of an M-estimator. The cost itself would be dominated by the outliers.
-        scaled = (fits.residuals / fits.settings.f_scale).square()
+        scaled = (state.residuals / settings.f_scale).square()
         bend = loss.bend(scaled)
-        squares = (fits.residuals * loss.slope(scaled)).square().sum(-1)
+        squares = (state.residuals * loss.slope(scaled)).square().sum(-1)
         squares = squares * bend.relu().mean(-1) / bend.mean(-1).square()
-        weighted = fits.settings.weighted(fits.transposed, fits.residuals, floor=0.0)
-        factor = triangularise(*(part.nan_to_num(0.0, 0.0, 0.0) for part in weighted))[0]
-    columns = length(factor.mT)
-    columns = columns.where(columns > 0, 1)
-    # A fixed parameter gets a row of its own, which keeps it apart from the rest.
-    scaled = torch.cat([factor * (free / columns)[:, None], (~free).to(factor).diag_embed()], 1)
-    _, values, right = torch.linalg.svd(scaled, full_matrices=False)
-    deficient = values[:, size - 1] <= 8 * count**0.5 * fits.function.eps * values[:, 0]
-    half = right / values[:, :, None] * (free / columns)[:, None]
-    covariance = half.mT @ half * (squares / spare)[:, None, None]
-    notes = torch.where(spare <= 0, 2, deficient.long())
-    started = (fits.status != Status.NO_RESIDUALS) & (fits.status != Status.NO_JACOBIAN)
-    return covariance.where(notes[:, None, None] == 0, torch.nan), notes * started
+        transposed = settings.weighted(transposed, state.residuals, floor=0.0)[0]
+    inverse, singular = unscaled_covariance(transposed, free, noise)
+    notes = singular.long().masked_fill_(spare <= 0, 2)
+    variance = (squares / spare).masked_fill_(notes > 0, torch.nan)
+    return (inverse * variance[:, None, None]).to(state.x.dtype), notes
 
 
-def summarise(fits: Fits, batched: bool) -> LeastSquaresResult:
-    """The result of finished fits."""
-    transposed, residuals = fits.settings.weighted(fits.transposed, fits.residuals)
+def _messages(state: State, notes: Tensor) -> list[str]:
+    messages = []
+    for fit, (status, note) in enumerate(zip(state.status.tolist(), notes.tolist(), strict=True)):
+        message = _MESSAGES[status]
+        if status == Status.UNDETERMINED:
+            index = int(state.culprit[fit])
+            message = message.format(index=index, value=float(state.x[fit, index]))
+        messages.append(
+            message + _COVARIANCE_NOTES[note * (status >= 0 or status == Status.STALLED)]
+        )
+    return messages
+
+
+def summarise(
+    state: State, settings: Settings, box: Box, noise: float, batched: bool
+) -> LeastSquaresResult:
+    """The result of finished fits. ``noise`` is the Jacobian's relative error."""
+    transposed, residuals = settings.weighted(state.transposed, state.residuals)
     gradient = (transposed * residuals[:, None]).sum(-1)
-    lower, upper = fits.x <= fits.bounds[0], fits.x >= fits.bounds[1]
-    held = (lower & (gradient > 0)) | (upper & (gradient < 0))
-    covariance, notes = _covariance(fits)
-    pairs = zip(fits.status.tolist(), notes.tolist(), strict=True)
-    messages = [_MESSAGES[status] + _COVARIANCE_NOTES[note] for status, note in pairs]
+    lower, upper = state.x <= box[0], state.x >= box[1]
+    held = torch.where(gradient > 0, lower, upper)
+    covariance, notes = _covariance(state, settings, box, noise)
     fields: dict[str, Any] = {
-        "x": fits.x,
-        "cost": fits.cost,
-        "fun": fits.residuals,
-        "jac": fits.transposed.mT,
+        "x": state.x,
+        "cost": state.cost,
+        "fun": state.residuals,
+        "jac": state.transposed.mT,
         "grad": gradient,
-        "optimality": (gradient * ~held).abs().amax(-1),
-        "active_mask": (upper & ~lower).long() - lower.long(),
+        "optimality": gradient.abs().masked_fill_(held, 0).amax(-1),
+        "active_mask": upper.long().masked_fill_(lower, -1),
         "covariance": covariance,
         "standard_errors": covariance.diagonal(dim1=1, dim2=2).sqrt(),
-        "message": messages,
+        "message": _messages(state, notes),
     }
     counts: dict[str, Any] = {
-        "success": fits.status > 0,
-        "status": fits.status,
-        "nfev": fits.nfev,
-        "njev": fits.njev,
+        "success": state.status > 0,
+        "status": state.status.masked_fill(state.status == Status.STOPPED, -2),
+        "nfev": state.nfev,
+        "njev": state.njev,
     }
     if batched:
         return LeastSquaresResult(**fields, **counts)

@@ -140,7 +140,7 @@ class MatrixFree:
         error = abs(float(weights @ image - pulled @ vector))
         return error <= torch.finfo(vector.dtype).eps ** (1 / 3) * (norm(image) + norm(pulled))
 
-    def _rows_are_dearer(self, columns: int) -> bool:
+    def rows_are_dearer(self, columns: int) -> bool:
         """Whether a backward pass for each row costs more than two closure calls a column."""
         if self.rows > 100 + 20 * columns:
             return True
@@ -154,7 +154,7 @@ class MatrixFree:
         """
         size = sum(self.parameters.sizes[i] for i in positions)
         by_column = self._transposed(positions) if 2 * size + 8 < self.rows else None
-        if by_column is None and self._fallbacks and self._rows_are_dearer(size):
+        if by_column is None and self._fallbacks and self.rows_are_dearer(size):
             # With no second derivative, rerunning the closure for each column beats all those rows.
             units = self.parameters.columns(positions)
             everything = torch.arange(self.parameters.size, device=units.device)

@@ -31,4 +31,7 @@ ROBUST = {
         lambda s: (1 + s) ** -1.5,
     ),
     "cauchy": Robust(torch.log1p, lambda s: 1 / (1 + s), lambda s: (1 - s) / (1 + s).square()),
+    "arctan": Robust(
+        torch.atan, lambda s: 1 / (1 + s**2), lambda s: (1 - 3 * s**2) / (1 + s**2).square()
+    ),
 }

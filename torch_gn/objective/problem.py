@@ -73,7 +73,12 @@ class Problem(Objective):
         """The same objective, linearised at another point, where the parameters are held."""
         self._data.closure.replay.rewind()
         with self._data.at(point), contextlib.closing(self._data.anew()) as other:
-            yield Problem(other)
+            yield _Elsewhere(other)
+
+
+class _Elsewhere(Problem):
+    def _vet(self, model: Linearization, context: Context) -> None:
+        """The loss has been looked at where the step began."""
 
 
 class SmoothProblem(Problem):

@@ -22,10 +22,12 @@ from torch_gn.objective.data import Context, Data, ManyBatches, OneBatch
 from torch_gn.objective.objective import Objective
 from torch_gn.objective.problem import Problem
 from torch_gn.objective.scalars import NoLossError
+from torch_gn.optim import verdict
 from torch_gn.optim.state import Memory, Options, Progress, StoredOptimizer
 from torch_gn.parameters import Parameters, bounds_of, check_parameters
 from torch_gn.record import StepRecord
 from torch_gn.steps.damping import Search
+from torch_gn.steps.stopping import has_underflowed
 from torch_gn.steps.watch import BatchWatch
 
 _OVERRULED = (
@@ -237,6 +239,29 @@ class GaussNewtonOptimizer(StoredOptimizer[_O, _M], Generic[_O, _M, _P]):
             warnings.warn(_OVERRULED.format(self._name), stacklevel=2)
         return self._propose(problem, progress.memory, self._is_stochastic(progress.watch))
 
+    def _verifies(self, memory: _M) -> bool:
+        """Whether convergence is put to the common test. The papers' own rules are not."""
+        return False
+
+    def _recovered(self, memory: _M) -> _M:
+        """The memory to go on with, once that test has found a better point."""
+        return self._first_memory()
+
+    def _verified(
+        self, problem: _P, outcome: Outcome[_M], first: Tensor | None, crawl: int
+    ) -> tuple[Outcome[_M], int]:
+        """The outcome, or a better one if it has stopped or crawls for want of the right units."""
+        trial = None
+        if outcome.converged:
+            trial = verdict.refuted(problem, first, self._name)
+        elif crawl >= verdict.PATIENCE and crawl.bit_count() == 1:
+            trial = verdict.shortcut(problem, outcome.record, first, crawl)
+        if trial is None:
+            return outcome, crawl
+        search, memory = Search(trial, 0.0, 0.0), self._recovered(outcome.memory)
+        better = searched(problem, search, memory, solver="scaled", jacobian="dense")
+        return better, verdict.PATIENCE - 1
+
     def _advance(self, data: Data, problem: _P, progress: Progress[_M]) -> Progress[_M]:
         watch = progress.watch.observe(problem)
         stochastic = self._is_stochastic(watch)
@@ -250,7 +275,7 @@ class GaussNewtonOptimizer(StoredOptimizer[_O, _M], Generic[_O, _M, _P]):
         ):
             idle = last.but(trials=0, inner_iterations=0, solver="none", jacobian="none")
             return progress.but(record=idle.but(accepted=False, new_loss=last.loss))
-        if problem.is_stationary() or data.parameters.paused:
+        if problem.is_stationary() or has_underflowed(problem) or data.parameters.paused:
             if self._objective is Objective:
                 Problem.of(problem)  # A loss that is flat because it is unknown is still an error.
             record = StepRecord(loss=problem.loss, new_loss=problem.loss)
@@ -258,6 +283,10 @@ class GaussNewtonOptimizer(StoredOptimizer[_O, _M], Generic[_O, _M, _P]):
             outcome = Outcome(None, progress.memory, record, converged)
         else:
             outcome = self._outcome(data, problem, progress.but(watch=watch))
+        first = (progress.first if last else problem.start) if verdict.is_small(problem) else None
+        crawl = progress.crawl + 1 if verdict.is_crawling(problem, outcome.record) else 0
+        if not stochastic and self._verifies(outcome.memory):
+            outcome, crawl = self._verified(problem, outcome, first, crawl)
         if outcome.point is not None:
             data.parameters.write(outcome.point)
             torch.autograd.graph.increment_version(data.parameters.tensors)
@@ -270,4 +299,12 @@ class GaussNewtonOptimizer(StoredOptimizer[_O, _M], Generic[_O, _M, _P]):
         # At a bound that only the closure knows, a failed step proves nothing.
         converged = outcome.converged and not data.context.projects
         watch = watch.expect(record.new_loss)
-        return Progress(outcome.memory, watch, record, converged, rates=rates)
+        return Progress(
+            outcome.memory,
+            watch,
+            record,
+            converged,
+            rates=rates,
+            first=first,
+            crawl=crawl,
+        )

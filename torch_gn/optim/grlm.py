@@ -101,6 +101,9 @@ class GRLM(GaussNewtonOptimizer[GRLMOptions, GRLMMemory, Objective]):
         c, period = self._options.c, self._options.refresh_every
         return GRLMMemory(rule=FixedDamping(c) if c and period else TunedDamping(c))
 
+    def _verifies(self, memory: GRLMMemory) -> bool:
+        return isinstance(memory.rule, TunedDamping)
+
     def _propose(
         self, problem: Objective, memory: GRLMMemory, stochastic: bool
     ) -> Outcome[GRLMMemory]:

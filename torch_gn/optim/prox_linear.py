@@ -177,6 +177,9 @@ class ProxLinear(GaussNewtonOptimizer[ProxLinearOptions, ProxLinearMemory, Probl
             rule=Backtracking(self._options.rule, self._options.proximal_weight)
         )
 
+    def _verifies(self, memory: ProxLinearMemory) -> bool:
+        return memory.rule.rule == "weight"
+
     def _propose(
         self, problem: Problem, memory: ProxLinearMemory, stochastic: bool
     ) -> Outcome[ProxLinearMemory]:

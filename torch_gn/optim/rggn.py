@@ -186,6 +186,14 @@ class RGGN(HybridOptimizer[RGGNOptions, RGGNMemory]):
         solver = Solver(options.solver, *inner, options.diagonal_scaling, kronecker=kronecker)
         return RGGNMemory(solver=solver, rule=rules[options.step_control])
 
+    def _verifies(self, memory: RGGNMemory) -> bool:
+        # Weights that stay define another minimum than the test would look for.
+        return isinstance(memory.rule, AdaptiveSearch) and not memory.course.balance.weights
+
+    def _recovered(self, memory: RGGNMemory) -> RGGNMemory:
+        first = self._first_memory()
+        return first.but(solver=first.solver.but(scaled=True), course=memory.course)
+
     def _insisted(self, problem: Objective, memory: RGGNMemory) -> tuple[bool, RGGNMemory]:
         options = self._options
         default = options.step_control == "adaptive" and options.solver != "kronecker"
@@ -240,6 +248,6 @@ class RGGN(HybridOptimizer[RGGNOptions, RGGNMemory]):
         memory = memory.but(solver=solver, rule=rule, minibatch=minibatch)
         if search.converged and adaptive and not solver.scaled:
             if needs_scaling(problem, system.column_squares()):
-                first, search = self._first_memory(), dataclasses.replace(search, converged=False)
-                memory = first.but(solver=first.solver.but(scaled=True), course=memory.course)
+                search = dataclasses.replace(search, converged=False)
+                memory = self._recovered(memory)
         return search, memory, system

@@ -48,6 +48,8 @@ class Progress(Stored, Generic[_M]):
     converged: bool = False
     trained: tuple[bool, ...] = ()
     rates: tuple[float, ...] = ()
+    first: Tensor | None = None  # The start of a small fit, to go back to
+    crawl: int = 0  # Its steps in a row that have gained little
 
 
 class StoredOptimizer(torch.optim.Optimizer, Generic[_O, _M]):

@@ -102,9 +102,9 @@ class TunedDamping(Stored):
             trial, slope = problem.evaluate(move), abs(float(problem.gradient @ move))
             decrease = problem.loss - trial.loss
             if decrease > 0:
-                quality = 2 * decrease / slope
+                quality = 2 * decrease / slope if slope else 1.0
                 factor = 2.0 if quality < 0.25 else 1 / 3 if quality > 0.75 and not failed else 1.0
-                gain = math.log1p(decrease / max(abs(trial.loss), 1e-16 * decrease))
+                gain = math.log1p(min(decrease / abs(trial.loss), 1e16) if trial.loss else 1e16)
                 return Search(trial, damping, factor * damping), rule.but(
                     c=(factor * damping) ** 2 / problem.gradient_norm,
                     secants=secants,

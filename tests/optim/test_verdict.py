@@ -1,0 +1,76 @@
+"""``converged`` means a minimum, in any units."""
+
+import pytest
+import torch
+import torch.nn.functional as F
+
+from tests.helpers import assert_near, run
+from torch_gn import GRLM, RGGN, ProxLinear
+
+three = pytest.mark.parametrize("build", [RGGN, GRLM, ProxLinear])
+
+
+@three
+def test_powells_badly_scaled_pair(build):
+    x = torch.tensor([0.0, 12.0], requires_grad=True)
+    optimizer = build([x])
+    run(optimizer, lambda: (1e4 * x.prod() - 1) ** 2 + ((-x).exp().sum() - 1.0001) ** 2, 150)
+    assert not optimizer.converged or x[1].item() == pytest.approx(9.106146)
+    assert optimizer.converged or build is not RGGN
+
+
+@pytest.mark.parametrize(("dtype", "degree"), [(torch.float32, 1), (torch.float64, 2)])
+@pytest.mark.parametrize(
+    ("build", "loss"), [(RGGN, F.mse_loss), (GRLM, F.mse_loss), (ProxLinear, F.l1_loss)]
+)
+def test_calendar_years_give_the_fit_of_centred_ones(build, loss, dtype, degree):
+    year, losses = torch.arange(1990.0, 2024), []
+    y = (0.3 * (year - 2000) + 0.01 * (year - 2000) ** 2 + (7 * year).sin()).to(dtype)
+    for feature in (year, (year - 2007) / 10):
+        design = torch.linalg.vander(feature, N=degree + 1).to(dtype)
+        optimizer = build([w := torch.zeros(degree + 1, dtype=dtype, requires_grad=True)])
+        losses.append(run(optimizer, lambda w=w, design=design: loss(design @ w, y), 200)[-1])
+        assert optimizer.converged
+    assert losses[0] == pytest.approx(losses[1], rel=0.01)
+
+
+@three
+def test_a_parameter_behind_a_guard_is_probed(build):
+    t, (turn, shift) = (
+        torch.linspace(0, 1, 20),
+        (torch.zeros(n, requires_grad=True) for n in (2, 1)),
+    )
+
+    def curve(turn, shift):
+        size = turn.norm().clamp_min(1e-9)
+        return (
+            torch.where(size > 1e-9, size.sin() * (turn[0] * t + turn[1] * t**2) / size, 0) + shift
+        )
+
+    y, optimizer = curve(torch.tensor([0.3, -0.5]), 1.0), build([turn, shift])
+    run(optimizer, lambda: F.mse_loss(curve(turn, shift), y))
+    assert optimizer.converged
+    assert F.mse_loss(curve(turn, shift), y) < 1e-20
+
+
+@three
+def test_a_root_at_the_origin(build):
+    matrix, x = 2 * torch.eye(3) + 0.3 * torch.randn(3, 3), torch.ones(3, requires_grad=True)
+    run(optimizer := build([x]), lambda: (matrix @ x + x.sin() / 2).square().sum(), 300)
+    assert optimizer.converged
+    assert x.abs().max() < 1e-12
+
+
+@three
+def test_a_plateau_is_left(build):
+    t, p = torch.linspace(800, 1000, 30), torch.ones(2, requires_grad=True)
+    y = 5 * (-0.002 * t).exp()
+    run(optimizer := build([p]), lambda: F.mse_loss(p[0] * (-p[1] * t).exp(), y), 200)
+    assert optimizer.converged
+    assert_near(p / torch.tensor([5, 0.002]), torch.ones(2), 1e-6)
+
+
+def test_a_plateau_that_cannot_be_left_is_named():
+    p, y = torch.tensor([1.0, 900.0], requires_grad=True), torch.tensor([2.0, -1, 0])
+    with pytest.warns(UserWarning, match="no minimum: entry 1"):
+        run(RGGN([p]), lambda: F.mse_loss(p[0] * (-p[1].abs() * torch.arange(3)).exp(), y))

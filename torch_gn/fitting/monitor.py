@@ -1,0 +1,71 @@
+"""Shows a fit's progress to a callback, and on the screen."""
+
+from __future__ import annotations
+
+import inspect
+import sys
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+
+from torch_gn.fitting.settings import State, Status
+
+
+class _Intermediate(dict[str, Any]):
+    def __getattr__(self, name: str) -> Any:
+        if name not in self:
+            raise AttributeError(name)
+        return self[name]
+
+
+class Monitor:
+    """Called after each iteration. ``convert`` gives tensors the form that ``fn`` gets them in."""
+
+    def __init__(
+        self,
+        callback: Callable[..., Any] | None,
+        verbose: int,
+        batched: bool,
+        convert: Callable[[Tensor], Any],
+    ) -> None:
+        self._callback, self._verbose, self._batched = callback, verbose, batched
+        self._convert, self._iterations, self._last = convert, 0, -1
+
+    def __call__(self, state: State) -> bool:
+        if self._batched and self._verbose:
+            done = int((state.status != Status.RUNNING).sum())
+            print(f"\r{done:,} of {len(state.x):,} fits have ended", end="", file=sys.stderr)
+        if (moves := int(state.njev.sum())) == self._last:
+            return False
+        self._iterations, self._last = self._iterations + 1, moves
+        if self._verbose > 1 and not self._batched:
+            print(f"Iteration {self._iterations}: cost {float(state.cost):.6e}")
+        return self._callback is not None and self._ask(self._callback, state)
+
+    def _ask(self, callback: Callable[..., Any], state: State) -> bool:
+        fields = {"x": state.x, "fun": state.residuals, "cost": state.cost, "nfev": state.nfev}
+        shown = {
+            k: self._convert(v.clone() if self._batched else v[0].clone())
+            for k, v in fields.items()
+        }
+        try:
+            named = "intermediate_result" in inspect.signature(callback).parameters
+        except ValueError:  # A built-in has no signature.
+            named = False
+        try:
+            if named:
+                return (
+                    callback(intermediate_result=_Intermediate(shown, nit=self._iterations)) is True
+                )
+            return callback(shown["x"]) is True
+        except StopIteration:
+            return True
+
+    def close(self, state: State, messages: Any) -> None:
+        """Report the end."""
+        if self._verbose and self._batched:
+            print(file=sys.stderr)
+            print(f"{int((state.status > 0).sum()):,} of {len(state.x):,} fits have converged.")
+        elif self._verbose:
+            print(f"{messages}\nEvaluations {int(state.nfev)}, final cost {float(state.cost):.4e}.")

@@ -1,0 +1,138 @@
+"""The data of `curve_fit`: its checks, its gaps and its weights."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_gn.fitting.calling import as_tensor, is_array
+from torch_gn.linalg import widest
+
+
+def _numbers(name: str, value: Any, device: torch.device | None) -> Tensor:
+    try:
+        tensor = as_tensor(value, device).detach()
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(
+            f"{name} is not an array of numbers ({error}). Convert it first."
+        ) from None
+    if isinstance(value, Tensor) and tensor.dtype in (torch.float32, torch.complex64):
+        return tensor
+    return tensor.to(torch.promote_types(tensor.dtype, widest(tensor.device)))
+
+
+class Observations:
+    """One curve, or a batch of them.
+
+    A single curve loses its omitted points. In a batch they stay, with a weight of zero.
+
+    Attributes:
+        own_x: Whether each curve has its own ``x``.
+        count: The points that each curve has left.
+    """
+
+    def __init__(
+        self, xdata: Any, ydata: Any, sigma: Any, batched: bool, omit: bool, check: bool
+    ) -> None:
+        device = next((x.device for x in (ydata, xdata) if isinstance(x, Tensor)), None)
+        y, self.batched = _numbers("ydata", ydata, device), batched
+        numeric = isinstance(xdata, Tensor | list | tuple | range) or is_array(xdata)
+        x = _numbers("xdata", xdata, device) if numeric else xdata
+        if y.ndim != 1 + batched or not y.numel():
+            wanted = "(curves, points)" if batched else "a vector, or pass batched=True"
+            raise ValueError(f"ydata has shape {tuple(y.shape)}. Make it {wanted}.")
+        self.own_x = (
+            batched and numeric and (x.shape == y.shape or (x.ndim == 3 and len(x) == len(y)))
+        )
+        self._kept: Tensor | None = None
+        self._root: Tensor | None = None
+        self._sigma = None if sigma is None else _numbers("sigma", sigma, y.device).to(y.real.dtype)
+        self.x, self.y, pointwise = x, y, numeric and x.shape[-1:] == y.shape[-1:]
+        self._check_sigma()
+        if omit:
+            self._omit(y.isnan() | self._gaps_in_x() if pointwise else y.isnan(), pointwise)
+        for name, values in (("xdata", self.x), ("ydata", self.y)):
+            if check and isinstance(values, Tensor) and not batched and not values.isfinite().all():
+                raise ValueError(
+                    f'{name} has NaN or infinity. Remove it, or pass nan_policy="omit".'
+                )
+            if batched and not omit and isinstance(values, Tensor) and values.isnan().any():
+                raise ValueError(f'{name} has NaN. Remove it, or pass nan_policy="omit".')
+        kept = torch.ones_like(self.y, dtype=torch.bool) if self._kept is None else self._kept
+        self.count = kept.sum(-1)
+        self._factor_sigma(kept)
+
+    @functools.cached_property
+    def x_as_array(self) -> Any:
+        """For a model that is written with NumPy."""
+        return self.x.cpu().numpy() if isinstance(self.x, Tensor) else self.x
+
+    def _check_sigma(self) -> None:
+        sigma, points = self._sigma, self.y.shape[-1]
+        self._matrix = sigma is not None and sigma.shape == (points, points) != self.y.shape
+        if sigma is not None and not self._matrix:
+            if sigma.numel() > 1 and sigma.shape not in (self.y.shape, (points,)):
+                raise ValueError(
+                    f"sigma has shape {tuple(sigma.shape)}. Pass a number, one for each of the "
+                    f"{points} points, or their covariance matrix."
+                )
+            self._sigma = (sigma.reshape(()) if sigma.numel() == 1 else sigma).expand_as(self.y)
+
+    def _gaps_in_x(self) -> Tensor:
+        gaps: Tensor = self.x.isnan()
+        return gaps.reshape(*gaps.shape[: self.own_x], -1, gaps.shape[-1]).any(-2)
+
+    def _omit(self, gaps: Tensor, pointwise: bool) -> None:
+        if not gaps.any():
+            return
+        kept = ~gaps
+        if self.batched or not pointwise:
+            self._kept, self.y = kept, self.y.where(kept, 0)
+            if pointwise:  # A NaN in x would reach the derivatives, even under a weight of zero.
+                self.x = self.x.where(~self.x.isnan(), self.x.nanmedian(-1, keepdim=True).values)
+            return
+        self.x, self.y = self.x[..., kept], self.y[kept]
+        if self._sigma is not None:
+            self._sigma = self._sigma[kept][:, kept] if self._matrix else self._sigma[kept]
+
+    def _factor_sigma(self, kept: Tensor) -> None:
+        sigma = self._sigma
+        if sigma is not None and self._matrix:
+            if self._kept is not None:
+                identity = torch.eye(len(sigma), dtype=sigma.dtype, device=sigma.device)
+                sigma = sigma.where(kept[..., None] & kept[..., None, :], identity)
+            self._root, failed = torch.linalg.cholesky_ex(sigma)
+            if failed.any():
+                raise ValueError("sigma is not positive definite. Pass a valid covariance matrix.")
+        elif sigma is not None:
+            self._sigma = sigma = sigma.where(kept, 1)
+            if not (sigma.abs() > 0).all():
+                raise ValueError("sigma has a zero or a NaN. Pass positive numbers.")
+
+    def weighted(self, values: Tensor) -> Tensor:
+        """Divide by the uncertainties along the last dimension, and zero the gaps."""
+        if self._kept is not None:
+            values = values.where(self._kept, 0)
+        if self._root is None:
+            return values if self._sigma is None else values / self._sigma
+        root = self._root.to(values.dtype)
+        if root.ndim == 2:
+            rows = values.reshape(-1, len(root))
+            solved: Tensor = torch.linalg.solve_triangular(root.T, rows, upper=True, left=False)
+        else:
+            solved = torch.linalg.solve_triangular(root, values[..., None], upper=False)
+        return solved.reshape(values.shape)
+
+    def residuals(self, model: Tensor) -> Tensor:
+        """The weighted differences between a model's values and the data."""
+        if model.ndim == self.batched:  # A constant
+            model = model[..., None]
+        elif model.shape[-1:] != self.y.shape[-1:] or model.ndim != self.y.ndim:
+            raise ValueError(
+                f"f returned shape {tuple(model.shape[self.batched :])} for {self.y.shape[-1]} "
+                "points. Return one value for each."
+            )
+        return self.weighted(model - self.y)
