@@ -25,6 +25,7 @@ NAMES = (
     "h_equation",
     "fitting",
     "success",
+    "structure",
     "prox_linear",
     "shooting",
     "ranks",

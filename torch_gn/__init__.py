@@ -11,6 +11,7 @@ from torch_gn.optim.multiple_shooting import MultipleShootingALM
 from torch_gn.optim.prox_linear import ProxLinear
 from torch_gn.optim.rggn import RGGN
 from torch_gn.record import StepRecord
+from torch_gn.shooting.rollout import rollout
 
 migration.serve_old_names()
 
@@ -27,4 +28,5 @@ __all__ = [
     "curve_fit",
     "least_squares",
     "losses",
+    "rollout",
 ]

@@ -167,3 +167,8 @@ def random_signs(size: int, like: Tensor, seed: int = 0) -> Tensor:
     """A repeatable vector of 1 and -1, with the dtype and device of ``like``."""
     bits = torch.randint(2, (size,), generator=seeded(seed), device="cpu")
     return (2 * bits - 1).to(like)
+
+
+def random_weights(size: int, like: Tensor, seed: int = 0) -> Tensor:
+    """The same between 1 and 2, so that no sum of them cancels by design."""
+    return (1 + torch.rand(size, generator=seeded(seed), dtype=like.dtype, device="cpu")).to(like)

@@ -26,9 +26,11 @@ class StepRecord(Stored):
             weight of `ProxLinear` and `MultipleShootingALM`.
         trials: The number of trial points at which the loss was evaluated.
         accepted: Whether the parameters moved.
-        solver: The solver that ran, or ``"none"`` if the step had nothing to do.
+        solver: The solver that ran, or ``"none"`` if the step had nothing to do. ``"scaled"``
+            is a step that the test of convergence has found.
         jacobian: ``"factored"``, ``"dense"``, ``"mixed"`` (factored for some parameters only),
-            ``"matrix-free"``, ``"stored"`` (an earlier step's) or ``"none"``.
+            ``"matrix-free"``, ``"sparse"``, ``"stagewise"``, ``"stored"`` (an earlier step's)
+            or ``"none"``.
         inner_iterations: Iterations of an iterative solver, or matrix factorisations of a
             direct one.
         stochastic: Whether the step was treated as one on a mini-batch.

@@ -9,6 +9,8 @@ import torch
 from scipy.interpolate import CubicSpline
 from torch import Tensor
 
+from torch_gn import rollout
+
 _STEP = 0.04
 _RADIUS = 50.0
 # Each piece of the track is a straight length, or a turn to the left in degrees.
@@ -26,12 +28,14 @@ _TRACK = [
 ]
 
 
+def _swing(state: Tensor, torque: Tensor) -> Tensor:
+    angle, speed = state.unbind()
+    return state + 0.02 * torch.stack([speed, -10 * angle.sin() - 0.01 * speed + torque[0]])
+
+
 def pendulum(torques: Tensor) -> Tensor:
-    """Swing up in 100 Euler steps of 0.02 s. Only the final state costs."""
-    angle = speed = torques.new_zeros(())
-    for torque in torques:
-        push = -10 * torch.sin(angle) - 0.01 * speed + torque
-        angle, speed = angle + 0.02 * speed, speed + 0.02 * push
+    """Swing up in Euler steps of 0.02 s. Only the final state costs."""
+    angle, speed = rollout(_swing, torques.new_zeros(2), torques[:, None])[-1]
     return (math.pi - angle) ** 2 + 0.1 * speed**2
 
 
@@ -51,7 +55,7 @@ class Car:
     """Follow a point that moves along a track at speed 3, in 50 Runge-Kutta steps.
 
     The controls are ``(50, 3, 2)``: acceleration and steering at the start, middle and end of each
-    step. Speed, heading and position each depend only on those before, so they are running sums.
+    step. A state holds the position, the heading and the speed.
     """
 
     def __init__(self, points: np.ndarray) -> None:
@@ -60,18 +64,16 @@ class Car:
         self._goal = torch.from_numpy(spline(3 * _STEP * np.arange(1, 51) % chords[-1]))
 
     @staticmethod
-    def _integrate(rates: Tensor, start: float) -> tuple[Tensor, Tensor]:
-        """From rates at the four stages of each step: the values there, and after each step."""
-        changes = _STEP * rates @ rates.new_tensor([1, 2, 2, 1]) / 6
-        after = start + changes.cumsum(0)
-        ahead = rates.roll(1, 1) * rates.new_tensor([0, 0.5, 0.5, 1])
-        return (after - changes)[:, None] + _STEP * ahead, after
+    def _drive(state: Tensor, control: Tensor) -> Tensor:
+        acceleration, steering = control.view(3, 2)[[0, 1, 1, 2]].T
+        ahead, mix = state.new_tensor([0, 0.5, 0.5, 1]), state.new_tensor([1, 2, 2, 1]) / 6
+        # Speed, heading and position each depend only on those before, at all four stages.
+        speed = state[3] + _STEP * ahead * acceleration.roll(1)
+        turning = speed * torch.tan(2 / 3 * steering.atan()) / 0.09
+        heading = state[2] + _STEP * ahead * turning.roll(1)
+        rates = torch.stack([speed * heading.cos(), speed * heading.sin(), turning, acceleration])
+        return state + _STEP * rates @ mix
 
     def __call__(self, controls: Tensor) -> Tensor:
-        acceleration, steering = controls[:, [0, 1, 1, 2]].unbind(-1)
-        speed, _ = self._integrate(acceleration, 1.0)
-        heading, _ = self._integrate(speed * torch.tan(2 / 3 * steering.atan()) / 0.09, 0.0)
-        position = [
-            self._integrate(speed * part, 0.0)[1] for part in (heading.cos(), heading.sin())
-        ]
-        return (torch.stack(position, 1) - self._goal).square().sum()
+        states = rollout(self._drive, controls.new_tensor([0, 0, 0, 1]), controls.flatten(1))
+        return (states[:, :2] - self._goal).square().sum()

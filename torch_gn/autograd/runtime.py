@@ -215,6 +215,19 @@ def watch_modules(visit: Callable[[nn.Module, tuple[Any, ...]], None]) -> Iterat
         handle.remove()
 
 
+def innermost_mode() -> TorchFunctionMode | None:
+    """The mode that sees each operation first."""
+    mode: TorchFunctionMode | None = vars(torch.overrides)["_get_current_function_mode"]()
+    return mode
+
+
+def without_innermost_mode() -> contextlib.AbstractContextManager[Any]:
+    """Let operations pass that mode by."""
+    return cast(
+        contextlib.AbstractContextManager[Any], vars(torch.overrides)["_pop_mode_temporarily"]()
+    )
+
+
 def is_plain_batch(value: object) -> bool:
     """Whether a value is a dense tensor with rows, outside any ``torch.func`` transform."""
     return (

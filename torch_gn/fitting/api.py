@@ -20,9 +20,11 @@ from torch_gn.fitting.recovery import descend
 from torch_gn.fitting.residuals import Box, Residuals, unrelated
 from torch_gn.fitting.result import LeastSquaresResult, summarise
 from torch_gn.fitting.settings import Settings, State, Status
+from torch_gn.fitting.sparse_fit import SparseResiduals, sparse_fit
 from torch_gn.linalg import widest
 from torch_gn.losses.robust import ROBUST, Robust
 from torch_gn.parameters import bounds_of
+from torch_gn.solvers.quadratic.sparse import MANY_UNKNOWNS
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 _DIFFERENCES = ("2-point", "3-point", "cs")
@@ -59,11 +61,14 @@ def least_squares(
     args: Sequence[Any] = (),
     kwargs: Mapping[str, Any] | None = None,
     jac: str | Callable[..., Any] | None = None,
+    jac_sparsity: Any = None,
     x_scale: Any = None,
     diff_step: Any = None,
     method: Literal["trf", "dogbox", "lm"] = "trf",
     callback: Callable[..., Any] | None = None,
     verbose: int = 0,
+    memory_budget: float = 2**32,
+    tr_solver: str | None = None,
 ) -> LeastSquaresResult:
     """Minimise ``sum(fn(x)^2) / 2`` by Levenberg-Marquardt.
 
@@ -91,13 +96,17 @@ def least_squares(
         kwargs: Further keyword arguments of ``fn``.
         jac: A function of the same arguments that returns the Jacobian. SciPy's names for
             differences are accepted, and apply wherever autograd cannot follow ``fn``.
+        jac_sparsity: The Jacobian's pattern, as a SciPy matrix, a tensor or an array. A torch
+            function of more than 500 parameters needs none: its pattern is searched for.
         x_scale: The size of each parameter, for the trust region. By default, and for ``"jac"``,
             it comes from the Jacobian's columns.
         diff_step: The relative step of differences.
-        method: Accepted for SciPy's sake. All three run the same method.
+        method: Accepted for SciPy's sake. All run the same method.
         callback: Gets ``x`` after each iteration of the first descent, or more if its argument is
             named ``intermediate_result``. It stops the fit by raising ``StopIteration``.
         verbose: 1 prints a report at the end, and the progress of a batch. 2 prints each iteration.
+        memory_budget: Bytes that a dense Jacobian or a sparse factorisation may take.
+        tr_solver: See ``method``.
 
     Example:
         >>> t = torch.linspace(0, 1, 20, dtype=torch.float64)
@@ -107,6 +116,10 @@ def least_squares(
         (True, [3.0, 2.0])
     """
     checks.number("f_scale", f_scale)
+    checks.number("memory_budget", memory_budget)
+    checks.one_of("tr_solver", tr_solver, (None, "exact", "lsmr"))
+    if batched and jac_sparsity is not None:
+        raise ValueError("jac_sparsity describes a single fit. Leave it or batched out.")
     checks.count("max_nfev", max_nfev, optional=True)
     checks.one_of("method", method, ("trf", "dogbox", "lm"))
     checks.one_of("verbose", verbose, (0, 1, 2, False, True))
@@ -131,10 +144,37 @@ def least_squares(
         )
         step = None if diff_step is None else _sizes("diff_step", diff_step, start)
         function = Residuals(user, point, first, box, batched, jac if callable(jac) else None, step)
-        state = _solve(function, start, box, settings, batched)
+        sparse = (
+            None
+            if batched
+            else _sparsely(function, start, box, settings, jac_sparsity, memory_budget)
+        )
+        state = sparse or _solve(function, start, box, settings, batched)
         result = summarise(state, settings, box, function.noise, batched)
         monitor.close(state, result.message)
         return result
+
+
+def _sparsely(
+    function: Residuals, start: Tensor, box: Box, settings: Settings, sparsity: Any, budget: float
+) -> State | None:
+    """The end of a sparse fit. None for a dense one, which is refused if too large."""
+    (x,), (first,) = start, function.first
+    needed = len(x) * len(first) * x.element_size()
+    if (
+        sparsity is not None or len(x) > MANY_UNKNOWNS or needed > budget
+    ) and first.isfinite().all():
+        residuals = SparseResiduals(function, box, sparsity)
+        if (jacobian := residuals.jacobian(x, first)) is not None:
+            return sparse_fit(residuals, x, jacobian, box, settings, budget)
+    if needed > budget:
+        raise ValueError(
+            f"The Jacobian of {len(first):,} residuals and {len(x):,} parameters needs "
+            f"{needed / 2**20:,.0f} MiB, but memory_budget allows {budget / 2**20:,.0f} MiB, and no "
+            "sparse pattern was found. Pass jac_sparsity if there is one, use RGGN, or raise "
+            "memory_budget."
+        )
+    return None
 
 
 def _solve(

@@ -80,6 +80,7 @@ class Residuals:
         self._check_shape(first)
         self.first = self._flat(first.detach(), len(start))
         self.eps = max(torch.finfo(first.dtype).eps, torch.finfo(start.dtype).eps)
+        self.has_own_jacobian = jacobian is not None
         self.traced = user.traced and jacobian is None
         if self.traced and not first.requires_grad:
             raise unrelated()
@@ -166,10 +167,13 @@ class Residuals:
                 values = self.values(point := x.detach().clone().requires_grad_(), fits)
         return values.detach(), functools.partial(self._jacobian, point, fits, values)
 
-    def _given(self, x: Tensor, fits: Tensor, count: int) -> Tensor:
+    def own_jacobian(self, x: Tensor) -> Any:
+        """What the user's ``jac`` returns for all fits."""
         assert self._own is not None
-        whole = self._start.index_put((fits,), x)
-        found = self._user.apply(self._own, whole if self._batched else whole[0])
+        return self._user.apply(self._own, x if self._batched else x[0])
+
+    def _given(self, x: Tensor, fits: Tensor, count: int) -> Tensor:
+        found = self.own_jacobian(whole := self._start.index_put((fits,), x))
         found = as_tensor(found.toarray() if hasattr(found, "toarray") else found, x.device)
         wanted = (*whole.shape[: self._batched], count, x.shape[1])
         if torch.atleast_2d(found).shape != wanted and found.shape != wanted[:-1] * (
@@ -181,7 +185,7 @@ class Residuals:
             )
         return found.reshape(len(whole), count, -1)[fits].mT.to(x.dtype)
 
-    def _steps(self, x: Tensor, fits: Tensor, relative: float) -> tuple[Tensor, Tensor]:
+    def steps(self, x: Tensor, fits: Tensor, relative: float) -> tuple[Tensor, Tensor]:
         """Two offsets in the box for each parameter: both ways if there is room, else one way."""
         size = torch.maximum(x.abs(), 1e-3 * self._start[fits].abs())
         step = (relative if self._step is None else self._step) * size.where(size > 0, 1)
@@ -199,7 +203,7 @@ class Residuals:
         return torch.stack([self.values(column, fits) for column in points.unbind(1)], 1)
 
     def _differences(self, x: Tensor, fits: Tensor, values: Tensor, fine: bool) -> Tensor:
-        near, far = self._steps(x, fits, self.eps ** (1 / 3 if fine else 1 / 2))
+        near, far = self.steps(x, fits, self.eps ** (1 / 3 if fine else 1 / 2))
 
         def slopes(steps: Tensor) -> Tensor:
             change = self._moved(x, fits, steps) - values[:, None]
@@ -217,7 +221,7 @@ class Residuals:
         silent = ~transposed.any(2).any(0)
         if not self.traced or not silent.any():
             return
-        step = self._steps(x, fits, self.eps ** (1 / 3))[0]
+        step = self.steps(x, fits, self.eps ** (1 / 3))[0]
         step = step.where((x + 2 * step).clamp(*self._box) == x + 2 * step, -step)
         for column in silent.nonzero()[:, 0].tolist():
             move = torch.zeros_like(x)
@@ -235,15 +239,22 @@ class Residuals:
                     'torch.tensor(...), or pass jac="3-point".'
                 )
 
+    def products(self, point: Tensor, fits: Tensor, values: Tensor) -> MatrixFree | None:
+        """The Jacobian of residuals that have a graph from ``point``, or None if they have none."""
+        graph = Graph(values, [point]) if values.requires_grad else None
+        if graph is None or not graph.leaves:
+            return None
+        rows = [Rows(OutputMap([(get_gradient_edge(values), 1)]))]
+        fallbacks = [functools.partial(self._forward_mode, point.detach(), fits)]
+        return MatrixFree(graph, rows, Parameters([{"params": [point]}]), fallbacks)
+
     def _jacobian(self, point: Tensor, fits: Tensor, values: Tensor) -> Tensor:
         """Fits are independent, so one pass serves the same row or column of all of them."""
         (number, size), count = point.shape, values.shape[1]
-        graph = Graph(values, [point]) if values.requires_grad else None
-        if graph is None or not graph.leaves:
+        products = self.products(point, fits, values)
+        if products is None:
             return point.new_zeros(number, size, count)
-        rows = [Rows(OutputMap([(get_gradient_edge(values), 1)]))]
-        fallbacks = [functools.partial(self._forward_mode, point.detach(), fits)]
-        products = MatrixFree(graph, rows, Parameters([{"params": [point]}]), fallbacks)
+        graph = products.graph
         tall = count > 2 * size and not (self._long and count <= _FEW_ROWS)
         by_column = tall and (not graph.has_python_nodes() or products.has_exact_jvp())
         if not by_column and graph.has_python_nodes() and products.rows_are_dearer(size * number):

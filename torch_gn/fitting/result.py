@@ -11,6 +11,7 @@ from torch import Tensor
 from torch_gn.fitting.diagnosis import rank_floor
 from torch_gn.fitting.residuals import Box
 from torch_gn.fitting.settings import Settings, State, Status
+from torch_gn.fitting.sparse_fit import SparseState
 from torch_gn.fitting.trust_region import length
 from torch_gn.linalg import widest
 
@@ -32,7 +33,9 @@ _COVARIANCE_NOTES = (
     "",
     " The covariance is undefined, because the Jacobian is rank-deficient.",
     " The covariance is undefined, because there are no more residuals than parameters.",
+    " The covariance of so large a problem is not computed.",
 )
+_DENSE_RESULT = 2**24
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,7 +48,7 @@ class LeastSquaresResult:
         x: The parameters.
         cost: Half the sum of the squared residuals, or of their robust losses.
         fun: The residuals at ``x``. ``residuals`` is the same.
-        jac: Their Jacobian, ``(n, p)``, without robust weights.
+        jac: Their Jacobian, ``(n, p)``, without robust weights. Sparse for a large sparse problem.
         grad: The cost's gradient.
         optimality: The largest entry of the gradient that no bound holds back.
         active_mask: -1 on a lower bound, 1 on an upper bound, and 0 between them.
@@ -147,16 +150,27 @@ def summarise(
     state: State, settings: Settings, box: Box, noise: float, batched: bool
 ) -> LeastSquaresResult:
     """The result of finished fits. ``noise`` is the Jacobian's relative error."""
-    transposed, residuals = settings.weighted(state.transposed, state.residuals)
-    gradient = (transposed * residuals[:, None]).sum(-1)
+    jacobian: Any = state.transposed.mT if state.transposed.ndim > 1 else None
+    size = state.x.shape[1]
+    if isinstance(state, SparseState) and state.residuals.numel() * size <= _DENSE_RESULT:
+        state.transposed = (jacobian := state.jacobian.to_tensor().to_dense()[None]).mT
+    if isinstance(state, SparseState) and jacobian is None:
+        gradient, jacobian = state.gradient, [state.jacobian.to_tensor()]
+        covariance, notes = (
+            gradient.new_tensor(torch.nan).expand(1, size, size),
+            state.status * 0 + 3,
+        )
+    else:
+        transposed, residuals = settings.weighted(state.transposed, state.residuals)
+        gradient = (transposed * residuals[:, None]).sum(-1)
+        covariance, notes = _covariance(state, settings, box, noise)
     lower, upper = state.x <= box[0], state.x >= box[1]
     held = torch.where(gradient > 0, lower, upper)
-    covariance, notes = _covariance(state, settings, box, noise)
     fields: dict[str, Any] = {
         "x": state.x,
         "cost": state.cost,
         "fun": state.residuals,
-        "jac": state.transposed.mT,
+        "jac": jacobian,
         "grad": gradient,
         "optimality": gradient.abs().masked_fill_(held, 0).amax(-1),
         "active_mask": upper.long().masked_fill_(lower, -1),

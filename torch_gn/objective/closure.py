@@ -114,9 +114,18 @@ class Closure:
             module.require_backward_grad_sync = module.require_forward_param_sync = True
 
     def __call__(self, arguments: tuple[Any, ...]) -> Evaluation:
+        evaluation, staged = self._call(arguments)
+        if staged and self.differentiates:  # Only now is it known that the short cut will not do.
+            self.replay.rewind()
+            evaluation, _ = self._call(arguments)
+        return evaluation
+
+    def _call(self, arguments: tuple[Any, ...]) -> tuple[Evaluation, bool]:
         first = self._after_first_pass is None
         self.calls += 1
-        interceptor = Interceptor(self.replay, self.kinks, self._own, self.hooks, first)
+        interceptor = Interceptor(
+            self.replay, self.kinks, self._own, self.hooks, first, not self.differentiates
+        )
         with contextlib.ExitStack() as stack:
             if first:
                 stack.enter_context(runtime.watch_modules(self._visit))
@@ -141,5 +150,6 @@ class Closure:
                 if first and self.hooks and gradients is None:
                     interceptor.note(loss, None)
                     gradients = [p.grad for p in self._own]
-                return Evaluation(loss, False, gradients)
-            return Evaluation(sum(interceptor.losses[1:], interceptor.losses[0]), True, gradients)
+                return Evaluation(loss, False, gradients), interceptor.staged
+            total = sum(interceptor.losses[1:], interceptor.losses[0])
+            return Evaluation(total, True, gradients), interceptor.staged

@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_gn.jacobian.pattern import Pattern
 from torch_gn.jacobian.plan import Hints
 from torch_gn.linalg import Workspace
 from torch_gn.objective.batch import Batch
@@ -37,6 +38,7 @@ class Context:
     new: bool = True
     room: Workspace = field(default_factory=Workspace)
     hints: Hints = field(default_factory=dict)
+    patterns: dict[tuple[int, int], Pattern | None] = field(default_factory=dict)
     warned: set[str] = field(default_factory=set)
 
 

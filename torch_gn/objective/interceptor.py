@@ -8,6 +8,7 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 from torch import Tensor
+from torch.autograd import forward_ad
 from torch.overrides import TorchFunctionMode
 
 from torch_gn.autograd import runtime
@@ -46,19 +47,28 @@ class Interceptor(TorchFunctionMode):
         own: The optimizer's parameters.
         hooks: Their hooks, which run in such a pass alone.
         first: Whether this is the first call on its data.
+        stages: Whether a rollout may leave a graph that has first derivatives only.
 
     Attributes:
         losses: Those that count for ``own``.
         handled: Whether ``.grad`` holds what the closure means by the gradient.
         differentiates: Whether the closure has taken a derivative to build on.
+        staged: Whether a rollout has left such a graph.
     """
 
     def __init__(
-        self, replay: Replay, kinks: bool, own: list[Tensor], hooks: runtime.Hooks, first: bool
+        self,
+        replay: Replay,
+        kinks: bool,
+        own: list[Tensor],
+        hooks: runtime.Hooks,
+        first: bool,
+        stages: bool,
     ) -> None:
         super().__init__()
         self.losses: list[Tensor] = []
-        self.handled = self.differentiates = self._zeroed = False
+        self.handled = self.differentiates = self.staged = self._zeroed = False
+        self._stages = stages
         self._replay, self._kinks, self._first = replay, kinks, first
         self._own, self._hooks = {id(p): p for p in own}, hooks
         self._pending: list[tuple[Tensor, list[Tensor]]] = []
@@ -90,6 +100,11 @@ class Interceptor(TorchFunctionMode):
             if node is not None:
                 node.metadata[INPUT] = args[0]
         return result
+
+    def allows_stages(self, *tensors: Tensor) -> bool:
+        """Whether a rollout from these tensors may take its short cut."""
+        plain = all(runtime.is_plain_batch(t) and t.is_floating_point() for t in tensors)
+        return self._stages and plain and torch.is_grad_enabled() and forward_ad._current_level < 0
 
     def _on_gradients(self, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
         if func in _BACKWARD:

@@ -16,6 +16,10 @@ from torch_gn.objective.data import Data
 from torch_gn.objective.totals import Totals
 
 
+class NotFiniteError(ValueError):
+    """The loss or its gradient is NaN or infinite."""
+
+
 class Objective:
     """A weighted mean of the closure over batches and ranks, plus what the parameter groups add.
 
@@ -142,7 +146,7 @@ def require_finite(loss: float, gradient_norm: float) -> None:
     """Refuse to step from a point where the loss or its gradient is NaN or infinite."""
     for name, value in (("loss", loss), ("loss's gradient", gradient_norm)):
         if not math.isfinite(value):
-            raise ValueError(
+            raise NotFiniteError(
                 f"The {name} is {value} at the current parameters, so no step was taken. "
                 "Check the data and the parameters for NaN and infinity, and the model for a "
                 "division by zero, or a logarithm or root of zero."

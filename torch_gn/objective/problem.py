@@ -11,10 +11,14 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from torch_gn.autograd.runtime import is_domain_error
+from torch_gn.jacobian.products import MatrixFree
+from torch_gn.jacobian.sparse import SparseJacobian, perturbation, sparse_jacobian
 from torch_gn.objective.batch import Batch
 from torch_gn.objective.data import Context, Data
 from torch_gn.objective.linearization import Linearization
-from torch_gn.objective.objective import Objective
+from torch_gn.objective.objective import NotFiniteError, Objective
+from torch_gn.objective.stagewise import Stagewise, stagewise
 
 
 class Problem(Objective):
@@ -102,6 +106,43 @@ class SmoothProblem(Problem):
         super()._take_in(batch, weight)
         if math.isfinite(self._totals.loss):
             self._totals.add_curvature(batch.quadratic)
+
+    @property
+    def _alone(self) -> Batch | None:
+        return self.single if self.ranks.size == 1 and self.rows else None
+
+    @functools.cached_property
+    def stagewise(self) -> Stagewise | None:
+        """The model by steps in time, if the loss is a sum over those of a rollout."""
+        return None if self._alone is None else stagewise(self._alone, self.eps)
+
+    @functools.cached_property
+    def sparse(self) -> SparseJacobian | None:
+        """The whitened Jacobian, if it is sparse. A shape that was dense is not tried again."""
+        patterns, key = self._data.context.patterns, (self.rows, self.size)
+        if self._alone is None or patterns.get(key, True) is None:
+            return None
+        found = sparse_jacobian(
+            self._alone.quadratic.jacobian, patterns.get(key), self._nearby, self.eps
+        )
+        patterns.clear()
+        patterns[key] = None if found is None else found.pattern
+        return found
+
+    @contextlib.contextmanager
+    def _nearby(self) -> Iterator[MatrixFree]:
+        assert self.single is not None
+        with contextlib.ExitStack() as stack:
+            try:
+                batch = stack.enter_context(
+                    self.elsewhere(self.start + perturbation(self.start))
+                ).single
+            except (ValueError, RuntimeError) as error:
+                if not (isinstance(error, NotFiniteError) or is_domain_error(error)):
+                    raise
+                batch = self.single
+            assert batch is not None
+            yield batch.model.plain_jacobian
 
     def noise(self) -> float:
         if self.single is None:

@@ -63,7 +63,9 @@ class Reweighted(SmoothProblem):
     """
 
     def __init__(self, plain: SmoothProblem, factors: Sequence[float]) -> None:
-        vars(self).update(vars(plain))
+        vars(self).update(
+            {k: v for k, v in vars(plain).items() if k not in ("sparse", "stagewise")}
+        )
         self._factors, self._plain = factors, plain
         if plain.single is not None:
             self.single = self._view(plain.single)

@@ -88,7 +88,8 @@ class RGGN(HybridOptimizer[RGGNOptions, RGGNMemory]):
         weight_decay: Adds ``weight_decay / 2 * |w|^2`` to the objective.
         solver: ``"primal"`` factors a matrix with one row per parameter, ``"dual"`` one with a
             row per output, and ``"cg"`` forms no matrix. ``"kronecker"`` is the approximate step.
-            ``"auto"`` picks by what each gains for its estimated time.
+            ``"riccati"`` serves costs on a `rollout`, and ``"sparse"`` residuals that each read a
+            few parameters. ``"auto"`` picks by structure, and by what each gains for its time.
         lr: Scales the step. 1 is right; a schedule may lower it.
         step_control: ``"adaptive"`` lets the scale fall, and bends or shortens a failed step
             before it factors again. ``"paper"`` is Algorithm 1, whose scale only doubles.
@@ -131,7 +132,7 @@ class RGGN(HybridOptimizer[RGGNOptions, RGGNMemory]):
         self,
         params: ParamsT,
         weight_decay: float = 0.0,
-        solver: Literal["auto", "primal", "dual", "cg", "kronecker"] = "auto",
+        solver: Literal["auto", "primal", "dual", "cg", "kronecker", "riccati", "sparse"] = "auto",
         *,
         lr: float = 1.0,
         step_control: Literal["adaptive", "paper", "authors"] = "adaptive",

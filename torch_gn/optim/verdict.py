@@ -14,7 +14,7 @@ from torch_gn.fitting.residuals import Linearised
 from torch_gn.fitting.settings import Settings, Status
 from torch_gn.losses.smooth import Square
 from torch_gn.objective.batch import Trial
-from torch_gn.objective.objective import Objective
+from torch_gn.objective.objective import NotFiniteError, Objective
 from torch_gn.objective.problem import Problem
 from torch_gn.record import StepRecord
 from torch_gn.steps import stopping
@@ -99,7 +99,7 @@ class _ClosureResiduals:
                     everything = range(len(other.parameters.tensors))
                     matrix = other.single.model.plain_jacobian.dense(everything, chunk=32)
             except (ValueError, RuntimeError) as error:
-                if not (is_domain_error(error) or "no step was taken" in str(error)):
+                if not (is_domain_error(error) or isinstance(error, NotFiniteError)):
                     raise
                 return unknown
             return (matrix.T * self._roots)[None] if len(matrix) == len(self._roots) else unknown

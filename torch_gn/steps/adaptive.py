@@ -25,9 +25,9 @@ from torch_gn.steps.rounding import FAINT, is_held_back, rounding, untestable
 from torch_gn.stored import Stored
 
 _FALL = 3.0
+_BOLD_FALL = 30.0
 _GOOD_ENOUGH = 0.9  # A straight step that gains this much of the prediction is not bent.
 _LARGEST_BEND = 0.375  # |acceleration| <= 0.75 |velocity|
-_MOST_BENDS = 6
 _FRACTIONS = (1.0, 0.5, 0.25, 0.125)
 
 
@@ -158,7 +158,7 @@ def _follow(
     problem = system.problem
     straight = problem.evaluate(move, outputs=geodesic)
     if problem.loss - straight.loss >= _GOOD_ENOUGH * slope / 2:
-        return straight, 1 / _FALL
+        return straight, 1 / (_BOLD_FALL if system.bold else _FALL)
     bend = None
     if geodesic and straight.loss < math.inf:
         root = system.metric**0.5
@@ -190,7 +190,7 @@ def _bent(system: System, move: Tensor, bend: Tensor, wanted: float) -> Trial:
     """
     problem = system.problem
     size = problem.size
-    rounds = min(_MOST_BENDS, min(problem.rows, size) ** 2 // (100 * size)) if system.direct else 0
+    rounds = min(system.rebends, min(problem.rows, size) ** 2 // (100 * size))
     trial = problem.evaluate(move + bend, outputs=rounds > 0)
     for _ in range(rounds):
         if not wanted < trial.loss < math.inf:

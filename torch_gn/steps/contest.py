@@ -11,7 +11,13 @@ from typing import Any
 
 from torch_gn.objective.objective import Objective
 from torch_gn.objective.problem import SmoothProblem
-from torch_gn.solvers.quadratic.choice import FEW_PARAMETERS, MOMENT, exact_cost, gradient_cost
+from torch_gn.solvers.quadratic.choice import (
+    FEW_PARAMETERS,
+    MOMENT,
+    exact_cost,
+    gradient_cost,
+    structured,
+)
 from torch_gn.stored import Stored
 
 _DEAR = 300.0  # Up to this many passes, an exact step on fixed data pays from the start.
@@ -144,6 +150,8 @@ def open_contest(problem: SmoothProblem, stochastic: bool | None, budget: float)
         return fixed(False)
     if stochastic and not squares:
         return fixed(True)
+    if not stochastic and structured(problem):
+        return fixed(False)
     one_pass = gradient_cost(problem)
     # Most other losses come in mini-batches, where an exact first step is lost time.
     allowed = MOMENT if squares else MOMENT / 5

@@ -15,6 +15,8 @@ MOST_ATTEMPTS = 200
 FIRST_DAMPING = 0.1
 """The first damping, relative to the mean curvature."""
 
+_BOLD_DAMPING = 1e-4
+
 
 @dataclass(frozen=True)
 class Search:
@@ -50,7 +52,8 @@ def levenberg_damping(problem: Objective) -> float:
 def first_damping(system: System) -> float:
     """A start that does not depend on the units of the loss or of the parameters."""
     flat = levenberg_damping(system.problem)  # For a loss that has no curvature yet
-    return clamp_damping(FIRST_DAMPING * system.mean_curvature() or flat, system)
+    share = _BOLD_DAMPING if system.bold else FIRST_DAMPING
+    return clamp_damping(share * system.mean_curvature() or flat, system)
 
 
 def starting_damping(system: System, scale: float | None) -> float:

@@ -78,7 +78,7 @@ class ConjugateGradients(System):
     """Keeps only vectors. Each iteration costs one ``J v`` and one ``J^T u`` on every batch."""
 
     name = "cg"
-    direct = False
+    direct, rebends = False, 0
     jacobian = "matrix-free"
 
     def __init__(self, problem: SmoothProblem, settings: Settings) -> None:

@@ -9,17 +9,23 @@ from torch import Tensor
 
 from torch_gn.autograd.cost import pass_cost
 from torch_gn.jacobian.plan import Price
+from torch_gn.jacobian.sparse import may_be_sparse
+from torch_gn.jacobian.stages import couplings
 from torch_gn.linalg import widest
 from torch_gn.objective.problem import Problem, SmoothProblem
 from torch_gn.solvers.quadratic.cg import ConjugateGradients
 from torch_gn.solvers.quadratic.direct import Dual, Primal
 from torch_gn.solvers.quadratic.kronecker.inverse import KroneckerFactors
+from torch_gn.solvers.quadratic.riccati import Riccati
+from torch_gn.solvers.quadratic.sparse import MANY_UNKNOWNS, Sparse
 from torch_gn.solvers.quadratic.system import CG_ITERATIONS, CG_TOLERANCE, Settings, System
 from torch_gn.stored import Stored
 
 DEFAULT_BUDGET = 2**31
 
-SOLVERS: dict[str, type[System]] = {cls.name: cls for cls in (Primal, Dual, ConjugateGradients)}
+SOLVERS: dict[str, type[System]] = {
+    cls.name: cls for cls in (Primal, Dual, ConjugateGradients, Riccati, Sparse)
+}
 
 FEW_PARAMETERS = 100
 """Up to here, a problem is not worth pricing."""
@@ -86,6 +92,33 @@ def cheapest_direct(costs: dict[str, Estimate], budget: float) -> str | None:
     """The faster of the direct solvers that fit."""
     fitting = [name for name, cost in costs.items() if cost.memory <= budget]
     return min(fitting, key=lambda name: costs[name].algebra, default=None)
+
+
+def structured(problem: SmoothProblem, sparse: bool = True) -> str | None:
+    """The solver for a problem's structure, if it has one. Others pay for a walk of the graph."""
+    if problem.single is None:
+        return None
+    if couplings(graph := problem.single.model.graph):
+        return "riccati" if problem.stagewise is not None else None
+    large = problem.size > MANY_UNKNOWNS and 2 * problem.rows >= problem.size
+    return "sparse" if sparse and large and may_be_sparse(graph) and problem.sparse else None
+
+
+def _choose_structured(problem: SmoothProblem, solver: str, sparse: bool) -> str:
+    """The solver that the options and the structure settle, or else ``"auto"``."""
+    if solver in ("riccati", "sparse") and (problem.single is None or problem.ranks.size > 1):
+        raise ValueError(f'solver="{solver}" takes one batch in one process. Choose "auto".')
+    if solver == "sparse" and problem.sparse is None:
+        raise ValueError(
+            'solver="sparse" found no sparse pattern: some residuals depend on more than about a '
+            'hundred parameters. Choose solver="auto".'
+        )
+    if solver == "riccati" and problem.single and not couplings(problem.single.model.graph):
+        raise ValueError(
+            'solver="riccati" needs a loss on the states of torch_gn.rollout. Simulate with that, '
+            'or choose solver="auto".'
+        )
+    return structured(problem, sparse) or "auto" if solver in ("auto", "riccati") else solver
 
 
 def _choose(problem: Problem, solver: str, budget: float, entry_bytes: int) -> str:
@@ -155,10 +188,12 @@ class Solver(Stored):
         """The damped Gauss-Newton system of a problem."""
         dtype = widest(problem.start.device) if self.precise else problem.start.dtype
         settings = Settings(
-            dtype, self.guess, self.tolerance, self.iterations, self.kronecker, self.factors
+            dtype, self.guess, self.tolerance, self.iterations, self.kronecker, self.factors, budget
         )
-        system = SOLVERS[_choose(problem, self.name, budget, dtype.itemsize)](problem, settings)
-        if self.scaled:
+        # The papers' rules keep their very iterates.
+        name = _choose_structured(problem, self.name, sparse=self.kronecker or self.scaled)
+        system = SOLVERS[_choose(problem, name, budget, dtype.itemsize)](problem, settings)
+        if self.scaled or system.bold:
             system.scale_by_diagonal()
         elif self.kronecker and problem.differential:  # The papers' rules damp all alike.
             system.scale_constants()

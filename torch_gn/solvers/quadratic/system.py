@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -28,6 +29,7 @@ class Settings:
         tolerance: The relative residual at which that stops.
         iterations: Its limit for one solve.
         kronecker: Whether Kronecker factors may precondition it, and ``factors`` the last step's.
+        budget: The bytes that it may take.
     """
 
     dtype: torch.dtype
@@ -36,6 +38,7 @@ class Settings:
     iterations: int = CG_ITERATIONS
     kronecker: bool = False
     factors: KroneckerFactors | None = None
+    budget: float = math.inf
 
 
 class System(ABC):
@@ -47,13 +50,17 @@ class System(ABC):
         jacobian: The Jacobian path, for the step record.
         guess: The warm start for the next step, if the solver wants one.
         factors: Likewise, a preconditioner to build on.
+        bold: Whether the damping has Marquardt's scaling, starts low and falls fast.
         iterations: Factorisations or inner iterations so far.
     """
 
     name: ClassVar[str]
     direct: ClassVar[bool] = True
-    """Whether a further solve costs little beside the first."""
+    """Whether it works on the batches' stored Jacobians."""
+    rebends: ClassVar[int] = 6
+    """How many further solves and trials may cost less than a new system."""
     checks = True
+    bold = False
     trace: Tensor | float
     jacobian: str
     guess: Tensor | None

@@ -1,0 +1,179 @@
+import functools
+
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.sparse
+import torch
+import torch.nn.functional as F
+from torch import nn
+
+from benchmarks.sparse_problems import Bundle, PoseGraph, bratu
+from tests.helpers import assert_near, flat, jacobian, linearized, mlp, one_step, run
+from torch_gn import RGGN, least_squares
+from torch_gn.jacobian import sparse
+from torch_gn.solvers.quadratic import normal
+
+
+def graph(nodes=60):
+    ends, goal = torch.randint(nodes, (2, 3 * nodes)), torch.randn(3 * nodes, 2)
+    return [
+        torch.zeros(nodes, 2)
+    ], lambda x: x.sin()[ends[0]] * x[ends[1], :1].cos() - x[ends[1]] - goal
+
+
+def curves(count=40):
+    t, y = torch.linspace(0, 1, 6), torch.rand(count, 6)
+    return [
+        torch.ones(count, 2),
+        torch.ones(1),
+    ], lambda p, k: p[:, :1] * (-k * t).exp() + p[:, 1:] * t - y
+
+
+def stencil():
+    kernel = torch.randn(2, 1, 3, 3)
+    return [torch.randn(1, 1, 12, 12)], lambda u: F.conv2d(u.tanh(), kernel, padding=1) - 1
+
+
+def one_vector():
+    index, goal = torch.randint(50, (200,)), torch.randn(200)
+    return [
+        torch.rand(161)
+    ], lambda x: (x[:150].view(-1, 3)[index] * x[150:160].view(2, 5)[index % 2, :3]).sum(1) - goal
+
+
+CASES = {
+    "graph": graph,
+    "curves": curves,
+    "grid": lambda: ([torch.zeros(13, 13)], bratu),
+    "stencil": stencil,
+    "one vector": one_vector,
+}
+
+
+def case(name):
+    values, residuals = CASES[name]()
+    parameters = [value.requires_grad_() for value in values]
+    return parameters, functools.partial(residuals, *parameters)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("name", CASES)
+def test_the_jacobian_is_the_dense_one(name, dtype, device):
+    torch.set_default_dtype(dtype)
+    parameters, residuals = case(name)
+    expected = jacobian(residuals(), parameters)
+    with linearized(lambda: residuals().square().sum() / 2, parameters) as problem:
+        assert_near(problem.sparse.to_tensor().to_dense(), expected, 1e-12)
+        assert problem.sparse.pattern.columns.shape[1] <= (9 if dtype == torch.float64 else 11)
+
+
+@pytest.mark.parametrize("way", ["chosen", "Factored", "Iterative"])
+@pytest.mark.parametrize("name", CASES)
+def test_every_way_gives_the_dense_step(name, way, monkeypatch):
+    monkeypatch.setattr(normal, "_CG", (1e-13, 2000))
+    if way != "chosen":
+        monkeypatch.setattr(normal, "_independent_blocks", lambda _: None)
+        monkeypatch.setattr(normal, "has_factorisation", lambda _: way == "Factored")
+    moves = []
+    for solver in ("sparse", "primal"):
+        torch.manual_seed(0)
+        parameters, residuals = case(name)
+        closure = lambda r=residuals: F.huber_loss(r(), 0 * r().detach())  # noqa: E731
+        moves.append(one_step(closure, parameters, solver=solver, weight_decay=1e-3)[0])
+    assert_near(*moves, 1e-8)
+
+
+def test_independent_blocks_are_eliminated():
+    parameters, residuals = case("curves")
+    with linearized(lambda: residuals().square().sum(), parameters) as problem:
+        blocks = normal._independent_blocks(problem.sparse.pattern)
+    assert (blocks.own.shape, blocks.rest.tolist()) == ((40, 2), [80])
+
+
+def test_a_changed_pattern_is_noticed():
+    x, index = torch.randn(150, requires_grad=True), torch.randperm(150)
+    optimizer = RGGN([x], solver="sparse", step_control="paper")
+
+    def closure(x):
+        return (x * x[index].cos() - 1).square().sum()
+
+    for _ in range(3):
+        twin, before = x.detach().clone().requires_grad_(), flat([x])
+        optimizer.step(functools.partial(closure, x))
+        residuals = twin * twin[index].cos() - 1
+        rows, damping = jacobian(residuals, [twin]), optimizer.last_step.damping
+        matrix = 2 * rows.T @ rows + damping * torch.eye(150)
+        assert_near(matrix @ (before - flat([x])), 2 * rows.T @ residuals)
+        index = index.roll(1)
+
+
+def test_auto_solves_a_grid_that_no_dense_matrix_would_hold():
+    u = torch.zeros(50, 50, requires_grad=True)
+    optimizer = RGGN([u], memory_budget=2**24)
+    losses = run(optimizer, lambda: bratu(u).square().sum(), 10)
+    assert min(losses) < 1e-25
+
+
+def test_dense_problems_are_not_searched_and_are_refused_if_forced(monkeypatch):
+    model, x = mlp(4, 30, 30, 1), torch.randn(800, 4)
+    with pytest.raises(ValueError, match="no sparse pattern"):
+        RGGN(model.parameters(), solver="sparse").step(lambda: model(x).square().mean())
+    monkeypatch.setattr(sparse, "find_pattern", None)
+    table, index = nn.Embedding(500, 8), torch.randint(500, (32,))
+    RGGN(model.parameters()).step(lambda: model(x).square().mean())
+    RGGN(table.parameters()).step(lambda: (table(index).sum(1) - 1).square().mean())
+
+
+def test_the_manhattan_pose_graph(data):
+    problem = PoseGraph.read()
+    optimizer = RGGN([poses := problem.start.clone().requires_grad_()])
+    losses = run(optimizer, lambda: problem.residuals(poses).square().sum() / 2, 15)
+    assert losses[-1] == pytest.approx(68.9565, rel=1e-5)
+
+
+def test_the_ladybug_bundle_is_solved_through_its_points(data):
+    problem = Bundle.read()
+    parameters = [problem.cameras.clone().requires_grad_(), problem.points.clone().requires_grad_()]
+    with linearized(lambda: problem.residuals(*parameters).square().sum(), parameters) as found:
+        assert normal._independent_blocks(found.sparse.pattern).own.shape == (7776, 3)
+
+
+def broyden(x):
+    pad = F.pad if torch.is_tensor(x) else np.pad
+    return (3 - x) * x + 1 - pad(x, (1, 0))[:-1] - 2 * pad(x, (0, 1))[1:]
+
+
+def band(size):
+    return scipy.sparse.diags([1.0, 1, 1], [-1, 0, 1], shape=(size, size))
+
+
+@pytest.mark.parametrize("way", ["found", "given", "differences", "own"])
+@pytest.mark.parametrize("options", [{}, {"bounds": (-1.2, 0), "loss": "soft_l1"}])
+def test_least_squares_agrees_with_scipy(way, options):
+    start, function = (
+        -np.ones(600),
+        (lambda x: broyden(np.asarray(x))) if way == "differences" else broyden,
+    )
+
+    def derivative(x):
+        return scipy.sparse.diags(
+            [-1.0, 3 - 2 * np.array(x.tolist()), -2], [-1, 0, 1], shape=(600, 600)
+        )
+
+    own = {"found": {}, "own": {"jac": derivative}}.get(way, {"jac_sparsity": band(600)})
+    fit = least_squares(function, start, memory_budget=2**20, **own, **options)
+    expected = scipy.optimize.least_squares(broyden, start, derivative, **options)
+    assert fit.success
+    assert fit.cost <= expected.cost * (1 + 1e-6) + 1e-20
+    assert_near(fit.jac, derivative(fit.x).toarray(), 1e-8)
+
+
+def test_a_large_fit_has_a_sparse_result_and_a_dense_one_is_refused():
+    fit = least_squares(broyden, -torch.ones(20_000))
+    assert (fit.success, fit.jac.is_sparse, fit.cost < 1e-20) == (True, True, True)
+    assert "not computed" in fit.message
+    with pytest.raises(ValueError, match="no sparse pattern"):
+        least_squares(lambda x: x.cumsum(0) - 1, torch.zeros(100_000))
+    with pytest.raises(ValueError, match="leaves out entries"):
+        least_squares(broyden, -torch.ones(30), jac_sparsity=np.eye(30))

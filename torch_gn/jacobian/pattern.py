@@ -1,0 +1,179 @@
+"""Finds which entries of a Jacobian are not zero, from its products with a few vectors.
+
+The columns are dealt into buckets by their number modulo a prime. One product takes a bucket's
+columns with random weights, and another with those weights times each column's number. Where a row
+meets a single column of the bucket, the ratio names it. Known entries are subtracted, and the next
+prime separates others. The cost follows the entries in a row, not the number of columns.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_gn.linalg import random_weights
+
+Products = Callable[[Tensor], Tensor]
+"""``J v`` for each row ``v`` of a matrix."""
+
+_MODULI = (1, 2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41, 43, 47)
+_SAMPLE = 61
+_RECORD = 16  # A last dimension up to this is taken for the fields of a record.
+WIDEST_ROW = 96
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """Where a Jacobian may have entries.
+
+    Attributes:
+        columns: Those of each row in rising order, ``(rows, widest)``. ``size`` is padding.
+        plans: What solvers have worked out for this pattern.
+    """
+
+    columns: Tensor
+    size: int
+    plans: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, rows: Tensor, columns: Tensor, shape: tuple[int, int]) -> Pattern:
+        """From the places of the entries, in any order and with repeats."""
+        keys = (rows * shape[1] + columns).unique()
+        rows, columns = keys // shape[1], keys % shape[1]
+        counts = torch.bincount(rows, minlength=shape[0])
+        slots = torch.arange(len(rows), device=rows.device) - (counts.cumsum(0) - counts)[rows]
+        padded = rows.new_full((shape[0], max(int(counts.max()), 1)), shape[1])
+        return cls(padded.index_put_((rows, slots), columns), shape[1])
+
+    def entries(self) -> tuple[Tensor, Tensor]:
+        """The rows and the columns of all entries."""
+        rows, slots = (self.columns < self.size).nonzero().unbind(1)
+        return rows, self.columns[rows, slots]
+
+    def joined(self, other: Pattern) -> Pattern:
+        """The entries of both."""
+        rows, columns = map(torch.cat, zip(self.entries(), other.entries(), strict=True))
+        return Pattern.of(rows, columns, (len(self.columns), self.size))
+
+    @functools.cached_property
+    def colours(self) -> Tensor:
+        """A number for each column. No two alike share a row (Curtis, Powell and Reid)."""
+        rows, columns = self.entries()
+        members = rows[columns.argsort(stable=True)].tolist()
+        taken, colours, at = [0] * len(self.columns), [], 0  # Each row's colours, as bits
+        for count in torch.bincount(columns, minlength=self.size).tolist():
+            own, at = members[at : at + count], at + count
+            used = functools.reduce(operator.or_, map(taken.__getitem__, own), 0)
+            free = ~used & (used + 1)
+            for row in own:
+                taken[row] |= free
+            colours.append(free.bit_length() - 1)
+        return self.columns.new_tensor(colours)
+
+    def seeds(self, like: Tensor) -> Tensor:
+        """One vector for each colour, with ones in its columns."""
+        numbers = torch.arange(int(self.colours.max()) + 1, device=like.device)
+        return (self.colours == numbers[:, None]).to(like.dtype)
+
+    def values(self, images: Tensor) -> Tensor:
+        """The entries, laid out as ``columns``, from the products with `seeds`."""
+        colours = torch.nn.functional.pad(self.colours, (0, 1))[self.columns]
+        return images.T.gather(1, colours).masked_fill_(self.columns == self.size, 0)
+
+
+def _width(shape: torch.Size) -> int:
+    return shape[-1] if shape and 0 < shape[-1] <= _RECORD else 1
+
+
+def fields(shapes: Sequence[torch.Size], device: torch.device) -> Tensor:
+    """A label for each parameter entry. Those of one label seldom share a row."""
+    labels: dict[tuple[int, int, int], int] = {}
+    parts, total = [], sum(shape.numel() for shape in shapes)
+    for index, shape in enumerate(shapes):
+        width = _width(shape)
+        owner = index if len(shapes) <= 8 or 16 * shape.numel() > total else -1
+        own = [labels.setdefault((owner, width, i), len(labels)) for i in range(width)]
+        parts.append(torch.tensor(own, device=device).repeat(shape.numel() // width))
+    return torch.cat(parts)
+
+
+def records(shapes: Sequence[torch.Size], device: torch.device) -> Tensor:
+    """A number for each parameter entry, which the fields of one record share."""
+    widths = [(_width(shape), shape.numel()) for shape in shapes]
+    firsts = [torch.arange(size, device=device) % width == 0 for width, size in widths]
+    return torch.cat(firsts).cumsum(0) - 1
+
+
+class _Search:
+    def __init__(self, products: Products, labels: Tensor, like: Tensor, eps: float) -> None:
+        self._products, self._labels, self._floor = products, labels, eps**0.55
+        self._order, sizes = labels.argsort(stable=True), torch.bincount(labels)
+        self._starts = sizes.cumsum(0) - sizes
+        self._numbers = self._order.argsort() - self._starts[labels]
+        self._base, self._slack = (2**24, 1e-5) if eps < 1e-10 else (64, 0.02)
+        digits = max(math.ceil(math.log(int(sizes.max()) + 1, self._base)), 1)
+        weights = random_weights(len(labels), like)
+        codes = [self._numbers // self._base**i % self._base for i in range(digits)]
+        # Coarse numbers can look like a column by chance, which one more product exposes.
+        check = [] if eps < 1e-10 else [random_weights(len(labels), like, seed=1)]
+        self._codes = torch.stack([weights, *(weights * code for code in codes), *check])
+        self._digits, self.open = digits, torch.arange(len(sizes), device=labels.device)
+        self.found = (labels[:0], labels[:0], like.new_zeros(0))
+        self._scale: Tensor | None = None
+
+    def round(self, modulus: int) -> int:
+        """Probe the labels that still hide entries. Returns the number of cells that still do."""
+        labels, device = self._labels, self._labels.device
+        slots = labels.new_full((len(self._starts),), -1)
+        slots[self.open] = torch.arange(len(self.open), device=device)
+        buckets = slots[labels] * modulus + self._numbers % modulus
+        members = buckets == torch.arange(len(self.open) * modulus, device=device)[:, None]
+        cells = torch.stack([self._products(code * members) for code in self._codes], -1)
+        sizes = cells[..., 0].abs().view(len(self.open), modulus, -1).amax(1)
+        if self._scale is None:
+            self._scale = sizes.new_zeros(sizes.shape[1])
+        self._scale = self._scale.maximum(sizes.amax(0))
+        rows, columns, values = (part[buckets[self.found[1]] >= 0] for part in self.found)
+        cells.index_put_((buckets[columns], rows), -(values * self._codes[:, columns]).T, True)
+        bucket, rows = (cells[..., 0].abs() > self._floor * self._scale).nonzero().unbind(1)
+        cells, label = cells[bucket, rows], self.open[bucket // modulus]
+        ratios = cells[:, 1 : 1 + self._digits] / cells[:, :1]
+        powers = self._base ** torch.arange(self._digits, device=device)
+        numbers = (ratios.round().clamp(0, self._base).long() * powers).sum(1)
+        columns = self._order[(self._starts[label] + numbers).clamp_max(len(labels) - 1)]
+        values = cells[:, 0] / self._codes[0, columns]
+        misfit = (cells - values[:, None] * self._codes[:, columns].T).abs().amax(1)
+        single = (buckets[columns] == bucket) & (misfit <= self._slack * cells[:, 0].abs())
+        news = zip(self.found, (rows, columns, values), strict=True)
+        rows, columns, values = (torch.cat([known, new[single]]) for known, new in news)
+        self.found, self.open = (rows, columns, values), label[~single].unique()
+        return len(single) - int(single.sum())
+
+
+def find_pattern(products: Products, labels: Tensor, like: Tensor, eps: float) -> Pattern | None:
+    """The entries that the search could name, or None if the rows are not sparse."""
+    size = len(labels)
+    picked = torch.arange(size, device=labels.device) % _SAMPLE == labels.new_tensor(
+        [[7], [29], [50]]
+    )
+    images = products(picked * random_weights(size, like))
+    share = float((images != 0).to(like.dtype).mean(1).min()) if size > 2 * _SAMPLE else 0.0
+    if share > 0.7:
+        return None
+    search, history = _Search(products, labels, like, eps), [math.inf] * 4
+    crowding = -_SAMPLE * math.log1p(-share) / len(search.open)  # A label's entries in a row
+    for modulus in (m for m in _MODULI if m > crowding / 1.5):
+        history.append(search.round(modulus))
+        if not history[-1] or (modulus > 11 and history[-1] >= history[-4]):
+            break
+    rows, columns, _ = search.found
+    if not len(rows) or int(torch.bincount(rows).max()) > 2 * WIDEST_ROW:
+        return None
+    return Pattern.of(rows, columns, (images.shape[1], size))

@@ -1,0 +1,133 @@
+"""A Jacobian with few entries in each row, and the upkeep of its pattern."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torch_gn.autograd import operations
+from torch_gn.autograd.graph import SELECTIONS, Graph, Node, kind, map_rows
+from torch_gn.jacobian.pattern import Pattern, Products, fields, find_pattern
+from torch_gn.jacobian.products import MatrixFree
+from torch_gn.linalg import random_weights
+
+_FEW_WEIGHTS = 64
+_VECTORISED_ROWS = 2**18
+
+Nearby = Callable[[], contextlib.AbstractContextManager[MatrixFree]]
+"""Gives the Jacobian at a perturbed point, where no entry is zero by chance."""
+
+
+@dataclass(frozen=True)
+class SparseJacobian:
+    """``values`` are laid out as the pattern's columns."""
+
+    pattern: Pattern
+    values: Tensor
+
+    def _parts(self, vector: Tensor) -> Tensor:
+        return self.values * F.pad(vector, (0, 1))[self.pattern.columns]
+
+    def jvp(self, vector: Tensor) -> Tensor:
+        return self._parts(vector).sum(1)
+
+    def _by_column(self, values: Tensor) -> Tensor:
+        total = values.new_zeros(self.pattern.size + 1)
+        return total.index_add_(0, self.pattern.columns.flatten(), values.flatten())[:-1]
+
+    def vjp(self, weights: Tensor) -> Tensor:
+        return self._by_column(self.values * weights[:, None])
+
+    def column_squares(self) -> Tensor:
+        """The diagonal of ``J^T J``."""
+        return self._by_column(self.values.square())
+
+    def scaled(self, rows: Tensor, columns: Tensor) -> SparseJacobian:
+        """With a factor on each row and on each column."""
+        return SparseJacobian(self.pattern, self._parts(columns) * rows[:, None])
+
+    def to_tensor(self) -> Tensor:
+        """In PyTorch's coordinate format."""
+        places, shape = torch.stack(self.pattern.entries()), (len(self.values), self.pattern.size)
+        values = self.values[self.pattern.columns < self.pattern.size]
+        return torch.sparse_coo_tensor(
+            places, values, shape, is_coalesced=True, check_invariants=False
+        )
+
+
+def may_be_sparse(graph: Graph) -> bool:
+    """From the graph alone: whether hardly any parameter is a layer's weight."""
+    origins: dict[Node, Node | None] = {}  # The parameter that a node is a whole view of
+    weights = set()
+    for node in graph.order:
+        children = [origins.get(child) for child in graph.children[node]]
+        if node in graph.leaves:
+            origins[node] = node
+        elif kind(node) in SELECTIONS - {"Select", "Slice", "Unbind", "Split", "SplitWithSizes"}:
+            origins[node] = children[0] if len(children) == 1 else None
+        elif kind(node) == "Convolution":
+            weights.add(origins.get(node.next_functions[1][0]))
+        elif kind(node) in operations.CONTRACTIONS - {"Bmm"}:
+            weights.update(children)
+    return sum(leaf.variable.numel() for leaf in weights if leaf is not None) <= _FEW_WEIGHTS
+
+
+def products_of(jacobian: MatrixFree) -> Products:
+    """Many products, as many at once as stay in the cache."""
+
+    def products(vectors: Tensor) -> Tensor:
+        jacobian.has_exact_jvp()  # Settles how to multiply, which vmap must not see.
+        chunks = vectors.split(max(_VECTORISED_ROWS // jacobian.rows, 1))
+        return torch.cat([map_rows(jacobian.jvp, chunk) for chunk in chunks])
+
+    return products
+
+
+def filled(pattern: Pattern, products: Products, like: Tensor, eps: float) -> SparseJacobian | None:
+    """The Jacobian, or None if a random product shows entries outside the pattern."""
+    probe = random_weights(pattern.size, like, seed=3)
+    images = products(torch.cat([pattern.seeds(like), probe[None]]))
+    jacobian = SparseJacobian(pattern, pattern.values(images[:-1]))
+    sizes = jacobian.values.abs().sum(1)
+    allowed = eps**0.4 * (sizes + eps**0.4 * sizes.mean())
+    return jacobian if ((jacobian.jvp(probe) - images[-1]).abs() <= allowed).all() else None
+
+
+def sparse_jacobian(
+    jacobian: MatrixFree, known: Pattern | None, nearby: Nearby, eps: float
+) -> SparseJacobian | None:
+    """The Jacobian on a known pattern if that still holds, or else on one that is found now."""
+    parameters, products = jacobian.parameters, products_of(jacobian)
+    like = parameters.zeros()
+    if known is not None and (len(known.columns), known.size) != (jacobian.rows, parameters.size):
+        known = None
+    if known is not None and (found := filled(known, products, like, eps)):
+        return found
+    labels = fields([p.shape for p in parameters.tensors], like.device)
+    with nearby() as other:
+        pattern = (
+            find_pattern(products_of(other), labels, like, eps)
+            if other.rows == jacobian.rows
+            else None
+        )
+    if pattern is None:
+        return None
+    if known is not None:
+        # Branches that come and go settle on their union. Other data get a pattern of their own.
+        both = pattern.joined(known)
+        pattern = both if len(both.entries()[0]) < 1.3 * len(pattern.entries()[0]) else pattern
+    if found := filled(pattern, products, like, eps):
+        return found
+    here = find_pattern(products, labels, like, eps)
+    return None if here is None else filled(pattern.joined(here), products, like, eps)
+
+
+def perturbation(point: Tensor) -> Tensor:
+    """A small move of every entry."""
+    sizes = point.abs() + (0.01 * point.abs().mean()).clamp_min(1e-2 * ~point.any())
+    return 1e-2 * sizes * (random_weights(len(point), point, seed=4) - 1.5)

@@ -1,0 +1,257 @@
+"""Three ways to solve ``(J^T J + diag(shift)) v = target`` for a sparse ``J``."""
+
+from __future__ import annotations
+
+import importlib.util
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torch_gn.jacobian.pattern import Pattern
+from torch_gn.jacobian.sparse import SparseJacobian
+from torch_gn.linalg import add_gram, cholesky, cholesky_solve
+from torch_gn.solvers.quadratic.cg import conjugate_gradients
+
+Solve = Callable[[Tensor], Tensor]
+
+_LARGEST_BLOCK = 32
+_LINKS = 6
+_SCHUR_WORK = 3e10
+_PAIRS = 2**22
+_CG = (1e-4, 2000)
+
+
+class Normal(Protocol):
+    """One Jacobian's normal equations."""
+
+    def factor(self, shift: Tensor) -> Solve | None:
+        """The solver for a shift, or None if rounding makes the matrix indefinite."""
+
+
+@dataclass(frozen=True)
+class _Blocks:
+    """Small sets of columns, of which no two share a row.
+
+    Attributes:
+        own: Their columns, ``(blocks, width)``, and ``rest`` the others.
+        owner: Each row's block, or their number for none.
+        inside: For each entry, its place in that block, or ``width`` for none.
+        outside: Each row's other entries, and ``places`` theirs in ``rest``.
+    """
+
+    own: Tensor
+    rest: Tensor
+    owner: Tensor
+    inside: Tensor
+    outside: Tensor
+    places: Tensor
+
+
+def _components(pattern: Pattern, shared: Tensor) -> Tensor | None:
+    """The first column that each is linked to without the shared ones. None if links reach far."""
+    size, columns = pattern.size, pattern.columns
+    columns = columns.masked_fill(F.pad(shared, (0, 1))[columns], size)
+    labels = torch.arange(size + 1, device=columns.device)
+    for _ in range(_LINKS):
+        lowest = labels[columns].amin(1, keepdim=True).expand_as(columns)
+        before, labels = (
+            labels,
+            labels.scatter_reduce(0, columns.flatten(), lowest.flatten(), "amin"),
+        )
+        labels[size] = size
+        if torch.equal(before, labels):
+            return labels[:-1]
+    return None
+
+
+def _independent_blocks(pattern: Pattern) -> _Blocks | None:
+    """Set the columns with the most entries aside, at each clear gap, until the rest split."""
+    degrees = torch.bincount(pattern.entries()[1], minlength=pattern.size)
+    levels = degrees.unique()
+    for level in [*levels[:-1][levels[1:] >= 2 * levels[:-1]].tolist(), int(levels[-1])][::-1][:4]:
+        shared = degrees > level
+        if (
+            2 * int(shared.sum()) <= pattern.size
+            and (labels := _components(pattern, shared)) is not None
+        ):
+            block = labels[~shared].unique(return_inverse=True)[1]
+            if int(torch.bincount(block).max()) <= _LARGEST_BLOCK:
+                return _arranged(pattern, shared, block)
+    return None
+
+
+def _places_within(blocks: Tensor) -> tuple[Tensor, int, int]:
+    """Each member's place in its block, the number of blocks, and their largest width."""
+    widths = torch.bincount(blocks)
+    places = blocks.argsort(stable=True).argsort() - (widths.cumsum(0) - widths)[blocks]
+    return places, len(widths), int(widths.max())
+
+
+def _arranged(pattern: Pattern, shared: Tensor, block: Tensor) -> _Blocks:
+    (slot, count, width), size = _places_within(block), pattern.size
+    members, rest = (~shared).nonzero()[:, 0], shared.nonzero()[:, 0]
+
+    def by_entry(columns: Tensor, values: Tensor, padding: int) -> Tensor:
+        return values.new_full((size + 1,), padding).index_put_((columns,), values)[pattern.columns]
+
+    places = by_entry(rest, torch.arange(len(rest), device=rest.device), len(rest))
+    outside = places.argsort(dim=1, stable=True)[:, : int((places < len(rest)).sum(1).max())]
+    own = block.new_full((count, width), size).index_put_((block, slot), members)
+    owner, inside = by_entry(members, block, count).amin(1), by_entry(members, slot, width)
+    return _Blocks(own, rest, owner, inside, outside, places.gather(1, outside))
+
+
+def _add_pairs(total: Tensor, keys: tuple[Tensor, Tensor], values: tuple[Tensor, Tensor]) -> None:
+    """For each row of ``J``, add the outer product of two sets of its entries into a matrix."""
+    step = max(_PAIRS // max(keys[0].shape[1] * keys[1].shape[1], 1), 1)
+    for a, b, x, y in zip(*(part.split(step) for part in (*keys, *values)), strict=True):
+        places = a[:, :, None] * total.shape[1] + b[:, None]
+        total.view(-1).index_add_(0, places.flatten(), (x[:, :, None] * y[:, None]).flatten())
+
+
+class Schur:
+    """Eliminates independent blocks in one batch, and factors what they leave densely."""
+
+    def __init__(self, jacobian: SparseJacobian, blocks: _Blocks) -> None:
+        self._blocks, (count, width), rest = blocks, blocks.own.shape, len(blocks.rest)
+        values = jacobian.values
+        inside = values.new_zeros(len(values), width + 1).scatter_(1, blocks.inside, values)[:, :-1]
+        outside = values.gather(1, blocks.outside)
+        slots = torch.arange(width, device=inside.device).expand_as(inside)
+        rows = blocks.owner[:, None] * width + slots
+        own, across = (inside.new_zeros((count + 1) * width, side) for side in (width, rest + 1))
+        corner = inside.new_zeros(rest + 1, rest + 1)
+        _add_pairs(own, (rows, slots), (inside, inside))
+        _add_pairs(across, (rows, blocks.places), (inside, outside))
+        _add_pairs(corner, (blocks.places, blocks.places), (outside, outside))
+        self._own, self._corner = own.view(-1, width, width)[:-1], corner[:-1, :-1]
+        self._across = across.view(-1, width, rest + 1)[:-1, :, :-1]
+
+    def factor(self, shift: Tensor) -> Solve | None:
+        own, rest = self._blocks.own, self._blocks.rest
+        roots, failed = torch.linalg.cholesky_ex(
+            self._own + F.pad(shift, (0, 1), value=1)[own].diag_embed()
+        )
+        identity = torch.eye(own.shape[1], dtype=roots.dtype, device=roots.device)
+        inverses = torch.linalg.solve_triangular(roots, identity, upper=False)
+        across = (inverses @ self._across).flatten(0, 1)
+        removed = torch.zeros_like(self._corner)
+        add_gram(removed, across.T)
+        factor = cholesky(self._corner - removed, shift[rest])
+        if factor is None or failed.any():
+            return None
+
+        def solve(target: Tensor) -> Tensor:
+            target = F.pad(target, (0, 1))  # For the padding of narrow blocks
+            half, solution = (inverses @ target[own, None]).flatten(), torch.empty_like(target)
+            solution[rest] = shared = cholesky_solve(factor, target[rest] - half @ across)
+            solution[own] = (inverses.mT @ (half - across @ shared).view(*own.shape, 1))[..., 0]
+            return solution[:-1]
+
+        return solve
+
+
+def _in_scipy(pattern: Pattern, values: Tensor) -> Any:
+    import scipy.sparse
+
+    kept = pattern.columns < pattern.size
+    parts = (values[kept], pattern.columns[kept], F.pad(kept.sum(1).cumsum(0), (1, 0)))
+    arrays = tuple(part.numpy() for part in parts)
+    return scipy.sparse.csr_matrix(arrays, shape=(len(values), pattern.size))
+
+
+def _fill_bytes(pattern: Pattern) -> float:
+    """Roughly a sparse factor's size. A level of a breadth-first search separates the graph."""
+    from scipy.sparse.csgraph import breadth_first_order
+
+    matrix = _in_scipy(pattern, torch.ones_like(pattern.columns, dtype=torch.float32))
+    counts = torch.from_numpy(matrix.getnnz(0))
+    matrix = matrix[:, (counts <= 20 * counts.float().mean()).numpy()]  # Shared columns go last.
+    graph = (matrix.T @ matrix).tocsr()
+    order, parents = breadth_first_order(graph, int(graph.getnnz(1).argmax()))
+    places = torch.zeros(graph.shape[0], dtype=torch.long, device="cpu")
+    places[order.copy()] = torch.arange(len(order), device="cpu")
+    front = (
+        int((places[order[1:].copy()] - places[parents[order[1:]]]).max()) if len(order) > 1 else 0
+    )
+    return float(24 * (2 * front**2 + 4 * graph.nnz))
+
+
+class Factored:
+    """SciPy's SuperLU, with a symmetric ordering and no pivoting."""
+
+    def __init__(self, jacobian: SparseJacobian) -> None:
+        matrix = _in_scipy(jacobian.pattern, jacobian.values)
+        self._gram = (matrix.T @ matrix).tocsc()
+
+    def factor(self, shift: Tensor) -> Solve | None:
+        import scipy.sparse.linalg
+
+        matrix = (self._gram + scipy.sparse.diags(shift.numpy())).tocsc()
+        try:
+            factors = scipy.sparse.linalg.splu(
+                matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}
+            )
+        except RuntimeError:  # It is singular.
+            return None
+        return lambda target: torch.from_numpy(factors.solve(target.numpy()))
+
+
+class Iterative:
+    """Conjugate gradients, preconditioned by the blocks on the diagonal."""
+
+    def __init__(self, jacobian: SparseJacobian, blocks: Tensor) -> None:
+        self._jacobian, columns = jacobian, jacobian.pattern.columns
+        self._blocks, (self._slots, count, width) = blocks, _places_within(blocks)
+        owners, slots = (F.pad(part, (0, 1))[columns] for part in (blocks, self._slots))
+        self._diagonal = jacobian.values.new_zeros(count * width, width)
+        for slot in range(columns.shape[1]):
+            mates = jacobian.values * (owners == owners[:, slot, None])
+            rows = (owners * width + slots)[:, slot, None]
+            _add_pairs(self._diagonal, (rows, slots), (jacobian.values[:, slot, None], mates))
+
+    def factor(self, shift: Tensor) -> Solve | None:
+        jacobian, places = self._jacobian, (self._blocks, self._slots)
+        blocks = self._diagonal.unflatten(0, (-1, self._diagonal.shape[1]))
+        padded = blocks.new_ones(blocks.shape[:2]).index_put_(places, shift)
+        roots, failed = torch.linalg.cholesky_ex(blocks + padded.diag_embed())
+        if failed.any():
+            return None
+        inverses = torch.cholesky_inverse(roots)
+
+        def precondition(vector: Tensor) -> Tensor:
+            spread = torch.zeros_like(padded).index_put_(places, vector)
+            return (inverses * spread[:, None]).sum(-1)[places]
+
+        def multiply(vector: Tensor) -> Tensor:
+            return jacobian.vjp(jacobian.jvp(vector)) + shift * vector
+
+        return lambda target: conjugate_gradients(multiply, target, precondition, None, *_CG)[0]
+
+
+def has_factorisation(device: torch.device) -> bool:
+    """Whether SciPy is installed, and the data are where it can reach them."""
+    return device.type == "cpu" and importlib.util.find_spec("scipy") is not None
+
+
+def _plan(pattern: Pattern, records: Tensor, budget: float) -> Callable[[SparseJacobian], Normal]:
+    if (blocks := _independent_blocks(pattern)) is not None:
+        own, rest = blocks.own.numel(), len(blocks.rest)
+        if own * rest**2 + rest**3 <= _SCHUR_WORK and 24 * (own + rest) * rest <= budget:
+            return lambda jacobian: Schur(jacobian, blocks)
+    if has_factorisation(records.device) and _fill_bytes(pattern) <= budget:
+        return Factored
+    return lambda jacobian: Iterative(jacobian, records)
+
+
+def normal_equations(jacobian: SparseJacobian, records: Tensor, budget: float) -> Normal:
+    """The best way that fits. ``records`` numbers the groups of columns that belong together."""
+    plans = jacobian.pattern.plans
+    if "normal" not in plans:
+        plans["normal"] = _plan(jacobian.pattern, records, budget)
+    normal: Normal = plans["normal"](jacobian)
+    return normal

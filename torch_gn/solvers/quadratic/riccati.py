@@ -1,0 +1,96 @@
+"""An exact solve in time linear in a rollout's horizon (Roulet et al., appendix A).
+
+The Riccati recursion runs as a scan (Särkkä and García-Fernández: Temporal Parallelization of
+Dynamic Programming and Linear Quadratic Control), so that few operations cover all times.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torch_gn.jacobian.scans import Maps, backward_scan, backward_sum, earlier, forward_sum, later
+from torch_gn.objective.batch import Trial
+from torch_gn.objective.problem import SmoothProblem
+from torch_gn.solvers.quadratic.system import Settings, System
+
+
+def _relieved(c: Tensor, p: Tensor, right: Tensor) -> Tensor:
+    """``(I + c p)^-1 right``."""
+    matrix = c @ p
+    matrix.diagonal(dim1=-2, dim2=-1).add_(1)
+    solution: Tensor = torch.linalg.solve_ex(matrix, right)[0]
+    return solution
+
+
+def _cost_to_go(stretch: Maps, p: Tensor) -> Tensor:
+    """A stretch of time ``(a, c, j)`` maps the cost at its end to that at its start."""
+    a, c, j = stretch
+    result = j + a.mT @ p @ _relieved(c, p, a)
+    return (result + result.mT) / 2
+
+
+def _joined(first: Maps, second: Maps) -> Maps:
+    (a, c, j), (a2, c2, j2) = first, second
+    moved, spread = _relieved(c, j2, torch.cat([a, c], -1)).chunk(2, -1)
+    return a2 @ moved, a2 @ spread @ a2.mT + c2, j + a.mT @ j2 @ moved
+
+
+def _uncontrolled(stretch: Maps, p: Tensor) -> Tensor:
+    return stretch[1] + stretch[0].mT @ p @ stretch[0]
+
+
+class Riccati(System):
+    """Keeps a few small matrices for each step in time."""
+
+    name, jacobian = "riccati", "stagewise"
+    direct, rebends = False, 0
+
+    def __init__(self, problem: SmoothProblem, settings: Settings) -> None:
+        super().__init__(problem, settings)
+        assert problem.stagewise is not None
+        self._model = model = problem.stagewise
+        self._end = torch.zeros_like(model.q[:, :1])
+        free = backward_scan(
+            (model.a, model.q),
+            lambda first, second: (second[0] @ first[0], _uncontrolled(first, second[1])),
+            _uncontrolled,
+            self._end,
+        )
+        diagonal = (model.r + model.b.mT @ later(free) @ model.b).diagonal(dim1=2, dim2=3)
+        self._squares = model.scatter(diagonal, model.loose).clamp_min(0).to(problem.start.dtype)
+        self.trace = self._squares.sum()
+
+    def column_squares(self) -> Tensor:
+        return self._squares
+
+    def factor(self, damping: float) -> bool:
+        self.iterations += 1
+        self.damping, model = damping, self._model
+        shift = torch.zeros_like(model.loose) + self.problem.diagonal + damping * self.metric
+        self._loose = model.loose + shift
+        r, b = model.r + model.gather(shift, padding=1.0).diag_embed(), model.b
+        # Each stage's control is eliminated first, which leaves a map between costs-to-go.
+        root, failed = torch.linalg.cholesky_ex(r)
+        n, reach = torch.cholesky_solve(torch.cat([model.n, b.mT], -1), root).chunk(2, -1)
+        stretches = (model.a - b @ n, b @ reach, model.q - model.n.mT @ n)
+        ahead = b.mT @ later(backward_scan(stretches, _joined, _cost_to_go, self._end))
+        self._root, also = torch.linalg.cholesky_ex(r + ahead @ b)
+        self._gain = torch.cholesky_solve(model.n + ahead @ model.a, self._root)
+        self._closed = model.a - b @ self._gain
+        return not (failed | also).any()
+
+    def _solve(self, gradient: Tensor) -> Tensor:
+        model = self._model
+        slope = model.gather(gradient)[..., None]
+        costate = later(backward_sum(self._closed.mT, -self._gain.mT @ slope))
+        offset = -torch.cholesky_solve(slope + model.b.mT @ costate, self._root)
+        states = earlier(forward_sum(self._closed, model.b @ offset))
+        step = model.scatter((offset - self._gain @ states)[..., 0], -gradient / self._loose)
+        return step.to(gradient.dtype)
+
+    def step(self, centre: Tensor | None = None) -> Tensor:
+        return self._solve(self._pulled(self.problem.gradient, centre))
+
+    def correction(self, trial: Trial) -> Tensor:
+        return self._solve(self._bend(trial))

@@ -1,0 +1,59 @@
+"""The system of a sparse Jacobian."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torch_gn.jacobian.pattern import records
+from torch_gn.jacobian.sparse import SparseJacobian
+from torch_gn.linalg import widest
+from torch_gn.objective.batch import Trial
+from torch_gn.objective.problem import SmoothProblem
+from torch_gn.solvers.quadratic.normal import Solve, normal_equations
+from torch_gn.solvers.quadratic.system import Settings, System
+
+MANY_UNKNOWNS = 500
+"""From here, a problem is worth a search for its pattern."""
+
+
+class Sparse(System):
+    """Solves the normal equations in the widest dtype."""
+
+    name = jacobian = "sparse"
+    direct, rebends = False, 2
+    _solve: Solve | None
+
+    def __init__(self, problem: SmoothProblem, settings: Settings) -> None:
+        super().__init__(problem, settings)
+        assert problem.sparse is not None
+        device, self._narrow = problem.start.device, problem.sparse
+        wide = SparseJacobian(problem.sparse.pattern, problem.sparse.values.to(widest(device)))
+        groups = records([p.shape for p in problem.parameters.tensors], device)
+        self._normal = normal_equations(wide, groups, settings.budget)
+        self._squares, self._solve = wide.column_squares(), None
+        self.trace = self._squares.sum()
+        # Such problems have unknowns in physical units, a fair start, and a dear factorisation.
+        self.bold = settings.kronecker and problem.size > MANY_UNKNOWNS
+
+    def column_squares(self) -> Tensor:
+        return self._squares.to(self.problem.start.dtype)
+
+    def factor(self, damping: float) -> bool:
+        self.iterations += 1
+        self.damping, self._solve = damping, None
+        shift = torch.zeros_like(self._squares) + self.problem.diagonal + damping * self.metric
+        self._solve = self._normal.factor(shift)
+        return self._solve is not None
+
+    def _minimiser(self, gradient: Tensor) -> Tensor:
+        assert self._solve is not None
+        return self._solve(-gradient.to(self._squares.dtype)).to(gradient.dtype)
+
+    def step(self, centre: Tensor | None = None) -> Tensor:
+        return self._minimiser(self._pulled(self.problem.gradient, centre))
+
+    def correction(self, trial: Trial) -> Tensor:
+        assert self.problem.single is not None
+        deviation = self.problem.single.deviation(trial, self._narrow.jvp(trial.move))
+        return self._minimiser(self._narrow.vjp(deviation))
