@@ -27,6 +27,7 @@ NAMES = (
     "success",
     "structure",
     "prox_linear",
+    "kinks",
     "shooting",
     "ranks",
 )

@@ -173,7 +173,7 @@ def test_a_large_fit_has_a_sparse_result_and_a_dense_one_is_refused():
     fit = least_squares(broyden, -torch.ones(20_000))
     assert (fit.success, fit.jac.is_sparse, fit.cost < 1e-20) == (True, True, True)
     assert "not computed" in fit.message
-    with pytest.raises(ValueError, match="no sparse pattern"):
+    with pytest.raises(ValueError, match="No sparse pattern"):
         least_squares(lambda x: x.cumsum(0) - 1, torch.zeros(100_000))
     with pytest.raises(ValueError, match="leaves out entries"):
         least_squares(broyden, -torch.ones(30), jac_sparsity=np.eye(30))

@@ -24,6 +24,9 @@ SELECTIONS = RESHAPES | frozenset(
 )
 """Operations whose every output entry is a copy of one input entry."""
 
+OWN = "torch_gn_own"
+"""The attribute of a custom node whose backward pass is known to be differentiable."""
+
 _kinds: dict[type, str] = {}
 
 
@@ -143,9 +146,9 @@ class Graph:
         return any(kind(node) not in views for node in shared)
 
     def has_python_nodes(self) -> bool:
-        """Whether a custom ``torch.autograd.Function`` takes part."""
+        """Whether a custom ``torch.autograd.Function`` takes part, other than an `OWN` one."""
         base = torch.autograd.function.BackwardCFunction
-        return any(isinstance(node, base) for node in self.order)
+        return any(isinstance(node, base) and not getattr(node, OWN, False) for node in self.order)
 
 
 def pull_back(

@@ -170,7 +170,7 @@ def _sparsely(
     if needed > budget:
         raise ValueError(
             f"The Jacobian of {len(first):,} residuals and {len(x):,} parameters needs "
-            f"{needed / 2**20:,.0f} MiB, but memory_budget allows {budget / 2**20:,.0f} MiB, and no "
+            f"{needed / 2**20:,.0f} MiB, but memory_budget allows {budget / 2**20:,.0f} MiB. No "
             "sparse pattern was found. Pass jac_sparsity if there is one, use RGGN, or raise "
             "memory_budget."
         )

@@ -142,7 +142,7 @@ def sparse_fit(
     (low,), (high,), wide, eps = *box, widest(x.device), function.function.eps
     values, records = function.values(x), torch.arange(len(x), device=x.device)
     cost, damping, growth = float(settings.cost(values)), _FIRST_DAMPING, 2.0
-    status, evaluations, linearised, scale = Status.RUNNING, 1, 1, torch.zeros_like(x, dtype=wide)
+    status, evaluations, linearised = Status.RUNNING, 1, 1
     while True:
         roots, weighted = (
             part.flatten()
@@ -169,7 +169,7 @@ def sparse_fit(
         free = torch.where(gradient > 0, x > low, x < high)
         model = SparseJacobian(jacobian.pattern, jacobian.values.to(wide)).scaled(roots, free)
         gradient, squares = (gradient * free).to(wide), model.column_squares()
-        scale = scale.maximum(squares) if settings.scale is None else settings.scale.to(wide) ** 2
+        scale = squares if settings.scale is None else settings.scale.to(wide) ** 2
         sizes = norm(squares.sqrt() * x)
         rounding = eps * (20 * cost + sizes * math.sqrt(2 * cost / len(values)))
         cosine = float((gradient.square() / squares).nan_to_num(0, 0).max())

@@ -117,7 +117,8 @@ class _Search:
         self._order, sizes = labels.argsort(stable=True), torch.bincount(labels)
         self._starts = sizes.cumsum(0) - sizes
         self._numbers = self._order.argsort() - self._starts[labels]
-        self._base, self._slack = (2**24, 1e-5) if eps < 1e-10 else (64, 0.02)
+        self._base, self._slack = (2**24, 1e-4) if eps < 1e-10 else (64, 0.02)
+        self._rounding = 100 * eps * min(int(sizes.max()), self._base)
         digits = max(math.ceil(math.log(int(sizes.max()) + 1, self._base)), 1)
         weights = random_weights(len(labels), like)
         codes = [self._numbers // self._base**i % self._base for i in range(digits)]
@@ -150,7 +151,8 @@ class _Search:
         columns = self._order[(self._starts[label] + numbers).clamp_max(len(labels) - 1)]
         values = cells[:, 0] / self._codes[0, columns]
         misfit = (cells - values[:, None] * self._codes[:, columns].T).abs().amax(1)
-        single = (buckets[columns] == bucket) & (misfit <= self._slack * cells[:, 0].abs())
+        allowed = (self._slack * cells[:, 0].abs()).minimum(self._rounding * self._scale[rows])
+        single = (buckets[columns] == bucket) & (misfit <= allowed)
         news = zip(self.found, (rows, columns, values), strict=True)
         rows, columns, values = (torch.cat([known, new[single]]) for known, new in news)
         self.found, self.open = (rows, columns, values), label[~single].unique()

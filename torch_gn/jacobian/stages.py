@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_gn.autograd.graph import Graph, Node, map_rows, pull_back
+from torch_gn.autograd.graph import OWN, Graph, Node, map_rows, pull_back
 from torch_gn.jacobian.scans import backward_sum, later
 
 
@@ -54,6 +54,7 @@ class Coupled(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, results: Tensor, states: Tensor, stages: Stages) -> Tensor:
         context.stages = stages
+        setattr(context, OWN, True)
         context.set_materialize_grads(False)
         return states.clone()
 

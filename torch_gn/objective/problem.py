@@ -68,6 +68,12 @@ class Problem(Objective):
         """How noisy the data looks, in the units of the loss."""
         return abs(self.data_loss)
 
+    def has_kinks(self) -> bool:
+        """Whether a term with rows is not smooth, on any rank."""
+        with self.ranks.together(), contextlib.closing(self.batches()) as batches:
+            kinked = any(not term.outer.smooth for term in next(batches).model.terms)
+        return bool(self.ranks.largest(kinked)[0])
+
     def is_least_squares(self) -> bool:
         """Whether the loss behaves as a sum of squares."""
         return False

@@ -6,7 +6,7 @@ import contextlib
 import dataclasses
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import torch
 import torch.distributed as dist
@@ -17,7 +17,7 @@ from torch_gn.autograd.runtime import lacks_derivative
 from torch_gn.objective import host
 from torch_gn.objective.data import Data, ManyBatches
 from torch_gn.objective.objective import Objective
-from torch_gn.objective.problem import AnyLossProblem, SmoothProblem
+from torch_gn.objective.problem import AnyLossProblem, Problem, SmoothProblem
 from torch_gn.objective.ranks import Ranks
 from torch_gn.objective.scalars import NoLossError
 from torch_gn.objective.single_pass import SinglePass
@@ -27,7 +27,7 @@ from torch_gn.optim.kronecker_step import KroneckerStep
 from torch_gn.optim.state import Memory, Options, Progress
 from torch_gn.parameters import Parameters, trained
 from torch_gn.record import SECANT, StepRecord
-from torch_gn.steps.contest import Contest, NoiseContest, StallContest, open_contest
+from torch_gn.steps.contest import Contest, StallContest, open_contest
 from torch_gn.steps.length import StepLength
 from torch_gn.steps.secant import SecantSearch
 from torch_gn.steps.watch import BatchWatch
@@ -67,11 +67,23 @@ class HybridOptimizer(GaussNewtonOptimizer[_O, _M, Any]):
     - All others go through `Objective`, which can repeat the closure and sum over ranks.
     """
 
-    _objective = SmoothProblem
+    _objective: type[Problem] = SmoothProblem
+    _from_gradients: ClassVar[bool] = True
+    """Whether a step may do without a closure, and without a known loss."""
 
     def _cheap(self) -> bool | None:
         """Whether the options ask for cheap steps or for exact ones. None leaves it open."""
         raise NotImplementedError
+
+    def _blind(self) -> bool:
+        return self._from_gradients and self._cheap() is not False
+
+    def _linearized(self, source: Data | Objective) -> Any:
+        """The problem that an exact step needs."""
+        kind = AnyLossProblem if self._blind() else self._objective
+        if isinstance(source, Data):
+            return kind(source)
+        return source if isinstance(source, self._objective) else kind.of(source)
 
     def _insisted(self, problem: Objective, memory: _M) -> tuple[bool, _M]:
         """Whether this loss needs exact steps whatever they cost, and what was learnt of it."""
@@ -82,16 +94,16 @@ class HybridOptimizer(GaussNewtonOptimizer[_O, _M, Any]):
         self._single_pass = SinglePass()
 
     def _dtypes(self) -> tuple[torch.dtype, ...]:
-        return super()._dtypes() + (() if self._cheap() is False else _CHEAP_ONLY)
+        return super()._dtypes() + (_CHEAP_ONLY if self._blind() else ())
 
     def _step(self, closure: Callable[..., Any] | None, batches: Iterable[Any] | None) -> Any:
-        if batches is not None or (self._cheap() is False and closure is None):
+        if batches is not None or (closure is None and not self._blind()):
             return super()._step(closure, batches)
         if closure is None:
             self._take(KroneckerStep(self.param_groups, self.state), None, ())
             return None
         module = host.lightning_module(closure)
-        if module is not None and self._cheap() is not False and host.edits_gradients(module):
+        if module is not None and self._blind() and host.edits_gradients(module):
             loss = closure()
             self._take(KroneckerStep(self.param_groups, self.state), None, ())
             return loss
@@ -125,6 +137,7 @@ class HybridOptimizer(GaussNewtonOptimizer[_O, _M, Any]):
         )
         return (
             contest is not None
+            and self._cheap() is not False
             and contest.kronecker
             and not progress.memory.unfused
             and contest.stochastic == self._is_stochastic(watch)
@@ -165,11 +178,9 @@ class HybridOptimizer(GaussNewtonOptimizer[_O, _M, Any]):
         return contextlib.nullcontext() if kronecker else super()._precision(memory)
 
     def _linearize(self, data: Data, memory: _M) -> Objective:
-        if self._cheap() is False:
-            return SmoothProblem(data)
-        cheap = memory.contest is not None and memory.contest.cheap
+        cheap = self._cheap() is not False and memory.contest is not None and memory.contest.cheap
         surveys = memory.length.survey_due and not (memory.contest and memory.contest.secant)
-        return Objective(data) if cheap and not surveys else AnyLossProblem(data)
+        return Objective(data) if cheap and not surveys else self._linearized(data)
 
     def _outcome(self, data: Data, problem: Any, progress: Progress[_M]) -> Outcome[_M]:
         memory, stochastic = progress.memory, self._is_stochastic(progress.watch)
@@ -178,7 +189,7 @@ class HybridOptimizer(GaussNewtonOptimizer[_O, _M, Any]):
             return super()._outcome(data, problem, progress.but(memory=memory))
         contest = memory.contest
         if contest is None or not contest.suits(problem, stochastic):
-            problem = _with_curvature(problem)
+            problem = self._linearized(problem)
             known = progress.watch.compared or self._options.stochastic is not None
             known = known or contest is not None or isinstance(data, ManyBatches)
             contest = self._open(problem, stochastic if known else None)
@@ -206,10 +217,10 @@ class HybridOptimizer(GaussNewtonOptimizer[_O, _M, Any]):
             memory = memory.but(secant=rule)
             if not (search.converged and isinstance(contest, StallContest)):
                 return searched(problem, search, memory, solver="secant", method=SECANT)
-        problem = _with_curvature(problem)
+        problem = self._linearized(problem)
         return self._propose(problem, memory, stochastic)
 
-    def _open(self, problem: SmoothProblem, stochastic: bool | None) -> Contest:
+    def _open(self, problem: Any, stochastic: bool | None) -> Contest:
         dtypes = {p.dtype for p in problem.parameters.tensors}
         if self._cheap() or not has_exact_dtypes(problem):
             secant = not (self._cheap() or stochastic is not False or torch.bfloat16 in dtypes)
@@ -246,12 +257,8 @@ def has_exact_dtypes(problem: Objective) -> bool:
     return not any(p.dtype in _CHEAP_ONLY for p in problem.parameters.tensors)
 
 
-def _with_curvature(problem: Objective) -> SmoothProblem:
-    return problem if isinstance(problem, SmoothProblem) else AnyLossProblem.of(problem)
-
-
 def _with_repeats(memory: HybridMemory, survey: Survey | None, ranks: Ranks) -> StepLength:
     """Count epochs for a small regression, which soon memorises. Larger models need many."""
-    if survey is None or not isinstance(memory.contest, NoiseContest):
+    if survey is None or not (memory.contest and memory.contest.memorises):
         return memory.length
     return memory.length.but(repeats=memory.length.repeats.after(survey.inputs, ranks))

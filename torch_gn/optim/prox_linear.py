@@ -13,14 +13,16 @@ from torch.optim.optimizer import ParamsT
 
 from torch_gn import checks
 from torch_gn.objective.problem import Problem
-from torch_gn.optim.base import GaussNewtonOptimizer, Outcome, searched
-from torch_gn.optim.state import Memory, Options
+from torch_gn.optim.base import Outcome, searched
+from torch_gn.optim.hybrid import HybridMemory, HybridOptimizer
+from torch_gn.optim.state import Options
 from torch_gn.record import StepRecord
 from torch_gn.solvers.nonsmooth.model import ITERATIONS, InnerSettings, ProximalModel
 from torch_gn.solvers.nonsmooth.sarah import reduce_variance
 from torch_gn.solvers.nonsmooth.svrg import Tuning
 from torch_gn.solvers.quadratic.choice import DEFAULT_BUDGET
 from torch_gn.steps.backtracking import Backtracking
+from torch_gn.steps.contest import Contest, open_kinked
 from torch_gn.steps.minibatch import MinibatchRule
 
 
@@ -62,7 +64,7 @@ class ProxLinearOptions(Options):
 
 
 @dataclass(frozen=True, kw_only=True)
-class ProxLinearMemory(Memory):
+class ProxLinearMemory(HybridMemory):
     rule: Backtracking
     steps: int = 0
     tuning: Tuning = field(default_factory=Tuning)
@@ -70,7 +72,7 @@ class ProxLinearMemory(Memory):
     minibatch: MinibatchRule = field(default_factory=MinibatchRule)
 
 
-class ProxLinear(GaussNewtonOptimizer[ProxLinearOptions, ProxLinearMemory, Problem]):
+class ProxLinear(HybridOptimizer[ProxLinearOptions, ProxLinearMemory]):
     """Gauss-Newton for non-smooth and structured losses.
 
     For a loss ``h(g(w))`` with Jacobian ``J`` of ``g``, a step minimises over ``d``
@@ -78,7 +80,8 @@ class ProxLinear(GaussNewtonOptimizer[ProxLinearOptions, ProxLinearMemory, Probl
         h(g(w) + J d) + regulariser(w + d) + proximal_weight / 2 * |d|^2,
 
     so only the model is linearised, and the loss keeps its kinks. It converges quadratically
-    where the model can fit the data exactly. On noisy data it has no edge over SGD.
+    where the model can fit the data exactly. With its defaults and no bounds or L1 penalty, a
+    network on mini-batches gets the Kronecker steps of `RGGN` instead, which solve no subproblem.
 
     Args:
         params: Parameters, or groups of them with their own ``lr``, ``weight_decay``,
@@ -124,7 +127,7 @@ class ProxLinear(GaussNewtonOptimizer[ProxLinearOptions, ProxLinearMemory, Probl
 
     _name = "ProxLinear"
     _options_type, _objective = ProxLinearOptions, Problem
-    _kinks = True
+    _kinks, _from_gradients = True, False
 
     def __init__(
         self,
@@ -172,6 +175,19 @@ class ProxLinear(GaussNewtonOptimizer[ProxLinearOptions, ProxLinearMemory, Probl
         """With ``variance_reduction``: take the next step's batch, a large one, as the estimate."""
         self._progress = self._progress.but(memory=self._progress.memory.but(estimate=None))
 
+    def _cheap(self) -> bool | None:
+        options, groups = self._options, self.param_groups
+        given = options.proximal_weight or options.component_weights or options.inner_iterations
+        exact = any(group["l1_penalty"] or group["bounds"] is not None for group in groups)
+        return (
+            False
+            if given or exact or (options.solver, options.rule) != ("auto", "weight")
+            else None
+        )
+
+    def _open(self, problem: Problem, stochastic: bool | None) -> Contest:
+        return open_kinked(problem, stochastic)
+
     def _first_memory(self) -> ProxLinearMemory:
         return ProxLinearMemory(
             rule=Backtracking(self._options.rule, self._options.proximal_weight)
@@ -200,7 +216,7 @@ class ProxLinear(GaussNewtonOptimizer[ProxLinearOptions, ProxLinearMemory, Probl
         else:
             search, rule = rule.step(model)
         # Move there.
-        memory = ProxLinearMemory(
+        memory = memory.but(
             rule=rule,
             steps=memory.steps + 1,
             tuning=model.tuning,

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from torch_gn.objective.objective import Objective
-from torch_gn.objective.problem import SmoothProblem
+from torch_gn.objective.problem import Problem, SmoothProblem
 from torch_gn.solvers.quadratic.choice import (
     FEW_PARAMETERS,
     MOMENT,
@@ -38,12 +38,14 @@ class Contest(Stored):
         stochastic: The kind of data that the choice was made for; None for an unseen kind.
         rows: The size of that data.
         secant: Whether the cheap steps are secant steps instead.
+        memorises: Whether the model is so small and quick that it soon memorises its data.
     """
 
     cheap: bool
     stochastic: bool | None = None
     rows: int = 0
     secant: bool = False
+    memorises: bool = False
 
     @property
     def kronecker(self) -> bool:
@@ -165,7 +167,7 @@ def open_contest(problem: SmoothProblem, stochastic: bool | None, budget: float)
             return fixed(True)
         if problem.rows >= 4 * problem.size and cost <= _DEAR_TALL * one_pass:
             return fixed(False)
-        return NoiseContest(cheap=True, stochastic=True, rows=problem.rows)
+        return NoiseContest(cheap=True, stochastic=True, rows=problem.rows, memorises=True)
     if problem.lacks_curvature:
         price = max(cost / one_pass, _SECANT_ROUND)
         settings = {"stochastic": False, "rows": problem.rows, "secant": True}
@@ -174,3 +176,11 @@ def open_contest(problem: SmoothProblem, stochastic: bool | None, budget: float)
         return fixed(False)
     price, rival = max(cost / one_pass, 50.0), 0.3 if direct else 0.1
     return StallContest(cheap=True, stochastic=False, rows=problem.rows, price=price, rival=rival)
+
+
+def open_kinked(problem: Problem, stochastic: bool | None) -> Contest:
+    """The same for `ProxLinear`. A network's subproblem costs hundreds of passes."""
+    cheap = stochastic is not False and problem.size > FEW_PARAMETERS and problem.has_kinks()
+    if cheap and stochastic is None:
+        cheap = problem.rows * problem.size * min(problem.rows, problem.size) > MOMENT / 50
+    return Contest(cheap=cheap, stochastic=stochastic, rows=problem.rows, memorises=True)

@@ -45,16 +45,11 @@ def way_on(problem: Problem, sure: bool = False) -> Trial | None:
     if not problem.loss or not 0 < len(columns) * problem.rows <= _LARGEST:
         return None
     search = _Search(problem, columns)
-    kinked = problem.ranks.largest(_has_kinks(problem))[0]
-    for smoothing in _SMOOTHINGS if kinked else (1.0,):
+    for smoothing in _SMOOTHINGS if problem.has_kinks() else (1.0,):
         factor, gradient = _model(problem, positions, smoothing)
         if found := search.along_model(factor, gradient, sure):
             return found
     return None if sure else search.blind(~factor.any(0))
-
-
-def _has_kinks(problem: Problem) -> bool:
-    return any(not term.outer.smooth for batch in problem.batches() for term in batch.model.terms)
 
 
 def _rows(batch: Batch, positions: list[int], share: float) -> tuple[Tensor, Tensor]:

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torch_gn.jacobian.pattern import Pattern
 from torch_gn.jacobian.sparse import SparseJacobian
-from torch_gn.linalg import add_gram, cholesky, cholesky_solve
+from torch_gn.linalg import cholesky, cholesky_solve
 from torch_gn.solvers.quadratic.cg import conjugate_gradients
 
 Solve = Callable[[Tensor], Tensor]
@@ -139,9 +139,7 @@ class Schur:
         identity = torch.eye(own.shape[1], dtype=roots.dtype, device=roots.device)
         inverses = torch.linalg.solve_triangular(roots, identity, upper=False)
         across = (inverses @ self._across).flatten(0, 1)
-        removed = torch.zeros_like(self._corner)
-        add_gram(removed, across.T)
-        factor = cholesky(self._corner - removed, shift[rest])
+        factor = cholesky(self._corner - across.T @ across, shift[rest])
         if factor is None or failed.any():
             return None
 
@@ -243,8 +241,9 @@ def _plan(pattern: Pattern, records: Tensor, budget: float) -> Callable[[SparseJ
         own, rest = blocks.own.numel(), len(blocks.rest)
         if own * rest**2 + rest**3 <= _SCHUR_WORK and 24 * (own + rest) * rest <= budget:
             return lambda jacobian: Schur(jacobian, blocks)
-    if has_factorisation(records.device) and _fill_bytes(pattern) <= budget:
-        return Factored
+    if has_factorisation(records.device):
+        if 12 * pattern.size**2 <= budget or _fill_bytes(pattern) <= budget:
+            return Factored
     return lambda jacobian: Iterative(jacobian, records)
 
 
