@@ -1,19 +1,21 @@
-"""MultipleShootingALM on its paper's problem, at growing sizes, and on a deep network."""
+"""MultipleShootingALM on its paper's problem, at growing sizes, and on deep chains."""
 
 from __future__ import annotations
 
+import itertools
 import statistics
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 from benchmarks.problems import with_backward
-from benchmarks.report import Table, in_fresh_process, resident_mib, seconds
+from benchmarks.report import Table, in_fresh_process, in_parallel, resident_mib, seconds
 from recipes.data.teacher import softplus_network, teacher_data
 from recipes.models import mlp
 from torch_gn import RGGN, MultipleShootingALM
@@ -43,15 +45,48 @@ def paper_task(seed: int, samples: int = 250) -> Task:
     return Task(softplus_network(15), x, y, 0.1)
 
 
-def deep_task(seed: int, activation: Callable[[], nn.Module], gain: float | None) -> Task:
-    """Twenty layers of width 8, with Xavier's initialisation at a gain, or else PyTorch's."""
+class _Residual(nn.Module):
+    def __init__(self) -> None:
+        super().__init__()
+        self.layer = nn.Linear(8, 8)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x + torch.tanh(self.layer(x)) / 2
+
+
+def deep_task(layers: int, residual: bool, decay: float, seed: int) -> Task:
+    """Tanh layers of width 8, with Xavier's initialisation."""
     torch.manual_seed(seed)
-    x = torch.randn(250, 4, dtype=torch.float64)
-    model = mlp(4, *[8] * 19, 1, activation=activation).double()
-    for layer in model:
-        if gain is not None and isinstance(layer, nn.Linear):
-            nn.init.xavier_normal_(layer.weight, gain)
-    return Task(model, x, torch.sin(2 * x[:, :1]) + x[:, 1:2] * x[:, 2:3] / 2, 1e-5)
+    x, model = torch.randn(250, 4, dtype=torch.float64), mlp(4, *[8] * (layers - 1), 1)
+    if residual:
+        model = nn.Sequential(model[0], *(_Residual() for _ in range(layers - 2)), model[-1])
+    for layer in model.modules():
+        if isinstance(layer, nn.Linear):
+            nn.init.xavier_normal_(layer.weight)
+    return Task(model.double(), x, torch.sin(2 * x[:, :1]) + x[:, 1:2] * x[:, 2:3] / 2, decay)
+
+
+class _Henon(nn.Module):
+    def __init__(self, a: float, b: float) -> None:
+        super().__init__()
+        self.constants = nn.Parameter(torch.tensor([a, b], dtype=torch.float64))
+
+    def forward(self, state: Tensor) -> Tensor:
+        (x, y), (a, b) = state.unbind(1), self.constants
+        return torch.stack([(1 - a * x**2 + y).clamp(-3, 3), b * x], 1)
+
+
+def _finds_henon(method: str, stages: int, seed: int) -> bool:
+    """Whether a run finds the chaotic map's two constants from the end of a chain of its steps."""
+    torch.manual_seed(seed)
+    x, (a, b) = 0.3 * torch.rand(30, 2, dtype=torch.float64), torch.rand(2).tolist()
+    stage = _Henon(0.9 + 0.4 * a, 0.1 + 0.2 * b)
+    y = nn.Sequential(*[_Henon(1.4, 0.3)] * stages)(x).detach()
+    task = Task(nn.Sequential(*[stage] * stages), x, y, 0.0)
+    options: dict[str, Any] = {"step_control": "paper"} if method == "paper" else {}
+    shooting = MultipleShootingALM(task.model, 0.0, **options)
+    _step(RGGN([stage.constants]) if method == "RGGN" else shooting, task, 0.5)
+    return abs(stage.constants[0].item() - 1.4) < 1e-3
 
 
 def _step(optimizer: RGGN | MultipleShootingALM, task: Task, limit: float) -> None:
@@ -145,31 +180,32 @@ def _scaling(samples: int) -> tuple[float, float]:
     return 1e3 * elapsed / iterations, resident_mib() - before
 
 
-def _deep_table() -> Table:
-    table = Table("shooting-deep", ["network", "MultipleShootingALM", "Adam", "L-BFGS", "RGGN"])
-    limit = 1.5
+def _objective(method: str, *shape: Any) -> float:
+    task = deep_task(*shape)
+    own = MultipleShootingALM(task.model, task.decay, inner_iterations=10)
+    _step(RGGN(task.model.parameters(), task.decay) if method == "RGGN" else own, task, 1.5)
+    return task.objective().item()
 
-    def median(
-        method: Callable[[Task], None], network: tuple[Callable[[], nn.Module], float | None]
-    ) -> float:
-        tasks = [deep_task(seed, *network) for seed in range(3)]
-        for task in tasks:
-            method(task)
-        return statistics.median(task.loss().item() for task in tasks)
 
-    networks = {
-        "tanh, PyTorch's initialisation": (nn.Tanh, None),
-        "tanh, Xavier's": (nn.Tanh, 1.0),
-        "sigmoid, Xavier's times 4": (nn.Sigmoid, 4.0),
-    }
-    for name, network in networks.items():
-        tuned = min(
-            median(partial(adam, rate=rate, batch=250, limit=limit, epochs=10**6), network)
-            for rate in (1e-3, 1e-2)
-        )
-        others = [median(partial(m, limit=limit), network) for m in (alm, lbfgs, rggn)]
-        table.add(name, others[0], tuned, *others[1:])
-    return table
+def _deep_tables() -> Iterator[Table]:
+    decays, networks = (1e-5, 1e-3, 0.1), ((2, False), (6, False), (20, False), (20, True))
+    table = Table("shooting-deep", ["layers", *(f"decay {decay:g}" for decay in decays)])
+    cases = itertools.product(networks, decays, range(3), ("shooting", "RGGN"))
+    results = in_parallel(_objective, [(m, *network, d, seed) for network, d, seed, m in cases])
+    for layers, residual in networks:
+        ratios = [
+            statistics.median(next(results) / next(results) for _ in range(3)) for _ in decays
+        ]
+        table.add(f"{layers}, residual" if residual else layers, *(f"{r:.2f}" for r in ratios))
+    yield table
+    methods, lengths = ("default", "paper", "RGGN"), (4, 8, 16)
+    table = Table("shooting-chaos", ["stages", "default", '`step_control="paper"`', "RGGN"])
+    found = in_parallel(
+        _finds_henon, [(m, n, s) for n in lengths for m in methods for s in range(10)]
+    )
+    for stages in lengths:
+        table.add(stages, *(sum(next(found) for _ in range(10)) for _ in methods))
+    yield table
 
 
 def run() -> Iterator[Table]:
@@ -180,4 +216,4 @@ def run() -> Iterator[Table]:
     for name, a, b in zip(("ms per iteration", "working memory, MiB"), small, large, strict=True):
         table.add(name, a, b, b / a)
     yield table
-    yield _deep_table()
+    yield from _deep_tables()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import math
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -18,6 +19,7 @@ from tqdm import tqdm
 from recipes.training import Row
 
 _T = TypeVar("_T")
+_WIDENINGS = 4
 _MARKED = "SYNTHETIC stand-in data, not the paper's data set"
 
 
@@ -28,12 +30,14 @@ class Config:
     Args:
         seed: The first random seed.
         tune: Search every grid again on validation data, and write the choices to tuned.yaml.
+        widen: Let a search go up to four values beyond a grid whose best value is at its edge.
         grids: The values to search, by method.
         tuned: The chosen values. A missing one is searched for.
     """
 
     seed: int = 0
     tune: bool = False
+    widen: bool = True
     grids: dict[str, list[float]] = field(default_factory=dict)
     tuned: dict[str, float] = field(default_factory=dict)
 
@@ -70,7 +74,20 @@ class Run:
                 return math.inf
             return result if math.isfinite(result) else math.inf
 
-        self._chosen[key] = min(self._config.grids[method], key=safe)
+        scores = {value: safe(value) for value in sorted(self._config.grids[method])}
+        # A grid grows by its outermost ratio while the winner is at an edge.
+        for _ in range(_WIDENINGS):
+            grid, best = sorted(scores), min(scores, key=scores.__getitem__)
+            if len(grid) < 3 or best in grid[1:-1] or not self._config.widen:
+                break
+            beyond = float(f"{best * best / grid[1 if best == grid[0] else -2]:.2g}")
+            scores[beyond] = safe(beyond)
+        self._chosen[key] = best = min(scores, key=scores.__getitem__)
+        if len(scores) > 1 and best in (min(scores), max(scores)):
+            warnings.warn(
+                f"{key}: the best value, {best:g}, is at the edge of its grid. Widen it.",
+                stacklevel=2,
+            )
         torch.manual_seed(self._config.seed)
         return self._chosen[key]
 
@@ -122,7 +139,7 @@ class Run:
     def finish(self, resolved: str) -> str:
         """Write the CSV and the report, and return the report's results."""
         rows = [{**row, "note": _MARKED} for row in self.rows] if self.synthetic else self.rows
-        with (self.folder / "results.csv").open("w", newline="") as file:
+        with (self.folder / "results.csv").open("w", newline="", encoding="utf-8") as file:
             writer = csv.DictWriter(file, list(dict.fromkeys(key for row in rows for key in row)))
             writer.writeheader()
             writer.writerows(rows)
@@ -131,7 +148,7 @@ class Run:
         parts.append(f"## Configuration\n\n```yaml\n{resolved}```")
         if self._chosen:
             tuned = yaml.safe_dump({"tuned": self._chosen}, sort_keys=False)
-            (self.folder / "tuned.yaml").write_text(tuned)
+            (self.folder / "tuned.yaml").write_text(tuned, encoding="utf-8")
             parts.append(f"## Values searched for in this run\n\n```yaml\n{tuned}```")
-        (self.folder / "report.md").write_text("\n\n".join(parts) + "\n")
+        (self.folder / "report.md").write_text("\n\n".join(parts) + "\n", encoding="utf-8")
         return results

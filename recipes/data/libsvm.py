@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import bz2
-import codecs
 import hashlib
+import http.client
 import io
+import os
+import tempfile
 import urllib.request
 import zipfile
 from dataclasses import dataclass
@@ -17,6 +19,7 @@ from sklearn.datasets import fetch_covtype, load_svmlight_file
 from torch import Tensor
 
 from recipes.errors import RecipeError
+from recipes.text import decode
 
 _MIRROR = "https://raw.githubusercontent.com/"
 
@@ -29,6 +32,7 @@ class Source:
         columns: Its features. The largest index in a file may be smaller.
         url: A copy that is pinned to a commit, and so has a fixed checksum.
         lines: How many of that copy's lines belong to the set, if not all.
+        whole: The rows of the files after the first, if that is only a sample of them.
     """
 
     files: tuple[str, ...]
@@ -37,6 +41,7 @@ class Source:
     url: str = ""
     sha256: str = ""
     lines: int | None = None
+    whole: int = 0
 
 
 _TICK = f"{_MIRROR}X-DataInitiative/tick-datasets/9d959b6e53e17145e93e9849ff1f9f6d2de8ae51/binary"
@@ -79,15 +84,17 @@ SOURCES = {
         "acd1db430684fdd3f0c768ecc49aa8e749d0004fc117611220c2aa576a7b6a24",
     ),
     "covtype": Source(
-        ("covtype_50k.npz", "covtype.libsvm.binary.scale", "covtype.libsvm.binary"), 50000, 54
+        ("covtype_50k.npz", "covtype.libsvm.binary.scale", "covtype.libsvm.binary"),
+        50000,
+        54,
+        whole=581012,
     ),
 }
 
 
 def _decode(content: bytes) -> bytes:
     content = bz2.decompress(content) if content.startswith(b"BZh") else content
-    marked = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    lines = content.decode("utf-16" if marked else "utf-8-sig").splitlines()
+    lines = decode(content).splitlines()
     return "\n".join(" ".join(line.split()) for line in lines).encode()
 
 
@@ -112,6 +119,13 @@ def read(path: Path, columns: int) -> tuple[Tensor, Tensor]:
     return torch.from_numpy(x), torch.from_numpy(np.where(y == labels[1], 1.0, -1.0))
 
 
+def _write(path: Path, content: bytes) -> None:
+    """All of it or nothing."""
+    with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
+        (partial := Path(scratch, path.name)).write_bytes(content)
+        os.replace(partial, path)
+
+
 def fetch(source: Source, folder: Path) -> Path:
     """Download a set into a folder. Nothing is written unless the checksum is right."""
     path = folder / source.files[0]
@@ -120,20 +134,21 @@ def fetch(source: Source, folder: Path) -> Path:
         if not source.url:
             x, y = fetch_covtype(data_home=folder, return_X_y=True)  # It has a checksum of its own.
             rows = np.random.default_rng(0).permutation(len(x))[: source.rows]
-            np.savez_compressed(path, X=x[rows], cover_type=y[rows])
+            np.savez_compressed(stream := io.BytesIO(), X=x[rows], cover_type=y[rows])
+            _write(path, stream.getvalue())
             return path
         with urllib.request.urlopen(source.url, timeout=60) as response:
             content = response.read()
-    except OSError as error:
+    except (OSError, EOFError, http.client.HTTPException) as error:
         raise RecipeError(
-            f"{path.name} could not be downloaded ({error}). Put it into {folder} by hand, or "
+            f"{path.name} could not be downloaded ({error!r}). Put it into {folder} by hand, or "
             "leave out --data to use a synthetic stand-in."
         ) from None
     if source.lines is not None:
         content = b"".join(content.splitlines(keepends=True)[: source.lines])
     if hashlib.sha256(content).hexdigest() != source.sha256:
         raise RecipeError(f"{source.url} has the wrong checksum. Put {path.name} there by hand.")
-    path.write_bytes(content)
+    _write(path, content)
     return path
 
 
@@ -158,4 +173,21 @@ def load(name: str, folder: str | None, download: bool) -> tuple[Tensor, Tensor]
     path = next((path for path in paths if path.is_file()), None)
     if path is None and not download:
         raise RecipeError(f"{Path(folder, source.files[0])} is missing. Add --download true.")
-    return read(path or fetch(source, Path(folder)), source.columns)
+    path = path or fetch(source, Path(folder))
+    x, y = read(path, source.columns)
+    whole = source.whole if path.name.startswith(source.files[1:]) and source.whole else source.rows
+    if len(y) < whole or _is_cut_short(path):
+        raise RecipeError(
+            f"{path} is truncated: it ends within row {len(y):,} of {whole:,}. Delete it and fetch "
+            "it again."
+        )
+    return x, y
+
+
+def _is_cut_short(path: Path) -> bool:
+    """Whether the last row lacks its line end, and is shorter than any other."""
+    content = path.read_bytes()
+    if path.suffix == ".npz" or content.startswith(b"BZh") or content.rstrip(b"\0")[-1:] in b"\r\n":
+        return False
+    rows = [line.split() for line in decode(content).splitlines() if line.strip()]
+    return len(rows[-1]) < min(map(len, rows[:-1]), default=0)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import itertools
+import statistics
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -30,7 +31,8 @@ SCHEDULES: dict[str, Callable[[float], float]] = {
     "SGD, 1/sqrt(t)": lambda epochs: (1 + epochs) ** -0.5,
     "SGD, 1/t": lambda epochs: 1 / (1 + epochs),
 }
-METHODS = ("prox-linear", *SCHEDULES, "SVRG", "Casimir-SVRG", "Adam")
+DEFAULT = "ProxLinear, default"
+METHODS = (DEFAULT, "prox-linear", *SCHEDULES, "SVRG", "Casimir-SVRG", "Adam")
 
 
 @dataclass(kw_only=True)
@@ -44,6 +46,8 @@ class Config(runner.Config):
         maps: Training maps.
         held_out: Validation maps, and as many test maps.
         network: A small CNN, or the stem and first stage of ResNet-18.
+        methods: Those to run, by default all.
+        seeds: Runs of each, from different weights and batches.
         regularisations: The weight decay, times the number of training maps.
         epochs: Passes of stochastic steps over the data. Snapshots are not counted.
         inner_epochs: Those of one prox-linear step.
@@ -64,6 +68,8 @@ class Config(runner.Config):
     batch_size: PositiveInt
     top_k: PositiveInt
     smoothing: PositiveFloat
+    methods: list[str] | None = None
+    seeds: PositiveInt = 1
 
 
 def load(config: Config) -> list[maps.Maps]:
@@ -100,7 +106,9 @@ def _train(
         return structural_hinge_loss(rewards, train.paths[rows], oracle, smoothing=smoothing)
 
     optimizer: torch.optim.Optimizer
-    if method == "prox-linear":
+    if method == DEFAULT:
+        optimizer = ProxLinear(model.parameters(), decay)
+    elif method == "prox-linear":
         stride = config.inner_epochs
         optimizer = ProxLinear(
             model.parameters(),
@@ -135,12 +143,23 @@ def _train(
     return [{**row, "epoch": stride * row["epoch"]} for row in history], model
 
 
-def _tuned(
+def _runs(
     config: Config, run: runner.Run, splits: list[maps.Maps], regularisation: float, method: str
-) -> tuple[list[Row], RewardNetwork]:
-    train = functools.partial(_train, config, splits, regularisation, method)
-    case = f"{regularisation:g}/n"
-    return train(run.setting(method, case, lambda value: train(value)[0][-1]["validation"]))
+) -> list[tuple[list[Row], RewardNetwork]]:
+    train, value = functools.partial(_train, config, splits, regularisation, method), 0.0
+    if method != DEFAULT:
+        case = f"{regularisation:g}/n"
+        value = run.setting(method, case, lambda value: train(value)[0][-1]["validation"])
+    results = []
+    for seed in range(config.seeds):
+        torch.manual_seed(config.seed + seed)
+        results.append(train(value))
+    return results
+
+
+def _spread(values: list[float]) -> str:
+    middle = f"{statistics.median(values):.3f}"
+    return f"{middle} ({min(values):.3f} to {max(values):.3f})" if len(values) > 1 else middle
 
 
 @torch.no_grad()
@@ -163,21 +182,23 @@ def _examples(model: RewardNetwork, data: maps.Maps) -> Figure:
 
 def main(config: Config, run: runner.Run) -> None:
     """Run every method under every regularisation."""
+    for method in set(config.methods or ()) - set(METHODS):
+        raise RecipeError(f"methods has {method!r}. Choose from {'; '.join(METHODS)}.")
     splits, examples = load(config), None
-    summary: dict[str, Row] = {}
-    for regularisation, method in run.each(itertools.product(config.regularisations, METHODS)):
-        history, model = _tuned(config, run, splits, regularisation, method)
-        case = f"{regularisation:g}/n"
-        run.add(history, regularisation=case, method=method)
-        summary["untrained"] = {
-            **summary.get("untrained", {}),
-            case: history[0]["test Hamming loss"],
-        }
-        summary[method] = {**summary.get(method, {}), case: history[-1]["test Hamming loss"]}
-        summary[method][f"seconds, {case}"] = history[-1]["seconds"]
-        examples = model if method == "prox-linear" else examples
+    summary: dict[str, Row] = {"untrained": {}}
+    jobs = itertools.product(config.regularisations, config.methods or METHODS)
+    for regularisation, method in run.each(jobs):
+        histories, models = zip(*_runs(config, run, splits, regularisation, method), strict=True)
+        case, row = f"{regularisation:g}/n", summary.setdefault(method, {})
+        run.add(histories[0], regularisation=case, method=method)
+        summary["untrained"][case] = _spread([h[0]["test Hamming loss"] for h in histories])
+        row[case] = _spread([h[-1]["test Hamming loss"] for h in histories])
+        row[f"seconds, {case}"] = statistics.median(h[-1]["seconds"] for h in histories)
+        examples = examples or models[0]
     title = f"Test Hamming loss on {config.source} maps, by weight decay."
     run.table(title, [{"method": method, **row} for method, row in summary.items()])
-    run.curves("path_planning", "regularisation", [("epoch", "test Hamming loss")])
+    run.curves(
+        "path_planning", "regularisation", [(x, "test Hamming loss") for x in ("epoch", "seconds")]
+    )
     if examples is not None:
         run.save(_examples(examples, splits[2]), "path_planning_examples")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import itertools
+import statistics
 from dataclasses import dataclass
 
 import torch
@@ -18,7 +19,7 @@ from torch_gn import ProxLinear
 from torch_gn.losses import norm_loss
 
 QUICK = {"samples": [100], "widths": [64], "epochs": 10}
-METHODS = ("prox-linear", "SGD", "Adam")
+METHODS = ("prox-linear", "SGD", "Adam", "ProxLinear, default")
 _HELD_OUT = 500
 
 
@@ -68,9 +69,8 @@ def _best(config: Config, width: int, snr: float, samples: int, method: str, val
         steps = -(-config.epochs // config.inner_epochs)
         history = Training(model, loss, optimizer, steps, measure, Batches(samples)).fit()
     else:
-        optimizer = (torch.optim.SGD if method == "SGD" else torch.optim.Adam)(
-            model.parameters(), value
-        )
+        kind = {"SGD": torch.optim.SGD, "Adam": torch.optim.Adam}.get(method)
+        optimizer = kind(model.parameters(), value) if kind else ProxLinear(model.parameters())
         batches = Batches(samples, config.batch_size)
         history = Training(model, loss, optimizer, config.epochs, measure, batches, every=2).fit()
     return min(history, key=lambda row: row["validation loss"])
@@ -81,6 +81,8 @@ def _tuned(
 ) -> Row:
     train = functools.partial(_best, config, width, snr, samples, method)
     case = f"width {width}, SNR {snr:.0f}, n={samples}"
+    if method == METHODS[-1]:
+        return train(0.0)
     return train(run.setting(method, case, lambda value: train(value)["validation loss"]))
 
 
@@ -99,3 +101,7 @@ def main(config: Config, run: runner.Run) -> None:
     for width in config.widths:
         rows = [row for row in run.rows if row["width"] == width]
         run.curves(f"robust_regression_{width}", "case", [("samples", "test loss")], rows, log="x")
+    times = {
+        m: statistics.median(r["seconds"] for r in run.rows if r["method"] == m) for m in METHODS
+    }
+    run.table("## Time\n\nThe median seconds until that epoch.", [times])

@@ -14,10 +14,17 @@ from recipes import runner
 from recipes.data import libsvm
 from recipes.models import Vector
 from recipes.training import Batches, Row, Training
-from torch_gn import ProxLinear
+from torch_gn import RGGN, ProxLinear
 
 QUICK = {"datasets": ["covtype"], "epochs": 2}
-METHODS = ("GD", "prox-linear", "SGD", "incremental prox-linear", "prox-linear with SARAH")
+METHODS = (
+    "GD",
+    "prox-linear",
+    "SGD",
+    "incremental prox-linear",
+    "prox-linear with SARAH",
+    "RGGN, default",
+)
 
 
 @dataclass(kw_only=True)
@@ -79,12 +86,14 @@ def _train(config: Config, splits: list[Tensor], method: str, value: float) -> l
     train, validation, test = splits
     w, sarah = Vector(train.new_ones(train.shape[1])), method.endswith("SARAH")
     size = config.sarah_batch_size if sarah else config.batch_size
-    batches = Batches(len(train), None if method in METHODS[:2] else size)
+    batches = Batches(len(train), None if method in (*METHODS[:2], METHODS[-1]) else size)
     optimizer: torch.optim.Optimizer = torch.optim.SGD(w.parameters(), value)
     if "prox-linear" in method:
         optimizer = ProxLinear(
             w.parameters(), solver="dual_gradient", proximal_weight=value, variance_reduction=sarah
         )
+    elif method == METHODS[-1]:
+        optimizer = RGGN(w.parameters())
     restarting = True
 
     def loss(rows: Tensor) -> Tensor:
@@ -122,7 +131,8 @@ def main(config: Config, run: runner.Run) -> None:
         def score(value: float, name: str = name, method: str = method) -> float:
             return float(_train(config, splits[name], method, value)[-1]["validation loss"])
 
-        history = _train(config, splits[name], method, run.setting(method, name, score))
+        value = 1.0 if method == METHODS[-1] else run.setting(method, name, score)
+        history = _train(config, splits[name], method, value)
         run.add(history, data=name, method=method)
         summary.append(
             {
@@ -133,4 +143,4 @@ def main(config: Config, run: runner.Run) -> None:
             }
         )
     run.table("The end of each run.", summary)
-    run.curves("stochastic_equations", "data", [("epoch", "test loss")])
+    run.curves("stochastic_equations", "data", [("epoch", "test loss"), ("seconds", "test loss")])

@@ -7,6 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
+from benchmarks.shooting import deep_task
 from tests.helpers import assert_near, flat, jacobian, linearized, mlp, run
 from tests.zoo import OpaqueSine
 from torch_gn import RGGN, MultipleShootingALM
@@ -283,3 +284,9 @@ def test_the_penalty_stops_growing_once_the_constraints_are_met():
     slow = [(a, b) for a, b in pairs if a.feasibility / 2 < b.feasibility <= 0.1]
     assert len(slow) > 3
     assert all(a.penalty == b.penalty for a, b in slow)
+
+
+def test_a_deep_chain_does_not_decay_to_a_constant():
+    task = deep_task(20, False, 1e-5, 0)
+    losses = run(MultipleShootingALM(task.model, task.decay, inner_iterations=15), task.loss, 5)
+    assert task.loss() < 0.1 * min(losses[0], task.y.var() / 2)

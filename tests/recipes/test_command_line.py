@@ -1,10 +1,13 @@
 import csv
+import json
 
 import pytest
 import torch
 import yaml
 
-from recipes.__main__ import NAMES, main
+from recipes.__main__ import NAMES, _settings, main
+from recipes.errors import RecipeError
+from recipes.runner import Config, Run
 
 
 @pytest.fixture(autouse=True)
@@ -43,6 +46,9 @@ def test_runs_repeat_and_tuned_values_can_be_fed_back(tmp_path):
         (["control", "--car_steps", "-3"], "car_steps"),
         (["control", "--config", "{}/unknown.yaml"], "colour"),
         (["control", "--config", "{}/absent.yaml"], "absent.yaml"),
+        (["control", "--config={}/empty.yaml"], "is empty"),
+        (["control", "--config", "{}/a1a"], "holds no settings"),
+        (["pinn", "--problems", "[heat]"], "Choose from"),
         (["logistic_regression", "--data", "{}"], "a1a is damaged"),
         (["stochastic_equations", "--data", "{}"], "is missing"),
         (["deep_learning", "--data", "{}"], "mnist_5k.csv.gz is missing"),
@@ -54,7 +60,29 @@ def test_runs_repeat_and_tuned_values_can_be_fed_back(tmp_path):
 def test_a_mistake_gets_one_line(arguments, message, tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "unknown.yaml").write_text("colour: red\n")
+    (tmp_path / "empty.yaml").write_text("# nothing\n")
     (tmp_path / "a1a").write_text("<html>")
     assert main([argument.format(tmp_path) for argument in arguments]) == 2
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
+
+
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"]
+)
+def test_a_config_reads_alike_in_any_encoding(encoding, tmp_path):
+    path = tmp_path / "settings.yaml"
+    path.write_bytes("# Größe\r\nseed: 4\r\npath: données\r\n".encode(encoding))
+    if encoding == "cp1252":
+        with pytest.raises(RecipeError, match="Save it as UTF-8"):
+            _settings(str(path))
+        path.write_bytes("# Größe\r\nseed: 4\r\n".encode(encoding))
+    expected = {"seed": 4} if encoding == "cp1252" else {"seed": 4, "path": "données"}
+    assert json.loads(_settings(str(path))) == expected
+
+
+def test_a_search_widens_its_grid_and_warns_if_that_is_not_enough(tmp_path):
+    run = Run("name", Config(grids={"SGD": [1, 2, 4]}), tmp_path)
+    assert run.setting("SGD", "near", lambda value: abs(value - 16)) == 16
+    with pytest.warns(UserWarning, match="edge of its grid"):
+        assert run.setting("SGD", "far", lambda value: -value) == 64

@@ -1,6 +1,8 @@
 import bz2
 import dataclasses
 import hashlib
+import http.client
+import io
 import json
 import math
 
@@ -179,3 +181,24 @@ def test_the_logistic_residual_is_the_objectives_gradient():
     signed, x = torch.randn(9, 4), torch.randn(4, requires_grad=True)
     objective = (-signed @ x).exp().log1p().mean() + 0.3 * (x**2 / (1 + x**2)).sum()
     assert_near(logistic_regression.gradient(signed, 0.3, x), gradient(objective, [x]))
+
+
+@pytest.mark.parametrize("missing", [15, 5000])
+def test_a_truncated_file_is_noticed(missing, tmp_path):
+    rows = "".join(f"{2 * (i % 2) - 1} 1:1 7:1 20:1 31:1 44:1\n" for i in range(1605))
+    (tmp_path / "a1a").write_text(rows)
+    assert len(libsvm.load("a1a", tmp_path, False)[1]) == 1605
+    (tmp_path / "a1a").write_text(rows[:-missing].rsplit(" ", 1)[0])
+    with pytest.raises(RecipeError, match="truncated"):
+        libsvm.load("a1a", tmp_path, False)
+
+
+def test_a_cut_connection_gets_an_error_and_leaves_nothing(tmp_path, monkeypatch):
+    class Cut(io.BytesIO):
+        def read(self):
+            raise http.client.IncompleteRead(b"+1 3:1", 1000)
+
+    monkeypatch.setattr(libsvm.urllib.request, "urlopen", lambda *_, **__: Cut())
+    with pytest.raises(RecipeError, match="could not be downloaded"):
+        libsvm.load("a1a", tmp_path, True)
+    assert not list(tmp_path.iterdir())

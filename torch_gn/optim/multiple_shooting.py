@@ -26,10 +26,14 @@ from torch_gn.shooting.lifted import Lifted, Point
 from torch_gn.shooting.stages import Shooting, cut, holder_of, unwrapped
 from torch_gn.solvers.quadratic.choice import DEFAULT_BUDGET
 from torch_gn.steps import augmented_lagrangian as outer
+from torch_gn.steps.damping import levenberg_damping
 from torch_gn.steps.minibatch import MinibatchRule
 
 _MINIBATCH_ITERATIONS = 2
 _MINIBATCH_STIFFNESS = 10.0
+_SHALLOW = 4
+_DEEP_STIFFNESS = 3000.0
+_DEEP_DAMPING = 0.03
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,6 +63,7 @@ class ShootingMemory(Memory):
     ledger: Ledger | None = None
     damping: float = 0.0
     loss: float = 0.0
+    simulates: bool = False
     minibatch: MinibatchRule = field(default_factory=MinibatchRule)
 
 
@@ -86,15 +91,18 @@ class MultipleShootingALM(GaussNewtonOptimizer[ShootingOptions, ShootingMemory, 
         step_control: ``"paper"`` is Algorithm 2. ``"adaptive"`` also damps each direction by the
             curvature that the last one missed, which saves most backtracking. Once the constraints
             are met, it stops raising the penalty, and accepts the ordinary objective's gradient as
-            proof of stationarity.
+            proof of stationarity. From five stages up, it starts stiff and damped,
+            and its line search moves the gaps and simulates the states.
         cuts: The positions, among the flattened layers, at which a new stage begins. By default
             that is after each activation, or else before each layer with parameters.
-        penalty: The first penalty. By default a thousandth of the first objective.
+        penalty: The first penalty. By default a thousandth of the first objective, unless it
+            starts stiff.
         tolerance: `converged` is set when no constraint is violated by more than this, and no
             entry of the Lagrangian's gradient exceeds ``inner_tolerance``.
         inner_tolerance: The limit of the inner solves' tolerance, which halves from 0.1. By
             default it is a thirtieth of the weight decay, kept between 1 and 3 times
-            ``tolerance``. The paper's 0.01 often stops near a saddle point.
+            ``tolerance``; ``"adaptive"`` goes down to a tenth of a weak decay. The paper's 0.01
+            often stops near a saddle point.
         inner_iterations: The most Gauss-Newton iterations in one step.
         stochastic: Whether the data changes from step to step; None detects that.
         memory_budget: Bytes that the solver's matrices may take.
@@ -178,9 +186,21 @@ class MultipleShootingALM(GaussNewtonOptimizer[ShootingOptions, ShootingMemory, 
                     chain.check_samples()
             if stochastic:
                 return self._minibatch_step(lifted, start, chains, memory)
-            zeros = torch.cat([chain.gaps for chain in chains])
-            state = outer.begin(start, problem.loss, zeros, self._options.penalty)
-            return self._outer_step(lifted, state, ShootingMemory())
+            return self._outer_step(lifted, *self._begin(problem, start, chains))
+
+    def _begin(
+        self, problem: SmoothProblem, start: Point, chains: list[Chain]
+    ) -> tuple[outer.OuterState[Point], ShootingMemory]:
+        """Under the paper's soft first penalty, a deep chain's states do all the fitting.
+
+        Its weights then decay to a constant prediction. So such a chain starts stiff and damped.
+        """
+        penalty, memory = self._options.penalty, ShootingMemory()
+        if self._options.step_control == "adaptive" and len(chains[0].sweep.gaps) >= _SHALLOW:
+            penalty = penalty or _DEEP_STIFFNESS * _sensitivity(problem, chains)
+            memory = memory.but(simulates=True, damping=_DEEP_DAMPING * levenberg_damping(problem))
+        zeros = torch.cat([chain.gaps for chain in chains])
+        return outer.begin(start, problem.loss, zeros, penalty), memory
 
     @contextlib.contextmanager
     def _lifted(self, problem: SmoothProblem) -> Iterator[Lifted]:
@@ -206,20 +226,22 @@ class MultipleShootingALM(GaussNewtonOptimizer[ShootingOptions, ShootingMemory, 
     ) -> Outcome[ShootingMemory]:
         problem, tolerance = lifted.problem, self._options.tolerance
         decay = float(problem.decay.min()) if isinstance(problem.decay, Tensor) else problem.decay
-        final = self._options.inner_tolerance or min(max(decay / 30, tolerance), 3 * tolerance)
+        adaptive, least = self._options.step_control == "adaptive", tolerance
+        if adaptive and decay:  # A weak decay has not done its work while the gradient exceeds it.
+            least = min(tolerance, max(decay / 10, tolerance / 100))
+        final = self._options.inner_tolerance or min(max(decay / 30, least), 3 * tolerance)
 
         def is_solution(weights: Tensor) -> bool:
             distance = float((weights - state.point[0]).abs().max())
             return max(state.feasibility, distance) <= tolerance and state.stationarity <= final
 
-        adaptive = self._options.step_control == "adaptive"
         slope = float(problem.gradient.abs().max())
         if adaptive and state.iteration and state.feasibility <= tolerance and 10 * slope <= final:
             # The feasible states and their exact costates are a better KKT pair than the loop's.
             state = dataclasses.replace(state, stationarity=min(state.stationarity, slope))
         if is_solution(problem.start):
             return Outcome(None, memory, self._record(lifted, state, problem.loss), converged=True)
-        lifted.damping = memory.damping
+        lifted.damping, lifted.simulates = memory.damping, memory.simulates
         state = outer.update(lifted, state, final, tolerance if adaptive else 0.0)
         weights = torch.lerp(problem.start, state.point[0], problem.rate)
         end, chains = lifted.feasible(weights)
@@ -231,6 +253,7 @@ class MultipleShootingALM(GaussNewtonOptimizer[ShootingOptions, ShootingMemory, 
             ledger=ledger.write(chains, state.point[1], state.multipliers, problem.ranks),
             damping=lifted.damping,
             loss=loss,
+            simulates=memory.simulates,
         )
         return Outcome(weights, memory, self._record(lifted, state, loss), is_solution(weights))
 
@@ -239,8 +262,7 @@ class MultipleShootingALM(GaussNewtonOptimizer[ShootingOptions, ShootingMemory, 
     ) -> Outcome[ShootingMemory]:
         problem = lifted.problem
         # With no multipliers to correct it, a soft penalty would let the states do the fitting.
-        squares = sum(float(chain.sensitivities.square().sum()) for chain in chains)
-        penalty = _MINIBATCH_STIFFNESS * problem.ranks.add(squares)[0] / problem.rows
+        penalty = _MINIBATCH_STIFFNESS * _sensitivity(problem, chains)
         state = outer.begin(
             start, problem.loss, torch.cat([chain.gaps for chain in chains]), penalty
         )
@@ -275,6 +297,12 @@ class MultipleShootingALM(GaussNewtonOptimizer[ShootingOptions, ShootingMemory, 
             stationarity=state.stationarity,
             penalty=state.penalty,
         )
+
+
+def _sensitivity(problem: SmoothProblem, chains: list[Chain]) -> float:
+    """The penalty at which a sample's states can absorb half of its error."""
+    squares = sum(float(chain.sensitivities.square().sum()) for chain in chains)
+    return problem.ranks.add(squares)[0] / problem.rows
 
 
 def _resumed(

@@ -25,6 +25,8 @@ _SUFFICIENT = 0.1  # eta_2
 _SHORTEST = 1e-4
 _CRAWL = 0.1
 _MOST_FAILURES = 4
+_GOOD = 0.2
+_FALL = 5.0
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,9 @@ class Lifted:
         damping: Added to the weights' curvature in a direction. If ``adaptive``, it follows the
             curvature that Gauss-Newton missed along the last one. Otherwise it is zero unless
             there is no weight decay or the line search crawls.
+        simulates: Whether a trial point moves the gaps along the direction and simulates the
+            states. Moving the states themselves opens gaps of second order in every stage, which
+            a penalty that suits a deep chain punishes so hard that the steps become tiny.
         limit: The most Gauss-Newton iterations of one inner solve.
         iterations: Gauss-Newton iterations so far.
         jacobian: The Jacobian's path in the last of them.
@@ -63,11 +68,12 @@ class Lifted:
         self.problem, self._shooting, self._direction = problem, shooting, direction
         self.limit, self.iterations, self.jacobian = limit, 0, "none"
         self.weight, self.centre, self.damping = 0.0, problem.start, 0.0
-        self._adaptive = adaptive
+        self._adaptive, self.simulates = adaptive, False
         self._sizes: list[int] = []
         self._last: _Evaluated | None = None
 
-    def _evaluate(self, weights: Tensor, states: Tensor | None) -> _Evaluated:
+    def _evaluate(self, weights: Tensor, states: Tensor | None, gaps: bool = False) -> _Evaluated:
+        """With ``gaps``, the second argument holds those, and the states follow from them."""
         last, problem = self._last, self.problem
         if last is not None and last.point[0] is weights and last.point[1] is states:
             return last
@@ -75,13 +81,13 @@ class Lifted:
         parts = iter([] if states is None else states.split(self._sizes))
         chains = []
         self._shooting.sweeps.clear()
-        self._shooting.states = next(parts, None)
+        self._shooting.states, self._shooting.relative = next(parts, None), gaps
         with problem.ranks.together():
             for loss, share in problem.losses_at(weights):
                 chains.append(Chain(self._shooting.take(), loss, share, problem.parameters))
                 self._shooting.sweeps.clear()
                 self._shooting.states = next(parts, None)
-        if states is None:
+        if states is None or gaps:
             self._sizes = [len(chain.gaps) for chain in chains]
             states = flat([s for chain in chains for s in chain.sweep.states]).to(weights.dtype)
         objective = problem.ranks.add(sum(chain.loss for chain in chains))[0]
@@ -161,6 +167,21 @@ class Lifted:
             change = change + wanted - (moved.constraints - gaps) / step
         return change
 
+    def _path(self, point: Point, direction: Direction) -> Callable[[float], Point]:
+        """The trial point for each step length."""
+        if not self.simulates:
+            states = self.state_change(point, direction)
+            return lambda length: (
+                point[0] + length * direction.weights,
+                point[1] + length * states,
+            )
+        gaps, change = self._evaluate(*point).constraints, torch.cat(direction.gaps)
+        return lambda length: (
+            self._evaluate(
+                point[0] + length * direction.weights, gaps + length * change, gaps=True
+            ).point
+        )
+
     def minimise(
         self, point: Point, multipliers: Tensor, penalty: float, tolerance: float
     ) -> Stationary[Point]:
@@ -180,10 +201,10 @@ class Lifted:
             triples = zip(quadratic.chains, quadratic.forces, direction.gaps, strict=True)
             slope = sum(float((c.gap_gradient + force) @ gaps) for c, force, gaps in triples)
             slope = self.problem.ranks.add(slope)[0] + float(quadratic.gradient @ direction.weights)
-            states = self.state_change(point, direction)
+            along = self._path(point, direction)
             length, missed = 1.0, 0.0
             while length > _SHORTEST and slope < 0:
-                trial = (point[0] + length * direction.weights, point[1] + length * states)
+                trial = along(length)
                 found = self.lagrangian(trial, multipliers, penalty)
                 if found <= value + _SUFFICIENT * length * slope + noise * abs(value):
                     # The curvature that the model missed along the direction
@@ -191,7 +212,7 @@ class Lifted:
                     missed /= norm(direction.weights) ** 2 or 1.0
                     point, value = trial, found
                     break
-                length *= _SHRINK if length > _CRAWL else 0.25
+                length *= 0.4 if self.simulates else _SHRINK if length > _CRAWL else 0.25
             stationary = self._stationary(point, multipliers, penalty)
             failures += length < _CRAWL or not slope < 0
             stuck = failures == _MOST_FAILURES or abs(slope) <= noise**2 * abs(value)
@@ -199,6 +220,9 @@ class Lifted:
                 return stationary
             if length < _CRAWL or not slope < 0:
                 self._damp(quadratic.gradient, value)
+            elif self.simulates:
+                quality = 1 - missed * norm(direction.weights) ** 2 / -slope
+                self.damping *= 2.0 if length < 1 else 1 / _FALL if quality > _GOOD else 1.0
             elif self._adaptive:
                 shift = quadratic.shift
                 ceiling = float(shift.mean() if isinstance(shift, Tensor) else shift)

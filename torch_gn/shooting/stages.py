@@ -105,6 +105,8 @@ class Shooting:
         self.sweeps: list[Sweep] = []
         self.states: Tensor | None = None
         """The flat states for the next call, or None to let the stages set them."""
+        self.relative = False
+        """Whether ``states`` holds each state's gap instead."""
 
     @contextlib.contextmanager
     def installed(self) -> Iterator[None]:
@@ -135,7 +137,8 @@ class Shooting:
                 gap = torch.zeros_like(value, dtype=torch.promote_types(value.dtype, torch.float32))
                 if self.states is not None:
                     state = self.states[used : used + value.numel()].view(value.shape)
-                    gap, used = state - value.detach(), used + value.numel()
+                    gap = state.clone() if self.relative else state - value.detach()
+                    used += value.numel()
                 sweep.predicted.append(value)
                 sweep.gaps.append(gap.requires_grad_())
                 sweep.states.append(value + gap)
