@@ -83,12 +83,14 @@ class Problem(Objective):
         """The same objective, linearised at another point, where the parameters are held."""
         self._data.closure.replay.rewind()
         with self._data.at(point), contextlib.closing(self._data.anew()) as other:
-            yield _Elsewhere(other)
+            yield Revisited(other)
 
 
-class _Elsewhere(Problem):
+class Revisited(Problem):
+    """A loss that has been looked at before, and is neither refused nor warned of again."""
+
     def _vet(self, model: Linearization, context: Context) -> None:
-        """The loss has been looked at where the step began."""
+        pass
 
 
 class SmoothProblem(Problem):

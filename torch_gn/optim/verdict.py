@@ -15,7 +15,7 @@ from torch_gn.fitting.settings import Settings, Status
 from torch_gn.losses.smooth import Square
 from torch_gn.objective.batch import Trial
 from torch_gn.objective.objective import NotFiniteError, Objective
-from torch_gn.objective.problem import Problem
+from torch_gn.objective.problem import Problem, Revisited
 from torch_gn.record import StepRecord
 from torch_gn.steps import stopping
 
@@ -30,7 +30,7 @@ def refuted(objective: Objective, first: Tensor | None, name: str) -> Trial | No
     """A point with a clearly lower loss. ``first`` is where the run began, if that was kept."""
     if not objective.loss or objective.overruled or not stopping.tested_tensors(objective):
         return None
-    problem = objective if isinstance(objective, Problem) else Problem.of(objective)
+    problem = objective if isinstance(objective, Problem) else Revisited.of(objective)
     return stopping.way_on(problem) or (_refit(problem, first, name) if _is_fit(problem) else None)
 
 
@@ -46,7 +46,7 @@ def shortcut(
     objective: Objective, record: StepRecord, first: Tensor | None, crawl: int
 ) -> Trial | None:
     """A point that gains much more than the last of ``crawl`` slow steps."""
-    problem = objective if isinstance(objective, Problem) else Problem.of(objective)
+    problem = objective if isinstance(objective, Problem) else Revisited.of(objective)
     trial = stopping.way_on(problem, sure=True)
     if trial is None and crawl == _LONG_CRAWL and _is_fit(problem):
         trial = _refit(problem, first, None)

@@ -45,9 +45,10 @@ def way_on(problem: Problem, sure: bool = False) -> Trial | None:
     if not problem.loss or not 0 < len(columns) * problem.rows <= _LARGEST:
         return None
     search = _Search(problem, columns)
-    for smoothing in _SMOOTHINGS if problem.has_kinks() else (1.0,):
+    kinked = problem.has_kinks()  # Then the model is smoothed, and its forecast says little.
+    for smoothing in _SMOOTHINGS if kinked else (1.0,):
         factor, gradient = _model(problem, positions, smoothing)
-        if found := search.along_model(factor, gradient, sure):
+        if found := search.along_model(factor, gradient, sure and not kinked):
             return found
     return None if sure else search.blind(~factor.any(0))
 
