@@ -19,10 +19,13 @@ nav:
   - index.md
   - choosing.md
   - deep_learning.md
+  - pinns.md
+  - structure.md
   - closures.md
   - batches.md
   - fitting.md
   - lightning.md
+  - libraries.md
   - Recipes:
       - recipes/index.md
       - recipes/deep_learning.md

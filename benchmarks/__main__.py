@@ -20,6 +20,7 @@ NAMES = (
     "overhead",
     "accuracy",
     "pinn",
+    "unknown_losses",
     "minibatch",
     "size",
     "h_equation",

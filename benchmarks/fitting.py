@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -12,6 +13,7 @@ import torch
 
 from benchmarks import nist
 from benchmarks.report import Table, median_seconds
+from recipes.models import mlp
 from torch_gn import LeastSquaresResult, least_squares
 
 _FITS = 10_000
@@ -121,9 +123,35 @@ def _single() -> Iterator[Table]:
     yield table
 
 
+def _products() -> Table:
+    header = ["ms for", "reverse twice", "`torch.func.jvp`", "`J^T u`", "`torch.func.vjp`"]
+    table = Table("products", header)
+    for width, samples in ((32, 200), (256, 2000)):
+        table.add(f"width {width}, {samples} samples", *_product_times(width, samples))
+    return table
+
+
+def _product_times(width: int, samples: int) -> list[float]:
+    model, x = mlp(8, width, width, 1), torch.randn(samples, 8)
+    own = list(model.parameters())
+    values = {name: p.detach() for name, p in model.named_parameters()}
+    weights = torch.ones_like(outputs := model(x), requires_grad=True)
+    pulled = torch.autograd.grad(outputs, own, weights, create_graph=True)
+    call = functools.partial(torch.func.functional_call, model, args=(x,))
+    backward = torch.func.vjp(call, values)[1]
+    ways = (
+        lambda: torch.autograd.grad(pulled, weights, own, retain_graph=True),
+        lambda: torch.func.jvp(call, (values,), (values,)),
+        lambda: torch.autograd.grad(outputs, own, weights, retain_graph=True),
+        lambda: backward(weights.detach()),
+    )
+    return [1e3 * median_seconds(way, 9) for way in ways]
+
+
 def run() -> Iterator[Table]:
     """All tables."""
     yield from _single()
+    yield _products()
     yield _batched()
     parameters, errors = [], []
     for problem in map(nist.load, nist.MODELS):

@@ -203,3 +203,12 @@ def test_a_sample_is_used_only_where_it_gives_the_same_residuals(form):
         if works:
             with thinning.sampled(sample, problem.start) as thin:
                 assert math.isclose(thinning.gains(thin)[0], 6 if form == "sum" else 1)
+
+
+def test_terms_and_points_may_be_added_during_a_run():
+    model, times = mlp(1, 24, 24, 1), torch.rand(6000, 1)
+    optimizer, weights = RGGN(model.parameters()), []
+    for terms, points in ((2, 5000), (3, 5000), (3, 6000), (1, 50)):
+        optimizer.step(lambda t=terms, n=points: total(oscillator(model, times[:n])[:t]))
+        weights.append(len(optimizer.last_step.term_weights or ()))
+    assert weights == [2, 3, 3, 0]

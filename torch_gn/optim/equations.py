@@ -9,6 +9,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
+from torch import Tensor
+
 from torch_gn.objective import terms
 from torch_gn.objective.problem import SmoothProblem
 from torch_gn.objective.reweighted import Reweighted
@@ -39,6 +41,7 @@ class Course(Stored):
         begun: Whether the loss has been looked at.
         noise_free: Whether the loss is still falling as one does that can reach zero. Until it
             stalls, fresh points get the rule of fixed ones.
+        term_rows: Those of each term when the loss was last looked at.
         sample: The rows that a sample should have. Zero if all are used.
     """
 
@@ -46,6 +49,7 @@ class Course(Stored):
     noise_free: bool = True
     balance: Balance = field(default_factory=Balance)
     trend: Trend = field(default_factory=Trend)
+    term_rows: tuple[int, ...] = ()
     sample: float = 0.0
 
     @property
@@ -54,8 +58,30 @@ class Course(Stored):
         return self.begun and (self.noise_free or bool(self.balance.weights))
 
 
-def begin(problem: SmoothProblem, balance: bool | None, budget: float, free: bool) -> Course:
-    """The course for a loss. ``free``: the solver may be chosen, and so may the points."""
+def followed(
+    course: Course, problem: SmoothProblem, balance: bool | None, budget: float, free: bool
+) -> Course:
+    """The course for this step's loss. ``free``: the solver and the points may be chosen."""
+    rows = tuple(problem.term_rows)
+    other_terms = problem.ranks.largest(len(rows) != len(course.term_rows))[0]
+    if not course.begun or other_terms:
+        course = _begin(problem, balance, budget, free)
+    elif course.sample and rows != course.term_rows and _thinning(problem) is None:
+        course = course.but(sample=0.0)
+    return course.but(term_rows=rows)
+
+
+def _thinning(problem: SmoothProblem) -> tuple[Thinning, Tensor] | None:
+    """The way to samples and a first one, if they pay and the closure allows them."""
+    if not problem.differential or problem.single is None or problem.ranks.size > 1:
+        return None
+    thinning = Thinning(problem)
+    sample = thinning.draw(_points(thinning, _FIRST_SAMPLE), seed=0)
+    usable = _pays(problem, thinning, _FIRST_SAMPLE) and thinning.works(sample)
+    return (thinning, sample) if usable else None
+
+
+def _begin(problem: SmoothProblem, balance: bool | None, budget: float, free: bool) -> Course:
     ordinary = Course(begun=True, noise_free=False)
     if not terms.is_plain_sum(problem, squares=not balance):
         if balance:
@@ -66,12 +92,9 @@ def begin(problem: SmoothProblem, balance: bool | None, budget: float, free: boo
         return ordinary
     course, first = Course(begun=True, noise_free=problem.differential), problem
     with contextlib.ExitStack() as stack:
-        if free and problem.differential and problem.single is not None and problem.ranks.size == 1:
-            thinning = Thinning(problem)
-            sample = thinning.draw(_points(thinning, _FIRST_SAMPLE), seed=0)
-            if _pays(problem, thinning, _FIRST_SAMPLE) and thinning.works(sample):
-                course = course.but(sample=_FIRST_SAMPLE)
-                first = stack.enter_context(thinning.sampled(sample, problem.start))
+        if free and (found := _thinning(problem)):
+            course = course.but(sample=_FIRST_SAMPLE)
+            first = stack.enter_context(found[0].sampled(found[1], problem.start))
         direct = exact_cost(first, budget, 0.0)[0]
         if free and not direct and not balance:
             return ordinary

@@ -14,7 +14,7 @@ from torch_gn import checks
 from torch_gn.objective.objective import Objective
 from torch_gn.objective.problem import SmoothProblem
 from torch_gn.optim.base import Outcome, searched
-from torch_gn.optim.equations import Course, EquationStep, begin
+from torch_gn.optim.equations import Course, EquationStep, followed
 from torch_gn.optim.hybrid import HybridMemory, HybridOptimizer, has_exact_dtypes
 from torch_gn.optim.state import Options
 from torch_gn.solvers.quadratic.choice import DEFAULT_BUDGET, SOLVERS, Solver
@@ -201,16 +201,17 @@ class RGGN(HybridOptimizer[RGGNOptions, RGGNMemory]):
         wanted = options.balance or (default and problem.differential and not problem.overruled)
         if not wanted or not isinstance(problem, SmoothProblem):
             return False, memory
-        if not memory.course.begun and has_exact_dtypes(problem):
+        if has_exact_dtypes(problem):
             free = options.solver == "auto" and default
-            memory = memory.but(course=begin(problem, options.balance, options.memory_budget, free))
+            course = followed(memory.course, problem, options.balance, options.memory_budget, free)
+            memory = memory.but(course=course)
         return memory.course.active, memory
 
     def _propose(
         self, problem: SmoothProblem, memory: RGGNMemory, stochastic: bool
     ) -> Outcome[RGGNMemory]:
         course, company = memory.course, memory.company.observed(problem)
-        if course.active:
+        if course.active and (problem.differential or self._options.balance):
             noisy = stochastic and not course.noise_free
             solve = functools.partial(self._iterate, stochastic=noisy)
             step = EquationStep(course, memory, solve, keep=bool(self._options.balance))
