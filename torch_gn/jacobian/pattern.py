@@ -159,9 +159,17 @@ class _Search:
         return len(single) - int(single.sum())
 
 
+def _has_dense_row(products: Products, size: int, like: Tensor) -> bool:
+    """Whether some row meets each of six thin, scattered sets of columns."""
+    places = random_weights(size, like, seed=6).argsort()[: 6 * max(size // 1000, 1)].view(6, -1)
+    return bool((products(like.new_zeros(6, size).scatter_(1, places, 1.0)) != 0).all(0).any())
+
+
 def find_pattern(products: Products, labels: Tensor, like: Tensor, eps: float) -> Pattern | None:
     """The entries that the search could name, or None if the rows are not sparse."""
     size = len(labels)
+    if size > 2 * _SAMPLE and _has_dense_row(products, size, like):
+        return None
     picked = torch.arange(size, device=labels.device) % _SAMPLE == labels.new_tensor(
         [[7], [29], [50]]
     )

@@ -9,6 +9,8 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+from torch_gn.autograd.graph import kind
+from torch_gn.jacobian.sparse import may_be_sparse
 from torch_gn.objective.objective import Objective
 from torch_gn.objective.problem import Problem, SmoothProblem
 from torch_gn.solvers.quadratic.choice import (
@@ -168,14 +170,23 @@ def open_contest(problem: SmoothProblem, stochastic: bool | None, budget: float)
         if problem.rows >= 4 * problem.size and cost <= _DEAR_TALL * one_pass:
             return fixed(False)
         return NoiseContest(cheap=True, stochastic=True, rows=problem.rows, memorises=True)
-    if problem.lacks_curvature:
+    # Kronecker factors say nothing about an input, such as an image, that is being optimised.
+    inputs = not direct and problem.ranks.size == 1 and _has_no_layers(problem)
+    if problem.lacks_curvature or inputs:
         price = max(cost / one_pass, _SECANT_ROUND)
         settings = {"stochastic": False, "rows": problem.rows, "secant": True}
-        return StallContest(cheap=cost > MOMENT, price=price, rival=0.02, **settings)
+        return StallContest(cheap=inputs or cost > MOMENT, price=price, rival=0.02, **settings)
     if cost <= (max(8 * MOMENT, _DEAR * one_pass) if direct else MOMENT):
         return fixed(False)
     price, rival = max(cost / one_pass, 50.0), 0.3 if direct else 0.1
     return StallContest(cheap=True, stochastic=False, rows=problem.rows, price=price, rival=rival)
+
+
+def _has_no_layers(problem: SmoothProblem) -> bool:
+    if problem.single is None:
+        return False
+    graph = problem.single.model.graph
+    return may_be_sparse(graph) and not any(kind(node) == "Embedding" for node in graph.order)
 
 
 def open_kinked(problem: Problem, stochastic: bool | None) -> Contest:
