@@ -208,3 +208,53 @@ def test_the_device_of_captured_data_is_noticed():
     function = UserFunction(lambda p: p[0] * data)
     function.settle(torch.ones(1, requires_grad=True))
     assert function.device == data.device
+
+
+@pytest.mark.parametrize("offset", [6e4, 2.46e6, 1.7e9])
+def test_a_numpy_peak_at_a_date_is_fitted_as_at_zero(offset):
+    def peak(t, height, centre, width):
+        return height * np.exp(-(((t - centre) / width) ** 2))
+
+    y = peak(T, 2, 2.1, 0.6) + SPREAD - 0.07
+    near, far = (curve_fit(peak, T + shift, y, [1, shift + 1.8, 1]) for shift in (0, offset))
+    assert_near(far[0] - [0, offset, 0], near[0], 1e-5)
+    assert_near(far[1], near[1], 1e-2)
+
+
+@pytest.mark.filterwarnings("ignore:(Covariance|Converting)")
+@pytest.mark.parametrize(
+    "model",
+    [
+        lambda t, a, b, k, c: a * b * np.exp(-k * t) + c,
+        lambda t, a, b, k, c: np.array([a * math.exp(b - k * x) + c for x in t]),
+        lambda t, a, b, k, c: np.piecewise(t, [t < 0], [b, lambda t: in_numpy(t, a, k, c)]),
+    ],
+    ids=["product", "math", "piecewise"],
+)
+def test_a_redundant_numpy_model_is_fitted(model):
+    best, covariance = curve_fit(model, T, Y)
+    assert_near(model(T, *best), in_numpy(T, *curve_fit(in_numpy, T, Y)[0]), 1e-6)
+    assert np.isinf(covariance).all()
+
+
+def test_a_table_is_passed_on_and_an_empty_curve_fails():
+    class Table(Column):
+        columns = ("time",)
+
+        def __getitem__(self, name):
+            return self.values[:, self.columns.index(name)]
+
+    best, _ = curve_fit(lambda d, a, k, c: in_numpy(d["time"], a, k, c), Table(T[:, None]), Y)
+    with pytest.warns(UserWarning, match="fewer points"):
+        both, _ = curve_fit(in_torch, T, np.stack([Y, Y * np.nan]), batched=True)
+    assert_near(both[0], best, 1e-7)
+    assert np.isnan(both[1]).all()
+
+
+@pytest.mark.filterwarnings("ignore:Converting a tensor")
+def test_a_partly_hidden_parameter_gets_differences_and_an_overflow_is_a_failed_step():
+    assert_near(least_squares(lambda p: torch.tensor([p[0] - 1]) - 0.5 * p, [0.0]).x, [2.0])
+    steep = least_squares(lambda p: [math.exp(p[0] - 9) - 5, math.log(20 - p[0]) * 0], [1e-9])
+    assert_near(steep.x, [9 + math.log(5)])
+    flat = least_squares(lambda p: p**2 + 1, [1.0])
+    assert (flat.success, flat.x.abs() < 1e-6) == (True, True)

@@ -5,7 +5,16 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
-from tests.helpers import assert_near, damped_step, flat, gauss_newton, gradient, mlp, one_step
+from tests.helpers import (
+    assert_near,
+    damped_step,
+    flat,
+    gauss_newton,
+    gradient,
+    linearized,
+    mlp,
+    one_step,
+)
 from torch_gn import GRLM, RGGN, composite, losses
 
 _random = torch.Generator().manual_seed(0)
@@ -204,3 +213,15 @@ def test_composite_is_an_ordinary_loss_elsewhere():
         assert composite(torch.sum, z) == z.sum()
     with pytest.raises(ValueError, match="scalar"):
         composite(torch.cosh, z)
+
+
+@pytest.mark.parametrize(
+    "product", [lambda z, q: ((z @ q) * z).mean(), lambda z, q: (v := z[0]) @ (q @ v)]
+)
+def test_a_quadratic_form_has_its_curvature(product):
+    model, x, matrix = mlp(2, 4, 3), torch.randn(5, 2), torch.eye(3) + torch.ones(3, 3).triu()
+    parameters = list(model.parameters())
+    expected = gauss_newton(lambda z: product(z, matrix), model(x), parameters)
+    with linearized(lambda: product(model(x), matrix), parameters) as problem:
+        rows = problem.single.stored.matrix()
+    assert_near(rows.T @ rows, expected)

@@ -35,13 +35,14 @@ def probit(w, x):
 
 @pytest.mark.filterwarnings("ignore:RGGN knows no curvature")
 @pytest.mark.parametrize("loss", [quadratic_form, gaussian_process, probit])
-def test_a_loss_without_known_curvature_reaches_the_minimum_of_lbfgs(loss):
+def test_an_unusual_loss_reaches_the_minimum_of_lbfgs(loss):
     x, (w, theirs) = torch.randn(60, 4), (torch.zeros(4, requires_grad=True) for _ in range(2))
     peer = torch.optim.LBFGS([theirs], max_iter=200, line_search_fn="strong_wolfe")
     peer.step(lambda: peer.zero_grad() or (value := loss(theirs, x)).backward() or value)
     optimizer = RGGN([w])
     optimizer.step(lambda: loss(w, x))
-    assert optimizer.last_step.method == "L-BFGS, not Gauss-Newton"
+    known = loss is quadratic_form
+    assert optimizer.last_step.method == ("Gauss-Newton" if known else "L-BFGS, not Gauss-Newton")
     run(optimizer, lambda: loss(w, x), 4)
     twin, resumed = copy.deepcopy((w, optimizer))
     for pair in ((w, optimizer), (twin, resumed)):

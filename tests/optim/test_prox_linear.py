@@ -343,3 +343,35 @@ def test_sarah_follows_its_recursion_and_beats_plain_mini_batches():
         return np.mean(errors[-20:])
 
     assert train(True) < train(False) / 2
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [
+        lambda r: torch.maximum(0.8 * (z := r()), -0.2 * z),
+        lambda r: torch.max((0.8 - 1) * r(), r() * 0.8),
+        lambda r: torch.maximum(torch.zeros(()), z := r()) - 0.2 * z,
+    ],
+)
+def test_a_quantile_loss_may_be_written_with_a_maximum(loss):
+    y, level = torch.arange(11.0) ** 2, torch.zeros(1, requires_grad=True)
+    run(ProxLinear([level]), lambda: loss(lambda: y - level).mean())
+    assert level.item() == pytest.approx(64)
+
+
+def test_a_network_on_mini_batches_gets_cheap_steps_unless_it_has_bounds():
+    solvers, x = [], torch.randn(2000, 3)
+    for options in ({"bounds": (-9, 9)}, {}):
+        model = mlp(3, 12, 12, 1)
+        optimizer = ProxLinear(model.parameters(), **options)
+
+        def closure(model=model):
+            batch = torch.randn(64, 3)
+            return losses.quantile_loss(model(batch), batch[:, :1] + torch.randn(64, 1), 0.9)
+
+        run(optimizer, closure, 3 if options else 400)
+        solvers.append(optimizer.last_step.solver)
+    assert solvers == ["exact", "kronecker"]
+    assert (x[:, :1] + torch.randn(2000, 1) <= model(x)).double().mean() == pytest.approx(
+        0.9, abs=0.03
+    )

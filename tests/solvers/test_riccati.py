@@ -30,6 +30,10 @@ def running(x, u):
     return (x - 1).square().sum() + 0.1 * u.square().sum()
 
 
+def form(size):
+    return torch.eye(size) + torch.ones(size, size).triu()
+
+
 START = [0.3, -0.2, 0.1]
 COSTS = {
     "running": running,
@@ -40,6 +44,7 @@ COSTS = {
     ),
     "smooth states": lambda x, u: running(x, u) + x.diff(dim=0).square().sum(),
     "in a loop": lambda x, u: sum((i * x[i, 0] - u[i, 0]) ** 2 for i in range(STEPS)),
+    "quadratic form": lambda x, u: ((x @ form(3)) * x).sum() + sum(v @ form(2) @ v for v in u),
     "logistic": lambda x, u: F.cross_entropy(x, torch.arange(STEPS) % 3),
 }
 OTHER_COSTS = {

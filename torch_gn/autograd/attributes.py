@@ -39,6 +39,7 @@ EXPECTED = {
     "LogsumexpBackward0": "dim result self",
     "MaxBackward0": "dim indices",
     "MaxBackward1": "result self",
+    "MaximumBackward0": "other self",
     "MiopenBatchNormBackward0": "epsilon " + _BATCH_NORM,
     "MmBackward0": "mat2 self",
     "MseLossBackward0": "reduction self target",

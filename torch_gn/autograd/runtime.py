@@ -249,7 +249,8 @@ def is_plain_buffer(buffer: Tensor | None) -> TypeGuard[Tensor]:
 def is_domain_error(error: Exception) -> bool:
     """Whether PyTorch refused a value for being out of range, where others would give NaN."""
     if isinstance(error, ValueError):
-        return "to satisfy the constraint" in str(error) or "within the support" in str(error)
+        marks = ("to satisfy the constraint", "within the support", "math domain error")
+        return any(mark in str(error) for mark in marks)
     return isinstance(error, torch.linalg.LinAlgError) or "between 0 and 1" in str(error)
 
 

@@ -187,6 +187,9 @@ def _solve(
         function.rough = rough
     fits = Fits(function, torch.arange(len(start), device=start.device), start, box, settings)
     function.check_followed(start, fits.members, fits.residuals, fits.transposed)
+    if not function.agrees_with_differences(start, fits.members, fits.transposed):
+        function.traced = False
+        fits = Fits(function, fits.members, start, box, settings)
     if not batched and int(fits.status) in (Status.NO_RESIDUALS, Status.NO_JACOBIAN):
         what = "residuals are" if int(fits.status) == Status.NO_RESIDUALS else "Jacobian is"
         raise ValueError(

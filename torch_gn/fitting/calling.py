@@ -14,7 +14,7 @@ from torch.overrides import TorchFunctionMode
 _TO_NUMBER = (Tensor.__float__, Tensor.item)
 _COPIES = (*_TO_NUMBER, Tensor.tolist, Tensor.detach, Tensor.clone, Tensor.data.__get__)  # type: ignore[attr-defined]
 _OPERATORS = "add sub mul truediv pow matmul"
-_MISFITS = (TypeError, RuntimeError, AttributeError, ValueError)
+_MISFITS = (TypeError, RuntimeError, AttributeError, ValueError, LookupError, AssertionError)
 
 
 def is_array(value: Any) -> bool:
@@ -84,6 +84,8 @@ class _Spy(TorchFunctionMode):
         if func in _COPIES:
             self.copies = True
             self.drops_graph |= func in _TO_NUMBER and args[0].requires_grad
+        elif func in (torch.tensor, torch.as_tensor) and isinstance(args[0], list | tuple):
+            self.drops_graph |= any(getattr(x, "requires_grad", False) for x in args[0])
         for value in args:
             if isinstance(value, Tensor) and not value.is_cpu:
                 self.device = value.device
@@ -117,6 +119,7 @@ class UserFunction:
         traced: Whether autograd can follow it.
         operations: The PyTorch operations of one call.
         copies: Whether it takes values out, as one that logs them does.
+        leaks: Whether some use of a parameter is hidden from autograd.
         device: An accelerator that it uses, if any.
     """
 
@@ -131,6 +134,7 @@ class UserFunction:
         self._form: Callable[[Tensor], Any] = lambda x: x
         self._distrust, self.traced, self.copies, self.operations = distrust, True, False, 0
         self.device: torch.device | None = None
+        self.leaks = False
 
     def __call__(self, x: Tensor) -> Tensor:
         return _joined(self.apply(self._function, x), x)
@@ -179,6 +183,7 @@ class UserFunction:
             raise TypeError("fn computes with numpy or math")  # It is faster with arrays.
         self.traced = not (lost or self.uses_numpy)
         self.operations, self.copies = spy.operations, spy.copies
+        self.leaks = spy.drops_graph
         return values
 
 

@@ -78,6 +78,8 @@ def curve_fit(
         raise ValueError(f"curve_fit takes no {name}. Bind them with functools.partial.")
     if "maxfev" in options:
         options["max_nfev"] = options.pop("maxfev") or None
+    if epsfcn := options.pop("epsfcn", None):
+        options["diff_step"] = math.sqrt(epsfcn)
     options["method"] = options.get("method") or "trf"
     omit = nan_policy == "omit" or (batched and nan_policy is None)
     data = Observations(xdata, ydata, sigma, batched, omit, check_finite is not False)
@@ -96,11 +98,13 @@ def curve_fit(
     if not batched and not fit.success:
         raise RuntimeError(f"Optimal parameters not found: {fit.message}")
     best, covariance = fit.x, _covariance(fit, data, absolute_sigma, bounds)
-    if batched and not fit.success.all():
-        failed = (~fit.success).nonzero()[:, 0].tolist()
+    if batched and not (usable := fit.success & (data.count >= best.shape[-1])).all():
+        failed = (~usable).nonzero()[:, 0].tolist()
+        short = data.count[failed[0]] < best.shape[-1]
+        cause = "It has fewer points than parameters." if short else fit.message[failed[0]]
         warnings.warn(
             f"{len(failed):,} of {len(best):,} fits failed, and their results are NaN. The first "
-            f"is fit {failed[0]}: {fit.message[failed[0]]}",
+            f"is fit {failed[0]}: {cause}",
             stacklevel=2,
         )
         best[failed], covariance[failed] = torch.nan, torch.nan

@@ -51,6 +51,11 @@ class Ending:
         return self.weak.any(-1) & (~self.level | (self.rank < self.free.sum(-1)))
 
 
+def _noise(function: Function, doubt: float) -> float:
+    """Differences are often worse than at their best, above all far from the solution."""
+    return function.noise if function.noise == function.eps else min(doubt * function.noise, 1e-3)
+
+
 def _spectrum(factor: Tensor, noise: float, rows: int) -> tuple[Tensor, Tensor]:
     """The left singular vectors of the normalised columns, and which of them are real."""
     columns = length(factor.mT)[:, None]
@@ -75,7 +80,7 @@ def ending(
     low, high = box[0][fits], box[1][fits]
     free = (low < high) & ~((x <= low) & (gradient >= 0)) & ~((x >= high) & (gradient <= 0))
     factor = factor * free[:, None]
-    left, real = _spectrum(factor, function.noise, rows)
+    left, real = _spectrum(factor, _noise(function, 100), rows)
     slope = length((left * projected[..., None]).sum(1) * real)
     rounding = 10 * function.eps * length(length(factor.mT) * x)
     level = slope <= max(_WEAK, 10 * settings.gtol, settings.ftol**0.5) * distance
@@ -104,5 +109,7 @@ def usual_rank(
         transposed = function(point.clamp(*box), members)[1]() * free[..., None]
         transposed = transposed.to(widest(start.device)).nan_to_num(0, 0, 0)
         transposed = (transposed / transposed.abs().amax(2, keepdim=True)).nan_to_num(0, 0, 0)
-        ranks.append(_spectrum(transposed.mT, function.noise, transposed.shape[2])[1].sum(-1))
+        ranks.append(
+            _spectrum(transposed.mT, _noise(function, 1e5), transposed.shape[2])[1].sum(-1)
+        )
     return torch.stack(ranks).amax(0)

@@ -45,10 +45,11 @@ class Fits(State):
         self._linearise()
         self.scale, self.radius = torch.empty_like(x), torch.empty_like(self.cost)
         self._attainable, self._moved = torch.empty_like(self.cost), members < 0
+        self._sizes = x.abs().where(x != 0, 1)
         self._smallest, self._missed = function.eps * x.abs(), torch.empty_like(x)
         self._restart(torch.arange(len(x), device=x.device), cautious=True)
         if reach is not None:
-            sizes = x.abs().where(x != 0, 1)
+            sizes = self._sizes
             largest = (self.scale * sizes).amax(-1)
             self.scale, self.radius = largest[:, None] / sizes, reach * largest
 
@@ -90,13 +91,14 @@ class Fits(State):
         settings, factor, x = self.settings, self.factor[fits], self.x[fits]
         gradient, columns = (factor * self.projected[fits, :, None]).sum(1), length(factor.mT)
         held = torch.where(gradient > 0, x <= self.bounds[0][fits], x >= self.bounds[1][fits])
+        # A column that vanishes, as at the minimum of x^2 + 1, is left to the diagnosis.
+        distance = (2 * self.cost[fits]).sqrt()
+        held |= columns * torch.maximum(x.abs(), self._sizes[fits]) < _FADING**2 * distance[:, None]
         slope = (gradient.abs() / columns).nan_to_num(0.0).where(~held, 0).amax(-1)
         eps, sizes = self.function.eps, length(columns * (x.abs() + self._smallest[fits]))
         cosine = 10 * max(eps**0.25, settings.gtol, settings.ftol**0.5)
-        steep = (
-            slope
-            > cosine * (2 * self.cost[fits]).sqrt() + 10 * max(10 * eps, settings.xtol) * sizes
-        )
+        loose = settings.xtol if settings.xtol > 1e-10 else 0.0
+        steep = slope > cosine * distance + 10 * max(10 * eps, loose) * sizes
         fits = fits[steep]
         self._restart(fits)
         self._restarts[fits] += 1

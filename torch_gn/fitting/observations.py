@@ -40,6 +40,7 @@ class Observations:
         device = next((x.device for x in (ydata, xdata) if isinstance(x, Tensor)), None)
         y, self.batched = _numbers("ydata", ydata, device), batched
         numeric = isinstance(xdata, Tensor | list | tuple | range) or is_array(xdata)
+        numeric = numeric and not hasattr(xdata, "columns")  # A table is read by its names.
         x = _numbers("xdata", xdata, device) if numeric else xdata
         if y.ndim != 1 + batched or not y.numel():
             wanted = "(curves, points)" if batched else "a vector, or pass batched=True"

@@ -12,8 +12,10 @@ from torch.autograd.graph import get_gradient_edge
 
 from torch_gn.autograd.graph import Graph, map_rows, vectorised
 from torch_gn.autograd.outputs import OutputMap
+from torch_gn.autograd.runtime import is_domain_error
 from torch_gn.autograd.substitution import Substitution
 from torch_gn.fitting.calling import UserFunction, as_tensor
+from torch_gn.fitting.differences import Differences
 from torch_gn.jacobian.products import MatrixFree, Rows
 from torch_gn.parameters import Parameters
 
@@ -31,13 +33,15 @@ class Function(Protocol):
 
     Attributes:
         eps: The precision of the residuals.
-        noise: That of the Jacobian, when it is not ``rough``.
         rough: Whether Jacobians come from cheap differences for the time being.
     """
 
     eps: float
-    noise: float
     rough: bool
+
+    @property
+    def noise(self) -> float:
+        """The precision of a Jacobian that is not rough."""
 
     def values(self, x: Tensor, fits: Tensor) -> Tensor:
         """The residuals alone."""
@@ -76,7 +80,8 @@ class Residuals:
     ) -> None:
         self._user, self._start, self._box, self._batched = user, start.detach(), box, batched
         self._unused: tuple[Tensor, Tensor] | None = (start, first)
-        self._own, self._step, self._shape = jacobian, step, first.shape
+        self._own, self._shape = jacobian, first.shape
+        self._undefined = first.new_full((), torch.nan)
         self._check_shape(first)
         self.first = self._flat(first.detach(), len(start))
         self.eps = max(torch.finfo(first.dtype).eps, torch.finfo(start.dtype).eps)
@@ -84,12 +89,17 @@ class Residuals:
         self.traced = user.traced and jacobian is None
         if self.traced and not first.requires_grad:
             raise unrelated()
-        self.noise = self.eps if self.traced or jacobian else 10 * self.eps ** (2 / 3)
         self._long = user.operations > _LONG and not batched
         self._vectorises = self._long and self.traced and not user.copies
-        self.may_be_rough = jacobian is None and self.eps < 1e-10 and not batched
+        self.may_be_rough = jacobian is None and self.eps < 1e-10 and not (batched or user.leaks)
         self.rough = self.may_be_rough and (self._long or not self.traced)
+        self.differences = Differences(self._moved, self._start, box, self.eps, step)
         self._thins: bool | None = None if self.first.numel() > _BATCHED_ENTRIES / 2 else False
+
+    @property
+    def noise(self) -> float:
+        """The precision of a Jacobian that is not rough."""
+        return self.eps if self.traced or self.has_own_jacobian else 10 * self.eps ** (2 / 3)
 
     def _check_shape(self, values: Tensor) -> None:
         shape, fits = tuple(values.shape), len(self._start)
@@ -110,7 +120,12 @@ class Residuals:
         return values.reshape(fits, -1).to(self._start.dtype)
 
     def _whole(self, x: Tensor) -> Tensor:
-        values = self._user(x)
+        try:
+            values = self._user(x)
+        except (ArithmeticError, ValueError, RuntimeError) as error:
+            if not (isinstance(error, ArithmeticError) or is_domain_error(error)):
+                raise
+            return self._undefined.expand(self._shape)
         if values.shape != self._shape:
             raise ValueError(
                 f"fn returned shape {tuple(values.shape)} after {tuple(self._shape)}. Keep the "
@@ -158,7 +173,7 @@ class Residuals:
             values = self.values(x.clone(), fits)
             if self._own is not None:
                 return values, functools.partial(self._given, x, fits, values.shape[1])
-            return values, functools.partial(self._differences, x, fits, values, not self.rough)
+            return values, functools.partial(self.differences, x, fits, values, not self.rough)
         unused, self._unused = self._unused, None
         with torch.enable_grad():
             if unused is not None and torch.equal(x.nan_to_num(), self._start.nan_to_num()):
@@ -185,16 +200,6 @@ class Residuals:
             )
         return found.reshape(len(whole), count, -1)[fits].mT.to(x.dtype)
 
-    def steps(self, x: Tensor, fits: Tensor, relative: float) -> tuple[Tensor, Tensor]:
-        """Two offsets in the box for each parameter: both ways if there is room, else one way."""
-        size = torch.maximum(x.abs(), 1e-3 * self._start[fits].abs())
-        step = (relative if self._step is None else self._step) * size.where(size > 0, 1)
-        below, above = x - self._box[0][fits], self._box[1][fits] - x
-        step = torch.minimum(step, torch.maximum(below, above) / 3)
-        both = (below > step) & (above > step)
-        near = step.where(both | (above >= below), -step)
-        return (x + near) - x, (x + torch.where(both, -near, 2 * near)) - x
-
     def _moved(self, x: Tensor, fits: Tensor, steps: Tensor) -> Tensor:
         """The residuals after moving each parameter alone, ``(fits, p, n)``."""
         points = x[:, None] + steps.diag_embed()
@@ -202,26 +207,20 @@ class Residuals:
             return self.at_points(points[0])[None]
         return torch.stack([self.values(column, fits) for column in points.unbind(1)], 1)
 
-    def _differences(self, x: Tensor, fits: Tensor, values: Tensor, fine: bool) -> Tensor:
-        near, far = self.steps(x, fits, self.eps ** (1 / 3 if fine else 1 / 2))
-
-        def slopes(steps: Tensor) -> Tensor:
-            change = self._moved(x, fits, steps) - values[:, None]
-            return change / steps.where(steps != 0, 1)[..., None]
-
-        if not fine:
-            return slopes(near)
-        first, second = slopes(near), slopes(far)
-        weight = (far / (far - near)).nan_to_num(0.0)[..., None]  # Cancels the second derivative
-        both = weight * first + (1 - weight) * second
-        return both.where(both.isfinite(), first.where(first.isfinite(), second))
+    def agrees_with_differences(self, x: Tensor, fits: Tensor, transposed: Tensor) -> bool:
+        """For a function that hides some use of a parameter from autograd."""
+        if not (self.traced and self._user.leaks):
+            return True
+        expected = self.differences(x, fits, self.values(x, fits), fine=True).nan_to_num(0.0)
+        error = (transposed.nan_to_num(0.0) - expected).norm(dim=2)
+        return bool((error <= self.eps ** (1 / 3) * 10 * expected.norm(dim=2)).all())
 
     def check_followed(self, x: Tensor, fits: Tensor, values: Tensor, transposed: Tensor) -> None:
         """Refuse a parameter that moves the residuals in proportion, but has no derivative."""
         silent = ~transposed.any(2).any(0)
         if not self.traced or not silent.any():
             return
-        step = self.steps(x, fits, self.eps ** (1 / 3))[0]
+        step = self.differences.steps(x, fits, self.eps ** (1 / 3))[0]
         step = step.where((x + 2 * step).clamp(*self._box) == x + 2 * step, -step)
         for column in silent.nonzero()[:, 0].tolist():
             move = torch.zeros_like(x)
@@ -258,7 +257,7 @@ class Residuals:
         tall = count > 2 * size and not (self._long and count <= _FEW_ROWS)
         by_column = tall and (not graph.has_python_nodes() or products.has_exact_jvp())
         if not by_column and graph.has_python_nodes() and products.rows_are_dearer(size * number):
-            return self._differences(point.detach(), fits, values.detach(), fine=True)
+            return self.differences(point.detach(), fits, values.detach(), fine=True)
         multiply = products.jvp if by_column else products.vjp
         basis = torch.eye(size if by_column else count, dtype=point.dtype, device=point.device)
         basis = basis.repeat(1, number) if number > 1 else basis
@@ -274,7 +273,7 @@ class Residuals:
         if transposed.sum().isfinite():
             return transposed
         # Differences stand in where autograd gives 0 * inf, as for a power of zero.
-        repair = self._differences(point.detach(), fits, values.detach(), fine=True)
+        repair = self.differences(point.detach(), fits, values.detach(), fine=True)
         return transposed.where(transposed.isfinite(), repair)
 
     def _forward_mode(self, point: Tensor, fits: Tensor, vector: Tensor) -> Tensor:

@@ -106,9 +106,11 @@ def unscaled_covariance(transposed: Tensor, free: Tensor, noise: float) -> tuple
     inverse = (free / length(factor.mT)).nan_to_num_(0.0, 0.0)[:, None]
     # A fixed parameter gets a row of its own, which keeps it apart from the rest.
     scaled = torch.cat([factor * inverse, (~free).to(wide).diag_embed()], 1)
-    _, values, right = torch.linalg.svd(scaled, full_matrices=False)
-    half = right * inverse / values[:, :, None]
-    return half.mT @ half, values[:, -1] <= rank_floor(noise, count, size, wide)
+    identity = torch.eye(size, dtype=wide, device=free.device)
+    half = torch.linalg.solve_triangular(torch.linalg.qr(scaled, mode="r").R, identity, upper=True)
+    regular = length(half.flatten(1)) * rank_floor(noise, count, size, wide) < 1
+    half = half * inverse.mT
+    return half @ half.mT, ~regular
 
 
 def _covariance(state: State, settings: Settings, box: Box, noise: float) -> tuple[Tensor, Tensor]:

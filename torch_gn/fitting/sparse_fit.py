@@ -106,7 +106,10 @@ class SparseResiduals:
 
     def _differences(self, pattern: Pattern, x: Tensor, values: Tensor) -> SparseJacobian:
         near, far = (
-            s[0] for s in self.function.steps(x[None], self._member, self.function.eps ** (1 / 3))
+            s[0]
+            for s in self.function.differences.steps(
+                x[None], self._member, self.function.eps ** (1 / 3)
+            )
         )
 
         def slopes(steps: Tensor, weight: Tensor) -> Tensor:

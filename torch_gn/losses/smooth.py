@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torch_gn.losses.curvature import Curvature, Deflated, Diagonal
+from torch_gn.losses.curvature import Blocks, Curvature, Deflated, Diagonal
 from torch_gn.losses.outer import Conjugable, SmoothOuter
 
 
@@ -47,6 +47,24 @@ class Square(Entrywise, Conjugable):
 
     def conjugate(self, dual: Tensor) -> Tensor:
         return self.value(dual) / 4
+
+
+@dataclass(frozen=True)
+class QuadraticForm(SmoothOuter):
+    """``weight * z . matrix z`` for each unit, where ``matrix = root root^T``."""
+
+    curved = True
+    weight: Tensor  # (units, 1)
+    root: Tensor  # (units, width, width), with orthogonal columns
+
+    def value(self, z: Tensor) -> Tensor:
+        return (self.weight * (z[:, None] @ self.root)[:, 0].square()).sum()
+
+    def gradient(self, z: Tensor) -> Tensor:
+        return 2 * self.weight * (self.root @ (z[:, None] @ self.root).mT)[..., 0]
+
+    def curvature(self, z: Tensor) -> Curvature:
+        return Blocks((2 * self.weight[..., None]).sqrt() * self.root)
 
 
 @dataclass(frozen=True)

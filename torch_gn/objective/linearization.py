@@ -82,7 +82,8 @@ class Linearization:
         kinks, unknown = (", ".join(sorted(names)) for names in (split.kinks, split.unknown))
         pointer = "Use torch_gn.ProxLinear, which minimises non-smooth losses."
         example = (
-            "Name the split yourself with torch_gn.composite(h, outputs), for any convex h: "
+            "Use a loss from torch_gn.losses, such as quantile_loss, or name the split yourself "
+            "with torch_gn.composite(h, outputs), for any convex h: "
             "composite(lambda r: r.cosh().mean(), model(x) - y)."
         )
         if refuse and not split.heads and kinks:

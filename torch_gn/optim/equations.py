@@ -23,12 +23,13 @@ from torch_gn.steps.damping import Search
 from torch_gn.stored import Stored
 
 _FIRST_SAMPLE = 512
-_SURPLUS = 2.0
-_SPARSE = 2
+_SURPLUS = 2.0  # Rows for each direction that the curvature determines
+_SPARSE = 2  # A sample leaves out at least half the points.
 _ROUNDS = (3, 12)
 _LARGEST_SAMPLE = 4096
-_RISE = 3.0
+_RISE = 3.0  # The loss on all points jitters. A larger rise than this is refused.
 _GROWTH = 1.3
+_WARMING = 0.1  # Under a lower rate, a stall says nothing about the loss.
 
 _M = TypeVar("_M")
 
@@ -171,7 +172,9 @@ class EquationStep(Generic[_M]):
             if balance.weights and (course.noise_free or self._keep):
                 balance = balance.measured(*terms.term_stiffness(view, system.direct))
             sample = course.sample and max(course.sample, _SURPLUS * system.determined())
-        trend = course.trend.after(terms.term_losses(problem), factors)
+        trend = course.trend.but(steps=course.trend.steps + 1, stalled=False)
+        if isinstance(problem.rate, Tensor) or problem.rate >= _WARMING:
+            trend = course.trend.after(terms.term_losses(problem), factors)
         self.course = course.but(balance=balance, trend=trend, sample=min(sample, _LARGEST_SAMPLE))
         return search
 

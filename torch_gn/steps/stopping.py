@@ -20,7 +20,7 @@ _ENTRIES = 128
 _LARGEST = 2**25
 _DAMPINGS = (0.0, 1e-12, 1e-9, 1e-6, 1e-4, 1e-2, 1.0)
 _FRACTIONS = (1.0, 0.1, 0.01)
-_SMOOTHINGS = (1e-1, 1e-4)
+_SMOOTHINGS = (1e-1, 1e-2, 1e-4)
 _PROBES = (1e-3, 1e-1)
 
 

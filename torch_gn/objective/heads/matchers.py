@@ -33,6 +33,7 @@ from torch_gn.losses.smooth import (
     LogSumExp,
     Square,
 )
+from torch_gn.objective.heads import forms
 
 Matcher = Callable[[Node], Head | None]
 
@@ -217,7 +218,7 @@ def _product(node: Node) -> Head | None:
         return Head(
             source, _argument("self"), lambda w: Square(source.spread(w)), exact_slope=False
         )
-    return None
+    return forms.quadratic_form(node, names)
 
 
 def _scaled_square(
@@ -452,6 +453,9 @@ def _hinge(node: Node) -> Head | None:
         lambda w: Kink(source.spread(w), 0.0, 1.0),
         tentative=True,
     )
+
+
+matches(KINKED, "Maximum")(forms.two_slopes)
 
 
 @matches(KINKED, "Max", "Amax")
