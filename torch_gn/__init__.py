@@ -15,7 +15,7 @@ from torch_gn.shooting.rollout import rollout
 
 migration.serve_old_names()
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "GRLM",

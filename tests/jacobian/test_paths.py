@@ -6,7 +6,7 @@ from torch import nn
 from tests.helpers import assert_near, damped_step, gradient, jacobian, linearized, mlp, one_step
 from tests.zoo import PATHS, ZOO
 from torch_gn import RGGN
-from torch_gn.jacobian import gram
+from torch_gn.jacobian import gram, plan
 from torch_gn.jacobian.stored import StoredJacobian
 from torch_gn.linalg import symmetric
 
@@ -96,3 +96,24 @@ def test_mixing_that_a_zero_layer_hid_is_found_later():
         optimizer.step(lambda: F.mse_loss(model(x), y))
         paths.append(optimizer.last_step.jacobian)
     assert paths == ["factored", "mixed"]
+
+
+@pytest.mark.parametrize(
+    ("join", "checked"),
+    [
+        (lambda h: h + h.tanh() * h, False),
+        (lambda h: h + h.T, True),
+        (lambda h: h * h[:, 0], True),
+        (lambda h: h.view(3, 12).flip(0).view(6, 6), True),
+    ],
+    ids=["residual", "transposed", "broadcast", "reordered"],
+)
+def test_only_a_plain_perceptron_is_spared_the_check_for_mixing(join, checked, monkeypatch):
+    first, last, x, finders = nn.Linear(2, 6), nn.Linear(6, 1), torch.randn(6, 2), []
+    finder = plan.SampleFinder
+    monkeypatch.setattr(plan, "SampleFinder", lambda *a: finders.append(a) or finder(*a))
+    parameters = [*first.parameters(), *last.parameters()]
+    with linearized(lambda: last(join(first(x))).square().sum() / 2, parameters) as problem:
+        found = problem.single.stored.matrix()
+    assert_near(found, jacobian(last(join(first(x))), parameters))
+    assert bool(finders) == checked

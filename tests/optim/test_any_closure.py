@@ -281,3 +281,17 @@ def test_trained_weights_get_shorter_steps_than_fresh_ones():
     optimizer.step()
     moves = [flat([m.weight]) - w for m, w in zip((fresh, trained), before, strict=True)]
     assert moves[1].norm() < 0.2 * moves[0].norm()
+
+
+@pytest.mark.filterwarnings("ignore:RGGN knows no curvature")
+def test_a_mixture_density_starts_with_secant_steps():
+    model, x = mlp(1, 32, 15), torch.rand(600, 1)
+    y, optimizer = x + 0.3 * torch.randn(600, 1).sign(), RGGN(model.parameters())
+
+    def closure():
+        logits, mean, log_scale = model(x).chunk(3, 1)
+        density = torch.distributions.Normal(mean, log_scale.exp()).log_prob(y)
+        return -(logits.log_softmax(1) + density).logsumexp(1).mean()
+
+    losses = run(optimizer, closure, 20)
+    assert (optimizer.last_step.solver, losses[-1] < losses[0] - 0.3) == ("secant", True)

@@ -435,3 +435,13 @@ def test_the_model_may_change_its_dtype_and_drop_a_buffer():
 def test_the_papers_rules_take_no_kronecker_steps():
     with pytest.raises(ValueError, match="needs an exact solver"):
         RGGN(network().parameters(), solver="kronecker", step_control="paper")
+
+
+@both_loops
+@pytest.mark.parametrize("shape", [(1, 2, 64, 64), (1, 200, 32)], ids=["grid", "positions"])
+def test_a_table_with_a_leading_one_moves_like_a_table(shape, closure):
+    table, wanted = nn.Parameter(1e-4 * torch.randn(shape)), 0.2 * torch.randn(shape)
+    optimizer = RGGN([table], solver="kronecker")
+    for _ in range(150):
+        step(optimizer, lambda: F.mse_loss(table, wanted), closure)
+    assert F.mse_loss(table, wanted) < 0.05 * wanted.square().mean()

@@ -1,7 +1,7 @@
 import pytest
 
 from torch_gn.steps.contest import NoiseContest, StallContest
-from torch_gn.steps.length import StepLength
+from torch_gn.steps.length import StepLength, layer_shape, usual_norm
 
 
 def after(steps, rate):
@@ -39,3 +39,17 @@ def test_on_fixed_data_the_kind_that_gains_more_for_its_cost_goes_on(cheap_gain,
         contest = contest.after(loss)
         loss *= 1 - (cheap_gain if contest.cheap else 0.1)
     assert contest.cheap != exact_wins
+
+
+@pytest.mark.parametrize(
+    ("shape", "size", "expected"),
+    [
+        ((8, 64, 64), 14, (512, 64)),
+        ((8, 64, 64), 2.5, (8, 64, 64)),
+        ((1, 64, 3, 3), 1, (1, 64, 3, 3)),
+        ((96, 3, 16, 16), 14, (96, 3, 16, 16)),
+    ],
+    ids=["experts", "long kernel", "one channel", "patches"],
+)
+def test_a_stack_of_matrices_is_told_from_a_kernel(shape, size, expected):
+    assert layer_shape(shape, size * usual_norm(shape)) == expected

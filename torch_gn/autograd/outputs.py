@@ -39,6 +39,11 @@ class OutputMap:
         """The real outputs' shape, with the dimensions of a unit last."""
         self.size = self.shape.numel()
         self.width = self.shape[len(kept) :].numel() if dims else 1
+        last = tuple(range(len(kept), len(self._natural)))
+        self.in_order = dims == last and all(
+            shape_of(e) == self._edge_shape for e in self.edges[1:]
+        )
+        """Whether the outputs come in the order of the edges' entries."""
 
     def read(self, tensor: Tensor) -> Tensor:
         """Arrange a value or a tangent from the edges as ``(units, width)``."""

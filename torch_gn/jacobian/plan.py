@@ -18,8 +18,9 @@ from torch_gn.jacobian.gram import dense_cost, factored_cost
 from torch_gn.jacobian.layers.rules import LayerCall
 from torch_gn.jacobian.layers.search import find_layer_calls, trace_weight
 from torch_gn.jacobian.products import MatrixFree, Rows
-from torch_gn.jacobian.samples import Layout, SampleFinder, Split, possible_splits
+from torch_gn.jacobian.samples import Layout, SampleFinder, Split, possible_splits, rowwise_nodes
 from torch_gn.jacobian.stored import RowGroup, StoredJacobian
+from torch_gn.losses.curvature import Diagonal
 
 Hints = dict[tuple[object, ...], tuple[Split | None, frozenset[int]]]
 """What earlier steps found for a graph of the same build: the split, and the calls that mix.
@@ -128,6 +129,10 @@ class JacobianPlan:
             return _Group(
                 rows, split or Split(1, samples, rows.source.size // samples), {}, skipped
             )
+        if split.lead == 1 and isinstance(rows.curvature, Diagonal | None) and rows.source.in_order:
+            if nodes := rowwise_nodes(self._products.graph, rows.source.edges, split.samples):
+                reached = [i for i in wanted if self._calls[i].edge.node in nodes]
+                return _Group(rows, split, dict.fromkeys(reached, Layout(split.samples)), skipped)
         finder = SampleFinder(
             functools.partial(self._sensitivities, rows, wanted), split, self._like
         )

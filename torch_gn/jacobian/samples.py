@@ -14,10 +14,13 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import GradientEdge
 
+from torch_gn.autograd.graph import RESHAPES, Graph, Node, kind, operand, operands, shape_of
 from torch_gn.linalg import read, seeded
 
 _BASE = 16
+_ENTRYWISE = frozenset("Add Sub Mul Tanh Relu LeakyRelu Sigmoid Gelu Silu Softplus Elu Sin".split())
 _FEW_OUTPUTS = 4
 
 
@@ -79,6 +82,31 @@ class Layout:
         if self.interleaved:
             return rows.reshape(-1, self.samples, features).transpose(0, 1)
         return rows.reshape(self.samples, -1, features)
+
+
+def rowwise_nodes(graph: Graph, outputs: Sequence[GradientEdge], samples: int) -> set[Node] | None:
+    """The nodes of a plain perceptron, whose build alone shows that samples do not mix, or None."""
+    pending, seen = list(outputs), set()
+    while pending:
+        node = (edge := pending.pop()).node
+        if node in seen or node not in graph.children:
+            continue
+        seen.add(node)
+        name, shape, inputs = kind(node), shape_of(edge), operands(node)
+        if shape[:1] != (samples,):
+            return None
+        if name == "Addmm":
+            (bias, _), _, (weight, _) = node.next_functions
+            weight = weight.next_functions[0][0] if weight and kind(weight) == "T" else weight
+            if any(n in graph.children and n not in graph.leaves for n in (bias, weight)):
+                return None
+            inputs = [data] if (data := operand(node, 1)) else []
+        elif name not in RESHAPES and (
+            name not in _ENTRYWISE or any(shape_of(x) != shape for x in inputs)
+        ):
+            return None
+        pending += inputs
+    return seen
 
 
 @functools.lru_cache(maxsize=16)

@@ -22,6 +22,7 @@ from torch_gn.steps.length import (
     StepLength,
     care,
     is_steady,
+    layer_shape,
     lone_boost,
     next_boost,
     tensor_scale,
@@ -104,7 +105,9 @@ class KroneckerStep:
             member.state = moments.begin(member.parameter, blocks.get(id(member), (1, 1)))
             shape, norm = member.key.shape, float(member.parameter.norm())
             first = max(norm, usual_norm(shape))
-            member.state.update(scale=tensor_scale(shape, norm), boost=1.0, first_norm=first)
+            member.state.update(
+                scale=tensor_scale(layer_shape(shape, first), norm), boost=1.0, first_norm=first
+            )
             member.state["care"] = 1.0 if moved or len(shape) < 2 else _care_for(member)
         return fresh
 
@@ -125,7 +128,8 @@ class KroneckerStep:
                 steady += [is_steady(signal / root, size)] * (member.key.ndim > 1)
                 # Steps that follow their weights' growth feed it, unless a loss holds them back.
                 if self.loss is not None or not moments.is_rotated(state):
-                    state["scale"] = max(state["scale"], tensor_scale(member.key.shape, norm))
+                    shape = layer_shape(member.key.shape, state["first_norm"])
+                    state["scale"] = max(state["scale"], tensor_scale(shape, norm))
             if root and self.loss is None:
                 state["boost"] = max(state["boost"] * warm, lone_boost(boost, signal / root, size))
             root = root or member.norm * math.sqrt(member.gradient.numel()) / 2

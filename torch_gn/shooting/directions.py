@@ -155,12 +155,6 @@ def program_forward(
     return Direction(weights, [torch.cat(gaps[::-1])], "dense")
 
 
-def _columns(problem: SmoothProblem, positions: Sequence[int]) -> Tensor:
-    offsets = problem.parameters.offsets
-    columns = [c for i in positions for c in range(offsets[i], offsets[i + 1])]
-    return torch.tensor(columns, dtype=torch.long, device=problem.start.device)
-
-
 def _stage_jacobians(
     chain: Chain, result: Tensor, stage: int, positions: Sequence[int]
 ) -> tuple[Tensor, Tensor]:

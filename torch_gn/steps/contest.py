@@ -175,7 +175,8 @@ def open_contest(problem: SmoothProblem, stochastic: bool | None, budget: float)
     if problem.lacks_curvature or inputs:
         price = max(cost / one_pass, _SECANT_ROUND)
         settings = {"stochastic": False, "rows": problem.rows, "secant": True}
-        return StallContest(cheap=inputs or cost > MOMENT, price=price, rival=0.02, **settings)
+        cheap = inputs or cost > min(MOMENT, _DEAR_BATCH * one_pass)
+        return StallContest(cheap=cheap, price=price, rival=0.02, **settings)
     if cost <= (max(8 * MOMENT, _DEAR * one_pass) if direct else MOMENT):
         return fixed(False)
     price, rival = max(cost / one_pass, 50.0), 0.3 if direct else 0.1

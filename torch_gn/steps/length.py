@@ -31,6 +31,8 @@ _WARM_UP = 15
 _MOMENTUM = 0.8
 _FIXED_MOMENTUM = 0.93
 _WIDTH = 64
+_WIDEST_KERNEL = 11
+_STACKED = 3.5  # Kaiming's initialisation has 2.4.
 _VECTOR = 0.3
 _AS_ZERO = 0.03  # Weights that start smaller than this are meant to be zero, and to grow.
 _STEADY = 0.25
@@ -42,6 +44,18 @@ _TRAINED = 0.1
 _FEW = 8
 _FEW_BOOST = 16.0
 _SURVEY_GAPS = (20, 60)
+
+
+def layer_shape(shape: Sequence[int], first_norm: float) -> Sequence[int]:
+    """A tensor's shape, or ``(rows, last side)`` if it only looks like a convolution's kernel.
+
+    Such are a grid or a table with a leading 1, which stands for the batch, and a stack of
+    matrices, whose first entries are far larger than a kernel's would be.
+    """
+    if len(shape) < 3 or shape[-1] <= _WIDEST_KERNEL:
+        return shape
+    stack = len(shape) == 3 and first_norm > _STACKED * usual_norm(shape)
+    return (math.prod(shape[:-1]), shape[-1]) if shape[0] == 1 or stack else shape
 
 
 def tensor_scale(shape: Sequence[int], norm: float) -> float:
