@@ -123,6 +123,12 @@ def determined(factor: Tensor, size: int, shift: Tensor | float) -> float:
     return float((1 - shift / factor.diagonal()[:size].square()).clamp(0, 1).sum())
 
 
+def places_within(groups: Tensor) -> tuple[Tensor, Tensor]:
+    """From each member's group: its place among that group's members, and the groups' sizes."""
+    sizes = torch.bincount(groups)
+    return groups.argsort(stable=True).argsort() - (sizes.cumsum(0) - sizes)[groups], sizes
+
+
 def widest(device: torch.device) -> torch.dtype:
     """The most precise real dtype of a device."""
     return torch.float32 if device.type == "mps" else torch.float64

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_gn.autograd.runtime import has_own_addition, is_sharded
+from torch_gn.autograd.kinds import has_own_addition, is_sharded
 
 
 def check_parameters(tensors: Sequence[Tensor], dtypes: Sequence[torch.dtype]) -> None:
@@ -124,7 +124,9 @@ class Parameters:
             self.offsets[i]: self.sizes[i]
             for i, shape in enumerate(shapes)
             if not shape
-            or (len(shape) == 1 and not (len(shapes[i - 1]) > 1 and shape[0] in shapes[i - 1]))
+            or (
+                len(shape) == 1 and not (i and len(shapes[i - 1]) > 1 and shape[0] in shapes[i - 1])
+            )
         }
 
     def read(self) -> Tensor:

@@ -26,8 +26,9 @@ class StepRecord(Stored):
             weight of `ProxLinear` and `MultipleShootingALM`.
         trials: The number of trial points at which the loss was evaluated.
         accepted: Whether the parameters moved.
-        solver: The solver that ran, or ``"none"`` if the step had nothing to do. ``"scaled"``
-            is a step that the test of convergence has found.
+        solver: The solver that ran, or ``"none"`` if the step had nothing to do, took a harmful
+            first step back, or only moved into the bounds. ``"scaled"`` is a step that the test
+            of convergence has found.
         jacobian: ``"factored"``, ``"dense"``, ``"mixed"`` (factored for some parameters only),
             ``"matrix-free"``, ``"sparse"``, ``"stagewise"``, ``"stored"`` (an earlier step's)
             or ``"none"``.

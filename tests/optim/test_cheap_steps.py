@@ -445,3 +445,37 @@ def test_a_table_with_a_leading_one_moves_like_a_table(shape, closure):
     for _ in range(150):
         step(optimizer, lambda: F.mse_loss(table, wanted), closure)
     assert F.mse_loss(table, wanted) < 0.05 * wanted.square().mean()
+
+
+def test_a_parameter_that_is_frozen_in_a_run_stays_where_it_is():
+    model, (x, y) = network(), classes(16)
+    optimizer = RGGN(model.parameters())
+    for i in range(16):
+        if i == 8:
+            frozen = model[0].weight.requires_grad_(False).clone()
+        optimizer.step(lambda i=i: F.cross_entropy(model(x[i]), y[i]))
+    assert torch.equal(model[0].weight, frozen)
+
+
+@pytest.mark.parametrize("batched", [False, True], ids=["one batch", "batches"])
+def test_ctrl_c_in_the_update_of_a_closures_step_leaves_the_whole_step(batched, monkeypatch):
+    model, (x, y) = network(), classes(9)
+    pairs = [(model, RGGN(model.parameters(), solver="kronecker", stochastic=True))]
+
+    def take(model, optimizer, i):
+        def loss(j=i):
+            return F.cross_entropy(model(x[j]), y[j])
+
+        optimizer.step(loss, batches=[i, 0] if batched else None)
+
+    pairs.append(copy.deepcopy(pairs[0]))
+    for i in range(8):
+        take(*pairs[0], i), take(*pairs[1], i)
+    take(*pairs[0], 8)
+    advance = moments.advance
+    monkeypatch.setattr(
+        moments, "advance", lambda *a: signal.raise_signal(signal.SIGINT) or advance(*a)
+    )
+    with pytest.raises(KeyboardInterrupt):
+        take(*pairs[1], 8)
+    assert_same(*([part.state_dict() for part in pair] for pair in pairs))

@@ -375,3 +375,22 @@ def test_a_network_on_mini_batches_gets_cheap_steps_unless_it_has_bounds():
     assert (x[:, :1] + torch.randn(2000, 1) <= model(x)).double().mean() == pytest.approx(
         0.9, abs=0.03
     )
+
+
+@pytest.mark.parametrize(
+    ("before", "after", "expected"),
+    [
+        ({"l1_penalty": 100.0}, {"l1_penalty": 1.0}, 2.5),
+        ({"bounds": (-1, 1)}, {"bounds": (-1, 2)}, 2.0),
+        ({"bounds": (-9, 9)}, {"bounds": (-1, 2)}, 2.0),
+    ],
+)
+def test_a_converged_run_follows_a_new_penalty_or_bound(before, after, expected):
+    w = torch.zeros(1, requires_grad=True)
+    optimizer = ProxLinear([w], **before)
+    for _ in range(2):
+        for _ in range(25):
+            optimizer.step(lambda: (w - 3).square().sum())
+        assert optimizer.converged
+        optimizer.param_groups[0].update(after)
+    assert w.item() == pytest.approx(expected, abs=1e-5)

@@ -294,3 +294,16 @@ def test_a_tiny_parameter_does_not_hide_the_others_in_float32():
     y, p = 5 * (-t / 1e-9).exp(), torch.tensor([3, 3e-9], dtype=t.dtype, requires_grad=True)
     run(RGGN([p]), lambda: F.mse_loss(p[0] * (-t / p[1]).exp(), y), 100)
     assert p.tolist() == pytest.approx([5, 1e-9], rel=1e-4, abs=0)
+
+
+def test_points_that_are_matched_anew_are_no_mini_batch():
+    def moved(points, pose):
+        return torch.view_as_real(torch.view_as_complex(points) * (1j * pose[0]).exp()) + pose[1:]
+
+    turn, pose = 6.28 * torch.rand(200), torch.zeros(3, requires_grad=True)
+    target = torch.stack([2 * turn.cos(), turn.sin() + 0.3 * (2 * turn).cos()], 1)
+    source, optimizer = moved(target, torch.tensor([0.4, 0.3, -0.2])), RGGN([pose])
+    for _ in range(40):
+        matches = target[torch.cdist(moved(source, pose.detach()), target).argmin(1)]
+        optimizer.step(lambda matches=matches: F.mse_loss(moved(source, pose), matches))
+    assert pose[0].item() == pytest.approx(-0.4, abs=0.03)

@@ -172,3 +172,19 @@ def test_the_solver_needs_a_rollout():
     w = torch.ones(3, requires_grad=True)
     with pytest.raises(ValueError, match="rollout"):
         RGGN([w], solver="riccati").step(lambda: (2 * w).square().sum())
+
+
+def test_predictive_control_keeps_whole_steps_and_holds_a_pendulum_up():
+    def pendulum(state, torque):
+        return state + 0.05 * torch.stack([state[1], torque[0] + 10 * state[0].sin()])
+
+    plan, state = torch.zeros(15, 1, requires_grad=True), torch.tensor([0.5, 0.0])
+    optimizer = RGGN([plan])
+    for _ in range(50):
+        optimizer.step(
+            lambda x=state: rollout(pendulum, x, plan).square().sum() + 0.01 * plan.square().sum()
+        )
+        with torch.no_grad():
+            state = pendulum(state, plan[0]) + 0.01 * torch.randn(2)
+            plan.copy_(plan.roll(-1, 0))
+    assert (optimizer.last_step.stochastic, state.norm() < 0.3) == (False, True)

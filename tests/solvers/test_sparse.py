@@ -177,3 +177,14 @@ def test_a_large_fit_has_a_sparse_result_and_a_dense_one_is_refused():
         least_squares(lambda x: x.cumsum(0) - 1, torch.zeros(100_000))
     with pytest.raises(ValueError, match="leaves out entries"):
         least_squares(broyden, -torch.ones(30), jac_sparsity=np.eye(30))
+
+
+def test_a_chain_that_starts_in_hubers_tails_takes_few_steps():
+    x, gaps = torch.zeros(600, requires_grad=True), torch.randn(599)
+    optimizer = RGGN([x])
+
+    def closure():
+        return torch.nn.functional.huber_loss((x[1:] - x[:-1]).sinh(), gaps, delta=0.01)
+
+    losses = [optimizer.step(closure) for _ in range(10)]
+    assert losses[-1] < 1e-6 * losses[0]

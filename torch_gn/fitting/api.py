@@ -21,25 +21,26 @@ from torch_gn.fitting.residuals import Box, Residuals, unrelated
 from torch_gn.fitting.result import LeastSquaresResult, summarise
 from torch_gn.fitting.settings import Settings, State, Status
 from torch_gn.fitting.sparse_fit import SparseResiduals, sparse_fit
+from torch_gn.jacobian.sparse import MANY_UNKNOWNS
 from torch_gn.linalg import widest
 from torch_gn.losses.robust import ROBUST, Robust
 from torch_gn.parameters import bounds_of
-from torch_gn.solvers.quadratic.sparse import MANY_UNKNOWNS
 
 _F = TypeVar("_F", bound=Callable[..., Any])
+_SCIPYS_ORDER = ("jac", "bounds", "method", "ftol", "xtol", "gtol", "x_scale", "loss", "f_scale")
 _DIFFERENCES = ("2-point", "3-point", "cs")
 
 
 def _in_scipys_order(function: _F) -> _F:
-    """SciPy names the function ``fun``, and has ``jac``, ``bounds`` and ``method`` next."""
+    """SciPy names the function ``fun``, and has its own order of arguments."""
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
         if "fun" in kwargs and not args:
             kwargs["fn"] = kwargs.pop("fun")
         if len(args) > 2 and (callable(args[2]) or isinstance(args[2], str)):
-            kwargs.update(zip(("jac", "bounds", "method"), args[2:], strict=False))
-            args = (*args[:2], *args[5:])
+            kwargs.update(zip(_SCIPYS_ORDER, args[2:], strict=False))
+            args = (*args[:2], *args[2 + len(_SCIPYS_ORDER) :])
         return function(*args, **kwargs)
 
     return cast(_F, call)
@@ -105,7 +106,7 @@ def least_squares(
         callback: Gets ``x`` after each iteration of the first descent, or more if its argument is
             named ``intermediate_result``. It stops the fit by raising ``StopIteration``.
         verbose: 1 prints a report at the end, and the progress of a batch. 2 prints each iteration.
-        memory_budget: Bytes that a dense Jacobian or a sparse factorisation may take.
+        memory_budget: Bytes that a single fit's dense Jacobian or sparse factorisation may take.
         tr_solver: See ``method``.
 
     Example:

@@ -84,7 +84,7 @@ def curve_fit(
     omit = nan_policy == "omit" or (batched and nan_policy is None)
     data = Observations(xdata, ydata, sigma, batched, omit, check_finite is not False)
     start = _start(f, p0, bounds, data)
-    if data.count.max() < start.shape[-1] and bounds_of(start, bounds)[0].isinf().all():
+    if data.count.max() < start.shape[-1] and torch.stack(bounds_of(start, bounds)).isinf().all():
         raise TypeError(
             f"There are {start.shape[-1]} parameters, but only {int(data.count.max())} points. "
             "Use more data or a simpler model."

@@ -11,8 +11,8 @@ from torch import Tensor
 from torch.autograd.graph import get_gradient_edge
 
 from torch_gn.autograd.graph import Graph, map_rows, vectorised
+from torch_gn.autograd.kinds import is_domain_error
 from torch_gn.autograd.outputs import OutputMap
-from torch_gn.autograd.runtime import is_domain_error
 from torch_gn.autograd.substitution import Substitution
 from torch_gn.fitting.calling import UserFunction, as_tensor
 from torch_gn.fitting.differences import Differences

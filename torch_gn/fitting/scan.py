@@ -32,7 +32,7 @@ class Scan:
     ) -> None:
         self._function, self._members, self._box, self._settings = function, members, box, settings
         self._unit = start.where(start != 0, 1)
-        self._linear = [j for j in range(start.shape[1]) if self._is_linear(start, j)]
+        self._linear = [j for j in range(start.shape[1]) if self._is_linear(j)]
         self.curved = [j for j in range(start.shape[1]) if j not in self._linear]
 
     def _with(self, x: Tensor, column: int, values: Tensor) -> Tensor:
@@ -46,7 +46,7 @@ class Scan:
         size = 0.37 * torch.maximum(x.abs(), self._unit.abs())[:, column]
         return torch.where(above >= below, size.minimum(above / 2), -size.minimum(below / 2))
 
-    def _is_linear(self, start: Tensor, column: int) -> bool:
+    def _is_linear(self, column: int) -> bool:
         verdicts = []
         for factor in (1.0, 0.013):
             x = (factor * self._unit).clamp(*self._box)

@@ -99,30 +99,40 @@ class MatrixFree:
         working = (product for product in self._fallbacks if self._agrees(product, None))
         return self._transposed(self._everything) or next(working, None)
 
-    def _transposed(self, positions: Sequence[int], test: bool = True) -> Product | None:
-        """``J v`` for the given parameters by reverse mode twice, or None if that fails."""
+    def pushing(
+        self, inputs: Sequence[GradientEdge | Tensor]
+    ) -> Callable[[Sequence[Tensor]], Tensor]:
+        """Maps one tangent for each input to the rows' change, by reverse mode twice."""
         weights = self.parameters.zeros(self.rows).requires_grad_()
-        inputs = [self.parameters.tensors[i] for i in positions]
-        sizes = [tensor.numel() for tensor in inputs]
+        with torch.enable_grad():
+            parts = pull_back(self.edges, self.cotangents(weights), inputs, create_graph=True)
+            live = {
+                i: part.to_dense()
+                for i, part in enumerate(parts)
+                if part is not None and part.requires_grad
+            }
 
-        def multiply(vector: Tensor) -> Tensor:
-            pieces = vector.split_with_sizes(sizes)
+        def push(pieces: Sequence[Tensor]) -> Tensor:
             tangents = [pieces[i].view(part.shape).to(part.dtype) for i, part in live.items()]
             (image,) = pull_back(list(live.values()), tangents, [weights])
-            return vector.new_zeros(self.rows) if image is None else image
+            return self.parameters.zeros(self.rows) if image is None else image
 
+        return push
+
+    def _transposed(self, positions: Sequence[int], test: bool = True) -> Product | None:
+        """``J v`` for the given parameters, or None if reverse mode cannot give it."""
+        inputs = [self.parameters.tensors[i] for i in positions]
+        sizes = [tensor.numel() for tensor in inputs]
         try:
-            with torch.enable_grad():
-                parts = pull_back(self.edges, self.cotangents(weights), inputs, create_graph=True)
-                live = {
-                    i: part.to_dense()
-                    for i, part in enumerate(parts)
-                    if part is not None and part.requires_grad
-                }
+            push = self.pushing(inputs)
         except torch.OutOfMemoryError:
             raise
         except RuntimeError:
             return None
+
+        def multiply(vector: Tensor) -> Tensor:
+            return push(vector.split_with_sizes(sizes))
+
         return multiply if not test or self._agrees(multiply, positions) else None
 
     def _agrees(self, multiply: Product, positions: Sequence[int] | None) -> bool:

@@ -17,7 +17,7 @@ from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
 from torch_gn.autograd.graph import RESHAPES, Graph, Node, kind, operand, operands, shape_of
-from torch_gn.linalg import read, seeded
+from torch_gn.linalg import places_within, read, seeded
 
 _BASE = 16
 _ENTRYWISE = frozenset("Add Sub Mul Tanh Relu LeakyRelu Sigmoid Gelu Silu Softplus Elu Sin".split())
@@ -214,12 +214,10 @@ class SampleFinder:
 
 def _indexed(owner: Tensor, live: Tensor, samples: int) -> Layout | None:
     rows = live.nonzero()[:, 0]
-    owners, order = owner[rows].sort(stable=True)
-    counts = torch.bincount(owners, minlength=samples)
-    uses = max(1, int(counts.max()))
+    places, counts = places_within(owners := owner[rows])
+    uses = int(counts.max()) if len(rows) else 1
     if uses * int((counts > 0).sum()) > 8 * len(owner):
         return None  # A few samples own most rows, so the padding would dwarf the data.
-    places = torch.arange(len(rows), device=owner.device) - (counts.cumsum(0) - counts)[owners]
     index = owner.new_full((samples, uses), len(owner))
-    index[owners, places] = rows[order]
+    index[owners, places] = rows
     return Layout(samples, index=index)

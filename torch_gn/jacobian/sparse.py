@@ -16,6 +16,9 @@ from torch_gn.jacobian.pattern import Pattern, Products, fields, find_pattern
 from torch_gn.jacobian.products import MatrixFree
 from torch_gn.linalg import random_weights
 
+MANY_UNKNOWNS = 500
+"""From here, a problem is worth a search for its pattern."""
+
 _FEW_WEIGHTS = 64
 _VECTORISED_ROWS = 2**18
 

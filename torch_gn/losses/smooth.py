@@ -95,6 +95,16 @@ class Huber(Entrywise, Conjugable):
 
 
 @dataclass(frozen=True)
+class ReweightedHuber(Huber):
+    """The same, with the curvature of the parabola that touches it from above."""
+
+    curved = True
+
+    def second(self, z: Tensor) -> Tensor:
+        return self.weight * (self.delta / z.abs()).clamp_max(1)
+
+
+@dataclass(frozen=True)
 class Logistic(Entrywise):
     """``positive * softplus(-z) + negative * softplus(z)``: cross-entropy of a logit."""
 

@@ -13,6 +13,8 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 from torch_gn.autograd import runtime
+from torch_gn.autograd.backward import BACKWARD_ESCAPES_MODES, Hooks, redirected_backward
+from torch_gn.autograd.kinds import enclosing_wrapper, is_plain_batch
 from torch_gn.objective import host
 from torch_gn.objective.interceptor import Interceptor
 from torch_gn.objective.replay import Replay, Restore
@@ -63,8 +65,8 @@ class Closure:
     ) -> None:
         self.function, self.kinks, self._guards = function, kinks, guards
         self._own, device = own, own[0].device
-        self.replay, self.hooks = Replay(device), runtime.Hooks(own)
-        enclosing = runtime.enclosing_wrapper()
+        self.replay, self.hooks = Replay(device), Hooks(own)
+        enclosing = enclosing_wrapper()
         self.wrappers: list[nn.Module] = [] if enclosing is None else [enclosing]
         self.sequences: dict[int, nn.Sequential] = {}
         self._unsynced: list[DistributedDataParallel] = []
@@ -81,7 +83,7 @@ class Closure:
         return contextlib.nullcontext()
 
     def _visit(self, module: nn.Module, arguments: tuple[Any, ...]) -> None:
-        if self.inputs is None and arguments and runtime.is_plain_batch(arguments[0]):
+        if self.inputs is None and arguments and is_plain_batch(arguments[0]):
             self.inputs = arguments[0]
         self.replay.watch(module)
         if isinstance(module, DistributedDataParallel) and module not in self.wrappers:
@@ -133,8 +135,8 @@ class Closure:
                 stack.enter_context(guard())
             stack.enter_context(torch.enable_grad())
             stack.enter_context(runtime.unfused_checkpoints())
-            if runtime.BACKWARD_ESCAPES_MODES:
-                stack.enter_context(runtime.redirected_backward(interceptor.note))
+            if BACKWARD_ESCAPES_MODES:
+                stack.enter_context(redirected_backward(interceptor.note))
             if self._autocast:
                 stack.enter_context(torch.autocast(self._device_type))
             try:

@@ -12,6 +12,8 @@ from torch.autograd import forward_ad
 from torch.overrides import TorchFunctionMode
 
 from torch_gn.autograd import runtime
+from torch_gn.autograd.backward import Hooks, accumulate
+from torch_gn.autograd.kinds import is_plain_batch
 from torch_gn.losses.head import INPUT
 from torch_gn.objective.replay import Replay
 from torch_gn.objective.scalars import backward_losses
@@ -61,7 +63,7 @@ class Interceptor(TorchFunctionMode):
         replay: Replay,
         kinks: bool,
         own: list[Tensor],
-        hooks: runtime.Hooks,
+        hooks: Hooks,
         first: bool,
         stages: bool,
     ) -> None:
@@ -103,7 +105,7 @@ class Interceptor(TorchFunctionMode):
 
     def allows_stages(self, *tensors: Tensor) -> bool:
         """Whether a rollout from these tensors may take its short cut."""
-        plain = all(runtime.is_plain_batch(t) and t.is_floating_point() for t in tensors)
+        plain = all(is_plain_batch(t) and t.is_floating_point() for t in tensors)
         return self._stages and plain and torch.is_grad_enabled() and forward_ad._current_level < 0
 
     def _on_gradients(self, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
@@ -129,7 +131,7 @@ class Interceptor(TorchFunctionMode):
             for loss in backward_losses(losses, weights):
                 if inputs and not reached:  # It is another optimizer's loss.
                     if self._first:
-                        runtime.accumulate(loss, inputs)
+                        accumulate(loss, inputs)
                     continue
                 if self._zeroed:
                     self.losses, self._zeroed = [], False
@@ -146,4 +148,4 @@ class Interceptor(TorchFunctionMode):
                 parameter.grad = None
         for loss, reached in pending:
             with self._hooks.active():
-                runtime.accumulate(loss, reached)
+                accumulate(loss, reached)

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torch_gn.autograd.runtime import is_domain_error
+from torch_gn.autograd.kinds import is_domain_error
 from torch_gn.linalg import norm
 from torch_gn.objective.batch import Batch, Trial
 from torch_gn.objective.closure import Evaluation
@@ -79,6 +79,10 @@ class Objective:
     def data_gradients(self) -> dict[Tensor, Tensor | None]:
         """The gradient of ``data_loss``, by parameter."""
         return dict(zip(self.parameters.tensors, self._totals.gradients(), strict=True))
+
+    def plans_ahead(self) -> bool:
+        """Whether the parameters are a rollout's controls, each of which serves one state."""
+        return False
 
     def is_stationary(self) -> bool:
         """Whether the gradient is exactly zero, and no L1 term or bound has a say."""

@@ -6,14 +6,22 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable, Generator, Iterator
+from dataclasses import replace
 from typing import Self
 
 import torch
 from torch import Tensor
 
-from torch_gn.autograd.runtime import is_domain_error
+from torch_gn.autograd.kinds import is_domain_error
 from torch_gn.jacobian.products import MatrixFree
-from torch_gn.jacobian.sparse import SparseJacobian, perturbation, sparse_jacobian
+from torch_gn.jacobian.sparse import (
+    MANY_UNKNOWNS,
+    SparseJacobian,
+    may_be_sparse,
+    perturbation,
+    sparse_jacobian,
+)
+from torch_gn.losses.smooth import Huber, ReweightedHuber
 from torch_gn.objective.batch import Batch
 from torch_gn.objective.data import Context, Data
 from torch_gn.objective.linearization import Linearization
@@ -47,16 +55,25 @@ class Problem(Objective):
 
     def _take_in(self, batch: Batch, weight: float) -> None:
         self._vet(batch.model, self._data.context)
-        batch.model.differentiate(weight)
+        self._differentiate(batch.model, weight)
         self._totals.add_gradient(batch.model, weight)
         self._totals.add_terms(batch.model)
 
     def _vet(self, model: Linearization, context: Context) -> None:
         model.report(context.optimizer, context.warned)
 
+    def _differentiate(self, model: Linearization, weight: float) -> None:
+        model.differentiate(weight)
+
     def batches(self) -> Generator[Batch]:
         """This rank's batches, linearised one at a time."""
         return self._data.batches()
+
+    @contextlib.contextmanager
+    def first_batch(self) -> Iterator[Batch]:
+        """The first of them. An error on one rank reaches all."""
+        with self.ranks.together(), contextlib.closing(self.batches()) as batches:
+            yield next(batches)
 
     def total(self, function: Callable[[Batch], Tensor]) -> Tensor:
         """Add a vector in parameter space up over all batches and ranks."""
@@ -70,8 +87,8 @@ class Problem(Objective):
 
     def has_kinks(self) -> bool:
         """Whether a term with rows is not smooth, on any rank."""
-        with self.ranks.together(), contextlib.closing(self.batches()) as batches:
-            kinked = any(not term.outer.smooth for term in next(batches).model.terms)
+        with self.first_batch() as batch:
+            kinked = any(not term.outer.smooth for term in batch.model.terms)
         return bool(self.ranks.largest(kinked)[0])
 
     def is_least_squares(self) -> bool:
@@ -152,6 +169,9 @@ class SmoothProblem(Problem):
             assert batch is not None
             yield batch.model.plain_jacobian
 
+    def plans_ahead(self) -> bool:
+        return self.stagewise is not None
+
     def noise(self) -> float:
         if self.single is None:
             return super().noise()
@@ -166,3 +186,16 @@ class AnyLossProblem(SmoothProblem):
 
     def _vet(self, model: Linearization, context: Context) -> None:
         model.report(context.optimizer, context.warned, refuse=False)
+
+    def _differentiate(self, model: Linearization, weight: float) -> None:
+        """An unknown that few residuals read has no curvature while they are in Huber's tails."""
+        model.differentiate(weight)
+        robust = {i: t.outer for i, t in enumerate(model.terms) if type(t.outer) is Huber}
+        if (
+            robust
+            and self._data.single
+            and self.size > MANY_UNKNOWNS
+            and may_be_sparse(model.graph)
+        ):
+            for i, outer in robust.items():
+                model.terms[i] = replace(model.terms[i], outer=ReweightedHuber(**vars(outer)))

@@ -23,7 +23,7 @@ class Quadratic:
     """
 
     def __init__(self, model: Linearization) -> None:
-        self._piece = model
+        self._model = model
         smooth = [(t, t.outer) for t in model.terms if isinstance(t.outer, SmoothOuter)]
         self._slopes = [outer.gradient(term.outputs).flatten() for term, outer in smooth]
         self._curvatures = [outer.curvature(term.outputs) for term, outer in smooth]
@@ -44,7 +44,7 @@ class Quadratic:
 
     def noise(self) -> float:
         """How noisy this batch looks, in the units of the loss."""
-        pairs = zip(self._piece.terms, self._curvatures, strict=True)
+        pairs = zip(self._model.terms, self._curvatures, strict=True)
         return sum(
             t.outer.noise(t.outputs, c) for t, c in pairs if isinstance(t.outer, SmoothOuter)
         )
@@ -55,7 +55,7 @@ class Quadratic:
     def whiten(self, outputs: Sequence[Tensor]) -> Tensor:
         """One number per row, from one tensor of outputs per term."""
         parts = [g.whiten(z) for g, z in zip(self.jacobian.groups, outputs, strict=True)]
-        return parts[0] if len(parts) == 1 else torch.cat([self._piece.parameters.zeros(0), *parts])
+        return parts[0] if len(parts) == 1 else torch.cat([self._model.parameters.zeros(0), *parts])
 
     def decompose(self) -> tuple[Tensor, Tensor | None]:
         """The gradient as ``J^T residual + remainder``, with None for a remainder of zero.
@@ -63,7 +63,7 @@ class Quadratic:
         The dual solver divides the remainder by the damping, so it must not hold rounding error
         where it is zero in theory.
         """
-        model = self._piece
+        model = self._model
         parts = [c.residual(s) for c, s in zip(self._curvatures, self._slopes, strict=True)]
         residual = parts[0] if len(parts) == 1 else torch.cat([model.parameters.zeros(0), *parts])
         if model.exact_slope and all(term.outer.curved for term in model.terms):

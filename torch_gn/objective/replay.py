@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_gn.autograd.runtime import is_plain_buffer, own_buffers
+from torch_gn.autograd.kinds import is_plain_buffer, own_buffers
 
 Restore = Callable[[], None]
 

@@ -11,7 +11,9 @@ import torch
 from torch import Tensor, nn
 
 from torch_gn.autograd import runtime
+from torch_gn.autograd.backward import announced_backward
 from torch_gn.autograd.kernels import full_precision
+from torch_gn.autograd.kinds import is_plain_batch, is_plain_buffer, own_buffers
 from torch_gn.objective import host
 from torch_gn.objective.closure import Evaluation
 from torch_gn.objective.linearization import Linearization, unrelated_loss
@@ -50,13 +52,13 @@ class SinglePass:
         gradients, seen = [p.grad for p in tensors], set()
 
         def visit(module: nn.Module, arguments: tuple[Any, ...]) -> None:
-            if self._inputs is None and arguments and runtime.is_plain_batch(arguments[0]):
+            if self._inputs is None and arguments and is_plain_batch(arguments[0]):
                 self._inputs = arguments[0]
             if id(module) not in seen:
                 seen.add(id(module))
-                table = runtime.own_buffers(module)
+                table = own_buffers(module)
                 for name, buffer in table.items():
-                    if runtime.is_plain_buffer(buffer):
+                    if is_plain_buffer(buffer):
                         saved.append(((table, name), buffer, buffer.detach().clone()))
                     elif buffer is None:
                         empty.append((table, name))
@@ -103,7 +105,7 @@ class SinglePass:
         # A backward pass that spares other optimizers' leaves cannot cross a reentrant checkpoint.
         scope: Any = runtime.plain_checkpoints if self._foreign else contextlib.nullcontext
         with runtime.transparent_graph() if survey else scope():
-            with torch.enable_grad(), runtime.announced_backward(note):
+            with torch.enable_grad(), announced_backward(note):
                 try:
                     returned = closure()
                 finally:

@@ -14,7 +14,7 @@ from torch.autograd.graph import GradientEdge
 from torch_gn.autograd.graph import Node, map_rows, pull_back
 from torch_gn.jacobian.scans import earlier, later
 from torch_gn.jacobian.stages import couplings, cut
-from torch_gn.linalg import random_weights, widest
+from torch_gn.linalg import places_within, random_weights, widest
 from torch_gn.objective.batch import Batch
 from torch_gn.parameters import Parameters
 
@@ -73,11 +73,7 @@ def stagewise(batch: Batch, eps: float) -> Stagewise | None:
     with cut(nodes):
         product = _cost_curvature(batch, nodes)
         a = torch.cat([s.transitions for s in stages]).to(b.dtype)
-        return (
-            None
-            if product is None
-            else _assembled(product, a, b, places, batch.model.parameters, eps)
-        )
+        return _assembled(product, a, b, places, batch.model.parameters, eps)
 
 
 def _to_parameters(batch: Batch, outputs: list[Tensor], weights: Tensor) -> Tensor:
@@ -97,13 +93,12 @@ def _places(batch: Batch, nodes: list[Node]) -> Tensor | None:
     plain = _to_parameters(batch, controls, weights)
     ratio = _to_parameters(batch, controls, weights * numbers.view(count, steps, 1)) / plain
     own = (plain != 0).nonzero()[:, 0]
-    stage, order = ratio[own].round().long().clamp(0, len(numbers) - 1).sort(stable=True)
-    sizes = torch.bincount(stage, minlength=len(numbers))
-    if not 0 < (widest_stage := int(sizes.max())) <= _WIDEST * width:
+    stage = ratio[own].round().long().clamp(0, len(numbers) - 1)
+    slots, sizes = places_within(stage)
+    if not len(own) or (widest_stage := int(sizes.max())) > _WIDEST * width:
         return None
-    slots = torch.arange(len(own), device=own.device) - (sizes.cumsum(0) - sizes)[stage]
     places = numbers.new_full((len(numbers), widest_stage), parameters.size)
-    return places.index_put_((stage, slots), own[order]).view(count, steps, -1)
+    return places.index_put_((stage, slots), own).view(count, steps, -1)
 
 
 def _control_jacobians(
@@ -119,25 +114,20 @@ def _control_jacobians(
     return b if _close(found[:-1], expected, eps) else None
 
 
-def _cost_curvature(batch: Batch, nodes: list[Node]) -> Callable[[Tensor], Tensor] | None:
+def _cost_curvature(batch: Batch, nodes: list[Node]) -> Callable[[Tensor], Tensor]:
     """Products with the curvature in all states and parameters, taken as independent and flat."""
     heads, parameters = batch.quadratic.jacobian, batch.model.parameters
     inputs: list[Any] = [*(GradientEdge(node, 0) for node in nodes), *parameters.tensors]
     sizes = [*(node.stages.results.numel() for node in nodes), *parameters.sizes]
-    weights = parameters.zeros(heads.rows).requires_grad_()
-    with torch.enable_grad():
-        parts = pull_back(heads.edges, heads.cotangents(weights), inputs, create_graph=True)
-    live = {i: part for i, part in enumerate(parts) if part is not None and part.requires_grad}
+    push = heads.pushing(inputs)
 
     def product(vector: Tensor) -> Tensor:
         pieces = vector.split_with_sizes(sizes)
-        tangents = [pieces[i].view(part.shape).to(part.dtype) for i, part in live.items()]
-        (image,) = pull_back(list(live.values()), tangents, [weights])
-        assert image is not None
+        image = push(pieces)
         pulled = zip(pull_back(heads.edges, heads.cotangents(image), inputs), pieces, strict=True)
         return torch.cat([0 * like if part is None else part.flatten() for part, like in pulled])
 
-    return product if live else None
+    return product
 
 
 def _assembled(

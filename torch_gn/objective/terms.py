@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Callable
 
 import torch
@@ -22,8 +21,8 @@ _PROBES = 4
 
 def _on_first_batch(problem: SmoothProblem, read: Callable[[Batch], list[float]]) -> list[float]:
     """Figures from each rank's first batch, added up. Empty if the ranks have different terms."""
-    with problem.ranks.together(), contextlib.closing(problem.batches()) as batches:
-        figures = read(next(batches))
+    with problem.first_batch() as batch:
+        figures = read(batch)
     most, fewest = problem.ranks.largest(len(figures), -len(figures))
     return problem.ranks.add(*figures) if most == -fewest and figures else []
 

@@ -15,6 +15,8 @@ from torch_gn.objective.quadratic import Quadratic
 from torch_gn.objective.ranks import Ranks
 from torch_gn.parameters import Parameters
 
+_FLAGS = ("has_extras", "has_unknown", "lacks_curvature", "overruled", "shared")
+
 
 class Totals:
     """The closure's part of the objective, without what the parameter groups add.
@@ -91,15 +93,12 @@ class Totals:
         """Add up over the ranks, and note the gradients that later calls may clear."""
         if ranks.size > 1:
             self.read()
-            flags = (
-                isinstance(self.diagonal, Tensor),
-                self.has_extras,
-                self.overruled,
-                *self._used,
-            )
+            flags = [getattr(self, name) for name in _FLAGS]
+            flags += [isinstance(self.diagonal, Tensor), *self._used]
             sums = ranks.add(self.loss, self.outer_square, self.rows, *flags)
             self.loss, self.outer_square, self.rows = sums[0], sums[1], int(sums[2])
-            penalised, self.has_extras, self.overruled, *self._used = map(bool, sums[3:])
+            vars(self).update(zip(_FLAGS, map(bool, sums[3:]), strict=False))
+            penalised, *self._used = map(bool, sums[3 + len(_FLAGS) :])
             self.gradient = ranks.sum(self.gradient.clone())
             if penalised:
                 self.diagonal = ranks.sum(torch.zeros_like(self.gradient) + self.diagonal)

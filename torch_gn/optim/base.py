@@ -16,6 +16,7 @@ from torch import Tensor
 from torch_gn import checks
 from torch_gn.autograd import runtime
 from torch_gn.autograd.kernels import without_tf32
+from torch_gn.linalg import read
 from torch_gn.objective import host
 from torch_gn.objective.closure import Closure, Guard
 from torch_gn.objective.data import Context, Data, ManyBatches, OneBatch
@@ -262,10 +263,19 @@ class GaussNewtonOptimizer(StoredOptimizer[_O, _M], Generic[_O, _M, _P]):
         better = searched(problem, search, memory, solver="scaled", jacobian="dense")
         return better, verdict.PATIENCE - 1
 
+    def _unseen_settings(self, problem: _P) -> tuple[float, ...]:
+        """What may call for another step although the loss and the gradient are as they were."""
+        groups = self.param_groups
+        values = [float(g[key]) for key in ("lr", "l1_penalty") for g in groups if key in g]
+        if problem.box is not None:
+            room = torch.cat([problem.start - problem.box[0], problem.box[1] - problem.start])
+            values += read((room < 0).sum(), (room == 0).sum())  # Only bounds that hold count.
+        return tuple(values)
+
     def _advance(self, data: Data, problem: _P, progress: Progress[_M]) -> Progress[_M]:
         watch = progress.watch.observe(problem)
         stochastic = self._is_stochastic(watch)
-        rates = tuple(float(group["lr"]) for group in self.param_groups)
+        rates = self._unseen_settings(problem)
         last = progress.record
         if (
             progress.converged
@@ -297,7 +307,7 @@ class GaussNewtonOptimizer(StoredOptimizer[_O, _M], Generic[_O, _M, _P]):
             stochastic=stochastic,
         )
         # At a bound that only the closure knows, a failed step proves nothing.
-        converged = outcome.converged and not data.context.projects
+        converged = outcome.converged and not (data.context.projects or stochastic)
         watch = watch.expect(record.new_loss)
         return Progress(
             outcome.memory,

@@ -13,7 +13,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torch_gn.autograd.kernels import full_precision, uninterrupted
-from torch_gn.autograd.runtime import lacks_derivative
+from torch_gn.autograd.kinds import lacks_derivative
 from torch_gn.objective import host
 from torch_gn.objective.data import Data, ManyBatches
 from torch_gn.objective.objective import Objective
@@ -97,6 +97,11 @@ class HybridOptimizer(GaussNewtonOptimizer[_O, _M, Any]):
         return super()._dtypes() + (_CHEAP_ONLY if self._blind() else ())
 
     def _step(self, closure: Callable[..., Any] | None, batches: Iterable[Any] | None) -> Any:
+        # An update in place cannot be undone. So Ctrl-C waits until nothing else would be either.
+        with contextlib.ExitStack() as self._ending:
+            return self._routed(closure, batches)
+
+    def _routed(self, closure: Callable[..., Any] | None, batches: Iterable[Any] | None) -> Any:
         if batches is not None or (closure is None and not self._blind()):
             return super()._step(closure, batches)
         if closure is None:
@@ -151,7 +156,7 @@ class HybridOptimizer(GaussNewtonOptimizer[_O, _M, Any]):
         due = (Parameters(self.param_groups), length.steps) if length.survey_due else None
         with self._single_pass.undone_on_error(tensors, look=due is not None):
             loss, survey = self._single_pass.run(closure, tensors, due)
-            step = KroneckerStep(self.param_groups, self.state, loss=loss)
+            step = KroneckerStep(self.param_groups, self.state, {p: p.grad for p in tensors}, loss)
             self._take(step, survey, tensors)
         return loss
 
@@ -167,11 +172,11 @@ class HybridOptimizer(GaussNewtonOptimizer[_O, _M, Any]):
             length = _with_repeats(memory, survey, Ranks(None, device))
             length, record = step.prepare(length, stochastic, survey, tensors)
             memory = memory.but(length=length, contest=contest, first_move=None)
-            with uninterrupted():
-                step.commit()
-                self._progress = progress.but(
-                    memory=memory, record=record, converged=False, watch=watch.expect(None)
-                )
+            self._ending.enter_context(uninterrupted())
+            step.commit()
+            self._progress = progress.but(
+                memory=memory, record=record, converged=False, watch=watch.expect(None)
+            )
 
     def _precision(self, memory: _M) -> contextlib.AbstractContextManager[Any]:
         kronecker = memory.contest is not None and memory.contest.kronecker
@@ -243,11 +248,13 @@ class HybridOptimizer(GaussNewtonOptimizer[_O, _M, Any]):
             )
             length = _with_repeats(memory, survey, problem.ranks)
             length, record = step.prepare(length, stochastic, survey, tensors)
-            with uninterrupted():
-                step.commit()
+            if not checking:
+                self._ending.enter_context(uninterrupted())
+            step.commit()
         point = problem.parameters.read()
         if checking:
             record = record.but(new_loss=problem.evaluate(point - problem.start).loss)
+            self._ending.enter_context(uninterrupted())
             self.state.update(states)
         return Outcome(point, memory.but(length=length), record)
 

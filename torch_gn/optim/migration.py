@@ -1,4 +1,4 @@
-"""Reads what earlier releases stored. Nothing else in the package knows their formats."""
+"""Reads what earlier releases stored."""
 
 from __future__ import annotations
 

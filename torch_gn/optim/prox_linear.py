@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -223,7 +222,6 @@ class ProxLinear(HybridOptimizer[ProxLinearOptions, ProxLinearMemory]):
             estimate=estimate,
             minibatch=minibatch,
         )
-        search = dataclasses.replace(search, converged=search.converged and not stochastic)
         return searched(problem, search, memory, **model.report())
 
     def _inner_settings(self) -> InnerSettings:

@@ -183,7 +183,7 @@ class RGGN(HybridOptimizer[RGGNOptions, RGGNMemory]):
             "authors": Doubling(options.damping or 0.01, relief=8.0),
         }
         # The papers' rules keep their very iterates, which a preconditioner would change.
-        kronecker = options.step_control == "adaptive" and not options.diagonal_scaling
+        kronecker = options.step_control == "adaptive"
         solver = Solver(options.solver, *inner, options.diagonal_scaling, kronecker=kronecker)
         return RGGNMemory(solver=solver, rule=rules[options.step_control])
 
@@ -216,7 +216,6 @@ class RGGN(HybridOptimizer[RGGNOptions, RGGNMemory]):
             solve = functools.partial(self._iterate, stochastic=noisy)
             step = EquationStep(course, memory, solve, keep=bool(self._options.balance))
             search = step.take(problem)
-            search = dataclasses.replace(search, converged=search.converged and not stochastic)
             return searched(problem, search, step.memory.but(course=step.course), **step.report)
         search, memory, system = self._iterate(problem, memory, stochastic=stochastic)
         if problem.shared and isinstance(memory.rule, AdaptiveSearch) and not stochastic:

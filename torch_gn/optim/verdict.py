@@ -8,7 +8,7 @@ import warnings
 import torch
 from torch import Tensor
 
-from torch_gn.autograd.runtime import is_domain_error
+from torch_gn.autograd.kinds import is_domain_error
 from torch_gn.fitting import recovery
 from torch_gn.fitting.residuals import Linearised
 from torch_gn.fitting.settings import Settings, Status

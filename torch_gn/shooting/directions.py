@@ -1,4 +1,4 @@
-"""The Gauss-Newton direction of the augmented Lagrangian (the paper's SmoothProblem III)."""
+"""The Gauss-Newton direction of the augmented Lagrangian (the paper's Problem III)."""
 
 from __future__ import annotations
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
-from torch_gn.autograd.runtime import has_hooks
+from torch_gn.autograd.kinds import has_hooks
 
 
 def _is_plain_sequence(module: nn.Module) -> bool:

@@ -11,7 +11,8 @@ from torch import Tensor
 from torch_gn.linalg import norm
 from torch_gn.objective.batch import Trial
 from torch_gn.objective.objective import Objective
-from torch_gn.solvers.quadratic.spectral import Secant, Spectrum
+from torch_gn.solvers.quadratic.bfgs import Secant, with_secant
+from torch_gn.solvers.quadratic.spectral import Spectrum
 from torch_gn.steps.damping import (
     FIRST_DAMPING,
     Search,
@@ -70,9 +71,8 @@ class TunedDamping(Stored):
 
     def _secants(self, problem: Objective) -> tuple[Secant, ...]:
         if self.last is not None:
-            move, change = self.last[0], problem.gradient - self.last[1]
-            if float(move @ change) > problem.eps * norm(move) * norm(change):
-                return (*self.secants, (move, change))[-_SECANTS:]
+            change = problem.gradient - self.last[1]
+            return with_secant(self.secants, self.last[0], change, problem.eps, _SECANTS)
         return self.secants
 
     def step(self, problem: Objective, spectrum: Spectrum, age: int) -> tuple[Search, TunedDamping]:

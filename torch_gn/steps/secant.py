@@ -14,7 +14,7 @@ from torch import Tensor
 from torch_gn.linalg import norm
 from torch_gn.objective.batch import Trial
 from torch_gn.objective.objective import Objective
-from torch_gn.solvers.quadratic.spectral import Secant, updated_solve
+from torch_gn.solvers.quadratic.bfgs import Secant, updated_solve, with_secant
 from torch_gn.steps.damping import Search
 from torch_gn.steps.rounding import is_lost, rounding, untestable
 from torch_gn.stored import Stored
@@ -35,9 +35,8 @@ class SecantSearch(Stored):
         gradient, secants = problem.gradient, self.secants
         if self.last is not None:
             move, change = problem.start - self.last[0], gradient - self.last[1]
-            if float(move @ change) > problem.eps * norm(move) * norm(change):
-                kept = min(_HISTORY, max(int(budget / (2 * gradient.nbytes)), 1))
-                secants = (*secants, (move, change))[-kept:]
+            kept = min(_HISTORY, max(int(budget / (2 * gradient.nbytes)), 1))
+            secants = with_secant(secants, move, change, problem.eps, kept)
         trial = None
         if secants:
             move, change = secants[-1]

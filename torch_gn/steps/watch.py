@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import torch
 
 from torch_gn.objective.objective import Objective
+from torch_gn.solvers.quadratic.choice import FEW_PARAMETERS
 from torch_gn.stored import Stored
 
 _FEW = 2
@@ -78,10 +79,23 @@ class BatchWatch(Stored):
         if checksum == self.inputs and not unknown:
             # A loss weight is being annealed, or another optimizer is at work.
             tolerance = math.inf if problem.shared else _DRIFT
-        if abs(loss - self.expected) <= tolerance * abs(loss):
+        if abs(loss - self.expected) <= tolerance * abs(loss) or self._is_new_task(problem):
             return dataclasses.replace(watch, repeats=min(self.repeats + 1, _MANY))
         short_runs = min(self.short_runs + 1, _FEW) if self.repeats < _MANY else 0
         return dataclasses.replace(watch, repeats=0, short_runs=short_runs)
+
+    def _is_new_task(self, problem: Objective) -> bool:
+        """Whether the loss has changed for another reason than a draw of samples.
+
+        Predictive control plans from a new state. Alternating minimisation, such as matching
+        points anew, lowers the loss between steps every time, which no new batch does.
+        """
+        if problem.random or problem.ranks.size > 1 or self.expected is None:
+            return False
+        lowered = problem.loss < self.expected and self.repeats == _MANY
+        return (
+            lowered and problem.inputs is None and problem.size <= FEW_PARAMETERS
+        ) or problem.plans_ahead()
 
     def expect(self, loss: float | None) -> BatchWatch:
         """Take in the loss at the end of a step."""

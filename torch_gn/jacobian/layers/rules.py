@@ -71,7 +71,7 @@ def rule(*kinds: str) -> Callable[[Rule], Rule]:
     return register
 
 
-def _site(
+def _layer_calls(
     node: Node,
     weights: Collection[int],
     rows: Callable[[Tensor], Tensor],
@@ -125,14 +125,14 @@ def _matrix_product(node: Node, weights: Collection[int]) -> list[LayerCall]:
     if first in weights:
         build = _outer(lambda: saved(node, "mat2").T, transposed=False)
         fan_in = _operand_shape(node, first)[1]
-        return _site(node, weights, torch.t, height, {first: (build, fan_in)})
+        return _layer_calls(node, weights, torch.t, height, {first: (build, fan_in)})
     builders: dict[int, tuple[Build, int]] = {}
     if first + 1 in weights:
         build = _outer(lambda: saved(node, "mat1" if first else "self"), transposed=True)
         builders[first + 1] = (build, _operand_shape(node, first + 1)[0])
     if first and 0 in weights and _operand_shape(node, 0) in ((width,), (1, width)):
         builders[0] = (_summed, 0)
-    return _site(node, weights, _unchanged, width, builders)
+    return _layer_calls(node, weights, _unchanged, width, builders)
 
 
 @rule("Linear")
@@ -143,7 +143,7 @@ def _fused_linear(node: Node, weights: Collection[int]) -> list[LayerCall]:
     builders: dict[int, tuple[Build, int]] = {2: (_summed, 0)}
     if 1 in weights:
         builders[1] = (_outer(lambda: saved(node, "input"), False), _operand_shape(node, 1)[-1])
-    return _site(node, weights, _unchanged, _result_shape(node)[-1], builders)
+    return _layer_calls(node, weights, _unchanged, _result_shape(node)[-1], builders)
 
 
 @rule("ThnnFusedLstmCell", "ThnnFusedGruCell")
@@ -176,7 +176,7 @@ def _batched_product(node: Node, weights: Collection[int]) -> list[LayerCall]:
         parts = left.unflatten(3, (count, -1)), right.unflatten(2, (count, -1))
         return DenseBlock(torch.einsum(pattern, *parts).flatten(2))
 
-    return _site(node, weights, rows, count * fan_out, {slot: (build, count * fan_in)})
+    return _layer_calls(node, weights, rows, count * fan_out, {slot: (build, count * fan_in)})
 
 
 @rule("Mv")
@@ -184,7 +184,7 @@ def _matrix_vector(node: Node, weights: Collection[int]) -> list[LayerCall]:
     if 0 in weights:
         return []
     build = _gained(lambda: saved(node, "self"))
-    return _site(node, weights, lambda sensitivity: sensitivity[:, None], 1, {1: (build, 0)})
+    return _layer_calls(node, weights, lambda sensitivity: sensitivity[:, None], 1, {1: (build, 0)})
 
 
 def _patches(image: Tensor, node: Node, kernel: torch.Size) -> Tensor:
@@ -208,7 +208,7 @@ def _convolution(node: Node, weights: Collection[int]) -> list[LayerCall]:
     channels, groups = _result_shape(node)[1], saved(node, "groups")
     builders: dict[int, tuple[Build, int]] = {2: (_summed, 0)}
     if 1 not in weights:
-        return _site(node, weights, _channels_last, channels, builders)
+        return _layer_calls(node, weights, _channels_last, channels, builders)
     shape = _operand_shape(node, 1)
 
     def grouped(left: Tensor, right: Tensor) -> Block:
@@ -228,7 +228,7 @@ def _convolution(node: Node, weights: Collection[int]) -> list[LayerCall]:
             return DenseBlock(torch.einsum("nktgo,ntgi->nkgio", left, inputs).flatten(2))
 
         features = channels * shape[2:].numel()
-        return _site(node, weights, _channels_last, channels, builders) + _site(
+        return _layer_calls(node, weights, _channels_last, channels, builders) + _layer_calls(
             node, weights, patches, features, {1: (swapped, 0)}
         )
 
@@ -237,7 +237,7 @@ def _convolution(node: Node, weights: Collection[int]) -> list[LayerCall]:
         return OuterBlock(left, right, False) if groups == 1 else grouped(left, right)
 
     builders[1] = (build, shape[1:].numel() * groups)
-    return _site(node, weights, _channels_last, channels, builders)
+    return _layer_calls(node, weights, _channels_last, channels, builders)
 
 
 @rule("Embedding", "Index", "IndexSelect")
@@ -262,7 +262,7 @@ def _lookup(node: Node, weights: Collection[int]) -> list[LayerCall]:
         entries = (index.long() % table[0]).reshape(-1, 1).to(left.device)
         return LookupBlock(left, arrange(entries)[..., 0], table[0])
 
-    return _site(node, weights, rows, features, {0: (build, 1)})
+    return _layer_calls(node, weights, rows, features, {0: (build, 1)})
 
 
 @rule("EmbeddingBag")
@@ -284,7 +284,7 @@ def _bag(node: Node, weights: Collection[int]) -> list[LayerCall]:
     def build(left: Tensor, arrange: Arrange) -> Block:
         return LookupBlock(left, arrange(index[:, None])[..., 0], entries)
 
-    return _site(node, weights, rows, features, {0: (build, 1)})
+    return _layer_calls(node, weights, rows, features, {0: (build, 1)})
 
 
 @rule("Repeat")
@@ -293,7 +293,9 @@ def _repeat(node: Node, weights: Collection[int]) -> list[LayerCall]:
     features = _operand_shape(node, 0).numel()
     if _result_shape(node).numel() != features * saved(node, "repeats")[0]:
         return []
-    return _site(node, weights, lambda s: s.reshape(-1, features), features, {0: (_summed, 0)})
+    return _layer_calls(
+        node, weights, lambda s: s.reshape(-1, features), features, {0: (_summed, 0)}
+    )
 
 
 def _affine(
@@ -304,7 +306,7 @@ def _affine(
     normalised: Callable[[], Tensor],
 ) -> list[LayerCall]:
     builders = {1: (_gained(lambda: rows(normalised())), 0), 2: (_summed, 0)}
-    return _site(node, weights, rows, features, builders)
+    return _layer_calls(node, weights, rows, features, builders)
 
 
 @rule("NativeLayerNorm", "FusedRmsNorm")
@@ -371,5 +373,5 @@ def _broadcast(node: Node, weights: Collection[int]) -> list[LayerCall]:
                 sensitivity = (parts if isinstance(parts, Tensor) else parts[slot]).expand(result)
             return sensitivity.movedim(copied, list(range(len(copied)))).reshape(-1, features)
 
-        calls += _site(node, [slot], rows, shape.numel(), {slot: (_summed, 0)})
+        calls += _layer_calls(node, [slot], rows, shape.numel(), {slot: (_summed, 0)})
     return calls

@@ -104,6 +104,8 @@ class ProximalModel:
             if space is None:
                 needed = min(cost.memory for cost in costs.values())
                 remedy = 'Choose solver="auto" or "svrg"'
+                if settings.needs_matrix:
+                    remedy = "Do without variance_reduction and component_weights"
                 raise refuse(problem, f'solver="{solver}"', needed, settings.budget, remedy)
             return solver, space, True
         return solver, "", problem.single is not None and factors <= settings.budget

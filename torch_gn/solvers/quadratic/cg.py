@@ -129,9 +129,13 @@ class ConjugateGradients(System):
         image = self.problem.total(lambda batch: _gram_times(batch, vector))
         return image.add_(self._shift * vector)
 
+    @property
+    def _usable_factors(self) -> KroneckerFactors | None:
+        return None if isinstance(self.metric, Tensor) else self.factors
+
     def _precondition(self, vector: Tensor) -> Tensor:
-        if self.factors is not None and not isinstance(self.metric, Tensor):
-            return self.factors.solve(self.problem.parameters, self._shift, vector)
+        if (factors := self._usable_factors) is not None:
+            return factors.solve(self.problem.parameters, self._shift, vector)
         diagonal = self._shift + self._squares if self._scaled else self._shift
         return vector / (diagonal if isinstance(diagonal, Tensor) else 1.0)
 
@@ -145,7 +149,7 @@ class ConjugateGradients(System):
             self.settings.iterations,
             # Good factors find the useful part of a step early, long before the residual is small.
             0.0
-            if self.factors is None
+            if self._usable_factors is None
             else _PATIENCE * (self.settings.tolerance / CG_TOLERANCE) ** 2,
         )
         self.iterations += products

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import contextlib
 from dataclasses import dataclass
 
 from torch import Tensor
 
 from torch_gn.autograd.cost import pass_cost
 from torch_gn.jacobian.plan import Price
-from torch_gn.jacobian.sparse import may_be_sparse
+from torch_gn.jacobian.sparse import MANY_UNKNOWNS, may_be_sparse
 from torch_gn.jacobian.stages import couplings
 from torch_gn.linalg import widest
 from torch_gn.objective.problem import Problem, SmoothProblem
@@ -17,7 +16,7 @@ from torch_gn.solvers.quadratic.cg import ConjugateGradients
 from torch_gn.solvers.quadratic.direct import Dual, Primal
 from torch_gn.solvers.quadratic.kronecker.inverse import KroneckerFactors
 from torch_gn.solvers.quadratic.riccati import Riccati
-from torch_gn.solvers.quadratic.sparse import MANY_UNKNOWNS, Sparse
+from torch_gn.solvers.quadratic.sparse import Sparse
 from torch_gn.solvers.quadratic.system import CG_ITERATIONS, CG_TOLERANCE, Settings, System
 from torch_gn.stored import Stored
 
@@ -56,8 +55,7 @@ def estimate(
     rows, size = problem.rows, problem.size
     price, share = Price(0, 0, 0, 0, 0), 1.0
     if 2 * min(rows, size) ** 2 * entry_bytes <= budget or (problem.single and not whitened):
-        with problem.ranks.together(), contextlib.closing(problem.batches()) as batches:
-            batch = next(batches)
+        with problem.first_batch() as batch:
             price = (batch.plan if whitened else batch.plain_plan).price()
             share = rows / max(1, sum(term.source.size for term in batch.model.terms))
     one_pass, passes, gram, local, everything, block = problem.ranks.largest(
@@ -147,8 +145,8 @@ def _worthwhile_direct(costs: dict[str, Estimate], one_pass: float, budget: floa
 
 def gradient_cost(problem: Problem) -> float:
     """The multiply-adds of a forward and a backward pass over all data. All ranks agree."""
-    with problem.ranks.together(), contextlib.closing(problem.batches()) as batches:
-        model = next(batches).model
+    with problem.first_batch() as batch:
+        model = batch.model
         share = problem.rows / max(1, sum(term.source.size for term in model.terms))
         cost = share * pass_cost(model.graph)
     return problem.ranks.largest(cost)[0]
@@ -172,7 +170,8 @@ class Solver(Stored):
         scaled: Whether to damp by the curvature's diagonal.
         precise: Float32 has failed to factor a matrix, and so is what limits the accuracy.
         guess: The last solution, as a warm start.
-        kronecker: Whether ``"cg"`` is preconditioned by Kronecker ``factors``.
+        kronecker: Whether the rule is the default one. Only that may get Kronecker ``factors``
+            for ``"cg"``, the sparse solver unasked, and a metric of its own.
     """
 
     name: str = "auto"
@@ -188,10 +187,17 @@ class Solver(Stored):
         """The damped Gauss-Newton system of a problem."""
         dtype = widest(problem.start.device) if self.precise else problem.start.dtype
         settings = Settings(
-            dtype, self.guess, self.tolerance, self.iterations, self.kronecker, self.factors, budget
+            dtype,
+            self.guess,
+            self.tolerance,
+            self.iterations,
+            self.kronecker and not self.scaled,
+            self.factors,
+            budget,
+            self.kronecker,
         )
         # The papers' rules keep their very iterates.
-        name = _choose_structured(problem, self.name, sparse=self.kronecker or self.scaled)
+        name = _choose_structured(problem, self.name, sparse=self.kronecker)
         system = SOLVERS[_choose(problem, name, budget, dtype.itemsize)](problem, settings)
         if self.scaled or system.bold:
             system.scale_by_diagonal()

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torch_gn.jacobian.pattern import Pattern
 from torch_gn.jacobian.sparse import SparseJacobian
-from torch_gn.linalg import cholesky, cholesky_solve
+from torch_gn.linalg import cholesky, cholesky_solve, places_within
 from torch_gn.solvers.quadratic.cg import conjugate_gradients
 
 Solve = Callable[[Tensor], Tensor]
@@ -86,8 +86,7 @@ def _independent_blocks(pattern: Pattern) -> _Blocks | None:
 
 def _places_within(blocks: Tensor) -> tuple[Tensor, int, int]:
     """Each member's place in its block, the number of blocks, and their largest width."""
-    widths = torch.bincount(blocks)
-    places = blocks.argsort(stable=True).argsort() - (widths.cumsum(0) - widths)[blocks]
+    places, widths = places_within(blocks)
     return places, len(widths), int(widths.max())
 
 

@@ -6,15 +6,12 @@ import torch
 from torch import Tensor
 
 from torch_gn.jacobian.pattern import records
-from torch_gn.jacobian.sparse import SparseJacobian
+from torch_gn.jacobian.sparse import MANY_UNKNOWNS, SparseJacobian
 from torch_gn.linalg import widest
 from torch_gn.objective.batch import Trial
 from torch_gn.objective.problem import SmoothProblem
 from torch_gn.solvers.quadratic.normal import Solve, normal_equations
 from torch_gn.solvers.quadratic.system import Settings, System
-
-MANY_UNKNOWNS = 500
-"""From here, a problem is worth a search for its pattern."""
 
 
 class Sparse(System):
@@ -34,7 +31,7 @@ class Sparse(System):
         self._squares, self._solve = wide.column_squares(), None
         self.trace = self._squares.sum()
         # Such problems have unknowns in physical units, a fair start, and a dear factorisation.
-        self.bold = settings.kronecker and problem.size > MANY_UNKNOWNS
+        self.bold = settings.adaptive and problem.size > MANY_UNKNOWNS
 
     def column_squares(self) -> Tensor:
         return self._squares.to(self.problem.start.dtype)

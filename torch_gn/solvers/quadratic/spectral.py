@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,29 +12,13 @@ from torch import Tensor
 from torch_gn.jacobian.stored import StoredJacobian
 from torch_gn.linalg import widest
 from torch_gn.objective.problem import SmoothProblem
+from torch_gn.solvers.quadratic.bfgs import Secant, updated_solve
 from torch_gn.solvers.quadratic.choice import estimate, refuse
 from torch_gn.solvers.quadratic.direct import Dual, Primal
 from torch_gn.solvers.quadratic.system import Settings
 from torch_gn.stored import Stored
 
-Secant = tuple[Tensor, Tensor]
-"""A move, and the change of the gradient along it."""
-
 _STEP_OVERHEAD = 5e7  # The interpreter's share of a step, in multiply-adds
-
-
-def updated_solve(
-    gradient: Tensor, pairs: Sequence[Secant], solve: Callable[[Tensor], Tensor]
-) -> Tensor:
-    """The step that ``solve`` gives for a gradient, after BFGS updates: the two-loop recursion."""
-    weights = []
-    for move, change in reversed(pairs):
-        weights.append((move @ gradient) / (move @ change))
-        gradient = gradient - weights[-1] * change
-    step = solve(gradient)
-    for (move, change), weight in zip(pairs, reversed(weights), strict=True):
-        step -= (weight + (change @ step) / (move @ change)) * move
-    return step
 
 
 @dataclass(frozen=True)

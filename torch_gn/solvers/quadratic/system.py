@@ -29,6 +29,7 @@ class Settings:
         tolerance: The relative residual at which that stops.
         iterations: Its limit for one solve.
         kronecker: Whether Kronecker factors may precondition it, and ``factors`` the last step's.
+        adaptive: Whether the step rule is the default one, which leaves the damping's form open.
         budget: The bytes that it may take.
     """
 
@@ -39,6 +40,7 @@ class Settings:
     kronecker: bool = False
     factors: KroneckerFactors | None = None
     budget: float = math.inf
+    adaptive: bool = False
 
 
 class System(ABC):

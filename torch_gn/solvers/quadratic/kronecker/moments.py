@@ -22,7 +22,7 @@ from torch import Tensor
 from torch.nn import Parameter
 
 from torch_gn.autograd.kernels import normalised_descent
-from torch_gn.autograd.runtime import has_own_addition
+from torch_gn.autograd.kinds import has_own_addition
 from torch_gn.parameters import working_dtype
 from torch_gn.solvers.quadratic.kronecker import factors
 from torch_gn.solvers.quadratic.kronecker.blocks import Blocks, matrix_shape

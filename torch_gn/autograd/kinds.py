@@ -1,0 +1,68 @@
+"""Tells kinds of tensors, modules and errors apart."""
+
+from __future__ import annotations
+
+from typing import TypeGuard
+
+import torch
+from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
+
+
+def is_plain_batch(value: object) -> bool:
+    """Whether a value is a dense tensor with rows, outside any ``torch.func`` transform."""
+    return (
+        isinstance(value, Tensor)
+        and not torch._C._functorch.is_functorch_wrapped_tensor(value)
+        and value.layout == torch.strided
+        and not value.is_nested
+        and value.ndim > 0
+    )
+
+
+def is_plain_buffer(buffer: Tensor | None) -> TypeGuard[Tensor]:
+    """Whether a module's buffer is a dense tensor that holds values."""
+    return (
+        buffer is not None and buffer.layout == torch.strided and not nn.parameter.is_lazy(buffer)
+    )
+
+
+def is_domain_error(error: Exception) -> bool:
+    """Whether PyTorch refused a value for being out of range, where others would give NaN."""
+    if isinstance(error, ValueError):
+        marks = ("to satisfy the constraint", "within the support", "math domain error")
+        return any(mark in str(error) for mark in marks)
+    return isinstance(error, torch.linalg.LinAlgError) or "between 0 and 1" in str(error)
+
+
+def lacks_derivative(error: RuntimeError) -> bool:
+    """Whether a kernel could not be differentiated as often as the loss asks."""
+    return isinstance(error, NotImplementedError) or "is not implemented" in str(error)
+
+
+def has_hooks(module: nn.Module) -> bool:
+    """Whether calling the module does more than its ``forward``."""
+    return bool(module._forward_hooks or module._forward_pre_hooks)
+
+
+def own_buffers(module: nn.Module) -> dict[str, Tensor | None]:
+    """The live table of a module's buffers, without its children's."""
+    return module._buffers
+
+
+def enclosing_wrapper() -> nn.Module | None:
+    """The ``DistributedDataParallel`` whose forward pass is running, if there is one."""
+    wrapper: nn.Module | None = DistributedDataParallel._get_active_ddp_module()
+    return wrapper
+
+
+def has_own_addition(parameter: Tensor) -> bool:
+    """Whether a subclass defines ``add_``, as one on a manifold does to stay there."""
+    return type(parameter).add_ is not Tensor.add_
+
+
+def is_sharded(parameter: Tensor) -> bool:
+    """Whether FSDP or tensor parallelism holds only a part of this parameter here."""
+    return type(parameter).__name__ in ("DTensor", "FlatParameter") or any(
+        getattr(parameter, flag, False) for flag in ("_is_flat_param", "_fsdp_flattened")
+    )

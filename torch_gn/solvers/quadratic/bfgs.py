@@ -1,0 +1,35 @@
+"""Corrects any solve by the curvature that the last steps have shown."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+from torch import Tensor
+
+from torch_gn.linalg import norm
+
+Secant = tuple[Tensor, Tensor]
+"""A move, and the change of the gradient along it."""
+
+
+def with_secant(
+    pairs: tuple[Secant, ...], move: Tensor, change: Tensor, eps: float, kept: int
+) -> tuple[Secant, ...]:
+    """The last ``kept`` pairs. The new one counts only if it shows positive curvature."""
+    if float(move @ change) > eps * norm(move) * norm(change):
+        return (*pairs, (move, change))[-kept:]
+    return pairs
+
+
+def updated_solve(
+    gradient: Tensor, pairs: Sequence[Secant], solve: Callable[[Tensor], Tensor]
+) -> Tensor:
+    """The step that ``solve`` gives for a gradient, after BFGS updates: the two-loop recursion."""
+    weights = []
+    for move, change in reversed(pairs):
+        weights.append((move @ gradient) / (move @ change))
+        gradient = gradient - weights[-1] * change
+    step = solve(gradient)
+    for (move, change), weight in zip(pairs, reversed(weights), strict=True):
+        step -= (weight + (change @ step) / (move @ change)) * move
+    return step
