@@ -1,9 +1,10 @@
 """What released programs and stored states rely on.
 
 The files in ``stored`` stand for what users have saved: add to them, and never rewrite one.
-``python -m tests.test_promises`` writes those that are missing.
+``python -m tests.test_promises`` writes those of today's format that are missing.
 """
 
+import copy
 import dataclasses
 import functools
 import inspect
@@ -17,7 +18,7 @@ import torch.nn.functional as F
 import torch_gn
 import torch_gn.lightning
 from tests.helpers import assert_near, flat, mlp
-from torch_gn import GRLM, RGGN, MultipleShootingALM, ProxLinear
+from torch_gn import GRLM, RGGN, MultipleShootingALM, ProxLinear, rollout
 
 STORED = Path(__file__).parent / "stored"
 CASES = {
@@ -66,6 +67,65 @@ def test_a_pickled_optimizer_of_format_one_resumes(name):
     assert_near(found, stored["three steps later"], 1e-6)
 
 
+def squares(model, x, rows):
+    return F.mse_loss(model(x), x.prod(1, keepdim=True))
+
+
+def equation(model, x, rows):
+    x = x.clone().requires_grad_()
+    (slope,) = torch.autograd.grad(model(x).sum(), x, create_graph=True)
+    return (slope - x.flip(1)).square().mean() + model(x[:2].detach()).square().mean()
+
+
+def steering(model, x, rows):
+    states = rollout(lambda state, push: state + 0.3 * (push + state).sin(), x[0], model[0].weight)
+    return (states - 1).square().sum() + model[0].weight.square().sum()
+
+
+FORMAT_TWO = {
+    "exact": (RGGN, squares),
+    "kronecker": (functools.partial(RGGN, solver="kronecker"), squares),
+    "cg": (functools.partial(RGGN, solver="cg"), squares),
+    "minibatch": (RGGN, lambda model, x, rows: squares(model, x[rows], rows)),
+    "no-closure": (RGGN, squares),
+    "secant": (RGGN, lambda model, x, rows: (model(x) - x[:, :1]).cosh().mean()),
+    "equation": (RGGN, equation),
+    "riccati": (lambda p: RGGN([next(p)]), steering),
+    "grlm": (GRLM, squares),
+    "prox-linear": (ProxLinear, lambda model, x, rows: F.l1_loss(model(x), x[:, :1])),
+    "multiple-shooting": (CASES["multiple-shooting"], squares),
+}
+
+
+def train(name, model, optimizer):
+    x, loss = torch.arange(64.0).sin().view(32, 2), FORMAT_TWO[name][1]
+    for step in range(4):
+        closure = functools.partial(loss, model, x, slice(step % 2, None, 2))
+        if name == "no-closure":
+            optimizer.zero_grad()
+            closure().backward()
+        optimizer.step(None if name == "no-closure" else closure)
+    return loss(model, x, slice(None)).item()
+
+
+def built(name, model):
+    return FORMAT_TWO[name][0](model if name == "multiple-shooting" else model.parameters())
+
+
+@pytest.mark.parametrize("pickled", [False, True], ids=["state_dict", "pickle"])
+@pytest.mark.parametrize("name", FORMAT_TWO)
+def test_a_run_of_format_two_resumes_and_is_no_worse(name, pickled):
+    stored = torch.load(STORED / f"format-2-{name}.pt", weights_only=True)
+    if pickled:
+        model, optimizer = torch.load(STORED / f"format-2-pickled-{name}.pt", weights_only=False)
+    else:
+        optimizer = built(name, model := mlp(2, 6, 1))
+        model.load_state_dict(stored["model"])
+        optimizer.load_state_dict(stored["optimizer"])
+    assert optimizer.last_step.solver == stored["solver"]
+    assert train(name, model, optimizer) <= 1.001 * stored["loss four steps later"]
+
+
 def interface():
     """Each public name with its arguments: name, kind and default."""
     found = {}
@@ -104,13 +164,12 @@ if __name__ == "__main__":
     known = json.loads(path.read_text()) if path.exists() else {}
     lines = [f" {json.dumps(k)}: {json.dumps(v)}" for k, v in (interface() | known).items()]
     path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
-    for case, build in CASES.items():
-        path = STORED / f"format-1-{case}.pt"
-        if not path.exists():
+    for case in FORMAT_TWO:
+        if not (path := STORED / f"format-2-{case}.pt").exists():
             torch.manual_seed(0)
-            network = mlp(2, 3, 1)
-            own = build(network.parameters())
-            advance(case, network, own)
-            weights = {key: value.clone() for key, value in network.state_dict().items()}
-            state = {"model": weights, "optimizer": own.state_dict()}
-            torch.save({**state, "three steps later": advance(case, network, own)}, path)
+            own = built(case, network := mlp(2, 6, 1))
+            train(case, network, own)
+            torch.save((network, own), STORED / f"format-2-pickled-{case}.pt")
+            state = copy.deepcopy({"model": network.state_dict(), "optimizer": own.state_dict()})
+            state["solver"] = own.last_step.solver
+            torch.save({**state, "loss four steps later": train(case, network, own)}, path)
