@@ -7,8 +7,8 @@ epochs: 1000
 batch_size: 10
 figure_tolerance: 1.0e-7
 grids:  # learning rates
-  Adam: [0.0003, 0.001, 0.003]
-  SGD: [0.001, 0.003, 0.01]
+  Adam: [0.0003, 0.001, 0.003, 0.009]
+  SGD: [0.001, 0.003, 0.01, 0.033, 0.11]
 tuned:
   Adam / all rows: 0.003
-  SGD / all rows: 0.01
+  SGD / all rows: 0.033

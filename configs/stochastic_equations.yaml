@@ -9,15 +9,15 @@ grids:  # step sizes, and the proximal weight M
   prox-linear: [0.01, 0.03, 0.1, 0.3]
   SGD: [0.3, 1, 3, 10]
   incremental prox-linear: [0.1, 0.4, 1.5]
-  prox-linear with SARAH: [0.1, 0.4, 1.5]
+  prox-linear with SARAH: [0.025, 0.1, 0.4, 1.5]
 tuned:
-  GD / ijcnn1: 10.0
-  prox-linear / ijcnn1: 0.03
-  SGD / ijcnn1: 3.0
-  incremental prox-linear / ijcnn1: 0.4
-  prox-linear with SARAH / ijcnn1: 0.1
-  GD / covtype: 10.0
-  prox-linear / covtype: 0.1
-  SGD / covtype: 3.0
+  GD / covtype: 10
+  GD / ijcnn1: 10
+  SGD / covtype: 3
+  SGD / ijcnn1: 3
   incremental prox-linear / covtype: 0.4
+  incremental prox-linear / ijcnn1: 0.4
+  prox-linear / covtype: 0.1
+  prox-linear / ijcnn1: 0.03
   prox-linear with SARAH / covtype: 0.4
+  prox-linear with SARAH / ijcnn1: 0.1

@@ -50,6 +50,7 @@ class Run:
         self.rows: list[Row] = []
         self.synthetic = False
         self._chosen: dict[str, float] = {}
+        self._grids: dict[str, list[float]] = {}
         self._sections: list[str] = []
 
     def each(self, jobs: Iterable[_T]) -> Iterable[_T]:
@@ -75,14 +76,19 @@ class Run:
             return result if math.isfinite(result) else math.inf
 
         scores = {value: safe(value) for value in sorted(self._config.grids[method])}
+
+        def winner() -> float:
+            return min(scores, key=lambda v: (scores[v], v in (min(scores), max(scores))))
+
         # A grid grows by its outermost ratio while the winner is at an edge.
         for _ in range(_WIDENINGS):
-            grid, best = sorted(scores), min(scores, key=scores.__getitem__)
+            grid, best = sorted(scores), winner()
             if len(grid) < 3 or best in grid[1:-1] or not self._config.widen:
                 break
             beyond = float(f"{best * best / grid[1 if best == grid[0] else -2]:.2g}")
             scores[beyond] = safe(beyond)
-        self._chosen[key] = best = min(scores, key=scores.__getitem__)
+        self._chosen[key] = best = winner()
+        self._grids[method] = sorted({*self._grids.get(method, ()), *scores})
         if len(scores) > 1 and best in (min(scores), max(scores)):
             warnings.warn(
                 f"{key}: the best value, {best:g}, is at the edge of its grid. Widen it.",
@@ -147,7 +153,8 @@ class Run:
         results = "\n\n".join(parts)
         parts.append(f"## Configuration\n\n```yaml\n{resolved}```")
         if self._chosen:
-            tuned = yaml.safe_dump({"tuned": self._chosen}, sort_keys=False)
+            grids = {**self._config.grids, **self._grids}
+            tuned = yaml.safe_dump({"grids": grids, "tuned": self._chosen}, sort_keys=False)
             (self.folder / "tuned.yaml").write_text(tuned, encoding="utf-8")
             parts.append(f"## Values searched for in this run\n\n```yaml\n{tuned}```")
         (self.folder / "report.md").write_text("\n\n".join(parts) + "\n", encoding="utf-8")

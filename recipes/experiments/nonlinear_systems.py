@@ -79,7 +79,8 @@ def _solve(config: Config, run: runner.Run, case: str, system: System, method: s
     def score(value: float) -> float:
         """The steps that the run would need, at its mean rate of progress."""
         history = _train(config, system, method, value, tuning=True)
-        progress = math.log(history[0]["gradient norm"] / history[-1]["gradient norm"])
+        last = max(history[-1]["gradient norm"], config.tolerance)
+        progress = math.log(history[0]["gradient norm"] / last) if last < math.inf else 0.0
         return float(history[-1]["epoch"] / progress) if progress > 0 else math.inf
 
     value = (

@@ -148,7 +148,8 @@ def _runs(
 ) -> list[tuple[list[Row], RewardNetwork]]:
     train, value = functools.partial(_train, config, splits, regularisation, method), 0.0
     if method != DEFAULT:
-        case = f"{regularisation:g}/n"
+        kind = [word for word in (config.source, config.network) if word not in ("drawn", "small")]
+        case = ", ".join([f"{regularisation:g}/n", *kind])
         value = run.setting(method, case, lambda value: train(value)[0][-1]["validation"])
     results = []
     for seed in range(config.seeds):

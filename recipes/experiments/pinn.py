@@ -16,7 +16,7 @@ from recipes.errors import RecipeError
 from recipes.training import Row, Training
 from torch_gn import RGGN
 
-QUICK = {"seconds": 0.5, "problems": ["Poisson", "wave"]}
+QUICK = {"seconds": 0.5, "problems": ["wave"]}
 
 
 @dataclass(kw_only=True)

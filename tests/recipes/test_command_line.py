@@ -5,7 +5,7 @@ import pytest
 import torch
 import yaml
 
-from recipes.__main__ import NAMES, _settings, main
+from recipes.__main__ import CONFIGS, NAMES, _settings, main
 from recipes.errors import RecipeError
 from recipes.runner import Config, Run
 
@@ -27,6 +27,14 @@ def test_a_quick_run_leaves_a_csv_figures_and_a_report(name, tmp_path):
     synthetic = name in ("logistic_regression", "stochastic_equations")
     assert ("SYNTHETIC" in report) == ("SYNTHETIC" in rows[0].get("note", "")) == synthetic
     assert not (tmp_path / "tuned.yaml").exists()
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_no_tuned_value_is_at_the_edge_of_its_grid(name):
+    config = yaml.safe_load((CONFIGS / f"{name}.yaml").read_bytes())
+    for key, value in config.get("tuned", {}).items():
+        grid = config["grids"][key.split(" / ")[0]]
+        assert min(grid) < value < max(grid), key
 
 
 def test_runs_repeat_and_tuned_values_can_be_fed_back(tmp_path):
