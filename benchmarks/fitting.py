@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import statistics
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -100,8 +101,12 @@ def _single() -> Iterator[Table]:
         ("decay", decay, "NumPy", lambda p: p[0] * np.exp(-p[1] * times) + p[2] - values),
         ("ODE", orbit, "the same", lambda p: orbit(torch.from_numpy(p)).numpy()),
     ):
-        ours = milliseconds(least_squares, function, start)
-        peer = milliseconds(scipy.optimize.least_squares, theirs, start.numpy())
+        fits = (
+            functools.partial(least_squares, function, start),
+            functools.partial(scipy.optimize.least_squares, theirs, start.numpy()),
+        )
+        rounds = [[median_seconds(fit, 3) for fit in fits] for _ in range(9)]  # In turns
+        ours, peer = (1e3 * statistics.median(column) for column in zip(*rounds, strict=True))
         table.add(name, kind, ours, peer, ours / peer)
     yield table
 

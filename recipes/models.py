@@ -27,13 +27,15 @@ class RewardNetwork(nn.Module):
     """Maps images ``(maps, height, width, 3)`` of bytes to one reward per tile.
 
     ``"small"`` has two convolutions. ``"resnet"`` is ResNet-18's stem and first stage, with
-    adaptive max-pooling and a mean over channels, as in Vlastelica et al. Its BatchNorm layers
-    become GroupNorm, so that a map's rewards do not depend on the rest of its batch.
+    adaptive max-pooling and a mean over channels, as in Vlastelica et al. It ends in a ReLU, and
+    so gives costs. Its BatchNorm layers become GroupNorm, so that a map's rewards do not depend on
+    the rest of its batch.
     """
 
     def __init__(self, kind: str, grid: int) -> None:
         super().__init__()
         self.layers: nn.Module
+        self._sign = -1 if kind == "resnet" else 1
         if kind == "resnet":
             from torchvision.models import resnet18
 
@@ -49,7 +51,7 @@ class RewardNetwork(nn.Module):
     def forward(self, images: Tensor) -> Tensor:
         """``(maps, grid, grid)``."""
         pixels = (images.permute(0, 3, 1, 2).to(torch.float32) - 128) / 48
-        rewards: Tensor = self.layers(pixels).mean(1)
+        rewards: Tensor = self._sign * self.layers(pixels).mean(1)
         return rewards
 
 

@@ -7,6 +7,7 @@ import yaml
 
 from recipes.__main__ import CONFIGS, NAMES, _settings, main
 from recipes.errors import RecipeError
+from recipes.models import RewardNetwork
 from recipes.runner import Config, Run
 
 
@@ -94,3 +95,8 @@ def test_a_search_widens_its_grid_and_warns_if_that_is_not_enough(tmp_path):
     assert run.setting("SGD", "near", lambda value: abs(value - 16)) == 16
     with pytest.warns(UserWarning, match="edge of its grid"):
         assert run.setting("SGD", "far", lambda value: -value) == 64
+
+
+def test_the_resnet_can_prefer_a_short_path():
+    rewards = RewardNetwork("resnet", 4)(torch.randint(256, (2, 32, 32, 3), dtype=torch.uint8))
+    assert (rewards < 0).all()
