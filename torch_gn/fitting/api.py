@@ -109,7 +109,7 @@ def least_squares(
         memory_budget: Bytes that a single fit's dense Jacobian or sparse factorisation may take.
         tr_solver: See ``method``.
 
-    Example:
+    Examples:
         >>> t = torch.linspace(0, 1, 20, dtype=torch.float64)
         >>> y = 3 * torch.exp(-2 * t)
         >>> fit = least_squares(lambda p: p[0] * torch.exp(-p[1] * t) - y, [1, 1])

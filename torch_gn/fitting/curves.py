@@ -66,7 +66,7 @@ def curve_fit(
     Raises:
         RuntimeError: If a single fit finds no minimum.
 
-    Example:
+    Examples:
         >>> t = torch.linspace(0, 1, 20, dtype=torch.float64)
         >>> y = 3 * torch.exp(-2 * t)
         >>> best, covariance = curve_fit(lambda t, a, k: a * torch.exp(-k * t), t, y)

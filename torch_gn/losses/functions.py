@@ -34,7 +34,7 @@ def composite(h: Callable[[Tensor], Tensor], outputs: Tensor) -> Tensor:
         h: A convex function from a tensor like ``outputs`` to a scalar.
         outputs: What the model computes.
 
-    Example:
+    Examples:
         >>> w = torch.zeros(3, requires_grad=True)
         >>> float(composite(lambda r: r.cosh().sum(), 2 * w).detach())
         3.0

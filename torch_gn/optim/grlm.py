@@ -63,7 +63,7 @@ class GRLM(GaussNewtonOptimizer[GRLMOptions, GRLMMemory, Objective]):
         memory_budget: Bytes that the Jacobian and the factorisation may take.
         process_group: As for `RGGN`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> x = torch.ones(2, dtype=torch.float64, requires_grad=True)
         >>> optimizer = GRLM([x])

@@ -108,7 +108,7 @@ class MultipleShootingALM(GaussNewtonOptimizer[ShootingOptions, ShootingMemory, 
         memory_budget: Bytes that the solver's matrices may take.
         process_group: As for `RGGN`.
 
-    Example:
+    Examples:
         >>> _ = torch.manual_seed(0)
         >>> model = nn.Sequential(nn.Linear(2, 8), nn.Tanh(), nn.Linear(8, 1))
         >>> x = torch.randn(50, 2)

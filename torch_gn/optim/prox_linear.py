@@ -112,7 +112,7 @@ class ProxLinear(HybridOptimizer[ProxLinearOptions, ProxLinearMemory]):
         memory_budget: Bytes that the Jacobian and the solver's matrices may take.
         process_group: As for `RGGN`.
 
-    Example:
+    Examples:
         >>> median = torch.zeros(1, requires_grad=True)
         >>> optimizer = ProxLinear([median])
         >>> while not optimizer.converged:

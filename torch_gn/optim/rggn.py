@@ -111,7 +111,7 @@ class RGGN(HybridOptimizer[RGGNOptions, RGGNMemory]):
         process_group: Ranks that step together on the union of their batches. By default, those
             of the ``DistributedDataParallel`` that the closure calls, if any.
 
-    Example:
+    Examples:
         >>> import torch
         >>> w = torch.tensor([2.0], requires_grad=True)
         >>> optimizer = RGGN([w])

@@ -31,7 +31,7 @@ def rollout(dynamics: Dynamics, initial_state: Tensor, controls: Tensor) -> Tens
     Returns:
         The states after each step, ``(steps, n)`` or ``(trajectories, steps, n)``.
 
-    Example:
+    Examples:
         >>> from torch_gn import RGGN
         >>> pushes = torch.zeros(50, 1, requires_grad=True)
         >>> def cost():
