@@ -1,10 +1,15 @@
-"""Fits a two-dimensional function with RGGN, Adam and L-BFGS, for a few seconds each."""
+"""Trains a language model and a PINN with RGGN and its peers, for a few seconds each."""
 
 from __future__ import annotations
 
 import argparse
+import functools
+import math
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
+from dataclasses import dataclass
+from pydoc_data.topics import topics
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -14,66 +19,117 @@ from tqdm import tqdm
 
 from torch_gn import RGGN
 
-Build = Callable[[Iterable[Tensor]], torch.optim.Optimizer]
+_LOOKS = 20
 
-OPTIMIZERS: dict[str, Build] = {
-    "RGGN": RGGN,
-    "Adam, lr 0.01": lambda parameters: torch.optim.Adam(parameters, 0.01),
-    "Adam, lr 0.001": lambda parameters: torch.optim.Adam(parameters, 0.001),
-    "L-BFGS": lambda parameters: torch.optim.LBFGS(
-        parameters, tolerance_grad=0, tolerance_change=0, line_search_fn="strong_wolfe"
+
+@dataclass(frozen=True)
+class Task:
+    """``draw`` gives the next step's loss function, and ``error`` what the run is judged by."""
+
+    model: nn.Module
+    draw: Callable[[], Callable[[], Tensor]]
+    error: Callable[[], Tensor]
+
+
+def language_model() -> Task:
+    """Predicts the next character of Python's own help from the last eight."""
+    text = torch.tensor(list(" ".join(" ".join(topics.values()).split()).encode("ascii", "ignore")))
+    windows = text.unfold(0, 9, 1)
+    train, test = windows[: -len(windows) // 10], windows[-len(windows) // 10 :: 10]
+    layers = nn.Linear(128, 256), nn.GELU(), nn.Linear(256, 256), nn.GELU(), nn.Linear(256, 128)
+    model = nn.Sequential(nn.Embedding(128, 16), nn.Flatten(), *layers)
+
+    def loss(batch: Tensor) -> Tensor:
+        return F.cross_entropy(model(batch[:, :-1]), batch[:, -1])
+
+    def draw() -> Callable[[], Tensor]:
+        return functools.partial(loss, train[torch.randint(len(train), (256,))])
+
+    return Task(model, draw, lambda: loss(test))
+
+
+def pinn() -> Task:
+    """Poisson's equation on the unit square, whose solution is ``sin(pi x) sin(pi y)``."""
+    layers = nn.Linear(2, 24), nn.Tanh(), nn.Linear(24, 24), nn.Tanh(), nn.Linear(24, 1)
+    model = nn.Sequential(*layers, nn.Flatten(0)).double()
+    inside, edge, test = torch.rand(3, 500, 2, dtype=torch.float64)
+    edge = torch.where(torch.eye(2).repeat(50, 1) > 0, edge[:100].round(), edge[:100])
+
+    def exact(points: Tensor) -> Tensor:
+        return torch.sin(math.pi * points).prod(1)
+
+    def loss() -> Tensor:
+        points = inside.clone().requires_grad_()
+
+        def slope(values: Tensor) -> Tensor:
+            return torch.autograd.grad(values.sum(), points, create_graph=True)[0]
+
+        u_x, u_y = slope(model(points)).T
+        equation = slope(u_x)[:, 0] + slope(u_y)[:, 1] + 2 * math.pi**2 * exact(inside)
+        return equation.square().mean() + model(edge).square().mean()  # type: ignore[no-any-return]
+
+    return Task(
+        model, lambda: loss, lambda: (model(test) - exact(test)).norm() / exact(test).norm()
+    )
+
+
+def _adam(rate: float) -> Callable[..., Any]:
+    return functools.partial(torch.optim.Adam, lr=rate, fused=True)
+
+
+_LBFGS = functools.partial(
+    torch.optim.LBFGS, tolerance_grad=0, tolerance_change=0, line_search_fn="strong_wolfe"
+)
+RACES: dict[str, tuple[Callable[[], Task], dict[str, Callable[..., Any]]]] = {
+    "language model, held-out loss": (
+        language_model,
+        {"RGGN": RGGN, "Adam, lr 0.001": _adam(0.001), "Adam, lr 0.004": _adam(0.004)},
+    ),
+    "PINN, relative error": (
+        pinn,
+        {"RGGN": RGGN, "Adam, lr 0.004": _adam(0.004), "L-BFGS": _LBFGS},
     ),
 }
 
 
-def train(name: str, limit: float) -> list[tuple[float, float]]:
-    """Seconds spent and held-out error, after each step. All optimizers get the same closure."""
-    torch.manual_seed(0)
-    x = 2 * torch.rand(2000, 2) - 1
-    y = torch.sin(4 * x[:, :1]) * torch.cos(3 * x[:, 1:]) + x[:, :1] * x[:, 1:]
-    model = nn.Sequential(
-        nn.Linear(2, 24), nn.Tanh(), nn.Linear(24, 24), nn.Tanh(), nn.Linear(24, 1)
-    )
-    optimizer = OPTIMIZERS[name](model.parameters())
+def train(task: Task, optimizer: Any, limit: float, name: str) -> list[tuple[float, float]]:
+    """The seconds spent and the error, now and then. All optimizers get the same closure."""
 
-    def closure() -> Tensor:
+    def closure(function: Callable[[], Tensor]) -> Tensor:
         optimizer.zero_grad()
-        loss = F.mse_loss(model(x[:1500]), y[:1500])
+        loss = function()
         loss.backward()
         return loss
 
     history, spent = [], 0.0
-    with tqdm(total=100, desc=f"{name:15}", bar_format="{l_bar}{bar}|{postfix}") as bar:
-        while spent < limit:
-            start = time.perf_counter()
-            optimizer.step(closure)  # type: ignore[arg-type]
-            spent += time.perf_counter() - start
-            with torch.no_grad():
-                history.append((spent, F.mse_loss(model(x[1500:]), y[1500:]).item()))
-            bar.set_postfix_str(f"error {history[-1][1]:.1e}", refresh=False)
-            bar.update(min(100, int(100 * spent / limit)) - bar.n)
+    for look in tqdm(range(1, _LOOKS + 1), f"{name:15}", bar_format="{l_bar}{bar}|"):
+        origin = time.perf_counter() - spent
+        while spent < limit * look / _LOOKS:
+            optimizer.step(functools.partial(closure, task.draw()))
+            spent = time.perf_counter() - origin
+        with torch.no_grad():
+            history.append((spent, task.error().item()))
     return history
 
 
 def main() -> None:
     """Train, print the table and draw the plot."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seconds", type=float, default=5.0, help="the time for each optimizer")
+    parser.add_argument("--seconds", type=float, default=6.0, help="the time for each optimizer")
     parser.add_argument("--plot", default="demo.png", help="where to save the plot")
-    arguments = parser.parse_args()
-    histories = {name: train(name, arguments.seconds) for name in OPTIMIZERS}
-
-    figure = Figure(figsize=(6.4, 3.4), layout="constrained")
-    plot = figure.subplots()
-    print(f"\n{'optimizer':16}{'steps':>8}{'lowest held-out MSE':>22}")
-    for name, history in histories.items():
-        times, errors = torch.tensor(history).T
-        print(f"{name:16}{len(history):8}{errors.min():22.1e}")
-        plot.semilogy(times, errors.cummin(0).values, label=name)
-    plot.set(xlabel="seconds", ylabel="lowest held-out MSE so far")
-    plot.legend()
+    arguments, lines = parser.parse_args(), []
+    figure = Figure(figsize=(8.4, 3.2), layout="constrained")
+    for plot, (title, (build, methods)) in zip(figure.subplots(1, 2), RACES.items(), strict=True):
+        for name, method in methods.items():
+            torch.manual_seed(0)
+            task = build()
+            history = train(task, method(task.model.parameters()), arguments.seconds, name)
+            plot.plot(*zip(*history, strict=True), label=name)
+            lines.append(f"{title:32}{name:16}{history[-1][1]:10.3g}")
+        plot.set(title=title, xlabel="seconds", yscale="log" if build is pinn else "linear")
+        plot.legend()
     figure.savefig(arguments.plot, dpi=100)
-    print(f"\nThe plot is in {arguments.plot}.")
+    print("", *lines, f"\nThe plot is in {arguments.plot}.", sep="\n")
 
 
 if __name__ == "__main__":
