@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import statistics
 from collections.abc import Iterator
@@ -58,10 +59,14 @@ def run() -> Iterator[Table]:
     rates = best_rates()
     for name in TASKS:
         data_of(name)  # Before the workers start, as it may write a cache
-    cases = [(name, method) for name in TASKS for method in METHODS]
-    jobs = [(*case, rates[case[0]].get(case[1], 1.0), seed) for case in cases for seed in SEEDS]
-    runs = in_parallel(_train, jobs)
-    results = {case: _median([next(runs) for _ in SEEDS]) for case in cases}
+    # The methods take turns, so that a slow spell of the machine does not hit all seeds of one.
+    cases = list(itertools.product(TASKS, SEEDS, METHODS))
+    jobs = [(name, method, rates[name].get(method, 1.0), seed) for name, seed, method in cases]
+    runs = dict(zip(cases, in_parallel(_train, jobs), strict=True))
+    results = {
+        (name, method): _median([runs[name, seed, method] for seed in SEEDS])
+        for name, method in itertools.product(TASKS, METHODS)
+    }
     others = [method for method in METHODS if method != "AdamW"]
     header = ["task", "seconds", "AdamW's loss", *others, "time to AdamW's loss", "step ratio"]
     table = Table("deep-learning", header)

@@ -61,13 +61,14 @@ def held_out(model, dtype=torch.float32):
 
 @both_loops
 def test_the_default_learns_a_classifier_as_well_as_the_best_adam(closure, device):
-    x, y = classes(300)
-
     def result(build, closure):
-        torch.manual_seed(1)
-        model = network()
-        train(model, optimizer := build(model.parameters()), x, y, closure)
-        return held_out(model), optimizer
+        total = 0.0
+        for seed in range(3):
+            torch.manual_seed(seed)
+            (x, y), model = classes(300), network()
+            train(model, optimizer := build(model.parameters()), x, y, closure)
+            total += held_out(model)
+        return total, optimizer
 
     loss, optimizer = result(RGGN, closure)
     peers = [result(lambda p, r=r: torch.optim.Adam(p, r), False)[0] for r in (3e-3, 0.01, 0.03)]
@@ -76,6 +77,18 @@ def test_the_default_learns_a_classifier_as_well_as_the_best_adam(closure, devic
     assert (record.solver, record.stochastic, record.trials) == ("kronecker", True, 0)
     assert record.method.endswith("approximate Gauss-Newton" if closure else "not Gauss-Newton")
     assert (record.loss is None) != closure
+
+
+@both_loops
+def test_a_settling_run_resumes_bit_for_bit(closure):
+    x, y = classes(130)
+    model = network()
+    train(model, optimizer := RGGN(model.parameters()), x[:100], y[:100], closure)
+    assert all("divisor" in state for state in optimizer.state.values())
+    twin = copy.deepcopy(model)
+    (resumed := RGGN(twin.parameters())).load_state_dict(optimizer.state_dict())
+    expected = train(model, optimizer, x[100:], y[100:], closure)
+    assert torch.equal(train(twin, resumed, x[100:], y[100:], closure), expected)
 
 
 @both_loops

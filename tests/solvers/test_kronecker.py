@@ -69,6 +69,17 @@ def test_a_step_equals_the_dense_formula_and_a_renewal_keeps_the_momentum():
     assert_near(state["mean"].flatten(), gradients.mT.flatten(1).mean(0) @ basis())
 
 
+@pytest.mark.parametrize("unit", [1e-6, 1.0, 1e6])
+@pytest.mark.parametrize("strength", [0.0, 2.0])
+def test_settling_holds_back_the_entries_with_large_gradients(strength, unit):
+    weight, gradient = torch.zeros(4), unit * torch.tensor([0.1, 1.0, 1.0, 5.0])
+    state, norm = moments.begin(weight, (1, 1)), gradient.norm().item()
+    moments.advance(weight, gradient, norm, state, 0.0, 0.8)
+    moments.settle(state, strength)
+    moments.advance(weight, gradient, norm, state, 1.0, 0.8)
+    assert_near(weight, -1 / (1 + strength * gradient / gradient.square().mean().sqrt()), 1e-2)
+
+
 @pytest.mark.parametrize("loss", ["squares", "classes"])
 def test_samples_have_the_gauss_newton_matrix_as_their_covariance(loss):
     model = nn.Sequential(nn.Linear(2, 3), nn.BatchNorm1d(3), nn.Tanh(), nn.Linear(3, 3))
@@ -89,7 +100,7 @@ def test_blocks_divide_their_sides_and_keep_to_the_memory(work):
     planned = plan_blocks(shapes, work)
     pairs = [p for both in zip(shapes, planned, strict=True) for p in zip(*both, strict=True)]
     assert all(side % size == 0 for side, size in pairs)
-    assert sum(side * (size + 1) for side, size in pairs if size > 1) <= 4 * 996_704
+    assert sum(side * (size + 1) for side, size in pairs if size > 1) <= 3 * 996_704
     assert (max(planned[2]) == 256) == (work == 1e15)
 
 

@@ -83,27 +83,29 @@ def normalised_descent(
     gradient: Tensor,
     mean: Tensor,
     square: Tensor,
+    divisor: Tensor | None,
     length: float,
     rates: tuple[float, float],
     floor: float,
 ) -> None:
     """Update two running moments, and subtract ``length * mean / (sqrt(square) + floor)``.
 
-    This is fused Adam's kernel, which passes over memory once. It reads the four tensors as flat
-    memory, so they must be contiguous.
+    This is fused Adam's kernel, which passes over memory once. It reads the tensors as flat
+    memory, so they must be contiguous. A ``divisor`` is raised to ``square`` wherever it is lower,
+    and takes its place under the root.
     """
     torch._fused_adam_(
         [point],
         [gradient],
         [mean],
         [square],
-        [],
+        [] if divisor is None else [divisor],
         _long_ago(point.device),
         lr=length,
         beta1=1 - rates[0],
         beta2=1 - rates[1],
         weight_decay=0.0,
         eps=max(floor, 1e-18 if mean.dtype == torch.float32 else 1e-150),
-        amsgrad=False,
+        amsgrad=divisor is not None,
         maximize=False,
     )

@@ -158,6 +158,7 @@ class KroneckerStep:
                 sample = member.gradient if sample is None else real(sample.to_dense())
                 member.state.update(moments.renewed(member.state, sample))
                 moments.note_zeros(member.state, member.gradient)
+            moments.settle(member.state, rule.settling(stochastic))
         if renewing is self._members:
             squares = survey is not None and survey.squares
             rule = rule.surveyed(squares=squares, sampled=sampled, **self._rescale(rule.warm))

@@ -28,6 +28,10 @@ _FIXED_SHARE = 0.3
 _SCHEDULED_SHARE = 1.2  # On fixed data, where a schedule ends the ringing that longer steps cause
 _HALF_LIFE = 80.0
 _WARM_UP = 15
+_SETTLING = 3.0
+_SETTLING_TIME = 700.0
+_LATE_GAIN = 0.5  # Settling makes room for longer steps, but the first ones would saturate units.
+_LATE = 30.0
 _MOMENTUM = 0.8
 _FIXED_MOMENTUM = 0.93
 _WIDTH = 64
@@ -210,9 +214,16 @@ class StepLength(Stored):
             length = min(length, share * self._removable(self.loss) / self.slope)
             epochs = self.learning * self.repeats.epochs_per_step() if stochastic else 0.0
             length /= slowdown(epochs, self.loss, self.opening)
+        if stochastic:
+            length *= 1 + _LATE_GAIN * self.clock / (self.clock + _LATE)
         return (
             length * min((self.steps + 1) / _WARM_UP, 1.0) / math.sqrt(1 + self.clock / _HALF_LIFE)
         )
+
+    def settling(self, stochastic: bool) -> float:
+        """How much a tensor's noisiest entries are held back. Zero while that would not show."""
+        strength = min(self.clock / _SETTLING_TIME, _SETTLING) if stochastic else 0.0
+        return strength if strength > 0.1 else 0.0
 
     def momentum(self, stochastic: bool) -> float:
         """The weight of the past in the gradient's mean."""

@@ -14,7 +14,7 @@ _LARGEST = 256
 _SMALLEST = 32  # Smaller blocks of a longer side do more harm than good.
 _TIME = 0.1  # Rotations may take this share of the model's forward and backward passes.
 _FREE = 2e6  # Multiply-adds that take no longer than the interpreter's part of a step
-_MEMORY = 4  # Entries of bases and eigenvalues per weight. The two moments take two more.
+_MEMORY = 3  # Entries of bases and eigenvalues per weight. The moments take three more.
 _USUAL_ROWS = 1024  # What is assumed of a batch that cannot be seen
 _THIN = 65 * 64  # Entries that even a single row may take, if matrices are planned one by one
 

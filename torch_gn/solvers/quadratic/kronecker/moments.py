@@ -4,6 +4,7 @@ The state is a plain dictionary, as ``optimizer.state`` wants it:
 
 - ``step``: the gradients so far.
 - ``mean``, ``square``: the running moments of the rotated gradient.
+- ``divisor``: once the run is settling, what stands for ``square`` until the next renewal.
 - ``typical``: the running mean of the gradient's squared norm.
 - ``left_values``, ``left_basis`` and the same for ``right``, for each side that is rotated. The
   columns of a basis are orthogonal, and longer where the curvature is lower.
@@ -89,6 +90,18 @@ def note_zeros(state: State, gradient: Tensor) -> None:
         state["live"] = live
 
 
+def settle(state: State, strength: float) -> None:
+    """Slow each entry by ``1 + strength * r``, where ``r`` is its noise over the tensor's usual.
+
+    The curvature goes with the gradient's variance. So the noisiest directions are the first to
+    converge, and from then on long steps in them only add to the loss.
+    """
+    state.pop("divisor", None)
+    if strength and state["typical"]:
+        square, usual = state["square"], math.sqrt(state["typical"] / state["square"].numel())
+        state["divisor"] = square.sqrt().div_(usual).mul_(strength).add_(1).square_().mul_(square)
+
+
 def _turned(matrix: Tensor, turn: Tensor, axis: int) -> Tensor:
     result = torch.bmm(turn, factors.in_blocks(matrix, axis, turn.shape[1]))
     return result.view(matrix.shape) if axis == 0 else result.flatten(0, 1).T.contiguous()
@@ -106,10 +119,15 @@ def _admit(state: State, norm: float) -> float:
     square, typical = norm * norm, state["typical"]
     if typical == 0 or (state["step"] <= _OPENING and 0 < _WILD**4 * square < typical):
         state["step"], typical = 0, square  # The outlier came first. The next mean forgets it.
+        state.pop("divisor", None)
     admitted = min(square, _WILD**2 * typical)
     state["step"] += 1
     state["typical"] = typical + _forgetting(state["step"]) * (admitted - typical)
     return math.sqrt(admitted / square) if admitted < square else 1.0
+
+
+def _as_bytes(values: Tensor) -> Tensor:
+    return values.bool().view(torch.uint8)
 
 
 def _forgetting(step: int) -> float:
@@ -125,21 +143,23 @@ def advance(
     gradient = (gradient if kept == 1 else kept * gradient).contiguous()
     floor = _FLOOR * math.sqrt(state["typical"] / mean.numel())
     rates = (max(1 / step, 1 - momentum), _forgetting(step))
+    moments = mean, state["square"], state.get("divisor")
     in_place = "remainder" not in state and parameter.is_contiguous()
     own_addition = type(parameter) is not Parameter and has_own_addition(parameter)
     in_place &= not own_addition
     if in_place and left is None and right is None:
-        normalised_descent(parameter, gradient, mean, state["square"], length, rates, floor)
+        normalised_descent(parameter, gradient, *moments, length, rates, floor)
         return
     shape = mean.shape if right is None else mean.shape[::-1]
     rotated, move = factors.rotate(gradient.view(shape), left, right), torch.zeros_like(mean)
-    normalised_descent(move, rotated, mean, state["square"], length, rates, floor)
+    normalised_descent(move, rotated, *moments, length, rates, floor)
     if in_place and "live" not in state:
         factors.add_rotated_back(parameter.view(shape), move, left, right)
         return
     move = factors.add_rotated_back(mean.new_zeros(shape), move, left, right)
     if "live" in state:
-        move = move.where(state["live"].logical_or_(gradient.view(shape)), 0.0)
+        # On a CPU, arithmetic on bytes is several times faster than logic on booleans.
+        move.mul_(state["live"].view(torch.uint8).bitwise_or_(_as_bytes(gradient.view(shape))))
     if "remainder" in state:
         total = state["remainder"].add_(move).view(parameter.shape)
         parameter.copy_(total.add_(parameter))
