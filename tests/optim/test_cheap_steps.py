@@ -80,11 +80,11 @@ def test_the_default_learns_a_classifier_as_well_as_the_best_adam(closure, devic
 
 
 @both_loops
-def test_a_settling_run_resumes_bit_for_bit(closure):
+def test_a_run_settles_only_with_a_closure_and_resumes_bit_for_bit(closure):
     x, y = classes(130)
     model = network()
     train(model, optimizer := RGGN(model.parameters()), x[:100], y[:100], closure)
-    assert all("divisor" in state for state in optimizer.state.values())
+    assert {"divisor" in state for state in optimizer.state.values()} == {closure}
     twin = copy.deepcopy(model)
     (resumed := RGGN(twin.parameters())).load_state_dict(optimizer.state_dict())
     expected = train(model, optimizer, x[100:], y[100:], closure)

@@ -170,6 +170,10 @@ class StepLength(Stored):
     def _scheduled(self) -> bool:
         return 2 * self.changed > self.steps
 
+    def _noisy(self, stochastic: bool) -> bool:
+        """Without a closure the data may be fixed after all, where settling lets the loss ring."""
+        return stochastic and self.loss is not None
+
     def surveyed(self, **findings: Any) -> StepLength:
         """Take in a survey. They grow rarer, as the curvature changes more slowly."""
         least, most = _SURVEY_GAPS
@@ -214,7 +218,7 @@ class StepLength(Stored):
             length = min(length, share * self._removable(self.loss) / self.slope)
             epochs = self.learning * self.repeats.epochs_per_step() if stochastic else 0.0
             length /= slowdown(epochs, self.loss, self.opening)
-        if stochastic:
+        if self._noisy(stochastic):
             length *= 1 + _LATE_GAIN * self.clock / (self.clock + _LATE)
         return (
             length * min((self.steps + 1) / _WARM_UP, 1.0) / math.sqrt(1 + self.clock / _HALF_LIFE)
@@ -222,7 +226,7 @@ class StepLength(Stored):
 
     def settling(self, stochastic: bool) -> float:
         """How much a tensor's noisiest entries are held back. Zero while that would not show."""
-        strength = min(self.clock / _SETTLING_TIME, _SETTLING) if stochastic else 0.0
+        strength = min(self.clock / _SETTLING_TIME, _SETTLING) if self._noisy(stochastic) else 0.0
         return strength if strength > 0.1 else 0.0
 
     def momentum(self, stochastic: bool) -> float:
