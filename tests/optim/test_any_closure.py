@@ -261,6 +261,7 @@ def test_a_backward_pass_that_cannot_be_vectorised_is_not_run_for_each_row():
     assert len(calls) < 10 * len(losses)
 
 
+@pytest.mark.filterwarnings("ignore:RGGN knows no curvature")
 def test_without_a_closure_lone_numbers_get_far_in_a_short_loop():
     x, numbers = torch.randn(60, 4), [torch.zeros(1, requires_grad=True) for _ in range(3)]
     optimizer, best = RGGN(numbers), torch.zeros(3, requires_grad=True)
