@@ -155,7 +155,7 @@ TASKS = {
     "residual": Task(4, 256, _ijcnn, _residual_network, looks=12),
     "LSTM": Task(8, 16, _characters, lambda: models.CharacterLSTM(_SYMBOLS), looks=12),
 }
-"""RGGN's constants were settled on the first six."""
+"""Most of RGGN's constants were chosen on the first six."""
 
 
 @functools.cache
