@@ -17,11 +17,12 @@ grids:  # the proximal weight, and learning rates
   SGD, 1/t: [0.009, 0.03, 0.1, 0.3]
   SVRG: [0.0033, 0.01, 0.03, 0.1, 0.33]
   Casimir-SVRG: [0.01, 0.03, 0.1]
-  Adam: [0.0009, 0.003, 0.01, 0.03, 0.09]
+  Adam: [0.00011, 0.00033, 0.0009, 0.001, 0.003, 0.01, 0.03, 0.09]
 tuned:
   Adam / 0.0001/n: 0.003
   Adam / 0.01/n: 0.03
   Adam / 0.01/n, tiles: 0.03
+  Adam / 0.01/n, tiles, resnet: 0.00033
   Adam / 0.01/n, warcraft: 0.03
   Adam / 1/n: 0.03
   Casimir-SVRG / 0.0001/n: 0.03

@@ -160,6 +160,15 @@ def test_a_non_finite_gradient_is_reported_without_a_closure():
     assert_same(snapshot(model, optimizer), before)
 
 
+@pytest.fixture
+def _ctrl_c():
+    """A process that was started in the background ignores the signal."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("_ctrl_c")
 def test_ctrl_c_during_the_update_waits_for_its_end(monkeypatch):
     (x, y), model = classes(10), network()
     twin, advance = copy.deepcopy(model), moments.advance
@@ -471,6 +480,7 @@ def test_a_parameter_that_is_frozen_in_a_run_stays_where_it_is():
 
 
 @pytest.mark.parametrize("batched", [False, True], ids=["one batch", "batches"])
+@pytest.mark.usefixtures("_ctrl_c")
 def test_ctrl_c_in_the_update_of_a_closures_step_leaves_the_whole_step(batched, monkeypatch):
     model, (x, y) = network(), classes(9)
     pairs = [(model, RGGN(model.parameters(), solver="kronecker", stochastic=True))]
