@@ -126,10 +126,6 @@ def _admit(state: State, norm: float) -> float:
     return math.sqrt(admitted / square) if admitted < square else 1.0
 
 
-def _as_bytes(values: Tensor) -> Tensor:
-    return values.bool().view(torch.uint8)
-
-
 def _forgetting(step: int) -> float:
     return max(1 / step, 10 / (step + 200), _LONGEST_MEMORY)
 
@@ -159,7 +155,8 @@ def advance(
     move = factors.add_rotated_back(mean.new_zeros(shape), move, left, right)
     if "live" in state:
         # On a CPU, arithmetic on bytes is several times faster than logic on booleans.
-        move.mul_(state["live"].view(torch.uint8).bitwise_or_(_as_bytes(gradient.view(shape))))
+        live, touched = (x.view(torch.uint8) for x in (state["live"], gradient.view(shape).bool()))
+        move.mul_(live.bitwise_or_(touched))
     if "remainder" in state:
         total = state["remainder"].add_(move).view(parameter.shape)
         parameter.copy_(total.add_(parameter))
