@@ -96,11 +96,18 @@ class Batch:
         """The whitened Jacobian, in whichever form is at hand."""
         return self.stored if "stored" in vars(self) else self.quadratic.jacobian
 
-    def deviation(self, trial: Trial, linear: Tensor | None = None) -> Tensor:
-        """How far the whitened outputs at a trial point are from ``linear``, or ``J move``."""
+    def change(self, trial: Trial) -> Tensor | None:
+        """That of the whitened outputs at a trial point, or None if the loss is another there."""
         outputs = trial.outputs or self._outputs_after(trial.move)
         if outputs is None:
+            return None
+        pairs = zip(outputs, self.model.terms, strict=True)
+        return self.quadratic.whiten([z - term.outputs for z, term in pairs])
+
+    def deviation(self, trial: Trial, linear: Tensor | None = None) -> Tensor:
+        """How far that is from ``linear``, or from ``J move``."""
+        change = self.change(trial)
+        if change is None:
             return trial.move.new_zeros(self.quadratic.jacobian.rows)
-        changes = [z - term.outputs for z, term in zip(outputs, self.model.terms, strict=True)]
         linear = self.jacobian.jvp(trial.move) if linear is None else linear
-        return torch.nan_to_num(self.quadratic.whiten(changes) - linear, 0.0, 0.0, 0.0)
+        return torch.nan_to_num(change - linear, 0.0, 0.0, 0.0)

@@ -13,6 +13,7 @@ from torch_gn.jacobian.gram import mix_rows
 from torch_gn.jacobian.stored import StoredJacobian
 from torch_gn.objective.problem import SmoothProblem
 from torch_gn.shooting.chain import Chain
+from torch_gn.solvers.quadratic import stretches
 from torch_gn.solvers.quadratic.choice import refuse
 from torch_gn.solvers.quadratic.direct import DualRidge, PrimalRidge, joined, joined_rows
 
@@ -107,8 +108,8 @@ def program_forward(
     """The paper's forward dynamic programming (Algorithm 3), on all samples' states at once.
 
     The cost of reaching a change ``x`` of state j is ``|x - mean_j|^2 / 2`` in the norm of
-    ``M_j^-1``, and ``M_j`` follows the paper's recursion (16). The way back is written with the
-    costates ``M_j^-1 (mean_j - x_j)``, so that only the last matrix is factored.
+    ``M_j^-1``, and joining `stretches` is the paper's recursion (16) for it. The way back is
+    written with costates ``M_j^-1 (mean_j - x_j)``, so that only the last matrix is factored.
     """
     parameters = problem.parameters
     owned = [{id(p) for layer in stage for p in layer.parameters()} for stage in stages]
@@ -130,21 +131,23 @@ def program_forward(
     free = -variance * (quadratic.gradient - parameters.flatten(through))
     # What each gap would change by, if nothing but its own penalty counted.
     offsets = [*(forces / -quadratic.penalty).split([gap.numel() for gap in sweep.gaps]), 0.0]
-    mean, spread, blocks = forces[:0], forces.new_zeros(0, 0), []
+    mean, blocks = forces[:0], []
+    reach: stretches.Stretch = (forces.new_zeros(0, 0), forces.new_zeros(0, 0))
     for j, (result, own) in enumerate(zip(results, owners, strict=True)):
         by_state, by_weights = _stage_jacobians(chain, result, j, own)
         columns = parameters.columns(own)
         mean = by_state @ mean + by_weights @ free[columns] + offsets[j]
-        spread = by_state @ spread @ by_state.T + by_weights * variance[columns] @ by_weights.T
+        spread = by_weights * variance[columns] @ by_weights.T
         if j < len(sweep.gaps):
             spread.diagonal().add_(1 / quadratic.penalty)
+        reach = stretches.joined(reach, (by_state, spread))
         blocks.append((by_state, by_weights, columns))
 
     identity = torch.eye(len(mean), dtype=mean.dtype, device=mean.device)
     root = torch.stack([chain.rows.cotangents(unit)[0].flatten() for unit in identity]).to(mean)
     hessian = root.T @ root
-    costate, failed = torch.linalg.solve_ex(identity + hessian @ spread, slope + hessian @ mean)
-    if failed:
+    costate = stretches.relieved(hessian, reach[1], slope + hessian @ mean)
+    if not costate.isfinite().all():
         return None
     weights, gaps = free.clone(), []
     for j, (by_state, by_weights, columns) in reversed(list(enumerate(blocks))):

@@ -1,8 +1,4 @@
-"""An exact solve in time linear in a rollout's horizon (Roulet et al., appendix A).
-
-The Riccati recursion runs as a scan (Särkkä and García-Fernández: Temporal Parallelization of
-Dynamic Programming and Linear Quadratic Control), so that few operations cover all times.
-"""
+"""An exact solve in time linear in a rollout's horizon (Roulet et al., appendix A)."""
 
 from __future__ import annotations
 
@@ -12,28 +8,8 @@ from torch import Tensor
 from torch_gn.jacobian.scans import Maps, backward_scan, backward_sum, earlier, forward_sum, later
 from torch_gn.objective.batch import Trial
 from torch_gn.objective.problem import SmoothProblem
+from torch_gn.solvers.quadratic.stretches import cost_to_go, joined
 from torch_gn.solvers.quadratic.system import Settings, System
-
-
-def _relieved(c: Tensor, p: Tensor, right: Tensor) -> Tensor:
-    """``(I + c p)^-1 right``."""
-    matrix = c @ p
-    matrix.diagonal(dim1=-2, dim2=-1).add_(1)
-    solution: Tensor = torch.linalg.solve_ex(matrix, right)[0]
-    return solution
-
-
-def _cost_to_go(stretch: Maps, p: Tensor) -> Tensor:
-    """A stretch of time ``(a, c, j)`` maps the cost at its end to that at its start."""
-    a, c, j = stretch
-    result = j + a.mT @ p @ _relieved(c, p, a)
-    return (result + result.mT) / 2
-
-
-def _joined(first: Maps, second: Maps) -> Maps:
-    (a, c, j), (a2, c2, j2) = first, second
-    moved, spread = _relieved(c, j2, torch.cat([a, c], -1)).chunk(2, -1)
-    return a2 @ moved, a2 @ spread @ a2.mT + c2, j + a.mT @ j2 @ moved
 
 
 def _uncontrolled(stretch: Maps, p: Tensor) -> Tensor:
@@ -68,13 +44,13 @@ class Riccati(System):
         self.iterations += 1
         self.damping, model = damping, self._model
         shift = torch.zeros_like(model.loose) + self.problem.diagonal + damping * self.metric
-        self._loose = model.loose + shift
+        self._shift, self._loose = shift, model.loose + shift
         r, b = model.r + model.gather(shift, padding=1.0).diag_embed(), model.b
         # Each stage's control is eliminated first, which leaves a map between costs-to-go.
         root, failed = torch.linalg.cholesky_ex(r)
         n, reach = torch.cholesky_solve(torch.cat([model.n, b.mT], -1), root).chunk(2, -1)
         stretches = (model.a - b @ n, b @ reach, model.q - model.n.mT @ n)
-        ahead = b.mT @ later(backward_scan(stretches, _joined, _cost_to_go, self._end))
+        ahead = b.mT @ later(backward_scan(stretches, joined, cost_to_go, self._end))
         self._root, also = torch.linalg.cholesky_ex(r + ahead @ b)
         self._gain = torch.cholesky_solve(model.n + ahead @ model.a, self._root)
         self._closed = model.a - b @ self._gain
@@ -93,4 +69,15 @@ class Riccati(System):
         return self._solve(self._pulled(self.problem.gradient, centre))
 
     def correction(self, trial: Trial) -> Tensor:
-        return self._solve(self._bend(trial))
+        # The solve itself undoes J^T J move, which spares the passes for J move.
+        batch, move = self.problem.single, trial.move
+        assert batch is not None
+        change = batch.change(trial)
+        if change is None:
+            return torch.zeros_like(move)
+        return (
+            self._solve(batch.jacobian.vjp(change.nan_to_num(0, 0, 0)) + self._shift * move).to(
+                move.dtype
+            )
+            + move
+        )
