@@ -24,7 +24,11 @@ class Workspace:
     def matrix(self, name: str, size: int, like: Tensor) -> Tensor:
         """An uninitialised square matrix, which stays valid until its name is asked for again."""
         kept = self._kept.pop(name, None)
-        if kept is None or (len(kept), kept.dtype, kept.device) != (size, like.dtype, like.device):
+        if kept is None or (kept.shape[0], kept.dtype, kept.device) != (
+            size,
+            like.dtype,
+            like.device,
+        ):
             kept = like.new_empty(size, size)
         if size <= _LARGEST_KEPT:
             self._kept[name] = kept
@@ -38,8 +42,8 @@ def _onednn_linear() -> Callable[..., Tensor] | None:
     return getattr(torch.ops.mkldnn, "_linear_pointwise", None)
 
 
-def product(left: Tensor, right: Tensor) -> Tensor:
-    """``left @ right.T``, outside autograd.
+def product(left: Tensor, right: Tensor, shift: float = 0.0) -> Tensor:
+    """``left @ right.T + shift``, outside autograd.
 
     Large float32 products on x86 go to oneDNN. It picks kernels by instruction set, while MKL,
     which serves ``torch.mm``, leaves AVX-512 unused on processors that are not Intel's.
@@ -48,12 +52,13 @@ def product(left: Tensor, right: Tensor) -> Tensor:
         left.dtype == torch.float32
         and left.is_cpu
         and min(left.shape[0], *right.shape) >= 32
-        and left.numel() * len(right) >= 2**22
+        and left.numel() * right.shape[0] >= 2**22
         and torch.backends.mkldnn.enabled
         and (linear := _onednn_linear()) is not None
     ):
-        return linear(left.contiguous(), right.contiguous(), None, "none", [], "")
-    return left @ right.T
+        bias = left.new_full(right.shape[:1], shift) if shift else None
+        return linear(left.contiguous(), right.contiguous(), bias, "none", [], "")
+    return (left @ right.T).add_(shift) if shift else left @ right.T
 
 
 def bands(size: int) -> Iterator[tuple[int, int]]:
@@ -90,32 +95,37 @@ def cholesky(
 
     Without ``check``, nothing is read from the device, and a failure makes every solution NaN.
     """
-    size = len(gram)
+    size = gram.shape[0]
     # Rows whose length is a multiple of a large power of two fight over the same cache lines,
     # which doubles the time. An identity block pads them.
     padded = size + 8 if size % 128 == 0 and size and gram.is_cpu else size
     factor = (room or Workspace()).matrix("factor", padded, gram)
-    factor[:size, :size] = gram
-    factor.diagonal()[:size].add_(shift)
+    own = factor[:size, :size] if padded > size else factor
+    if size <= _BAND:
+        own.copy_(gram)
+    for start, stop in bands(size) if size > _BAND else ():
+        own[start:stop, :stop] = gram[start:stop, :stop]
+    own.diagonal().add_(shift)
     if padded > size:
         factor[size:] = 0
         factor.diagonal()[size:] = 1
     # The transpose is in LAPACK's order, so this works in place.
     failed = torch.empty((), dtype=torch.int32, device=gram.device)
-    torch.linalg.cholesky_ex(factor.T, upper=True, out=(factor.T, failed))
+    upper = factor.T
+    torch.linalg.cholesky_ex(upper, upper=True, out=(upper, failed))
     if not check:
-        factor[:1, :1].masked_fill_(failed != 0, torch.nan)
+        factor.diagonal().masked_fill_(failed.bool(), torch.nan)
     return None if check and failed else factor
 
 
 def cholesky_solve(factor: Tensor, vector: Tensor) -> Tensor:
     """Solve with a Cholesky factor. Two triangular solves beat ``torch.cholesky_solve``."""
-    size = len(vector)
-    if len(factor) > size:
-        vector = torch.cat([vector, vector.new_zeros(len(factor) - size)])
-    half = torch.linalg.solve_triangular(factor, vector[:, None], upper=False)
-    solution: Tensor = torch.linalg.solve_triangular(factor.T, half, upper=True)
-    return solution[:size, 0]
+    size, padded = vector.shape[0], factor.shape[0]
+    if padded > size:
+        vector = torch.cat([vector, vector.new_zeros(padded - size)])
+    half = torch.linalg.solve_triangular(factor, vector.unsqueeze(1), upper=False)
+    solution: Tensor = torch.linalg.solve_triangular(factor.T, half, upper=True).view(-1)
+    return solution[:size] if padded > size else solution
 
 
 def determined(factor: Tensor, size: int, shift: Tensor | float) -> float:
@@ -136,7 +146,7 @@ def widest(device: torch.device) -> torch.dtype:
 
 def read(*numbers: Tensor | float) -> list[float]:
     """Numbers from the device, in one transfer."""
-    tensors = [x.detach().reshape(()) for x in numbers if isinstance(x, Tensor)]
+    tensors = [x.reshape(()) if x.ndim else x for x in numbers if isinstance(x, Tensor)]
     values = iter(torch.stack(tensors).tolist() if tensors else ())
     return [float(next(values) if isinstance(x, Tensor) else x) for x in numbers]
 

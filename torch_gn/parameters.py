@@ -8,8 +8,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from torch_gn.autograd.kernels import shaped_like
 from torch_gn.autograd.kinds import has_own_addition, is_sharded
 
 
@@ -46,9 +47,13 @@ def trained(groups: Sequence[dict[str, Any]]) -> tuple[bool, ...]:
     return tuple(p.requires_grad and bool(g["lr"] > 0) for g in groups for p in g["params"])
 
 
+def _working(dtype: torch.dtype) -> torch.dtype:
+    return torch.promote_types(dtype.to_real(), torch.float32)
+
+
 def working_dtype(parameter: Tensor) -> torch.dtype:
     """The dtype of a parameter's state and of the arithmetic on it: real, and at least float32."""
-    return torch.promote_types(parameter.dtype.to_real(), torch.float32)
+    return _working(parameter.dtype)
 
 
 def real(tensor: Tensor) -> Tensor:
@@ -84,11 +89,15 @@ class Parameters:
         self._groups = [group for _, group in members]
         self.origin: Tensor | None = None
         """Where a step starts, for a parameter that has its own way to move from there."""
-        self.sizes = [real(p).numel() for p in self.tensors]
+        dtypes = {p.dtype for p in self.tensors}
+        self._plain = not any(dtype.is_complex for dtype in dtypes) and all(
+            type(p) in (Tensor, nn.Parameter) for p in self.tensors
+        )
+        self.sizes = [(p if self._plain else real(p)).numel() for p in self.tensors]
         self.offsets = [0, *itertools.accumulate(self.sizes)]
         self.size = self.offsets[-1]
         self.device = self.tensors[0].device
-        self.dtype = functools.reduce(torch.promote_types, {*map(working_dtype, self.tensors)})
+        self.dtype = functools.reduce(torch.promote_types, map(_working, dtypes))
 
     def zeros(self, *shape: int) -> Tensor:
         """Zeros with the parameters' dtype and device."""
@@ -107,6 +116,8 @@ class Parameters:
 
     def split(self, vector: Tensor) -> list[Tensor]:
         """A vector in the parameters' shapes: views, unless they are complex."""
+        if self._plain:
+            return shaped_like(vector, self.tensors)
         parts = vector.split_with_sizes(self.sizes)
         return [_shaped(part, p) for part, p in zip(parts, self.tensors, strict=True)]
 
@@ -131,16 +142,21 @@ class Parameters:
 
     def read(self) -> Tensor:
         """A copy of the current values."""
-        return self.flatten([p.data for p in self.tensors])
+        values = [p.data for p in self.tensors]
+        if self._plain:
+            return torch.cat([value.flatten() for value in values]).to(self.dtype)
+        return self.flatten(values)
 
     def write(self, vector: Tensor, retract: bool = True) -> None:
         """Overwrite the values behind autograd's back.
 
         A graph that was built before stays usable once the old values are written back.
         """
-        for index, (parameter, part) in enumerate(
-            zip(self.tensors, self.split(vector), strict=True)
-        ):
+        parts = self.split(vector)
+        if self._plain:
+            torch._foreach_copy_([p.data for p in self.tensors], parts)
+            return
+        for index, (parameter, part) in enumerate(zip(self.tensors, parts, strict=True)):
             if retract and self.origin is not None and has_own_addition(parameter):
                 origin = self.split(self.origin)[index]
                 parameter.data.copy_(origin)

@@ -81,7 +81,7 @@ class Hooks:
 
     def aside(self) -> contextlib.AbstractContextManager[None]:
         """Take those away that any pass would run."""
-        return self._switched(False)
+        return self._switched(False) if self._tables else contextlib.nullcontext()
 
     def active(self) -> contextlib.AbstractContextManager[None]:
         """Within `aside`, bring them back."""

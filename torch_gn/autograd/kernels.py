@@ -72,6 +72,11 @@ def uninterrupted() -> Iterator[None]:
             before(*caught[0])
 
 
+def shaped_like(vector: Tensor, tensors: list[Tensor]) -> list[Tensor]:
+    """Consecutive views of a vector in the shapes of some tensors, in one call."""
+    return list(torch._C._nn.unflatten_dense_tensors(vector, tensors))
+
+
 @functools.cache
 def _long_ago(device: torch.device) -> list[Tensor]:
     """A step count at which Adam's bias corrections are 1."""

@@ -155,9 +155,9 @@ class OuterBlock(Block):
         squared = self.map(torch.square)
         return squared.vjp(self.left.new_ones(self.left.shape[:2]))
 
-    def affinity(self, other: OuterBlock | LookupBlock, use: int, other_use: int) -> Tensor:
-        """Inner products between this block's inputs and another's, by sample."""
-        return product(self.right[:, use], other.right[:, other_use])
+    def affinity(self, use: int, inputs: Tensor, shift: float) -> Tensor:
+        """Inner products between one use's inputs and others, by sample, plus ``shift``."""
+        return product(self.right[:, use], inputs, shift)
 
 
 @dataclass(frozen=True)
@@ -184,9 +184,9 @@ class LookupBlock(Block):
         table = self.left.new_zeros(self.entries, self.left.shape[3])
         return table.index_add_(0, self.right.flatten(), _weighted(self.left, weights)).view(-1)
 
-    def affinity(self, other: OuterBlock | LookupBlock, use: int, other_use: int) -> Tensor:
-        """Inner products between this block's inputs and another's, by sample."""
-        return (self.right[:, use, None] == other.right[:, other_use]).to(self.left.dtype)
+    def affinity(self, use: int, inputs: Tensor, shift: float) -> Tensor:
+        """Inner products between one use's inputs and others, by sample, plus ``shift``."""
+        return (self.right[:, use, None] == inputs).to(self.left.dtype).add_(shift)
 
 
 KINDS: dict[str, type[Block]] = {c.__name__: c for c in (DenseBlock, OuterBlock, LookupBlock)}

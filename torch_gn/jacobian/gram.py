@@ -11,13 +11,18 @@ from torch_gn.jacobian.stored import RowGroup, StoredJacobian
 from torch_gn.linalg import Workspace, add_gram, bands, product, symmetric
 
 _CHUNK_ENTRIES = 2**21
+_FORMED_ENTRIES = 2**17  # A matrix that stays in the cache
 _ENTRY_COST = 40  # An entrywise pass takes about as long as this many multiply-adds in a product.
 
 _Placed = list[tuple[int, Block]]  # A parameter's blocks, each with its first row
 
 
 def add_primal_gram(gram: Tensor, jacobian: StoredJacobian) -> None:
-    """Add ``J^T J`` to ``gram``, forming only a few rows of ``J`` at a time."""
+    """Add ``J^T J`` to ``gram``. Of a large ``J``, only a few rows are formed at a time."""
+    if jacobian.rows * jacobian.columns <= _FORMED_ENTRIES:
+        matrix = jacobian.formed
+        gram.addmm_(matrix.T, matrix)
+        return
     rows = max(512, _CHUNK_ENTRIES // jacobian.columns)
     buffer = gram.new_empty(0)
     for row_group in jacobian.row_groups:
@@ -122,9 +127,7 @@ def _add_pair(out: Tensor, block: Block, other: Block, weight: float, shift: flo
     for use in range(block.left.shape[2]):
         sensitivity = block.left[:, :, use].flatten(0, 1)
         for other_use in range(other.left.shape[2]):
-            inputs = block.affinity(other, use, other_use)
-            if shift:
-                inputs += shift / weight
+            inputs = block.affinity(use, other.right[:, other_use], shift and shift / weight)
             if shape[3] > 1:
                 inputs = inputs.repeat_interleave(shape[3], dim=1)
             outputs = product(sensitivity, other.left[:, :, other_use].flatten(0, 1))

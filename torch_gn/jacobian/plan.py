@@ -248,9 +248,8 @@ class JacobianPlan:
         for column in range(width if layouts else 0):
             parts = group.unit_pass
             if parts is None:
-                unit = self._like.new_zeros(width)
-                unit[column] = 1
-                parts = self._sensitivities(group.rows, [*layouts], group.split.per_column(unit))
+                weights = group.split.column(column, self._like)
+                parts = self._sensitivities(group.rows, [*layouts], weights)
             for i, layout in layouts.items():
                 rows = parts[i]
                 assert rows is not None

@@ -40,9 +40,13 @@ class Split:
         """Repeat one number per sample over that sample's outputs."""
         return values[None, :, None].expand(self.lead, -1, self.tail).reshape(-1)
 
-    def per_column(self, values: Tensor) -> Tensor:
-        """Repeat ``width`` numbers over the samples."""
-        return values.view(self.lead, 1, -1).expand(-1, self.samples, -1).reshape(-1)
+    def column(self, index: int, like: Tensor) -> Tensor:
+        """1 at one of each sample's ``width`` outputs, and 0 at the others."""
+        if self.width == 1:
+            return like.new_ones(self.samples)
+        weights = like.new_zeros(self.lead, self.samples, self.tail)
+        weights[index // self.tail, :, index % self.tail] = 1
+        return weights.view(-1)
 
 
 def possible_splits(shape: torch.Size, counts: Iterable[int]) -> list[Split]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -72,6 +73,20 @@ class RowGroup:
         some = self.take(slice(0, None, -(-self.samples // samples)))
         return some, self.samples / some.samples
 
+    def dense(self, columns: int, like: Tensor) -> Tensor:
+        """All entries, ``(rows, columns)``."""
+        parts, done = [], 0
+        for at, block in [*sorted(self.blocks.items()), (columns, None)]:
+            if at > done:
+                parts.append(like.new_zeros(self.samples, self.width, at - done))
+            if block is not None:
+                parts.append(block.dense())
+                done = at + block.size
+        entries = torch.cat(parts, 2)
+        if self.lead > 1:
+            entries = entries.unflatten(1, (self.lead, -1)).transpose(0, 1)
+        return entries.reshape(-1, columns)
+
     def write_transposed(self, out: Tensor) -> None:
         """Fill ``out``, ``(columns, rows)``, with rows in sample order."""
         done = 0
@@ -107,7 +122,19 @@ class StoredJacobian:
         starts = itertools.accumulate((row_group.rows for row_group in self.row_groups), initial=0)
         return ((p, slice(at, at + p.rows)) for p, at in zip(self.row_groups, starts, strict=False))
 
+    @functools.cached_property
+    def formed(self) -> Tensor:
+        """A small Jacobian's `matrix`. It is kept, and then serves the products in one call."""
+        parts = [row_group.dense(self.columns, self.like) for row_group in self.row_groups]
+        return (
+            parts[0]
+            if len(parts) == 1
+            else torch.cat([self.like.new_zeros(0, self.columns), *parts])
+        )
+
     def jvp(self, vector: Tensor) -> Tensor:
+        if "formed" in vars(self):
+            return self.formed.mv(vector)
         parts = []
         for row_group in self.row_groups:
             total = vector.new_zeros(row_group.samples, row_group.width)
@@ -117,6 +144,8 @@ class StoredJacobian:
         return parts[0] if len(parts) == 1 else torch.cat([vector[:0], *parts])
 
     def vjp(self, weights: Tensor) -> Tensor:
+        if "formed" in vars(self):
+            return weights @ self.formed
         total = weights.new_zeros(self.columns)
         for row_group, rows in self.spans():
             arranged = row_group.by_sample(weights[rows])

@@ -72,6 +72,7 @@ class Closure:
         self._unsynced: list[DistributedDataParallel] = []
         self.inputs: Tensor | None = None
         self.calls, self.differentiates = 0, False
+        self._watchful = self._reads_gradients = False
         self._after_first_pass: Restore | None = None
         self._device_type = device.type
         self._autocast = torch.is_autocast_enabled(device.type)
@@ -115,37 +116,46 @@ class Closure:
         for module in self._unsynced:
             module.require_backward_grad_sync = module.require_forward_param_sync = True
 
-    def __call__(self, arguments: tuple[Any, ...]) -> Evaluation:
-        evaluation, staged = self._call(arguments)
+    def __call__(self, arguments: tuple[Any, ...], values_only: bool = False) -> Evaluation:
+        """One call. With ``values_only``, the graph will be read but not differentiated."""
+        evaluation, staged = self._call(arguments, values_only and not self._reads_gradients)
         if staged and self.differentiates:  # Only now is it known that the short cut will not do.
             self.replay.rewind()
             evaluation, _ = self._call(arguments)
         return evaluation
 
-    def _call(self, arguments: tuple[Any, ...]) -> tuple[Evaluation, bool]:
+    def _call(
+        self, arguments: tuple[Any, ...], values_only: bool = False
+    ) -> tuple[Evaluation, bool]:
         first = self._after_first_pass is None
         self.calls += 1
         interceptor = Interceptor(
             self.replay, self.kinks, self._own, self.hooks, first, not self.differentiates
         )
+        interceptor.values_only = values_only
+        # Watching doubles the time of small operations, and most closures have no need of it.
+        watch = first or self._watchful
         with contextlib.ExitStack() as stack:
             if first:
                 stack.enter_context(runtime.watch_modules(self._visit))
             for guard in () if first else self._guards:
                 stack.enter_context(guard())
             stack.enter_context(torch.enable_grad())
-            stack.enter_context(runtime.unfused_checkpoints())
-            if BACKWARD_ESCAPES_MODES:
+            if watch:
+                stack.enter_context(runtime.unfused_checkpoints())
+            if BACKWARD_ESCAPES_MODES or not watch:
                 stack.enter_context(redirected_backward(interceptor.note))
             if self._autocast:
                 stack.enter_context(torch.autocast(self._device_type))
             try:
-                with interceptor:
+                with interceptor if watch else contextlib.nullcontext():
                     returned = self.function(*arguments)
             finally:
                 torch.clear_autocast_cache()  # It would serve casts of the old parameters.
                 host.allow_backward()
             self.differentiates |= interceptor.differentiates
+            self._watchful |= interceptor.needed or interceptor.handled
+            self._reads_gradients |= interceptor.handled or interceptor.grads
             gradients = [p.grad for p in self._own] if interceptor.handled and first else None
             if not interceptor.losses:
                 loss = checked_loss(returned)

@@ -49,12 +49,12 @@ class Data(ABC):
         ranks: Known after the first pass.
         single: The only batch of this rank, kept with its graph. None if there are several.
         original: The parameters before the step. ``start`` differs if the closure changes them.
-        projected: Whether it did so in the first pass. A tensor, to be read with others.
+        projected: By how much it did so in the first pass. A tensor, to be read with others.
         trials: The passes at other points than ``start``.
     """
 
     ranks: Ranks
-    projected: Tensor
+    projected: Tensor | float
 
     def __init__(self, closure: Closure, parameters: Parameters, context: Context) -> None:
         self.closure, self.parameters, self.context = closure, parameters, context
@@ -115,7 +115,7 @@ class Data(ABC):
         self.ranks.agree(error)
         now = self.parameters.read()
         # A change in the very first call alone is an initialisation from the data.
-        self.projected = (now.nan_to_num() != self.start.nan_to_num()).any() & context.met_ranks
+        self.projected = (now - self.start).abs_().nansum() if context.met_ranks else 0.0
         self.start = self.parameters.origin = now
         context.met_ranks = True
         self.closure.end_first_pass()

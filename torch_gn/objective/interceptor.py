@@ -23,6 +23,7 @@ _READ, _WRITE = (getattr(Tensor.grad, name) for name in ("__get__", "__set__"))
 _RUNNING_STATISTICS = (F.batch_norm, F.instance_norm)
 _INPUT_NOT_SAVED = (torch.relu, F.relu, Tensor.relu, torch.max, Tensor.max)
 _GRADIENTS = (*_BACKWARD, _READ, _WRITE, torch.autograd.grad)
+_ALTERED = frozenset((torch.autograd.backward, F.binary_cross_entropy, *runtime.UNFUSED))
 _SPECIAL = frozenset(
     (*_GRADIENTS, *_RUNNING_STATISTICS, *_INPUT_NOT_SAVED, *runtime.UNFUSED, runtime.MAKE_DUAL)
 ) | {F.binary_cross_entropy}
@@ -56,6 +57,9 @@ class Interceptor(TorchFunctionMode):
         handled: Whether ``.grad`` holds what the closure means by the gradient.
         differentiates: Whether the closure has taken a derivative to build on.
         staged: Whether a rollout has left such a graph.
+        values_only: Set if a rollout need not even leave that.
+        grads: Whether the closure has called ``torch.autograd.grad``.
+        needed: Whether a repeat of the call has to be watched for more than one backward pass.
     """
 
     def __init__(
@@ -69,7 +73,8 @@ class Interceptor(TorchFunctionMode):
     ) -> None:
         super().__init__()
         self.losses: list[Tensor] = []
-        self.handled = self.differentiates = self.staged = self._zeroed = False
+        self.handled = self.differentiates = self.staged = self.needed = self._zeroed = False
+        self.values_only = self.grads = False
         self._stages = stages
         self._replay, self._kinks, self._first = replay, kinks, first
         self._own, self._hooks = {id(p): p for p in own}, hooks
@@ -85,6 +90,7 @@ class Interceptor(TorchFunctionMode):
         if kwargs.get("generator") is not None:
             self._replay.watch(kwargs["generator"])
         self.differentiates |= func is runtime.MAKE_DUAL or bool(kwargs.get("create_graph"))
+        self.needed |= func in _ALTERED or (self._kinks and func in _INPUT_NOT_SAVED)
         if func in _GRADIENTS:
             return self._on_gradients(func, args, kwargs)
         if func in runtime.UNFUSED:
@@ -105,6 +111,7 @@ class Interceptor(TorchFunctionMode):
 
     def allows_stages(self, *tensors: Tensor) -> bool:
         """Whether a rollout from these tensors may take its short cut."""
+        self.needed = True
         plain = all(is_plain_batch(t) and t.is_floating_point() for t in tensors)
         return self._stages and plain and torch.is_grad_enabled() and forward_ad._current_level < 0
 
@@ -113,6 +120,8 @@ class Interceptor(TorchFunctionMode):
             weights = kwargs.get("gradient", kwargs.get("grad_tensors"))
             return self.note(args[0], weights, kwargs.get("inputs"))
         if func is torch.autograd.grad:
+            self.grads, retain = True, kwargs.get("retain_graph")
+            self.needed |= not (kwargs.get("create_graph") if retain is None else retain)
             return func(*args, **{**kwargs, "retain_graph": True})
         if id(args[0]) in self._own:
             self._catch_up()
@@ -133,6 +142,7 @@ class Interceptor(TorchFunctionMode):
                     if self._first:
                         accumulate(loss, inputs)
                     continue
+                self.needed |= bool(self.losses)
                 if self._zeroed:
                     self.losses, self._zeroed = [], False
                 self.losses.append(loss)

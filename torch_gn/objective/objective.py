@@ -101,8 +101,8 @@ class Objective:
             data.closure.replay.rewind()
             try:
                 for arguments, share in data.shares():
-                    evaluation = data.closure(arguments)
-                    loss += share * float(evaluation.loss.detach())
+                    evaluation = data.closure(arguments, values_only=True)
+                    loss += share * evaluation.loss.item()
                     shift += self._shift(evaluation, share)
                     if outputs and data.single is not None:
                         found = data.single.model.outputs_in(evaluation)

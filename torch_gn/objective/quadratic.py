@@ -30,7 +30,7 @@ class Quadratic:
         groups = [Rows(t.source, c) for t, c in zip(model.terms, self._curvatures, strict=True)]
         fallbacks = [functools.partial(self._whitened, plain) for plain in model.fallbacks]
         self.jacobian: MatrixFree = MatrixFree(model.graph, groups, model.parameters, fallbacks)
-        self.outer_norms: list[Tensor | float] = [slope.norm() for slope in self._slopes]
+        self.outer_norms: list[Tensor | float] = [*map(torch.linalg.vector_norm, self._slopes)]
         self.diagonal: Tensor | None = None
         self._penalty_gradient: Tensor | None = None
         if model.penalties:

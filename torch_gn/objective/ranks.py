@@ -104,12 +104,12 @@ class Ranks:
                 "No rank has changed its parameters."
             )
 
-    @contextlib.contextmanager
-    def together(self) -> Iterator[None]:
+    def together(self) -> contextlib.AbstractContextManager[None]:
         """Run local work, after which all ranks go on or all raise."""
-        if self.size == 1:
-            yield
-            return
+        return contextlib.nullcontext() if self.size == 1 else self._agreeing()
+
+    @contextlib.contextmanager
+    def _agreeing(self) -> Iterator[None]:
         try:
             yield
         except Exception as error:

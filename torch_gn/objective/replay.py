@@ -16,6 +16,8 @@ from torch_gn.autograd.kinds import is_plain_buffer, own_buffers
 
 Restore = Callable[[], None]
 
+_TWISTER_BYTES = 4 * (624 + 1)  # Its key and its position
+
 
 def _device_state(device: torch.device) -> Tensor:
     state: Tensor = torch.get_device_module(device).get_rng_state(device)
@@ -33,9 +35,31 @@ def _global_generators(device: torch.device) -> list[Restore]:
     return restores
 
 
-def _numpy_state() -> dict[str, Any] | None:
-    module = sys.modules.get("numpy.random")
-    return None if module is None else module.get_state(legacy=False)
+class _NumpyState:
+    """NumPy takes long to copy its global generator, so an unchanged one is not copied again."""
+
+    def __init__(self) -> None:
+        self._last: tuple[bytes | None, dict[str, Any]] = (None, {})
+
+    def __call__(self) -> dict[str, Any] | None:
+        module = sys.modules.get("numpy.random")
+        if module is None:
+            return None
+        memory, (before, state) = self._memory(module), self._last
+        # A spare normal number can be drawn without moving the generator.
+        if memory is None or memory != before or state["has_gauss"]:
+            self._last = memory, state = memory, module.get_state(legacy=False)
+        return state
+
+    @staticmethod
+    def _memory(module: Any) -> bytes | None:
+        generator: Any = getattr(module, "get_bit_generator", lambda: None)()
+        if type(generator) is not module.MT19937:
+            return None
+        return ctypes.string_at(generator.ctypes.state_address, _TWISTER_BYTES)
+
+
+_numpy_state = _NumpyState()
 
 
 def _position(state: dict[str, Any]) -> tuple[Any, ...]:
@@ -110,7 +134,7 @@ class Replay:
     def end_first_pass(self) -> Restore:
         """A `bookmark`. NumPy's generator is slow to set, so it is dropped if it was not used."""
         now = None if self._numpy is None else _numpy_state()
-        if now is not None and self._numpy is not None and _position(now) == _position(self._numpy):
+        if now is self._numpy or (now and self._numpy and _position(now) == _position(self._numpy)):
             self._numpy = None
         self.drew = self._numpy is not None or _differ(self._cpu, torch.get_rng_state())
         if self._accelerator is not None:

@@ -157,9 +157,8 @@ class Chain:
     @functools.cached_property
     def sensitivities(self) -> Tensor:
         """The whitened output's Jacobian in each sample's gaps, ``(samples, width, states)``."""
-        like = self.gaps
-        units = torch.eye(self.split.width, dtype=like.dtype, device=like.device)
-        passes = [self._gap_sensitivities(self.split.per_column(unit)) for unit in units]
+        columns = (self.split.column(i, self.gaps) for i in range(self.split.width))
+        passes = [self._gap_sensitivities(column) for column in columns]
         return torch.stack([torch.cat(parts, 1) for parts in passes], 1)
 
     def check_samples(self) -> None:

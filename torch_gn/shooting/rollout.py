@@ -71,7 +71,7 @@ def rollout(dynamics: Dynamics, initial_state: Tensor, controls: Tensor) -> Tens
     states = None
     if isinstance(watcher, Interceptor) and watcher.allows_stages(start, controls):
         with runtime.without_innermost_mode():  # It would double the time of small operations.
-            states = _in_stages(dynamics, start, controls)
+            states = _in_stages(dynamics, start, controls, watcher.values_only)
         watcher.staged |= states is not None
     states = _simulate(dynamics, start, controls) if states is None else states
     return states if batched else states[0]
@@ -104,7 +104,9 @@ def _simulate(dynamics: Dynamics, start: Tensor, controls: Tensor) -> Tensor:
     return torch.stack([_loop(dynamics, x, u) for x, u in zip(start, controls, strict=True)])
 
 
-def _in_stages(dynamics: Dynamics, start: Tensor, controls: Tensor) -> Tensor | None:
+def _in_stages(
+    dynamics: Dynamics, start: Tensor, controls: Tensor, values_only: bool
+) -> Tensor | None:
     """Simulate without a graph, and then record all stages at once. None if that cannot be done."""
     generator = torch.get_rng_state()
     try:
@@ -112,6 +114,8 @@ def _in_stages(dynamics: Dynamics, start: Tensor, controls: Tensor) -> Tensor | 
             states = _simulate(dynamics, start.detach(), controls.detach())
     except RuntimeError:  # It takes derivatives itself. A real fault recurs in the plain loop.
         return None
+    if values_only:
+        return states.requires_grad_().clone()  # The cost's graph keeps its shape.
     starts = torch.cat([start[:, None], states[:, :-1].requires_grad_()], 1)
     inputs = starts.flatten(0, 1), controls.flatten(0, 1)
     results = vectorised(dynamics, *inputs)

@@ -59,7 +59,8 @@ class AdaptiveSearch(Stored):
             found = _uneven_search(search, system, damping, rate, ceiling)
         else:
             found = search(system, damping, rate)
-        found = dataclasses.replace(found, converged=found.trial is None)
+        if found.trial is None:
+            found = dataclasses.replace(found, converged=True)
         return found, self.after(problem, found).but(ceiling=ceiling)
 
     def after(self, problem: SmoothProblem, search: Search) -> AdaptiveSearch:
@@ -161,15 +162,14 @@ def _follow(
         return straight, 1 / (_BOLD_FALL if system.bold else _FALL)
     bend = None
     if geodesic and straight.loss < math.inf:
-        root = system.metric**0.5
-        bend, scaled = system.correction(straight), root * move
-        unit = scaled.abs().amax()  # Keeps the squares within range
-        bend_ratio = float((root * bend / unit).norm() / (scaled / unit).norm())
+        bend = system.correction(straight)
+        bend_ratio = _length_ratio(bend, move, system.metric)
     for fraction in _FRACTIONS:
         predicted = fraction * slope * (1 - fraction / 2)
         if bend is not None and fraction * bend_ratio <= _LARGEST_BEND:
             wanted = problem.loss - _GOOD_ENOUGH * predicted
-            trial = _bent(system, fraction * move, fraction**2 * bend, wanted)
+            path = (move, bend) if fraction == 1 else (fraction * move, fraction**2 * bend)
+            trial = _bent(system, *path, wanted)
             if fraction == 1 and straight.loss < trial.loss:
                 trial = straight
         else:
@@ -180,6 +180,14 @@ def _follow(
                 return trial, 2.0
             return trial, 1 / _FALL if quality > 0.5 else 1.0 if quality > 0.25 else 2.0
     return None
+
+
+def _length_ratio(first: Tensor, second: Tensor, metric: Tensor | float) -> float:
+    pair = torch.stack([first, second])
+    pair = pair * metric.sqrt() if isinstance(metric, Tensor) else pair
+    unit = torch.linalg.vector_norm(pair[1], math.inf)  # Keeps the squares within range
+    above, below = torch.linalg.vector_norm(pair / unit, dim=1).tolist()
+    return float(above / below)
 
 
 def _bent(system: System, move: Tensor, bend: Tensor, wanted: float) -> Trial:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
 from dataclasses import dataclass
 
@@ -70,7 +69,7 @@ class BatchWatch(Stored):
         inputs, loss = None if problem.random else problem.inputs, problem.loss
         checksum = 0.0 if inputs is None else problem.checksum
         checksum, unknown = problem.ranks.add(checksum, inputs is None)
-        watch = dataclasses.replace(self, inputs=None if unknown else checksum)
+        watch = self.but(inputs=None if unknown else checksum)
         if self.expected is None:
             return watch.passed(loss)
         watch = watch.but(compared=True, unchecked=0, falls=_STREAK + 2)
@@ -80,9 +79,9 @@ class BatchWatch(Stored):
             # A loss weight is being annealed, or another optimizer is at work.
             tolerance = math.inf if problem.shared else _DRIFT
         if abs(loss - self.expected) <= tolerance * abs(loss) or self._is_new_task(problem):
-            return dataclasses.replace(watch, repeats=min(self.repeats + 1, _MANY))
+            return watch.but(repeats=min(self.repeats + 1, _MANY))
         short_runs = min(self.short_runs + 1, _FEW) if self.repeats < _MANY else 0
-        return dataclasses.replace(watch, repeats=0, short_runs=short_runs)
+        return watch.but(repeats=0, short_runs=short_runs)
 
     def _is_new_task(self, problem: Objective) -> bool:
         """Whether the loss has changed for another reason than a draw of samples.

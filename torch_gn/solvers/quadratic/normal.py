@@ -22,6 +22,7 @@ _LARGEST_BLOCK = 32
 _LINKS = 6
 _SCHUR_WORK = 3e10
 _PAIRS = 2**22
+_NARROW = {"panel_size": 4, "relax": 1}  # SuperLU's wide panels cost more than they save here.
 _CG = (1e-4, 2000)
 
 
@@ -191,7 +192,7 @@ class Factored:
         matrix = (self._gram + scipy.sparse.diags(shift.numpy())).tocsc()
         try:
             factors = scipy.sparse.linalg.splu(
-                matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}
+                matrix, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}, **_NARROW
             )
         except RuntimeError:  # It is singular.
             return None
