@@ -16,7 +16,7 @@ _TIME = 0.1  # Rotations may take this share of the model's forward and backward
 _FREE = 2e6  # Multiply-adds that take no longer than the interpreter's part of a step
 _MEMORY = 3  # Entries of bases and eigenvalues per weight. The moments take three more.
 _USUAL_ROWS = 1024  # What is assumed of a batch that cannot be seen
-_THIN = 65 * 64  # Entries that even a single row may take, if matrices are planned one by one
+_THIN = 65 * 64  # Entries that even a single row may take: few inputs give very alike features.
 
 
 def matrix_shape(shape: torch.Size) -> tuple[int, int]:
@@ -63,7 +63,7 @@ def plan_blocks(shapes: Sequence[tuple[int, int]], work: float | None) -> list[B
     """
     sizes = [rows * columns for rows, columns in shapes]
     if work is not None:
-        return _cut(shapes, _TIME * work + _FREE, _MEMORY * sum(sizes))
+        return _cut(shapes, _TIME * work + _FREE, max(_MEMORY * sum(sizes), _THIN * len(sizes)))
     return [
         _cut([shape], _TIME * 3 * _USUAL_ROWS * size, max(_MEMORY * size, _THIN))[0]
         for shape, size in zip(shapes, sizes, strict=True)
