@@ -13,6 +13,7 @@ from tests.helpers import assert_near, flat, jacobian, linearized, mlp, one_step
 from torch_gn import RGGN, least_squares
 from torch_gn.jacobian import sparse
 from torch_gn.solvers.quadratic import normal
+from torch_gn.steps import drift
 
 
 def graph(nodes=60):
@@ -188,3 +189,20 @@ def test_a_chain_that_starts_in_hubers_tails_takes_few_steps():
 
     losses = [optimizer.step(closure) for _ in range(10)]
     assert losses[-1] < 1e-6 * losses[0]
+
+
+def test_steps_that_creep_are_carried_on(monkeypatch):
+    noisy = (torch.arange(600) // 100 % 2 + 0.3 * torch.randn(600)).double()
+
+    def loss_after(steps):
+        x = noisy.clone().requires_grad_()
+
+        def total_variation():
+            return (x - noisy).square().sum() + (x.diff().square() + 1e-6).sqrt().sum()
+
+        run(RGGN([x]), total_variation, steps)
+        return total_variation().item()
+
+    lowest, carried = loss_after(80), loss_after(20)
+    monkeypatch.setattr(drift, "_SHARES", ())
+    assert carried - lowest < (loss_after(20) - lowest) / 3

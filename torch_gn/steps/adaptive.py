@@ -21,6 +21,7 @@ from torch_gn.steps.damping import (
     clamp_damping,
     first_damping,
 )
+from torch_gn.steps.drift import carried_on, is_too_cautious
 from torch_gn.steps.rounding import FAINT, is_held_back, rounding, untestable
 from torch_gn.stored import Stored
 
@@ -40,12 +41,14 @@ class AdaptiveSearch(Stored):
         geodesic: Whether steps bend along the model's second derivative.
         gradient_norm: That of the last step.
         ceiling: For uneven learning rates, what the loss has to stay under.
+        drift: The last move, if it gained more than a sparse model predicted.
     """
 
     scale: float | None = None
     geodesic: bool = True
     gradient_norm: float = math.inf
     ceiling: float = -math.inf
+    drift: Tensor | None = None
 
     def step(self, system: System) -> tuple[Search, AdaptiveSearch]:
         """One step, and the rule for the next."""
@@ -59,9 +62,13 @@ class AdaptiveSearch(Stored):
             found = _uneven_search(search, system, damping, rate, ceiling)
         else:
             found = search(system, damping, rate)
+        drift = None
         if found.trial is None:
             found = dataclasses.replace(found, converged=True)
-        return found, self.after(problem, found).but(ceiling=ceiling)
+        elif system.bold and is_too_cautious(problem, found.trial):
+            trial = carried_on(problem, found.trial, self.drift)
+            found, drift = dataclasses.replace(found, trial=trial), trial.move
+        return found, self.after(problem, found).but(ceiling=ceiling, drift=drift)
 
     def after(self, problem: SmoothProblem, search: Search) -> AdaptiveSearch:
         """The rule that goes on from a step, whichever rule took that."""
