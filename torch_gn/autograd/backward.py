@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -13,38 +14,61 @@ BACKWARD_ESCAPES_MODES = torch.__version__ < "2.14"
 """Older releases may not show ``torch.autograd.backward`` to a ``TorchFunctionMode``."""
 
 
-@contextlib.contextmanager
-def redirected_backward(note: Callable[[Any, Any, Any], None]) -> Iterator[None]:
+class _Switchboard:
+    """Stands in for ``torch.autograd.backward`` while any thread has a handler for its passes."""
+
+    def __init__(self) -> None:
+        self._lock, self._thread, self._users = threading.Lock(), threading.local(), 0
+        self._real: Callable[..., None] = torch.autograd.backward
+
+    def __call__(self, *arguments: Any, **options: Any) -> None:
+        (getattr(self._thread, "handler", None) or self._real)(*arguments, **options)
+
+    @contextlib.contextmanager
+    def handled(self, handler: Callable[..., None] | None) -> Iterator[None]:
+        """Send this thread's passes to ``handler``, or with None to PyTorch."""
+        namespace, before = vars(torch.autograd), getattr(self._thread, "handler", None)
+        with self._lock:
+            if namespace["backward"] is not self and not self._users:
+                self._real, namespace["backward"] = namespace["backward"], self
+            self._users += 1
+        try:
+            self._thread.handler = handler
+            yield
+        finally:
+            self._thread.handler = before
+            with self._lock:
+                self._users -= 1
+                if not self._users:
+                    namespace["backward"] = self._real
+
+
+_SWITCHBOARD = _Switchboard()
+
+BACKWARD = (torch.autograd.backward, _SWITCHBOARD)
+"""What a ``TorchFunctionMode`` may see for ``torch.autograd.backward``."""
+
+
+def redirected_backward(
+    note: Callable[[Any, Any, Any], None],
+) -> contextlib.AbstractContextManager[None]:
     """Hand the losses, weights and inputs of ``torch.autograd.backward`` to ``note`` instead."""
-    before = vars(torch.autograd)["backward"]
-    vars(torch.autograd)["backward"] = lambda tensors, grad_tensors=None, *_, inputs=None, **__: (
-        note(tensors, grad_tensors, inputs)
+    return _SWITCHBOARD.handled(
+        lambda tensors, grad_tensors=None, *_, inputs=None, **__: note(
+            tensors, grad_tensors, inputs
+        )
     )
-    try:
-        yield
-    finally:
-        vars(torch.autograd)["backward"] = before
 
 
-@contextlib.contextmanager
-def announced_backward(note: Callable[[Any, Any], None]) -> Iterator[None]:
+def announced_backward(note: Callable[[Any, Any], None]) -> contextlib.AbstractContextManager[None]:
     """Show the losses and weights of each backward pass to ``note``, and then run it."""
-    namespace = vars(torch.autograd)
-    before = namespace["backward"]
 
     def backward(tensors: Any, grad_tensors: Any = None, *others: Any, **options: Any) -> None:
-        namespace["backward"] = before  # A reentrant checkpoint runs passes within this one.
-        try:
+        with _SWITCHBOARD.handled(None):  # A reentrant checkpoint runs passes within this one.
             note(tensors, grad_tensors)
-            before(tensors, grad_tensors, *others, **options)
-        finally:
-            namespace["backward"] = backward
+            _SWITCHBOARD(tensors, grad_tensors, *others, **options)
 
-    namespace["backward"] = backward
-    try:
-        yield
-    finally:
-        namespace["backward"] = before
+    return _SWITCHBOARD.handled(backward)
 
 
 def accumulate(loss: Tensor, leaves: list[Tensor]) -> None:

@@ -12,18 +12,18 @@ from torch.autograd import forward_ad
 from torch.overrides import TorchFunctionMode
 
 from torch_gn.autograd import runtime
-from torch_gn.autograd.backward import Hooks, accumulate
+from torch_gn.autograd.backward import BACKWARD, Hooks, accumulate
 from torch_gn.autograd.kinds import is_plain_batch
 from torch_gn.losses.head import INPUT
 from torch_gn.objective.replay import Replay
 from torch_gn.objective.scalars import backward_losses
 
-_BACKWARD = (Tensor.backward, torch.autograd.backward)
+_BACKWARD = (Tensor.backward, *BACKWARD)
 _READ, _WRITE = (getattr(Tensor.grad, name) for name in ("__get__", "__set__"))
 _RUNNING_STATISTICS = (F.batch_norm, F.instance_norm)
 _INPUT_NOT_SAVED = (torch.relu, F.relu, Tensor.relu, torch.max, Tensor.max)
 _GRADIENTS = (*_BACKWARD, _READ, _WRITE, torch.autograd.grad)
-_ALTERED = frozenset((torch.autograd.backward, F.binary_cross_entropy, *runtime.UNFUSED))
+_ALTERED = frozenset((*BACKWARD, F.binary_cross_entropy, *runtime.UNFUSED))
 _SPECIAL = frozenset(
     (*_GRADIENTS, *_RUNNING_STATISTICS, *_INPUT_NOT_SAVED, *runtime.UNFUSED, runtime.MAKE_DUAL)
 ) | {F.binary_cross_entropy}
