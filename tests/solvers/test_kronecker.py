@@ -104,6 +104,10 @@ def test_blocks_divide_their_sides_and_keep_to_the_memory(work):
     assert (max(planned[2]) == 256) == (work == 1e15)
 
 
+def test_a_small_network_with_few_inputs_has_its_hidden_side_rotated():
+    assert plan_blocks([(50, 2), (2, 50)], 1e7) == [(50, 2), (2, 50)]
+
+
 def test_the_factors_precondition_conjugate_gradients(monkeypatch):
     def final_loss():
         torch.manual_seed(0)

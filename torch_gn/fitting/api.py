@@ -14,10 +14,11 @@ from torch_gn import checks
 from torch_gn.autograd.runtime import transparent_graph
 from torch_gn.fitting import quick
 from torch_gn.fitting.calling import UserFunction, as_tensor
+from torch_gn.fitting.function import Box
 from torch_gn.fitting.iteration import Fits
 from torch_gn.fitting.monitor import Monitor
 from torch_gn.fitting.recovery import descend
-from torch_gn.fitting.residuals import Box, Residuals, unrelated
+from torch_gn.fitting.residuals import Residuals, unrelated
 from torch_gn.fitting.result import LeastSquaresResult, summarise
 from torch_gn.fitting.settings import Settings, State, Status
 from torch_gn.fitting.sparse_fit import SparseResiduals, sparse_fit

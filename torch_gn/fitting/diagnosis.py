@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_gn.fitting.residuals import Box, Function
+from torch_gn.fitting.function import Box, Function
 from torch_gn.fitting.settings import Settings, State
 from torch_gn.fitting.trust_region import length, triangularise
 from torch_gn.linalg import seeded, widest

@@ -12,8 +12,9 @@ import math
 import torch
 from torch import Tensor
 
+from torch_gn.fitting.function import Box
 from torch_gn.fitting.recovery import POOR
-from torch_gn.fitting.residuals import Box, Residuals
+from torch_gn.fitting.residuals import Residuals
 from torch_gn.fitting.settings import Settings, State, Status
 
 _PARAMETERS = 12

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torch_gn.fitting import diagnosis, scan
+from torch_gn.fitting.function import Box, Function
 from torch_gn.fitting.iteration import Fits
-from torch_gn.fitting.residuals import Box, Function
 from torch_gn.fitting.settings import Settings, State, Status
 from torch_gn.fitting.trust_region import length
 

@@ -1,53 +1,25 @@
-"""Evaluates a residual function and its Jacobian, for any subset of a batch of fits."""
+"""A residual function's Jacobian: from autograd, from differences, or the user's own."""
 
 from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd.graph import get_gradient_edge
 
-from torch_gn.autograd.graph import Graph, map_rows, vectorised
-from torch_gn.autograd.kinds import is_domain_error
+from torch_gn.autograd.graph import Graph, map_rows
 from torch_gn.autograd.outputs import OutputMap
-from torch_gn.autograd.substitution import Substitution
 from torch_gn.fitting.calling import UserFunction, as_tensor
 from torch_gn.fitting.differences import Differences
+from torch_gn.fitting.function import Box, Linearised
+from torch_gn.fitting.values import BATCHED_ENTRIES, Values
 from torch_gn.jacobian.products import MatrixFree, Rows
 from torch_gn.parameters import Parameters
 
-_BATCHED_ENTRIES = 2**18
-_LONG = 300  # Operations in a call, from which derivatives cost mostly the interpreter's time
 _FEW_ROWS = 512
-
-Box = tuple[Tensor, Tensor]
-Linearised = tuple[Tensor, Callable[[], Tensor]]
-"""Residuals ``(fits, n)``, and a function that gives the transposed Jacobian ``(fits, p, n)``."""
-
-
-class Function(Protocol):
-    """What the iteration needs. ``fits`` says which fit each row of ``x`` belongs to.
-
-    Attributes:
-        eps: The precision of the residuals.
-        rough: Whether Jacobians come from cheap differences for the time being.
-    """
-
-    eps: float
-    rough: bool
-
-    @property
-    def noise(self) -> float:
-        """The precision of a Jacobian that is not rough."""
-
-    def values(self, x: Tensor, fits: Tensor) -> Tensor:
-        """The residuals alone."""
-
-    def __call__(self, x: Tensor, fits: Tensor) -> Linearised:
-        """The residuals, with the way to their Jacobian."""
 
 
 def unrelated() -> ValueError:
@@ -58,7 +30,7 @@ def unrelated() -> ValueError:
     )
 
 
-class Residuals:
+class Residuals(Values):
     """The user's function as a `Function`. It is never evaluated outside the box.
 
     Args:
@@ -78,95 +50,21 @@ class Residuals:
         jacobian: Callable[..., Any] | None = None,
         step: Tensor | None = None,
     ) -> None:
-        self._user, self._start, self._box, self._batched = user, start.detach(), box, batched
+        super().__init__(user, start, first, batched, traced=user.traced and jacobian is None)
+        self._box, self._own = box, jacobian
         self._unused: tuple[Tensor, Tensor] | None = (start, first)
-        self._own, self._shape = jacobian, first.shape
-        self._undefined = first.new_full((), torch.nan)
-        self._check_shape(first)
-        self.first = self._flat(first.detach(), len(start))
         self.eps = max(torch.finfo(first.dtype).eps, torch.finfo(start.dtype).eps)
         self.has_own_jacobian = jacobian is not None
-        self.traced = user.traced and jacobian is None
         if self.traced and not first.requires_grad:
             raise unrelated()
-        self._long = user.operations > _LONG and not batched
-        self._vectorises = self._long and self.traced and not user.copies
         self.may_be_rough = jacobian is None and self.eps < 1e-10 and not (batched or user.leaks)
         self.rough = self.may_be_rough and (self._long or not self.traced)
         self.differences = Differences(self._moved, self._start, box, self.eps, step)
-        self._thins: bool | None = None if self.first.numel() > _BATCHED_ENTRIES / 2 else False
 
     @property
     def noise(self) -> float:
         """The precision of a Jacobian that is not rough."""
         return self.eps if self.traced or self.has_own_jacobian else 10 * self.eps ** (2 / 3)
-
-    def _check_shape(self, values: Tensor) -> None:
-        shape, fits = tuple(values.shape), len(self._start)
-        if self._batched and (values.ndim != 2 or len(values) != fits):
-            raise ValueError(
-                f"fn returned shape {shape} for {fits} fits. With batched=True it must map "
-                "(fits, parameters) to (fits, residuals)."
-            )
-        if not values.numel() or (not self._batched and values.ndim > 1):
-            raise ValueError(
-                f"fn returned shape {shape}. Return a vector of residuals: flatten them, or pass "
-                "batched=True for independent fits."
-            )
-
-    def _flat(self, values: Tensor, fits: int) -> Tensor:
-        if values.is_complex():
-            values = torch.view_as_real(values.resolve_conj())
-        return values.reshape(fits, -1).to(self._start.dtype)
-
-    def _whole(self, x: Tensor) -> Tensor:
-        try:
-            values = self._user(x)
-        except (ArithmeticError, ValueError, RuntimeError) as error:
-            if not (isinstance(error, ArithmeticError) or is_domain_error(error)):
-                raise
-            return self._undefined.expand(self._shape)
-        if values.shape != self._shape:
-            raise ValueError(
-                f"fn returned shape {tuple(values.shape)} after {tuple(self._shape)}. Keep the "
-                "number of residuals fixed, and mask with torch.where."
-            )
-        return values
-
-    def values(self, x: Tensor, fits: Tensor) -> Tensor:
-        """The residuals alone."""
-        if not self._batched:
-            return self._flat(self._whole(x[0]), 1)
-        if len(x) == len(self._start):
-            return self._flat(self._whole(x), len(x))
-        if 2 * len(x) < len(self._start) and self._can_thin(fits):
-            return self._thinned(x, fits)
-        return self._flat(self._whole(self._start.index_put((fits,), x))[fits], len(x))
-
-    def _thinned(self, x: Tensor, fits: Tensor) -> Tensor:
-        """Give every operation only these fits' rows of the data."""
-        total = len(self._start)
-        with Substitution(lambda t: t[fits.to(t.device)] if t.shape[:1] == (total,) else t):
-            values = self._user(x)
-        return self._flat(values, len(x))
-
-    def _can_thin(self, fits: Tensor) -> bool:
-        if self._thins is None:
-            try:
-                with torch.no_grad():
-                    found, expected = self._thinned(self._start[fits], fits), self.first[fits]
-                self._thins = self.traced and torch.allclose(found, expected, equal_nan=True)
-            except (RuntimeError, ValueError, IndexError, TypeError):
-                self._thins = False
-        return self._thins
-
-    def at_points(self, points: Tensor) -> Tensor:
-        """A single fit's residuals at several points, by ``torch.func.vmap`` where that pays."""
-        values = vectorised(self._whole, points) if self._vectorises else None
-        if values is None:
-            self._vectorises = False
-            values = torch.stack([self._whole(point) for point in points.unbind()])
-        return self._flat(values, len(points))
 
     def __call__(self, x: Tensor, fits: Tensor) -> Linearised:
         if self.rough or not self.traced:
@@ -266,7 +164,7 @@ class Residuals:
         else:
             if by_column:
                 products.has_exact_jvp()  # Settles how to multiply, which vmap must not see.
-            chunks = basis.split(max(1, _BATCHED_ENTRIES // values.numel()))
+            chunks = basis.split(max(1, BATCHED_ENTRIES // values.numel()))
             parts = torch.cat([map_rows(multiply, chunk) for chunk in chunks])
         parts = parts.view(len(basis), number, -1)
         transposed = parts.transpose(0, 1) if by_column else parts.permute(1, 2, 0)

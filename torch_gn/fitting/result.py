@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_gn.fitting.diagnosis import rank_floor
-from torch_gn.fitting.residuals import Box
+from torch_gn.fitting.function import Box
 from torch_gn.fitting.settings import Settings, State, Status
 from torch_gn.fitting.sparse_fit import SparseState
 from torch_gn.fitting.trust_region import length

@@ -10,7 +10,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torch_gn.fitting.residuals import Box, Function
+from torch_gn.fitting.function import Box, Function
 from torch_gn.fitting.settings import Settings
 from torch_gn.fitting.trust_region import length
 

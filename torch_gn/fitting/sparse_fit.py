@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from torch_gn.fitting.calling import as_tensor
-from torch_gn.fitting.residuals import Box, Residuals
+from torch_gn.fitting.function import Box
+from torch_gn.fitting.residuals import Residuals
 from torch_gn.fitting.settings import Settings, State, Status
 from torch_gn.jacobian.pattern import Pattern
 from torch_gn.jacobian.products import MatrixFree

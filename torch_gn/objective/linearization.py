@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +12,6 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
-from torch_gn.autograd import operations
 from torch_gn.autograd.graph import Graph, kind, pull_back
 from torch_gn.autograd.outputs import OutputMap
 from torch_gn.jacobian.products import MatrixFree, Product, Rows
@@ -76,34 +74,9 @@ class Linearization:
         """The heads of the loss."""
         return split_loss(self.graph, self.evaluation.loss, self._kinks)
 
-    def report(self, optimizer: str, warned: set[str], refuse: bool = True) -> None:
-        """Refuse a loss with no known head, and warn once of terms without one."""
-        split = self.split
-        kinks, unknown = (", ".join(sorted(names)) for names in (split.kinks, split.unknown))
-        pointer = "Use torch_gn.ProxLinear, which minimises non-smooth losses."
-        example = (
-            "Use a loss from torch_gn.losses, such as quantile_loss, or name the split yourself "
-            "with torch_gn.composite(h, outputs), for any convex h: "
-            "composite(lambda r: r.cosh().mean(), model(x) - y)."
-        )
-        if refuse and not split.heads and kinks:
-            raise ValueError(f"{optimizer} needs a smooth loss, but found {kinks}. {pointer}")
-        if refuse and not split.heads:
-            raise ValueError(f"{optimizer} recognises no loss here, only {unknown}. {example}")
-        # A norm that only normalises, as in a cosine, is no kink of the loss.
-        kinks = "" if split.branched or (unknown and not split.heads) else kinks
-        names = ", ".join(filter(None, (kinks, unknown if split.heads else "")))
-        if names and names not in warned:
-            warned.add(names)
-            warnings.warn(
-                f"{optimizer} knows no curvature for a term of the loss ({names}). The term keeps "
-                f"its gradient, but convergence may be slow. {pointer if kinks else example}",
-                stacklevel=2,
-            )
-
     def count(self, batch: Any = None) -> float:
         """This batch's weight in a mean over batches: what its own loss was averaged over."""
-        found = [f for f in self.split.heads if not self._reads_parameters(f, shifts=True)]
+        found = [f for f in self.split.heads if not f.reads_parameters(self.graph, shifts=True)]
         if not found:
             return 1.0
         largest = max(found, key=lambda f: f.head.source.size)
@@ -119,18 +92,6 @@ class Linearization:
                 "The closure uses outputs that were computed outside it, so the loss cannot follow "
                 "the parameters. Call the model inside: step(lambda: loss_fn(model(x), y))."
             )
-
-    def _reads_parameters(self, found: Found, shifts: bool) -> bool:
-        pending = [edge.node for edge in found.head.source.edges]
-        if len(pending) > 1 or (not shifts and len(found.node.next_functions) > 1):
-            return False
-        while pending:
-            node = pending.pop()
-            if node in self.graph.children and node not in self.graph.leaves:
-                if not operations.is_selection(node, shifts):
-                    return False
-                pending.extend(self.graph.children[node])
-        return True
 
     @functools.cached_property
     def gradient(self) -> Tensor:
@@ -196,7 +157,7 @@ class Linearization:
             outputs = head.source.read(head.outputs(found.node)).to(weight.dtype)
             self.exact_slope &= head.exact_slope or not outer.smooth
             direct = outer.entrywise and (outer.smooth or _is_absolute_value(outer))
-            direct = direct and self._reads_parameters(found, shifts=outer.smooth)
+            direct = direct and found.reads_parameters(self.graph, shifts=outer.smooth)
             (self.penalties if direct else self.terms).append(Term(found, outer, outputs, weight))
 
     def outputs_in(self, evaluation: Evaluation) -> list[Tensor] | None:
@@ -221,42 +182,6 @@ class Linearization:
         pairs = zip(terms, weights, strict=True)
         cotangents = [c for term, u in pairs for c in term.source.cotangents(u.flatten())]
         return self.parameters.flatten(pull_back(edges, cotangents, self.parameters.tensors))
-
-    def spread_over_parameters(self, terms: Sequence[Term], values: Sequence[Tensor]) -> Tensor:
-        """Add non-negative numbers, one per output of some penalties, up by parameter entry."""
-        flipped = [not self._reads_parameters(term.found, shifts=False) for term in terms]
-        plain = [i for i, flag in enumerate(flipped) if not flag]
-        total = self.to_parameters([terms[i] for i in plain], [values[i] for i in plain])
-        for term, value, flag in zip(terms, values, flipped, strict=True):
-            if flag:
-                total += self.to_parameters([term], [value]).abs()
-        return total
-
-    def smooth_penalties(self) -> tuple[Tensor, Tensor, float]:
-        """Their gradient, their curvature's diagonal, and their outer gradient's squared norm."""
-        terms = [term for term in self.penalties if term.outer.smooth]
-        models = [term.outer.smoothed(term.outputs, 1.0) for term in terms]
-        slopes = [model.gradient.flatten() for model in models]
-        pairs = zip(models, slopes, strict=True)
-        bends = [model.curvature().whiten(torch.ones_like(u)).square() for model, u in pairs]
-        square = sum(float(slope.norm()) ** 2 for slope in slopes)
-        return self.to_parameters(terms, slopes), self.spread_over_parameters(terms, bends), square
-
-    def separable_part(self) -> Tensor:
-        """All that is no term: its gradient, its curvature and its L1 weights, in three rows."""
-        linear, diagonal, _ = self.smooth_penalties()
-        absolute = [term for term in self.penalties if isinstance(term.outer, Kink)]
-        l1 = self.spread_over_parameters(absolute, [vars(t.outer)["weight"] for t in absolute])
-        if not self.exact_slope:
-            # At a kink, only autograd knows which subgradient went into the gradient.
-            kinked = [t for t in (*self.terms, *absolute) if not t.outer.smooth]
-            results = [GradientEdge(term.found.node, 0) for term in kinked]
-            parts = pull_back(results, [t.weight for t in kinked], self.parameters.tensors)
-            smooth = [term for term in self.terms if term.outer.smooth]
-            slopes = [term.outer.smoothed(term.outputs, 1.0).gradient for term in smooth]
-            linear = self.gradient - self.parameters.flatten(parts)
-            linear -= self.to_parameters(smooth, slopes)
-        return torch.stack([linear, diagonal, l1])
 
     def release(self) -> None:
         """Free the graph now. It hangs in reference cycles, which Python collects late."""

@@ -60,7 +60,7 @@ class Problem(Objective):
         self._totals.add_terms(batch.model)
 
     def _vet(self, model: Linearization, context: Context) -> None:
-        model.report(context.optimizer, context.warned)
+        model.split.report(context.optimizer, context.warned)
 
     def _differentiate(self, model: Linearization, weight: float) -> None:
         model.differentiate(weight)
@@ -185,7 +185,7 @@ class AnyLossProblem(SmoothProblem):
     """For an optimizer that can do without a recognised loss."""
 
     def _vet(self, model: Linearization, context: Context) -> None:
-        model.report(context.optimizer, context.warned, refuse=False)
+        model.split.report(context.optimizer, context.warned, refuse=False)
 
     def _differentiate(self, model: Linearization, weight: float) -> None:
         """An unknown that few residuals read has no curvature while they are in Huber's tails."""

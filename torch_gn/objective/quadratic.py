@@ -11,6 +11,7 @@ from torch import Tensor
 from torch_gn.jacobian.products import MatrixFree, Product, Rows
 from torch_gn.losses.outer import SmoothOuter
 from torch_gn.objective.linearization import Linearization
+from torch_gn.objective.penalties import smooth_penalties
 
 
 class Quadratic:
@@ -34,7 +35,7 @@ class Quadratic:
         self.diagonal: Tensor | None = None
         self._penalty_gradient: Tensor | None = None
         if model.penalties:
-            self._penalty_gradient, self.diagonal, square = model.smooth_penalties()
+            self._penalty_gradient, self.diagonal, square = smooth_penalties(model)
             self.outer_norms.append(square**0.5)
 
     def release(self) -> None:

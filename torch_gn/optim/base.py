@@ -289,8 +289,7 @@ class GaussNewtonOptimizer(StoredOptimizer[_O, _M], Generic[_O, _M, _P]):
             if self._objective is Objective:
                 Problem.of(problem)  # A loss that is flat because it is unknown is still an error.
             record = StepRecord(loss=problem.loss, new_loss=problem.loss)
-            converged = not stochastic and not data.parameters.paused
-            outcome = Outcome(None, progress.memory, record, converged)
+            outcome = Outcome(None, progress.memory, record, not data.parameters.paused)
         else:
             outcome = self._outcome(data, problem, progress.but(watch=watch))
         first = (progress.first if last else problem.start) if verdict.is_small(problem) else None

@@ -47,7 +47,7 @@ class Progress(Stored, Generic[_M]):
     record: StepRecord | None = None
     converged: bool = False
     trained: tuple[bool, ...] = ()
-    rates: tuple[float, ...] = ()
+    rates: tuple[float, ...] = ()  # The last step's rates, L1 weights and active bounds
     first: Tensor | None = None  # The start of a small fit, to go back to
     crawl: int = 0  # Its steps in a row that have gained little
 

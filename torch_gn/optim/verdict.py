@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_gn.autograd.kinds import is_domain_error
 from torch_gn.fitting import recovery
-from torch_gn.fitting.residuals import Linearised
+from torch_gn.fitting.function import Linearised
 from torch_gn.fitting.settings import Settings, Status
 from torch_gn.losses.smooth import Square
 from torch_gn.objective.batch import Trial

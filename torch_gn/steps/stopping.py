@@ -13,6 +13,7 @@ from torch import Tensor
 from torch_gn.linalg import random_signs, widest
 from torch_gn.objective.batch import Batch, Trial
 from torch_gn.objective.objective import Objective
+from torch_gn.objective.penalties import separable_part
 from torch_gn.objective.problem import Problem
 from torch_gn.steps.rounding import FAINT, rounding
 
@@ -76,7 +77,7 @@ def _model(problem: Problem, positions: list[int], share: float) -> tuple[Tensor
     factor, gradient = torch.cat([r for r, _ in parts]), torch.stack([g for _, g in parts]).sum(0)
     linear, bend, l1 = problem.start.new_zeros(3, problem.size)
     if problem.has_extras:
-        linear, bend, l1 = problem.total(lambda batch: batch.model.separable_part())
+        linear, bend, l1 = problem.total(lambda batch: separable_part(batch.model))
     linear = linear + problem.decay * problem.start + (l1 + problem.l1) * problem.start.sign()
     columns = problem.parameters.columns(positions)
     held = ((l1 + problem.l1 > 0) & (problem.start == 0))[columns]

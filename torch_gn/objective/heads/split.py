@@ -6,6 +6,7 @@ head and the loss (weights, masks, means, a square root) only scales that head.
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass, field
 
 import torch
@@ -33,6 +34,19 @@ class Found:
             nodes.append(nodes[-1].next_functions[slot][0])
         return nodes
 
+    def reads_parameters(self, graph: Graph, shifts: bool) -> bool:
+        """Whether its outputs are entries of parameters, plus constants if ``shifts``."""
+        pending = [edge.node for edge in self.head.source.edges]
+        if len(pending) > 1 or (not shifts and len(self.node.next_functions) > 1):
+            return False
+        while pending:
+            node = pending.pop()
+            if node in graph.children and node not in graph.leaves:
+                if not operations.is_selection(node, shifts):
+                    return False
+                pending.extend(graph.children[node])
+        return True
+
 
 @dataclass
 class LossSplit:
@@ -51,6 +65,30 @@ class LossSplit:
     branched: bool = False
     unknown: set[str] = field(default_factory=set)
     kinks: set[str] = field(default_factory=set)
+
+    def report(self, optimizer: str, warned: set[str], refuse: bool = True) -> None:
+        """Refuse a loss with no known head, and warn once of terms without one."""
+        kinks, unknown = (", ".join(sorted(names)) for names in (self.kinks, self.unknown))
+        pointer = "Use torch_gn.ProxLinear, which minimises non-smooth losses."
+        example = (
+            "Use a loss from torch_gn.losses, such as quantile_loss, or name the split yourself "
+            "with torch_gn.composite(h, outputs), for any convex h: "
+            "composite(lambda r: r.cosh().mean(), model(x) - y)."
+        )
+        if refuse and not self.heads and kinks:
+            raise ValueError(f"{optimizer} needs a smooth loss, but found {kinks}. {pointer}")
+        if refuse and not self.heads:
+            raise ValueError(f"{optimizer} recognises no loss here, only {unknown}. {example}")
+        # A norm that only normalises, as in a cosine, is no kink of the loss.
+        kinks = "" if self.branched or (unknown and not self.heads) else kinks
+        names = ", ".join(filter(None, (kinks, unknown if self.heads else "")))
+        if names and names not in warned:
+            warned.add(names)
+            warnings.warn(
+                f"{optimizer} knows no curvature for a term of the loss ({names}). The term keeps "
+                f"its gradient, but convergence may be slow. {pointer if kinks else example}",
+                stacklevel=2,
+            )
 
 
 def split_loss(graph: Graph, loss: Tensor, kinks: bool) -> LossSplit:

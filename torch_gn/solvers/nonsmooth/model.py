@@ -11,6 +11,7 @@ from typing import Any
 from torch import Tensor
 
 from torch_gn.linalg import seeded, widest
+from torch_gn.objective.penalties import separable_part
 from torch_gn.objective.problem import Problem
 from torch_gn.solvers.nonsmooth import multiproximal
 from torch_gn.solvers.nonsmooth.dual_gradient import solve_dual
@@ -43,7 +44,7 @@ class InnerSettings:
 def _regulariser(problem: Problem) -> Regulariser:
     parts = problem.start.new_zeros(3, problem.size)
     if problem.has_extras:
-        parts = problem.total(lambda batch: batch.model.separable_part())
+        parts = problem.total(lambda batch: separable_part(batch.model))
     linear, diagonal, l1 = parts
     (curved, kinked) = problem.ranks.largest(bool(diagonal.any()), bool(l1.any()))
     own_l1 = problem.l1 if isinstance(problem.l1, Tensor) or problem.l1 else None

@@ -1,0 +1,34 @@
+"""Residuals as the iterations see them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Protocol
+
+from torch import Tensor
+
+Box = tuple[Tensor, Tensor]
+Linearised = tuple[Tensor, Callable[[], Tensor]]
+"""Residuals ``(fits, n)``, and a function that gives the transposed Jacobian ``(fits, p, n)``."""
+
+
+class Function(Protocol):
+    """What the iteration needs. ``fits`` says which fit each row of ``x`` belongs to.
+
+    Attributes:
+        eps: The precision of the residuals.
+        rough: Whether Jacobians come from cheap differences for the time being.
+    """
+
+    eps: float
+    rough: bool
+
+    @property
+    def noise(self) -> float:
+        """The precision of a Jacobian that is not rough."""
+
+    def values(self, x: Tensor, fits: Tensor) -> Tensor:
+        """The residuals alone."""
+
+    def __call__(self, x: Tensor, fits: Tensor) -> Linearised:
+        """The residuals, with the way to their Jacobian."""
