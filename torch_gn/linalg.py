@@ -48,10 +48,12 @@ def product(left: Tensor, right: Tensor, shift: float = 0.0) -> Tensor:
     Large float32 products on x86 go to oneDNN. It picks kernels by instruction set, while MKL,
     which serves ``torch.mm``, leaves AVX-512 unused on processors that are not Intel's.
     """
+    # oneDNN wants rows, and transposing pays only if each entry then serves many products.
+    narrowest = 32 if left.stride(1) == right.stride(1) == 1 else _BAND
     if (
         left.dtype == torch.float32
         and left.is_cpu
-        and min(left.shape[0], *right.shape) >= 32
+        and min(left.shape[0], *right.shape) >= narrowest
         and left.numel() * right.shape[0] >= 2**22
         and torch.backends.mkldnn.enabled
         and (linear := _onednn_linear()) is not None
