@@ -363,3 +363,12 @@ def test_a_parameter_that_is_frozen_in_a_run_stays_where_it_is():
             frozen = model[0].weight.requires_grad_(False).clone()
         optimizer.step(lambda i=i: F.cross_entropy(model(x[i]), y[i]))
     assert torch.equal(model[0].weight, frozen)
+
+
+@pytest.mark.parametrize(("widths", "solver"), [((4, 8, 3), "kronecker"), ((4, 3), "primal")])
+def test_a_tiny_network_on_changing_batches_gets_cheap_steps_unlike_a_linear_model(widths, solver):
+    model = mlp(*widths)
+    optimizer = RGGN(model.parameters())
+    for x in torch.randn(6, 16, 4):
+        optimizer.step(lambda x=x: F.cross_entropy(model(x), x[:, :3].argmax(1)))
+    assert optimizer.last_step.solver == solver

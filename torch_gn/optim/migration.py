@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import math
 import sys
 import types
 from typing import Any
 
 from torch_gn.optim.checkpoint import KEY
+from torch_gn.solvers.quadratic.choice import FEW_PARAMETERS
 from torch_gn.stored import tagged
 
 Fields = dict[str, Any]
@@ -40,6 +42,7 @@ def unpickled(state: Fields, optimizer: str) -> Fields:
     }
     options = vars(state["_options"])
     own = {"format": 1, "optimizer": optimizer, "options": options, "progress": progress}
+    own["shapes"] = [list(p.shape) for group in state["param_groups"] for p in group["params"]]
     gone = ("_options", "_progress", "_fresh_memory", "_context", "_guards")
     return {**{k: v for k, v in state.items() if k not in gone}, KEY: own}
 
@@ -51,6 +54,10 @@ def upgraded(own: Fields) -> Fields:
     old = own["progress"]
     minibatch = _renamed(old["memory"]["minibatch"] or {}, novelty="added")
     memory = _MEMORIES[own["optimizer"]](old["memory"], own["options"])
+    small = sum(map(math.prod, own["shapes"])) <= FEW_PARAMETERS
+    if own["optimizer"] == "RGGN" and minibatch and small:
+        # Kronecker steps would have to warm up, and gain little on so small a model.
+        memory["contest"] = tagged("Contest", cheap=False, stochastic=True)
     parts = {
         "memory": {**memory, "minibatch": tagged("MinibatchRule", **minibatch)},
         "watch": tagged("BatchWatch", **old["watch"]),

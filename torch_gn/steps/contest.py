@@ -150,7 +150,8 @@ def open_contest(problem: SmoothProblem, stochastic: bool | None, budget: float)
     if problem.lacks_curvature and not stochastic and problem.size <= FEW_PARAMETERS:
         settings: dict[str, Any] = {"stochastic": stochastic, "rows": problem.rows, "secant": True}
         return StallContest(cheap=True, price=_SECANT_ROUND, rival=0.0, **settings)
-    if problem.size <= FEW_PARAMETERS or not problem.rows:
+    network = sum(p.ndim > 1 for p in problem.parameters.tensors) > 1
+    if (problem.size <= FEW_PARAMETERS and not (stochastic and network)) or not problem.rows:
         return fixed(False)
     if stochastic and not squares:
         return fixed(True)
