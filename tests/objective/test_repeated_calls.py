@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 
 from tests.helpers import flat, mlp
-from torch_gn import RGGN
+from torch_gn import RGGN, rollout
 from torch_gn.autograd.runtime import innermost_mode
 
 
@@ -29,7 +29,7 @@ def _reading(loss, model):
 
 STYLES = {
     "no backward": (lambda loss, model: None, False),
-    "backward": (_once, False),
+    "backward": (_once, True),
     "a backward pass that is discarded": (_twice, True),
     "reads .grad": (_reading, True),
     "autograd.grad": (lambda loss, model: torch.autograd.grad(loss, [*model.parameters()]), True),
@@ -59,6 +59,41 @@ def test_the_steps_are_the_same_however_the_calls_are_watched(name):
     assert first
     assert set(later) == {needs_watching}
     assert torch.equal(found, _trained(STYLES["no backward"][0])[0])
+
+
+@pytest.mark.parametrize("how", ["backward", "grad"])
+@pytest.mark.parametrize("simulated", [False, True])
+def test_a_closure_may_log_its_gradient_in_some_calls_only(how, simulated):
+    pushes, calls, logged = torch.zeros(6, 1, requires_grad=True), [], []
+
+    def closure():
+        calls.append(None)
+        start = torch.zeros(1)
+        states = rollout(lambda x, u: x + u.sin(), start, pushes) if simulated else pushes.sin()
+        loss = (states - 0.7).square().sum()
+        if how == "backward":
+            pushes.grad = None
+            loss.backward()
+        if len(calls) > 1 and not logged:
+            found = pushes.grad if how == "backward" else torch.autograd.grad(loss, pushes)[0]
+            logged.append(found.norm().item())
+        return loss
+
+    optimizer = RGGN([pushes])
+    losses = [optimizer.step(closure) for _ in range(4)]
+    assert logged[0] > 0
+    assert losses[-1] < 0.01 * losses[0]
+
+
+def test_a_rollout_of_constants_in_a_closure_is_a_constant():
+    w = torch.ones(5, 1, requires_grad=True)
+
+    def closure():
+        reference = rollout(lambda x, u: x + u, torch.zeros(1), torch.ones(5, 1))
+        assert not reference.requires_grad
+        return (w - reference).square().sum()
+
+    assert RGGN([w]).step(closure) == 30
 
 
 @pytest.mark.parametrize("spare", [False, True])

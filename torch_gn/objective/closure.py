@@ -16,7 +16,7 @@ from torch_gn.autograd import runtime
 from torch_gn.autograd.backward import BACKWARD_ESCAPES_MODES, Hooks, redirected_backward
 from torch_gn.autograd.kinds import enclosing_wrapper, is_plain_batch
 from torch_gn.objective import host
-from torch_gn.objective.interceptor import Interceptor
+from torch_gn.objective.interceptor import GraphMissing, Interceptor
 from torch_gn.objective.replay import Replay, Restore
 from torch_gn.objective.scalars import checked_loss
 
@@ -118,7 +118,12 @@ class Closure:
 
     def __call__(self, arguments: tuple[Any, ...], values_only: bool = False) -> Evaluation:
         """One call. With ``values_only``, the graph will be read but not differentiated."""
-        evaluation, staged = self._call(arguments, values_only and not self._reads_gradients)
+        try:
+            evaluation, staged = self._call(arguments, values_only and not self._reads_gradients)
+        except GraphMissing:
+            self._reads_gradients = True
+            self.replay.rewind()
+            evaluation, staged = self._call(arguments)
         if staged and self.differentiates:  # Only now is it known that the short cut will not do.
             self.replay.rewind()
             evaluation, _ = self._call(arguments)
@@ -133,7 +138,7 @@ class Closure:
             self.replay, self.kinks, self._own, self.hooks, first, not self.differentiates
         )
         interceptor.values_only = values_only
-        # Watching doubles the time of small operations, and most closures have no need of it.
+        # Watching doubles the time of small operations, and a plain forward pass has no need of it.
         watch = first or self._watchful
         with contextlib.ExitStack() as stack:
             if first:
@@ -143,7 +148,7 @@ class Closure:
             stack.enter_context(torch.enable_grad())
             if watch:
                 stack.enter_context(runtime.unfused_checkpoints())
-            if BACKWARD_ESCAPES_MODES or not watch:
+            if BACKWARD_ESCAPES_MODES:
                 stack.enter_context(redirected_backward(interceptor.note))
             if self._autocast:
                 stack.enter_context(torch.autocast(self._device_type))
@@ -154,8 +159,8 @@ class Closure:
                 torch.clear_autocast_cache()  # It would serve casts of the old parameters.
                 host.allow_backward()
             self.differentiates |= interceptor.differentiates
-            self._watchful |= interceptor.needed or interceptor.handled
-            self._reads_gradients |= interceptor.handled or interceptor.grads
+            self._watchful |= interceptor.needed
+            self._reads_gradients |= interceptor.handled
             gradients = [p.grad for p in self._own] if interceptor.handled and first else None
             if not interceptor.losses:
                 loss = checked_loss(returned)

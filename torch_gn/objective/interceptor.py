@@ -23,10 +23,14 @@ _READ, _WRITE = (getattr(Tensor.grad, name) for name in ("__get__", "__set__"))
 _RUNNING_STATISTICS = (F.batch_norm, F.instance_norm)
 _INPUT_NOT_SAVED = (torch.relu, F.relu, Tensor.relu, torch.max, Tensor.max)
 _GRADIENTS = (*_BACKWARD, _READ, _WRITE, torch.autograd.grad)
-_ALTERED = frozenset((*BACKWARD, F.binary_cross_entropy, *runtime.UNFUSED))
+_ALTERED = frozenset((F.binary_cross_entropy, *runtime.UNFUSED))
 _SPECIAL = frozenset(
     (*_GRADIENTS, *_RUNNING_STATISTICS, *_INPUT_NOT_SAVED, *runtime.UNFUSED, runtime.MAKE_DUAL)
 ) | {F.binary_cross_entropy}
+
+
+class GraphMissing(BaseException):
+    """Restarts a call that differentiates a rollout which was run for its values alone."""
 
 
 def _unasserted(input: Tensor, *others: Any, **options: Any) -> Tensor:
@@ -58,8 +62,7 @@ class Interceptor(TorchFunctionMode):
         differentiates: Whether the closure has taken a derivative to build on.
         staged: Whether a rollout has left such a graph.
         values_only: Set if a rollout need not even leave that.
-        grads: Whether the closure has called ``torch.autograd.grad``.
-        needed: Whether a repeat of the call has to be watched for more than one backward pass.
+        needed: Whether a repeat of the call has to be watched too.
     """
 
     def __init__(
@@ -74,7 +77,7 @@ class Interceptor(TorchFunctionMode):
         super().__init__()
         self.losses: list[Tensor] = []
         self.handled = self.differentiates = self.staged = self.needed = self._zeroed = False
-        self.values_only = self.grads = False
+        self.values_only = False
         self._stages = stages
         self._replay, self._kinks, self._first = replay, kinks, first
         self._own, self._hooks = {id(p): p for p in own}, hooks
@@ -120,7 +123,8 @@ class Interceptor(TorchFunctionMode):
             weights = kwargs.get("gradient", kwargs.get("grad_tensors"))
             return self.note(args[0], weights, kwargs.get("inputs"))
         if func is torch.autograd.grad:
-            self.grads, retain = True, kwargs.get("retain_graph")
+            self._require_graph()
+            retain = kwargs.get("retain_graph")
             self.needed |= not (kwargs.get("create_graph") if retain is None else retain)
             return func(*args, **{**kwargs, "retain_graph": True})
         if id(args[0]) in self._own:
@@ -134,6 +138,7 @@ class Interceptor(TorchFunctionMode):
 
     def note(self, losses: Any, weights: Any, inputs: Any = None) -> None:
         """Take the arguments of a backward pass."""
+        self.needed = True  # Any call may go on to read .grad.
         inputs = [inputs] if isinstance(inputs, Tensor) else inputs and list(inputs)
         reached = [p for p in inputs or self._own.values() if id(p) in self._own]
         with torch._C.DisableTorchFunction():
@@ -142,7 +147,6 @@ class Interceptor(TorchFunctionMode):
                     if self._first:
                         accumulate(loss, inputs)
                     continue
-                self.needed |= bool(self.losses)
                 if self._zeroed:
                     self.losses, self._zeroed = [], False
                 self.losses.append(loss)
@@ -150,9 +154,14 @@ class Interceptor(TorchFunctionMode):
             if self._first and reached and (self._hooks or len(reached) < len(self._own)):
                 self._catch_up()
 
+    def _require_graph(self) -> None:
+        if self.values_only and self.staged:
+            raise GraphMissing
+
     def _catch_up(self) -> None:
         pending, self._pending = self._pending, []
         if pending and not self.handled:
+            self._require_graph()
             self.handled = True
             for parameter in self._own.values():
                 parameter.grad = None

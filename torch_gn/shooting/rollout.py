@@ -110,6 +110,11 @@ def _in_stages(
     """Simulate without a graph, and then record all stages at once. None if that cannot be done."""
     generator = torch.get_rng_state()
     try:
+        if not (start.requires_grad or controls.requires_grad):
+            trained = _checked(dynamics, start[0], controls[0, 0]).requires_grad
+            torch.set_rng_state(generator)
+            if not trained:
+                return None
         with torch.no_grad():
             states = _simulate(dynamics, start.detach(), controls.detach())
     except RuntimeError:  # It takes derivatives itself. A real fault recurs in the plain loop.
