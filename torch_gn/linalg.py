@@ -49,16 +49,17 @@ def product(left: Tensor, right: Tensor, shift: float = 0.0) -> Tensor:
     which serves ``torch.mm``, leaves AVX-512 unused on processors that are not Intel's.
     """
     # oneDNN wants rows, and transposing pays only if each entry then serves many products.
-    narrowest = 32 if left.stride(1) == right.stride(1) == 1 else _BAND
+    (rows, depth), columns = left.shape, right.shape[0]
+    in_rows = left.stride(1) == right.stride(1) == 1 and depth > 1
     if (
         left.dtype == torch.float32
         and left.is_cpu
-        and min(left.shape[0], *right.shape) >= narrowest
-        and left.numel() * right.shape[0] >= 2**22
+        and (min(rows, columns) >= 32 if in_rows else min(rows, columns, depth) >= _BAND)
+        and rows * columns * max(depth, 32) >= 2**22
         and torch.backends.mkldnn.enabled
         and (linear := _onednn_linear()) is not None
     ):
-        bias = left.new_full(right.shape[:1], shift) if shift else None
+        bias = left.new_full((columns,), shift) if shift else None
         return linear(left.contiguous(), right.contiguous(), bias, "none", [], "")
     return (left @ right.T).add_(shift) if shift else left @ right.T
 
