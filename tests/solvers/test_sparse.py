@@ -11,7 +11,7 @@ from torch import nn
 from benchmarks.sparse_problems import Bundle, PoseGraph, bratu
 from tests.helpers import assert_near, flat, jacobian, linearized, mlp, one_step, run
 from torch_gn import RGGN, least_squares
-from torch_gn.jacobian import sparse
+from torch_gn.jacobian import pattern, sparse
 from torch_gn.solvers.quadratic import normal
 from torch_gn.steps import drift
 
@@ -206,3 +206,22 @@ def test_steps_that_creep_are_carried_on(monkeypatch):
     lowest, carried = loss_after(80), loss_after(20)
     monkeypatch.setattr(drift, "_SHARES", ())
     assert carried - lowest < (loss_after(20) - lowest) / 3
+
+
+@pytest.mark.parametrize(("entries", "most_products"), [(2, 35), (3, 150), (7, 400)])
+def test_entries_of_very_different_sizes_are_named_in_few_products(entries, most_products):
+    columns = torch.randint(5000, (8000, entries))
+    values = torch.randn(8000, entries).double().sign() * 1000 ** torch.rand(8000, entries)
+    taken = []
+
+    def products(vectors):
+        taken.append(len(vectors))
+        return (vectors[:, columns] * values).sum(-1)
+
+    labels = torch.zeros(5000, dtype=torch.long)
+    found = pattern.find_pattern(products, labels, values.new_zeros(()), 2.2e-16)
+    rows = torch.arange(8000).repeat_interleave(entries)
+    assert torch.equal(
+        found.columns, pattern.Pattern.of(rows, columns.flatten(), (8000, 5000)).columns
+    )
+    assert sum(taken) <= most_products

@@ -2,8 +2,11 @@
 
 The columns are dealt into buckets by their number modulo a prime. One product takes a bucket's
 columns with random weights, and another with those weights times each column's number. Where a row
-meets a single column of the bucket, the ratio names it. Known entries are subtracted, and the next
-prime separates others. The cost follows the entries in a row, not the number of columns.
+meets a single column of the bucket, the ratio names it. In float64, the second and third powers of
+the numbers name a pair of columns too, by Prony's method. Known entries are subtracted, and the
+next prime separates others.
+
+The cost follows the entries in a row, not the number of columns.
 """
 
 from __future__ import annotations
@@ -127,36 +130,82 @@ class _Search:
         self._codes = torch.stack([weights, *(weights * code for code in codes), *check])
         self._digits, self.open = digits, torch.arange(len(sizes), device=labels.device)
         self.found = (labels[:0], labels[:0], like.new_zeros(0))
-        self._scale: Tensor | None = None
+        self._scale = like.new_zeros(())
+        self._powers: Tensor | None = None
+        if eps < 1e-10 and digits == 1:
+            numbers = self._numbers.to(like.dtype)
+            other = random_weights(len(labels), like, seed=1)
+            self._powers = torch.stack([weights * numbers**2, weights * numbers**3, other])
 
     def round(self, modulus: int) -> int:
         """Probe the labels that still hide entries. Returns the number of cells that still do."""
-        labels, device = self._labels, self._labels.device
+        labels, count = self._labels, len(self.open) * modulus
         slots = labels.new_full((len(self._starts),), -1)
-        slots[self.open] = torch.arange(len(self.open), device=device)
+        slots[self.open] = torch.arange(len(self.open), device=labels.device)
         buckets = slots[labels] * modulus + self._numbers % modulus
-        members = buckets == torch.arange(len(self.open) * modulus, device=device)[:, None]
-        cells = torch.stack([self._products(code * members) for code in self._codes], -1)
-        sizes = cells[..., 0].abs().view(len(self.open), modulus, -1).amax(1)
-        if self._scale is None:
-            self._scale = sizes.new_zeros(sizes.shape[1])
-        self._scale = self._scale.maximum(sizes.amax(0))
-        rows, columns, values = (part[buckets[self.found[1]] >= 0] for part in self.found)
-        cells.index_put_((buckets[columns], rows), -(values * self._codes[:, columns]).T, True)
+        cells = self._probe(self._codes, buckets, count)
+        self._scale = self._scale.maximum(cells[..., 0].abs().amax(0))
+        cells = self._without_known(cells, self._codes, buckets)
         bucket, rows = (cells[..., 0].abs() > self._floor * self._scale).nonzero().unbind(1)
         cells, label = cells[bucket, rows], self.open[bucket // modulus]
+
+        columns, values, named = self._singles(cells, label, rows)
+        named &= buckets[columns] == bucket
+        news = [(rows[named], columns[named], values[named])]
+        if self._powers is not None and not named.all():
+            cells, bucket, rows, label = (part[~named] for part in (cells, bucket, rows, label))
+            more = self._without_known(
+                self._probe(self._powers, buckets, count), self._powers, buckets
+            )
+            columns, values, named = self._pairs(
+                torch.cat([cells, more[bucket, rows]], 1), label, rows
+            )
+            named &= (buckets[columns] == bucket).all(0)
+            news += [(rows[named], columns[i, named], values[i, named]) for i in (0, 1)]
+        rows, columns, values = map(torch.cat, zip(self.found, *news, strict=True))
+        self.found, self.open = (rows, columns, values), label[~named].unique()
+        return len(named) - int(named.sum())
+
+    def _probe(self, codes: Tensor, buckets: Tensor, count: int) -> Tensor:
+        """The products with each code on each bucket, ``(buckets, rows, codes)``."""
+        members = buckets == torch.arange(count, device=buckets.device)[:, None]
+        return torch.stack([self._products(code * members) for code in codes], -1)
+
+    def _without_known(self, cells: Tensor, codes: Tensor, buckets: Tensor) -> Tensor:
+        rows, columns, values = (part[buckets[self.found[1]] >= 0] for part in self.found)
+        return cells.index_put_((buckets[columns], rows), -(values * codes[:, columns]).T, True)
+
+    def _columns(self, label: Tensor, numbers: Tensor) -> Tensor:
+        return self._order[(self._starts[label] + numbers).clamp_max(len(self._labels) - 1)]
+
+    def _singles(self, cells: Tensor, label: Tensor, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The column and the value of one entry for each cell, and whether that explains it."""
         ratios = cells[:, 1 : 1 + self._digits] / cells[:, :1]
-        powers = self._base ** torch.arange(self._digits, device=device)
-        numbers = (ratios.round().clamp(0, self._base).long() * powers).sum(1)
-        columns = self._order[(self._starts[label] + numbers).clamp_max(len(labels) - 1)]
+        powers = self._base ** torch.arange(self._digits, device=cells.device)
+        columns = self._columns(label, (ratios.round().clamp(0, self._base).long() * powers).sum(1))
         values = cells[:, 0] / self._codes[0, columns]
         misfit = (cells - values[:, None] * self._codes[:, columns].T).abs().amax(1)
         allowed = (self._slack * cells[:, 0].abs()).minimum(self._rounding * self._scale[rows])
-        single = (buckets[columns] == bucket) & (misfit <= allowed)
-        news = zip(self.found, (rows, columns, values), strict=True)
-        rows, columns, values = (torch.cat([known, new[single]]) for known, new in news)
-        self.found, self.open = (rows, columns, values), label[~single].unique()
-        return len(single) - int(single.sum())
+        return columns, values, misfit <= allowed
+
+    def _pairs(self, cells: Tensor, label: Tensor, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The same for two entries, ``(2, cells)``: the two points that have these moments."""
+        assert self._powers is not None
+        total, first, second, third, check = cells.unbind(1)
+        mean = first / total
+        variance = second / total - mean**2
+        lean = (third / total - 3 * mean * variance - mean**3) / (2 * variance)
+        reach = (lean**2 + variance).sqrt()
+        low, high = (
+            (mean + lean + x).nan_to_num(0).round().clamp(0, self._base) for x in (-reach, reach)
+        )
+        upper = (first - low * total) / (high - low)
+        columns = self._columns(label, torch.stack([low, high]).long())
+        values = torch.stack([total - upper, upper]) / self._codes[0, columns]
+        misfit = (check - (values * self._powers[2, columns]).sum(0)).abs()
+        scale = self._scale[rows]
+        clear = (values.abs() > self._floor * scale).all(0)
+        return columns, values, clear & (misfit <= self._rounding * scale)
 
 
 def _has_dense_row(products: Products, size: int, like: Tensor) -> bool:
