@@ -60,6 +60,12 @@ def median_seconds(function: Callable[[], object], repeats: int = 5) -> float:
     return statistics.median(seconds(function) for _ in range(repeats))
 
 
+def in_turns(functions: Sequence[Callable[[], object]], repeats: int) -> list[float]:
+    """The median times of functions that take turns, so that a slow spell meets them all."""
+    rounds = [[seconds(function) for function in functions] for _ in range(repeats)]
+    return [statistics.median(times) for times in zip(*rounds, strict=True)]
+
+
 def resident_mib() -> float:
     """The peak resident memory of this process so far."""
     status = Path("/proc/self/status")

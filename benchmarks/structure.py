@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 import importlib.util
 import math
-import statistics
 import time
 from collections.abc import Callable, Iterator
 
@@ -16,7 +15,7 @@ import torch
 from torch import Tensor
 
 from benchmarks.problems import data_file
-from benchmarks.report import Table, in_fresh_process, median_seconds, resident_mib, seconds
+from benchmarks.report import Table, in_fresh_process, in_turns, resident_mib
 from benchmarks.sparse_problems import Bundle, PoseGraph, bratu
 from torch_gn import RGGN, least_squares, rollout
 
@@ -45,12 +44,21 @@ def _control(steps: int) -> tuple[float, float, float]:
     RGGN([few := torques[:3].detach().requires_grad_()]).step(
         lambda: rollout(dynamics, start, few).square().sum() + few.sum().square()
     )
-    optimizer, before = RGGN([torques]), resident_mib()
-    step = functools.partial(optimizer.step, lambda: cost(rollout(dynamics, start, torques)))
-    ours, memory = statistics.median(seconds(step) for _ in range(7)), resident_mib() - before
-    assert optimizer.last_step is not None
-    assert optimizer.last_step.solver == "riccati"
-    return median_seconds(by_hand, 3), ours, memory
+
+    def steps_beside(*others: Callable[[], None]) -> list[float]:
+        torques.detach().zero_()
+        optimizer = RGGN([torques])
+        step = functools.partial(optimizer.step, lambda: cost(rollout(dynamics, start, torques)))
+        times = in_turns([*others, step], 7)
+        assert optimizer.last_step is not None
+        assert optimizer.last_step.solver == "riccati"
+        return times
+
+    before = resident_mib()
+    steps_beside()  # Alone, as the loop's graph would hide the step's memory.
+    memory = resident_mib() - before
+    gradient, ours = steps_beside(by_hand)
+    return gradient, ours, memory
 
 
 def _until(
@@ -80,24 +88,46 @@ def _scipy_loop(graph: PoseGraph, goal: float) -> None:
         damping *= 0.1 if better else 10
 
 
-def _gtsam() -> float | str:
-    if importlib.util.find_spec("gtsam") is None:
-        return "not installed"
+def _gtsam() -> Callable[[], object]:
     import gtsam
 
     factors, start = gtsam.readG2o(str(data_file("sparse/m3500.g2o")))
     factors.add(gtsam.PriorFactorPose2(0, start.atPose2(0), gtsam.noiseModel.Unit.Create(3)))
-    return median_seconds(lambda: gtsam.LevenbergMarquardtOptimizer(factors, start).optimize(), 3)
+    return lambda: gtsam.LevenbergMarquardtOptimizer(factors, start).optimize()
 
 
-def _poses(copies: int) -> tuple[float, int, float]:
-    warm, graph = PoseGraph.read(), PoseGraph.read(copies)
-    RGGN([few := warm.start[:9].clone().requires_grad_()], solver="sparse").step(
+def _solve_poses(graph: PoseGraph, copies: int) -> int:
+    poses = graph.start.clone()
+    spent, steps = _until([poses], lambda: graph.residuals(poses), copies * _POSES * (1 + 1e-5))
+    assert math.isfinite(spent)
+    return steps
+
+
+def _pose_memory(copies: int) -> tuple[int, float]:
+    """The steps of a solve, and its working memory."""
+    graph = PoseGraph.read(copies)
+    RGGN([few := graph.start[:9].clone().requires_grad_()], solver="sparse").step(
         lambda: few.diff(dim=0).square().sum()
     )
-    poses, before = graph.start.clone(), resident_mib()
-    spent, steps = _until([poses], lambda: graph.residuals(poses), copies * _POSES * (1 + 1e-5))
-    return spent, steps, resident_mib() - before
+    before = resident_mib()
+    return _solve_poses(graph, copies), resident_mib() - before
+
+
+def _add_poses(table: Table) -> None:
+    one, ten = PoseGraph.read(), PoseGraph.read(10)
+    runs: list[Callable[[], object]] = [
+        functools.partial(_solve_poses, one, 1),
+        functools.partial(_solve_poses, ten, 10),
+        functools.partial(_scipy_loop, one, _POSES * (1 + 1e-5)),
+        *([_gtsam()] if importlib.util.find_spec("gtsam") else []),
+    ]
+    small, large, loop, *specialist = in_turns(runs, 5)
+    steps, memory = in_fresh_process(_pose_memory, 1)
+    table.add("pose graph", "RGGN", small, steps, f"working memory {memory:.0f} MiB")
+    table.add("pose graph", "SciPy loop", loop, "", "analytic Jacobian")
+    table.add("pose graph", "GTSAM", specialist[0] if specialist else "not installed", "", "")
+    steps, memory = in_fresh_process(_pose_memory, 10)
+    table.add("ten such graphs, chained", "RGGN", large, steps, f"working memory {memory:.0f} MiB")
 
 
 def _bundle_by_scipy(bundle: Bundle, limit: float) -> tuple[float, float]:
@@ -127,13 +157,7 @@ def run() -> Iterator[Table]:
     yield table
 
     table = Table("sparse", ["problem", "method", "seconds", "steps", "note"])
-    for name, copies in (("pose graph", 1), ("ten such graphs, chained", 10)):
-        spent, steps, memory = in_fresh_process(_poses, copies)
-        table.add(name, "RGGN", spent, steps, f"working memory {memory:.0f} MiB")
-        if copies == 1:
-            loop = functools.partial(_scipy_loop, PoseGraph.read(), _POSES * (1 + 1e-5))
-            table.add(name, "SciPy loop", median_seconds(loop, 3), "", "analytic Jacobian")
-            table.add(name, "GTSAM", _gtsam(), "", "")
+    _add_poses(table)
     bundle, name = Bundle.read(), "bundle adjustment"
     cameras, points = bundle.cameras.clone(), bundle.points.clone()
     spent, steps = _until(
