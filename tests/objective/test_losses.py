@@ -216,7 +216,18 @@ def test_composite_is_an_ordinary_loss_elsewhere():
 
 
 @pytest.mark.parametrize(
-    "product", [lambda z, q: ((z @ q) * z).mean(), lambda z, q: (v := z[0]) @ (q @ v)]
+    "product",
+    [
+        lambda z, q: ((z @ q) * z).mean(),
+        lambda z, q: (v := z[0]) @ (q @ v),
+        lambda z, q: sum(v[None] @ q @ v[:, None] for v in z).sum(),
+        lambda z, q: (z.T * (q @ z.T)).sum(),
+        lambda z, q: (((z - 1) @ q) * (z - 1)).sum(),
+        lambda z, q: (z[:, None] @ q @ z[..., None]).sum(),
+        lambda z, q: torch.einsum("ti,ij,tj->", z, q, z),
+        lambda z, q: torch.einsum("ti,ij,tj->t", z, q, z) @ torch.arange(5.0),
+        lambda z, q: torch.einsum("ti,tij,tj->", z, q + torch.arange(5.0)[:, None, None], z),
+    ],
 )
 def test_a_quadratic_form_has_its_curvature(product):
     model, x, matrix = mlp(2, 4, 3), torch.randn(5, 2), torch.eye(3) + torch.ones(3, 3).triu()
@@ -225,3 +236,18 @@ def test_a_quadratic_form_has_its_curvature(product):
     with linearized(lambda: product(model(x), matrix), parameters) as problem:
         rows = problem.single.stored.matrix()
     assert_near(rows.T @ rows, expected)
+
+
+@pytest.mark.parametrize(
+    "product",
+    [
+        lambda z, q: ((z.sin() @ q) * (2 * z).sin()).sum(),
+        lambda z, q: torch.einsum("ti,ij,tj->", z, q - 2 * torch.eye(3), z),
+        lambda z, q: (z[:3] * (q @ z[:3])).sum(),
+    ],
+    ids=["two vectors", "indefinite", "across units"],
+)
+def test_other_products_are_not_taken_for_quadratic_forms(product):
+    z, matrix = torch.randn(5, 3, requires_grad=True), torch.eye(3) + torch.ones(3, 3)
+    with pytest.raises(ValueError, match="recognises no loss"):
+        RGGN([z], solver="primal").step(lambda: product(z, matrix))

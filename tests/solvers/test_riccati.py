@@ -3,6 +3,7 @@ import functools
 import pytest
 import torch
 import torch.nn.functional as F
+from torch.utils.checkpoint import checkpoint
 
 from tests.helpers import assert_near, flat, gradient, one_step, run
 from torch_gn import GRLM, RGGN, ProxLinear, rollout
@@ -44,6 +45,7 @@ COSTS = {
     ),
     "smooth states": lambda x, u: running(x, u) + x.diff(dim=0).square().sum(),
     "in a loop": lambda x, u: sum((i * x[i, 0] - u[i, 0]) ** 2 for i in range(STEPS)),
+    "einsum": lambda x, u: torch.einsum("ti,ij,tj->", x, form(3), x) + u.square().sum(),
     "quadratic form": lambda x, u: ((x @ form(3)) * x).sum() + sum(v @ form(2) @ v for v in u),
     "logistic": lambda x, u: F.cross_entropy(x, torch.arange(STEPS) % 3),
 }
@@ -188,3 +190,19 @@ def test_predictive_control_keeps_whole_steps_and_holds_a_pendulum_up():
             state = pendulum(state, plan[0]) + 0.01 * torch.randn(2)
             plan.copy_(plan.roll(-1, 0))
     assert (optimizer.last_step.stochastic, state.norm() < 0.3) == (False, True)
+
+
+@pytest.mark.parametrize("batch", [(), (2,)])
+def test_dynamics_may_be_checkpointed(batch):
+    def plain(state, control):
+        return state + 0.1 * (control - state.sin())
+
+    def moved(dynamics):
+        controls = torch.zeros(*batch, 5, 1, requires_grad=True)
+        closure = lambda: (rollout(dynamics, torch.zeros(1), controls) - 1).square().sum()  # noqa: E731
+        closure().backward()
+        gradient = controls.grad.clone()
+        RGGN([controls]).step(closure)
+        return torch.stack([gradient, controls.detach()])
+
+    assert_near(moved(lambda x, u: checkpoint(plain, x, u, use_reentrant=False)), moved(plain))

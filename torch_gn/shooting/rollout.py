@@ -96,9 +96,19 @@ def _loop(dynamics: Dynamics, state: Tensor, controls: Tensor) -> Tensor:
     return torch.stack(states)
 
 
+def _side_by_side(function: Dynamics, states: Tensor, controls: Tensor) -> Tensor | None:
+    """Through vmap, or None. A checkpoint there would only fail in the backward pass."""
+
+    def unhooked(state: Tensor, control: Tensor) -> Tensor:
+        with torch.autograd.graph.disable_saved_tensors_hooks("They cannot outlive vmap."):
+            return function(state, control)
+
+    return vectorised(unhooked, states, controls)
+
+
 def _simulate(dynamics: Dynamics, start: Tensor, controls: Tensor) -> Tensor:
     if len(start) > 1:
-        states = vectorised(lambda x, u: _loop(dynamics, x, u), start, controls)
+        states = _side_by_side(lambda x, u: _loop(dynamics, x, u), start, controls)
         if states is not None:
             return states
     return torch.stack([_loop(dynamics, x, u) for x, u in zip(start, controls, strict=True)])
@@ -123,7 +133,7 @@ def _in_stages(
         return states.requires_grad_().clone()  # The cost's graph keeps its shape.
     starts = torch.cat([start[:, None], states[:, :-1].requires_grad_()], 1)
     inputs = starts.flatten(0, 1), controls.flatten(0, 1)
-    results = vectorised(dynamics, *inputs)
+    results = _side_by_side(dynamics, *inputs)
     if results is None:
         torch.set_rng_state(generator)
         results = torch.stack([dynamics(x, u) for x, u in zip(*inputs, strict=True)])

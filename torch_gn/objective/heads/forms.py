@@ -24,56 +24,91 @@ from torch_gn.losses.nonsmooth import Kink
 from torch_gn.losses.smooth import QuadraticForm
 
 _WIDEST = 64
+_VIEWS = RESHAPES | {"T", "Transpose", "Permute", "Expand"}
+_MATRICES = frozenset({"Mm", "Mv", "Bmm"})
 
 
-def _unviewed(edge: GradientEdge) -> GradientEdge:
-    while kind(edge.node) in RESHAPES:
-        edge = operands(edge.node)[0]
-    return edge
+def _chain(edge: GradientEdge, kinds: frozenset[str]) -> list[GradientEdge]:
+    """An edge and those of its size below it, through these operations on one variable input."""
+    edges = [edge]
+    while kind(edge.node) in kinds and len(below := operands(edge.node)) == 1:
+        if shape_of(below[0]).numel() != shape_of(edge).numel():
+            break
+        edges.append(edge := below[0])
+    return edges
 
 
-def _same(first: GradientEdge, second: GradientEdge) -> bool:
-    return first.node is second.node and first.output_nr == second.output_nr
+def _ones(edge: GradientEdge) -> Tensor:
+    device = edge.node._input_metadata[0].device
+    return torch.ones(shape_of(edge), dtype=dtype_of(edge), device=device)
 
 
-def _constant_matrix(edge: GradientEdge, base: GradientEdge) -> Tensor | None:
-    """``Q``, if the edge holds ``x @ Q`` or ``Q @ x`` for the ``x`` of ``base``."""
-    node = _unviewed(edge).node
-    if kind(node) not in ("Mm", "Mv") or len(operands(node)) != 1:
+def _twins(plain: GradientEdge, mapped: GradientEdge) -> tuple[GradientEdge, GradientEdge] | None:
+    """The edges of ``x``, if one side is a view of it and the other its product with matrices."""
+    others = _chain(mapped, _VIEWS | _MATRICES)
+    products = [i for i, edge in enumerate(others[:-1]) if kind(edge.node) in _MATRICES]
+    alike = shape_of(plain).numel() == shape_of(mapped).numel()
+    if not (products and alike) or dtype_of(plain).is_complex:
         return None
-    if operand(node, int(kind(node) == "Mv")) is None or not _same(
-        _unviewed(operands(node)[0]), _unviewed(base)
-    ):
+    node = others[products[0]].node
+    matrix = saved(node, "self" if operand(node, 0) is None else "mat2")
+    if matrix is None or not 1 < (width := matrix.shape[-1]) <= _WIDEST:
         return None
-    matrix: Tensor = saved(node, "mat2" if kind(node) == "Mm" else "self")
-    return matrix
-
-
-def quadratic_form(node: Node, names: tuple[str, str]) -> Head | None:
-    """``(x @ Q) * x`` and ``x @ Q @ x`` for a constant, positive semi-definite ``Q``."""
-    edges = operands(node)
-    for side, plain in enumerate(edges):
-        matrix, shape = _constant_matrix(edges[1 - side], plain), shape_of(plain)
-        if matrix is None or matrix.is_complex() or shape != shape_of(edges[1 - side]):
-            continue
-        if matrix.shape != (shape[-1], shape[-1]) or not 1 < len(matrix) <= _WIDEST:
-            continue
-        values, vectors = torch.linalg.eigh((matrix + matrix.T).double().cpu() / 2)
-        if values[0] < -1e-6 * values[-1]:
-            return None
-        return _form(plain, (vectors * values.clamp_min(0).sqrt()).to(matrix), names[side])
+    for base in reversed(_chain(plain, _VIEWS)):
+        for twin in reversed(others[products[0] + 1 :]):
+            alike = kind(base.node) == kind(twin.node) and shape_of(base) == shape_of(twin)
+            if alike and shape_of(base)[-1:] == (width,):
+                return base, twin
     return None
 
 
-def _form(edge: GradientEdge, root: Tensor, name: str) -> Head:
-    source = OutputMap([(edge, 1)], dims=(len(shape_of(edge)) - 1,))
+def quadratic_form(node: Node, names: tuple[str, str]) -> Head | None:
+    """``x . Q x`` for constant, positive semi-definite matrices, also as ``einsum`` writes it."""
+    edges = operands(node)
+    for side, plain in enumerate(edges):
+        if twins := _twins(plain, edges[1 - side]):
+            return _form(node, side, names, *twins)
+    return None
+
+
+def _form(
+    node: Node, side: int, names: tuple[str, str], base: GradientEdge, twin: GradientEdge
+) -> Head | None:
+    plain, mapped = operands(node)[side], operands(node)[1 - side]
+    ones, width = _ones(plain), shape_of(base)[-1]
+    if ones.numel() > 1 / torch.finfo(ones.dtype).eps:
+        return None
+    # For each entry of x, its place in the two factors.
+    places = ones.flatten().cumsum(0).view_as(ones) - 1
+    (pulled,) = (places,) if base is plain else pull_back([plain], [places], [base])
+    assert pulled is not None
+    order = pulled.long().reshape(-1, width)
+
+    def factor(node: Node, side: int) -> Tensor:
+        return saved(node, names[side]).flatten()[order]  # type: ignore[no-any-return]
+
+    def row(index: int) -> Tensor:
+        picked = (0 * ones).flatten().index_fill_(0, order[:, index], 1).view(shape_of(mapped))
+        (found,) = pull_back([mapped], [picked], [twin])
+        assert found is not None
+        return found.reshape(-1, width)
+
+    matrices, x = torch.stack([row(index) for index in range(width)], 1), factor(node, side)
+    error = (matrices * x[:, None]).sum(2) - factor(node, 1 - side)
+    if error.abs().max() > 1e-2 * matrices.abs().max() * x.abs().max():
+        return None  # The two sides hold different things, or the matrices join units.
+    matrices = matrices[:1] if (matrices == matrices[0]).all() else matrices
+    values, vectors = torch.linalg.eigh((matrices + matrices.mT).cpu().double() / 2)
+    if (values[:, 0] < -1e-6 * values[:, -1]).any():
+        return None
+    root = (vectors * values[:, None].clamp_min(0).sqrt()).to(x).expand(len(x), -1, -1)
 
     def outer(weight: Tensor) -> QuadraticForm:
-        weight = source.spread(weight).mean(1, keepdim=True)
-        return QuadraticForm(weight, root.expand(len(weight), -1, -1))
+        return QuadraticForm((weight * ones).flatten()[order].mean(1, keepdim=True), root)
 
+    source = OutputMap([(base, 1)], dims=(len(shape_of(base)) - 1,))
     # The entries of one product may have unequal weights, which the mean only approximates.
-    return Head(source, lambda node: saved(node, name), outer, exact_slope=False)
+    return Head(source, lambda node: factor(node, side), outer, exact_slope=False)
 
 
 def _scaled(edge: GradientEdge) -> tuple[GradientEdge, Tensor]:
@@ -83,7 +118,7 @@ def _scaled(edge: GradientEdge) -> tuple[GradientEdge, Tensor]:
         if shape_of(operands(base.node)[0]) != shape:
             break
         base = operands(base.node)[0]
-    ones = torch.ones(shape, dtype=dtype_of(edge), device=edge.node._input_metadata[0].device)
+    ones = _ones(edge)
     (factor,) = (ones,) if base is edge else pull_back([edge], [ones], [base])
     assert factor is not None
     return base, factor

@@ -241,11 +241,12 @@ def _scaled_square(
 
 @matches(SMOOTH, "Mm", "Bmm")
 def _inner_product(node: Node) -> Head | None:
-    """``r.T @ r``, and the same through ``einsum``."""
+    """``r.T @ r`` and ``r.T @ Q @ r``, and the same through ``einsum``."""
     if len(operands(node)) != 2 or shape_of(GradientEdge(node, 0))[-2:] != (1, 1):
         return None
-    if not torch.equal(saved(node, "self"), saved(node, "mat2").mT):
-        return None
+    form = forms.quadratic_form(node, ("self", "mat2"))
+    if form is not None or not torch.equal(saved(node, "self"), saved(node, "mat2").mT):
+        return form
     source = _first_input(node)
     return Head(source, _argument("self"), lambda w: Square(source.spread(w)), exact_slope=False)
 
