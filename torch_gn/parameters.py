@@ -126,6 +126,10 @@ class Parameters:
         places = [c for i in positions for c in range(self.offsets[i], self.offsets[i + 1])]
         return torch.tensor(places, dtype=torch.long, device=self.device)
 
+    def is_network(self) -> bool:
+        """Whether there are several matrices."""
+        return sum(p.ndim > 1 for p in self.tensors) > 1
+
     def constants(self) -> dict[int, int]:
         """The place and size of each vector or scalar beside a network that is no layer's bias."""
         shapes = [p.shape for p in self.tensors]

@@ -1,3 +1,4 @@
+import copy
 import functools
 
 import numpy as np
@@ -69,13 +70,18 @@ def test_the_jacobian_is_the_dense_one(name, dtype, device):
         assert problem.sparse.pattern.columns.shape[1] <= (9 if dtype == torch.float64 else 11)
 
 
-@pytest.mark.parametrize("way", ["chosen", "Factored", "Iterative"])
+@pytest.mark.parametrize("way", ["chosen", "Dense", "Factored", "Iterative", "in turn"])
 @pytest.mark.parametrize("name", CASES)
 def test_every_way_gives_the_dense_step(name, way, monkeypatch):
     monkeypatch.setattr(normal, "_CG", (1e-13, 2000))
+    monkeypatch.setattr(normal, "_HOPEFUL", 2)
+
+    def plan(_, records, budget):
+        iterative = functools.partial(normal.Iterative, blocks=records, fallback=way == "in turn")
+        return getattr(normal, way) if way in ("Dense", "Factored") else iterative
+
     if way != "chosen":
-        monkeypatch.setattr(normal, "_independent_blocks", lambda _: None)
-        monkeypatch.setattr(normal, "has_factorisation", lambda _: way == "Factored")
+        monkeypatch.setattr(normal, "_plan", plan)
     moves = []
     for solver in ("sparse", "primal"):
         torch.manual_seed(0)
@@ -225,3 +231,104 @@ def test_entries_of_very_different_sizes_are_named_in_few_products(entries, most
         found.columns, pattern.Pattern.of(rows, columns.flatten(), (8000, 5000)).columns
     )
     assert sum(taken) <= most_products
+
+
+@pytest.mark.parametrize(
+    ("size", "links", "scipy", "way"),
+    [
+        (800, "chain", True, "Factored"),
+        (800, "chain", False, "Dense"),
+        (4000, "chain", False, "Iterative"),
+        (800, "random", True, "Dense"),
+        (4000, "random", True, "Iterative"),
+    ],
+)
+def test_a_factor_that_would_fill_in_is_avoided(size, links, scipy, way, monkeypatch):
+    monkeypatch.setattr(normal, "has_factorisation", lambda _: scipy)
+    chain = torch.arange(size - 1)[:, None] + torch.arange(2)
+    ends = chain if links == "chain" else torch.randint(size, (20 * size, 2))
+    rows = torch.arange(len(ends)).repeat_interleave(2)
+    found = pattern.Pattern.of(rows, ends.flatten(), (len(ends), size))
+    matrix = sparse.SparseJacobian(found, torch.ones(found.columns.shape))
+    assert type(normal.normal_equations(matrix, torch.arange(size), 2**31)).__name__ == way
+
+
+def factorisation():
+    left, right = torch.randn(120, 3, requires_grad=True), torch.randn(3, 100, requires_grad=True)
+    goal = torch.rand(120, 3) @ torch.rand(3, 100)
+    return [left, right], lambda: F.mse_loss(left.sigmoid() @ right.sigmoid(), goal)
+
+
+def all_pairs():
+    places, goal = torch.randn(260, 2, requires_grad=True), torch.pdist(torch.randn(260, 2))
+    return [places], lambda: F.mse_loss(torch.pdist(places), goal)
+
+
+def linear_classifier():
+    model, x = nn.Linear(400, 10), torch.randn(1000, 400)
+    return list(model.parameters()), lambda: F.cross_entropy(model(x), x[:, :10].argmax(1))
+
+
+@pytest.mark.parametrize("problem", [factorisation, all_pairs, linear_classifier])
+def test_unknowns_that_meet_many_others_start_with_secant_steps(problem, monkeypatch):
+    monkeypatch.setattr(sparse, "find_pattern", None)
+    parameters, closure = problem()
+    losses = run(optimizer := RGGN(parameters), closure, 30)
+    assert optimizer.last_step.solver in ("secant", "cg")
+    assert losses[-1] < losses[0] / 2
+
+
+@pytest.mark.parametrize(
+    ("count", "height", "first"), [(300, 4, 0.01), (300, 4e4, 1), (40, 4e3, 1)]
+)
+def test_a_rate_is_not_thrown_to_where_it_has_no_effect(count, height, first):
+    t, start = torch.linspace(0, 1, 10), torch.tensor([first, 1.0]).repeat(count, 1)
+    y = height * (1 + torch.rand(count, 1)) * (-2 * t).exp()
+
+    def residuals(p):
+        return (p[:, :1] * (-p[:, 1:] * t).exp() - y).flatten()
+
+    run(RGGN([p := start.clone().requires_grad_()]), lambda: residuals(p).square().sum(), 30)
+    blocks = scipy.sparse.kron(scipy.sparse.eye(count), np.ones((10, 2)))
+    fit = least_squares(lambda x: residuals(x.view(-1, 2)), start.flatten(), jac_sparsity=blocks)
+    assert fit.success
+    assert_near(torch.stack([p[:, 1], fit.x[1::2]]), torch.full((2, count), 2.0), 1e-8)
+
+
+def test_the_search_serves_a_derivative_that_loses_digits_on_large_tangents():
+    turns = torch.randn(100, 2, 2, requires_grad=True)
+
+    def residuals():
+        rotations = torch.linalg.matrix_exp(turns)
+        return rotations[1:].mT @ rotations[:-1] - 1
+
+    expected = jacobian(residuals(), [turns])
+    with linearized(lambda: residuals().square().sum() / 2, [turns]) as problem:
+        assert_near(problem.sparse.to_tensor().to_dense(), expected, 1e-10)
+
+
+@pytest.mark.parametrize("at", [1, 3])
+def test_a_resumed_run_keeps_its_pattern(at, monkeypatch):
+    x, ends = torch.randn(600, requires_grad=True), torch.randint(600, (2, 1500))
+
+    def closure(x):
+        return (x[ends[0]] * x[ends[1]] - 1).square().sum()
+
+    run(optimizer := RGGN([x]), functools.partial(closure, x), at)
+    twin = copy.deepcopy(optimizer)
+    (other,) = twin.param_groups[0]["params"]
+    monkeypatch.setattr(sparse, "find_pattern", None)
+    run(optimizer, functools.partial(closure, x), 2)
+    run(twin, functools.partial(closure, other), 2)
+    assert torch.equal(x, other)
+
+
+def test_a_refusal_does_not_outlast_its_closure():
+    x = torch.randn(600, requires_grad=True)
+    optimizer = RGGN([x], solver="sparse")
+    with pytest.raises(ValueError, match="no sparse pattern"):
+        optimizer.step(lambda: (x - x.sum()).square().sum())
+    optimizer.step(lambda: (x.sin() - 1).square().sum())
+    assert optimizer.last_step.solver == "sparse"
+    optimizer.step(lambda: (x - 1).square().sum())
+    assert optimizer.last_step.accepted

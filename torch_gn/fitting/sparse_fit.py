@@ -27,6 +27,7 @@ from torch_gn.jacobian.sparse import (
 )
 from torch_gn.linalg import norm, widest
 from torch_gn.solvers.quadratic.normal import normal_equations
+from torch_gn.steps.reach import restraint
 
 _FIRST_DAMPING = 1e-4
 _LEAST_GAIN = 1e-8
@@ -181,8 +182,12 @@ def sparse_fit(
             status = Status.GRADIENT
             continue
         normal = normal_equations(model, records, budget)
+        held = restraint(x.to(wide), gradient, squares)
+        metric = scale.where(scale > 0, 1) + held / damping
+        # Whether a parameter with much to give is held back, so that a short step proves nothing
+        eager = bool(((held > 0) & (gradient.square() > 1e-6 * cost * squares)).any())
         while status == Status.RUNNING:
-            solve = normal.factor(damping * scale.where(scale > 0, 1))
+            solve = normal.factor(damping * metric)
             if evaluations >= settings.max_nfev or damping > 1e30:
                 status = Status.LIMIT if damping <= 1e30 else Status.STALLED
                 break
@@ -198,15 +203,15 @@ def sparse_fit(
                 # Under a high damping, a small step or gain proves nothing.
                 if (
                     damping <= _FIRST_DAMPING
+                    and not eager
                     and norm(squares.sqrt() * move) <= max(settings.xtol, eps) * sizes
                 ):
                     status = Status.STEP
                 elif abs(predicted) <= rounding or (
                     0 < gain <= (settings.ftol or _LEAST_GAIN) * cost and gain > predicted / 4
                 ):
-                    status = (
-                        Status.COST if damping <= 1 or cosine <= 1e-6 * cost else Status.STALLED
-                    )
+                    settled = (damping <= 1 and not eager) or cosine <= 1e-6 * cost
+                    status = Status.COST if settled else Status.STALLED
                 if gain > 0 and (following := function.jacobian(trial, found)) is not None:
                     quality = gain / predicted if predicted > 0 else 0.0
                     damping *= 1 / 30 if quality > 0.9 else max(1 / 3, 1 - (2 * quality - 1) ** 3)

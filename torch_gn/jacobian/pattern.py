@@ -169,7 +169,12 @@ class _Search:
     def _probe(self, codes: Tensor, buckets: Tensor, count: int) -> Tensor:
         """The products with each code on each bucket, ``(buckets, rows, codes)``."""
         members = buckets == torch.arange(count, device=buckets.device)[:, None]
-        return torch.stack([self._products(code * members) for code in codes], -1)
+        # Some derivatives, as that of matrix_exp, lose digits on large tangents.
+        units = 2 ** codes.amax(1).clamp_min(1).log2().ceil()
+        return (
+            torch.stack([self._products(code * members) for code in codes / units[:, None]], -1)
+            * units
+        )
 
     def _without_known(self, cells: Tensor, codes: Tensor, buckets: Tensor) -> Tensor:
         rows, columns, values = (part[buckets[self.found[1]] >= 0] for part in self.found)

@@ -80,6 +80,15 @@ def may_be_sparse(graph: Graph) -> bool:
     return sum(leaf.variable.numel() for leaf in weights if leaf is not None) <= _FEW_WEIGHTS
 
 
+def neighbours(jacobian: MatrixFree) -> int:
+    """The entries in a column of ``J^T J``, as the median of three, without a pattern."""
+    size, like = jacobian.parameters.size, jacobian.parameters.zeros()
+    places = random_weights(size, like, seed=7).argsort()[:3, None]
+    images = products_of(jacobian)(like.new_zeros(len(places), size).scatter_(1, places, 1.0))
+    weights = (images != 0) * random_weights(jacobian.rows, like)
+    return int(torch.stack([jacobian.vjp(row).count_nonzero() for row in weights]).median())
+
+
 def products_of(jacobian: MatrixFree) -> Products:
     """Many products, as many at once as stay in the cache."""
 

@@ -39,6 +39,7 @@ class Context:
     room: Workspace = field(default_factory=Workspace)
     hints: Hints = field(default_factory=dict)
     patterns: dict[tuple[int, int], Pattern | None] = field(default_factory=dict)
+    neighbours: dict[tuple[int, int], int] = field(default_factory=dict)
     warned: set[str] = field(default_factory=set)
 
 
@@ -91,6 +92,12 @@ class Data(ABC):
             yield
         finally:
             self.parameters.write(self.start)
+
+    def recall(self, columns: Tensor | None) -> None:
+        """Start from a stored sparse pattern, unless this run has one of its own."""
+        patterns, size = self.context.patterns, self.parameters.size
+        if columns is not None and not patterns and int(columns.max()) <= size:
+            patterns[len(columns), size] = Pattern(columns, size)
 
     def close(self) -> None:
         """Free the kept graph."""

@@ -18,6 +18,7 @@ from torch_gn.jacobian.sparse import (
     MANY_UNKNOWNS,
     SparseJacobian,
     may_be_sparse,
+    neighbours,
     perturbation,
     sparse_jacobian,
 )
@@ -140,6 +141,17 @@ class SmoothProblem(Problem):
     def stagewise(self) -> Stagewise | None:
         """The model by steps in time, if the loss is a sum over those of a rollout."""
         return None if self._alone is None else stagewise(self._alone, self.eps)
+
+    @property
+    def neighbours(self) -> float:
+        """With how many others a typical unknown shares a residual."""
+        counts, key = self._data.context.neighbours, (self.rows, self.size)
+        if self._alone is None:
+            return math.inf
+        if key not in counts:
+            counts.clear()
+            counts[key] = neighbours(self._alone.model.plain_jacobian)
+        return counts[key]
 
     @functools.cached_property
     def sparse(self) -> SparseJacobian | None:

@@ -215,6 +215,8 @@ class GaussNewtonOptimizer(StoredOptimizer[_O, _M], Generic[_O, _M, _P]):
                 return problem.finish()
         except BaseException:
             self._progress = before
+            self._context.patterns.clear()
+            self._context.neighbours.clear()
             parameters.write(data.original, retract=False)
             closure.replay.rewind()
             for parameter, gradient in zip(parameters.tensors, gradients, strict=True):

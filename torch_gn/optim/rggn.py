@@ -11,6 +11,7 @@ from typing import Any, Literal
 from torch.optim.optimizer import ParamsT
 
 from torch_gn import checks
+from torch_gn.objective.data import Data
 from torch_gn.objective.objective import Objective
 from torch_gn.objective.problem import SmoothProblem
 from torch_gn.optim.base import Outcome, searched
@@ -186,6 +187,10 @@ class RGGN(HybridOptimizer[RGGNOptions, RGGNMemory]):
         kronecker = options.step_control == "adaptive"
         solver = Solver(options.solver, *inner, options.diagonal_scaling, kronecker=kronecker)
         return RGGNMemory(solver=solver, rule=rules[options.step_control])
+
+    def _linearize(self, data: Data, memory: RGGNMemory) -> Objective:
+        data.recall(memory.solver.pattern)
+        return super()._linearize(data, memory)
 
     def _verifies(self, memory: RGGNMemory) -> bool:
         # Weights that stay define another minimum than the test would look for.

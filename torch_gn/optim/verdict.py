@@ -18,8 +18,8 @@ from torch_gn.objective.objective import NotFiniteError, Objective
 from torch_gn.objective.problem import Problem, Revisited
 from torch_gn.record import StepRecord
 from torch_gn.steps import stopping
+from torch_gn.steps.reach import FEW_NUMBERS
 
-_FIT = 20
 _EVALUATIONS = 2000
 _LITTLE = 1e-3
 PATIENCE = 4
@@ -56,7 +56,7 @@ def shortcut(
 
 def is_small(objective: Objective) -> bool:
     """Whether the parameters are a few numbers, and no network's."""
-    return objective.size <= _FIT and all(p.ndim < 2 for p in objective.parameters.tensors)
+    return objective.size <= FEW_NUMBERS and all(p.ndim < 2 for p in objective.parameters.tensors)
 
 
 def _is_fit(problem: Problem) -> bool:

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torch_gn.jacobian.sparse import may_be_sparse
 from torch_gn.linalg import read
 from torch_gn.objective.batch import Trial
 from torch_gn.objective.problem import SmoothProblem
@@ -22,6 +23,7 @@ from torch_gn.steps.damping import (
     first_damping,
 )
 from torch_gn.steps.drift import carried_on, is_too_cautious
+from torch_gn.steps.reach import FEW_NUMBERS, restraint
 from torch_gn.steps.rounding import FAINT, is_held_back, rounding, untestable
 from torch_gn.stored import Stored
 
@@ -54,6 +56,10 @@ class AdaptiveSearch(Stored):
         """One step, and the rule for the next."""
         problem, ceiling = system.problem, self.ceiling
         damping = first_damping(system) if self.scale is None else self.scale * problem.outer_norm
+        if _may_run_away(system):
+            squares = system.column_squares() + problem.diagonal
+            extra = restraint(problem.start, problem.gradient, squares)
+            system.metric = system.metric + extra / clamp_damping(damping, system)
         rate = problem.rate
         polish = problem.gradient_norm < self.gradient_norm / 2
         search = functools.partial(_search, geodesic=self.geodesic, polish=polish)
@@ -74,6 +80,15 @@ class AdaptiveSearch(Stored):
         """The rule that goes on from a step, whichever rule took that."""
         scale = search.following / problem.outer_norm
         return self.but(scale=scale, gradient_norm=problem.gradient_norm)
+
+
+def _may_run_away(system: System) -> bool:
+    """Whether the unknowns are no network's weights, and too many for a fit's recovery."""
+    problem = system.problem
+    if system.name != "primal" or problem.single is None or problem.ranks.size > 1:
+        return system.bold
+    many = problem.size > FEW_NUMBERS and not problem.parameters.is_network()
+    return many and may_be_sparse(problem.single.model.graph)
 
 
 def _search(

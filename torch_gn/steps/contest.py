@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from torch_gn.autograd.graph import kind
-from torch_gn.jacobian.sparse import may_be_sparse
+from torch_gn.jacobian.sparse import MANY_UNKNOWNS, may_be_sparse
 from torch_gn.objective.objective import Objective
 from torch_gn.objective.problem import Problem, SmoothProblem
 from torch_gn.solvers.quadratic.choice import (
@@ -28,6 +28,7 @@ _DEAR_TALL = 30.0  # and up to this many on batches that determine all parameter
 _NOISE_FREE = 0.05
 _PROGRESS = 0.7
 _TRIAL = 32
+_CROWD = 256  # Where each unknown meets so many, factors fill in and gradients spread fast.
 _SECANT_ROUND = 20.0
 
 
@@ -150,12 +151,12 @@ def open_contest(problem: SmoothProblem, stochastic: bool | None, budget: float)
     if problem.lacks_curvature and not stochastic and problem.size <= FEW_PARAMETERS:
         settings: dict[str, Any] = {"stochastic": stochastic, "rows": problem.rows, "secant": True}
         return StallContest(cheap=True, price=_SECANT_ROUND, rival=0.0, **settings)
-    network = sum(p.ndim > 1 for p in problem.parameters.tensors) > 1
+    network = problem.parameters.is_network()
     if (problem.size <= FEW_PARAMETERS and not (stochastic and network)) or not problem.rows:
         return fixed(False)
     if stochastic and not squares:
         return fixed(True)
-    if not stochastic and structured(problem):
+    if not stochastic and structured(problem, most_neighbours=min(problem.size / 4, _CROWD)):
         return fixed(False)
     one_pass = gradient_cost(problem)
     # Most other losses come in mini-batches, where an exact first step is lost time.
@@ -163,32 +164,43 @@ def open_contest(problem: SmoothProblem, stochastic: bool | None, budget: float)
     if stochastic is None and (2 if squares else 50) * one_pass > allowed:
         return fixed(True)  # Even the price would take several passes to find.
     direct, cost = exact_cost(problem, budget, one_pass)
+    affordable = cost <= (max(8 * MOMENT, _DEAR * one_pass) if direct else MOMENT)
+    shallow = _suits_secants(problem, direct and affordable, cost / one_pass)
     if stochastic is None:
-        return fixed(cost > (allowed if direct else MOMENT / 5))
+        return fixed(shallow or cost > (allowed if direct else MOMENT / 5))
     if stochastic:
         if not direct or cost > _DEAR_BATCH * one_pass:
             return fixed(True)
         if problem.rows >= 4 * problem.size and cost <= _DEAR_TALL * one_pass:
             return fixed(False)
         return NoiseContest(cheap=True, stochastic=True, rows=problem.rows, memorises=True)
-    # Kronecker factors say nothing about an input, such as an image, that is being optimised.
-    inputs = not direct and problem.ranks.size == 1 and _has_no_layers(problem)
-    if problem.lacks_curvature or inputs:
+    if problem.lacks_curvature or shallow:
         price = max(cost / one_pass, _SECANT_ROUND)
         settings = {"stochastic": False, "rows": problem.rows, "secant": True}
-        cheap = inputs or cost > min(MOMENT, _DEAR_BATCH * one_pass)
-        return StallContest(cheap=cheap, price=price, rival=0.02, **settings)
-    if cost <= (max(8 * MOMENT, _DEAR * one_pass) if direct else MOMENT):
+        cheap = shallow or cost > min(MOMENT, _DEAR_BATCH * one_pass)
+        rival = 0.3 if shallow and direct else 0.02
+        return StallContest(cheap=cheap, price=price, rival=rival, **settings)
+    if affordable:
         return fixed(False)
     price, rival = max(cost / one_pass, 50.0), 0.3 if direct else 0.1
     return StallContest(cheap=True, stochastic=False, rows=problem.rows, price=price, rival=rival)
 
 
-def _has_no_layers(problem: SmoothProblem) -> bool:
-    if problem.single is None:
+def _suits_secants(problem: SmoothProblem, affordable: bool, price: float) -> bool:
+    """Whether to begin with secant steps, where an exact one costs ``price`` passes.
+
+    Kronecker factors say nothing about an input, such as an image, that is being optimised. And a
+    linear model's curvature hardly changes, so that secants soon learn it.
+    """
+    dear = problem.size > MANY_UNKNOWNS and price > _DEAR
+    if problem.single is None or problem.ranks.size > 1 or (affordable and not dear):
         return False
-    graph = problem.single.model.graph
-    return may_be_sparse(graph) and not any(kind(node) == "Embedding" for node in graph.order)
+    graph, one_layer = problem.single.model.graph, not problem.parameters.is_network()
+    # On squares, a few exact steps finish a linear model.
+    shallow = may_be_sparse(graph) or (
+        one_layer and not (affordable and problem.is_least_squares())
+    )
+    return shallow and not any(kind(node) == "Embedding" for node in graph.order)
 
 
 def open_kinked(problem: Problem, stochastic: bool | None) -> Contest:

@@ -92,20 +92,27 @@ def cheapest_direct(costs: dict[str, Estimate], budget: float) -> str | None:
     return min(fitting, key=lambda name: costs[name].algebra, default=None)
 
 
-def structured(problem: SmoothProblem, sparse: bool = True) -> str | None:
-    """The solver for a problem's structure, if it has one. Others pay for a walk of the graph."""
+def structured(problem: SmoothProblem, most_neighbours: float) -> str | None:
+    """The solver for a problem's structure, if it has one. Others pay for a walk of the graph.
+
+    It is sparse only if a typical unknown shares a residual with fewer than ``most_neighbours``.
+    """
     if problem.single is None:
         return None
     if couplings(graph := problem.single.model.graph):
         return "riccati" if problem.stagewise is not None else None
     large = problem.size > MANY_UNKNOWNS and 2 * problem.rows >= problem.size
-    return "sparse" if sparse and large and may_be_sparse(graph) and problem.sparse else None
+    if not (most_neighbours and large and may_be_sparse(graph)):
+        return None
+    return "sparse" if problem.neighbours < most_neighbours and problem.sparse else None
 
 
 def _choose_structured(problem: SmoothProblem, solver: str, sparse: bool) -> str:
     """The solver that the options and the structure settle, or else ``"auto"``."""
     if solver in ("riccati", "sparse") and (problem.single is None or problem.ranks.size > 1):
         raise ValueError(f'solver="{solver}" takes one batch in one process. Choose "auto".')
+    if solver == "sparse" and not problem.rows:  # Penalties alone need no Jacobian.
+        return "auto"
     if solver == "sparse" and problem.sparse is None:
         raise ValueError(
             'solver="sparse" found no sparse pattern: some residuals depend on more than about a '
@@ -116,7 +123,10 @@ def _choose_structured(problem: SmoothProblem, solver: str, sparse: bool) -> str
             'solver="riccati" needs a loss on the states of torch_gn.rollout. Simulate with that, '
             'or choose solver="auto".'
         )
-    return structured(problem, sparse) or "auto" if solver in ("auto", "riccati") else solver
+    if solver not in ("auto", "riccati"):
+        return solver
+    # Where nearly all pairs meet, the Jacobian takes a product for each column after all.
+    return structured(problem, 0.9 * problem.size if sparse else 0) or "auto"
 
 
 def _choose(problem: Problem, solver: str, budget: float, entry_bytes: int) -> str:
@@ -170,6 +180,8 @@ class Solver(Stored):
         scaled: Whether to damp by the curvature's diagonal.
         precise: Float32 has failed to factor a matrix, and so is what limits the accuracy.
         guess: The last solution, as a warm start.
+        pattern: The columns of the last sparse Jacobian. Another search might differ in entries
+            that are lost in rounding, and a resumed run with it.
         kronecker: Whether the rule is the default one. Only that may get Kronecker ``factors``
             for ``"cg"``, the sparse solver unasked, and a metric of its own.
     """
@@ -182,6 +194,7 @@ class Solver(Stored):
     guess: Tensor | None = None
     kronecker: bool = False
     factors: KroneckerFactors | None = None
+    pattern: Tensor | None = None
 
     def system(self, problem: SmoothProblem, budget: float) -> System:
         """The damped Gauss-Newton system of a problem."""
@@ -207,5 +220,5 @@ class Solver(Stored):
 
     def after(self, system: System, indefinite: bool) -> Solver:
         """The solver for the next step. ``indefinite``: a factorisation has failed in this one."""
-        precise = self.precise or indefinite
-        return self.but(guess=system.guess, factors=system.factors, precise=precise)
+        kept = {"guess": system.guess, "factors": system.factors, "pattern": system.pattern}
+        return self.but(precise=self.precise or indefinite, **kept)

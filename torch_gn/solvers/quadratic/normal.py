@@ -1,7 +1,8 @@
-"""Three ways to solve ``(J^T J + diag(shift)) v = target`` for a sparse ``J``."""
+"""Ways to solve ``(J^T J + diag(shift)) v = target`` for a sparse ``J``."""
 
 from __future__ import annotations
 
+import functools
 import importlib.util
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -24,6 +25,8 @@ _SCHUR_WORK = 3e10
 _PAIRS = 2**22
 _NARROW = {"panel_size": 4, "relax": 1}  # SuperLU's wide panels cost more than they save here.
 _CG = (1e-4, 2000)
+_HOPEFUL = 150
+_WIDE_FRONT = 1000
 
 
 class Normal(Protocol):
@@ -153,6 +156,19 @@ class Schur:
         return solve
 
 
+class Dense:
+    """Cholesky's factorisation of the whole matrix, where a sparse factor would fill in."""
+
+    def __init__(self, jacobian: SparseJacobian) -> None:
+        columns, values, side = jacobian.pattern.columns, jacobian.values, jacobian.pattern.size + 1
+        _add_pairs(gram := values.new_zeros(side, side), (columns, columns), (values, values))
+        self._gram = gram[:-1, :-1]
+
+    def factor(self, shift: Tensor) -> Solve | None:
+        factor = cholesky(self._gram, shift)
+        return None if factor is None else functools.partial(cholesky_solve, factor)
+
+
 def _in_scipy(pattern: Pattern, values: Tensor) -> Any:
     import scipy.sparse
 
@@ -162,8 +178,11 @@ def _in_scipy(pattern: Pattern, values: Tensor) -> Any:
     return scipy.sparse.csr_matrix(arrays, shape=(len(values), pattern.size))
 
 
-def _fill_bytes(pattern: Pattern) -> float:
-    """Roughly a sparse factor's size. A level of a breadth-first search separates the graph."""
+def _links_and_front(pattern: Pattern) -> tuple[int, int]:
+    """The entries of ``J^T J``, and about the side of the largest dense block in its factor.
+
+    That is a level of a breadth-first search, which separates the graph.
+    """
     from scipy.sparse.csgraph import breadth_first_order
 
     matrix = _in_scipy(pattern, torch.ones_like(pattern.columns, dtype=torch.float32))
@@ -176,7 +195,7 @@ def _fill_bytes(pattern: Pattern) -> float:
     front = (
         int((places[order[1:].copy()] - places[parents[order[1:]]]).max()) if len(order) > 1 else 0
     )
-    return float(24 * (2 * front**2 + 4 * graph.nnz))
+    return int(graph.nnz), front
 
 
 class Factored:
@@ -200,9 +219,13 @@ class Factored:
 
 
 class Iterative:
-    """Conjugate gradients, preconditioned by the blocks on the diagonal."""
+    """Conjugate gradients, preconditioned by the blocks on the diagonal.
 
-    def __init__(self, jacobian: SparseJacobian, blocks: Tensor) -> None:
+    With ``fallback``, they get few iterations, and SuperLU takes over if those do not suffice.
+    """
+
+    def __init__(self, jacobian: SparseJacobian, blocks: Tensor, fallback: bool = False) -> None:
+        self._fallback = fallback
         self._jacobian, columns = jacobian, jacobian.pattern.columns
         self._blocks, (self._slots, count, width) = blocks, _places_within(blocks)
         owners, slots = (F.pad(part, (0, 1))[columns] for part in (blocks, self._slots))
@@ -228,7 +251,20 @@ class Iterative:
         def multiply(vector: Tensor) -> Tensor:
             return jacobian.vjp(jacobian.jvp(vector)) + shift * vector
 
-        return lambda target: conjugate_gradients(multiply, target, precondition, None, *_CG)[0]
+        tolerance, limit = _CG[0], _HOPEFUL if self._fallback else _CG[1]
+        direct: Solve | None = None
+
+        def solve(target: Tensor) -> Tensor:
+            nonlocal direct
+            if direct is None:
+                solution, count = conjugate_gradients(
+                    multiply, target, precondition, None, tolerance, limit
+                )
+                if self._fallback and count == limit:
+                    direct = Factored(jacobian).factor(shift)
+            return solution if direct is None else direct(target)
+
+        return solve
 
 
 def has_factorisation(device: torch.device) -> bool:
@@ -241,10 +277,18 @@ def _plan(pattern: Pattern, records: Tensor, budget: float) -> Callable[[SparseJ
         own, rest = blocks.own.numel(), len(blocks.rest)
         if own * rest**2 + rest**3 <= _SCHUR_WORK and 24 * (own + rest) * rest <= budget:
             return lambda jacobian: Schur(jacobian, blocks)
-    if has_factorisation(records.device):
-        if 12 * pattern.size**2 <= budget or _fill_bytes(pattern) <= budget:
-            return Factored
-    return lambda jacobian: Iterative(jacobian, records)
+    size = pattern.size
+    small = size**3 <= _SCHUR_WORK and 16 * size**2 <= budget
+    if not has_factorisation(records.device):
+        return Dense if small else functools.partial(Iterative, blocks=records)
+    links, front = _links_and_front(pattern)
+    if small and 4 * front >= size and 50 * links >= size**2:
+        return Dense
+    fits = min(12 * size**2, 24 * (2 * front**2 + 4 * links)) <= budget
+    # A wide front is dear to factor, except in a tree, and lets iterations spread fast.
+    if fits and front < max(size / 4, _WIDE_FRONT):
+        return Factored
+    return functools.partial(Iterative, blocks=records, fallback=fits)
 
 
 def normal_equations(jacobian: SparseJacobian, records: Tensor, budget: float) -> Normal:

@@ -29,7 +29,7 @@ class Sparse(System):
         groups = records([p.shape for p in problem.parameters.tensors], device)
         self._normal = normal_equations(wide, groups, settings.budget)
         self._squares, self._solve = wide.column_squares(), None
-        self.trace = self._squares.sum()
+        self.trace, self.pattern = self._squares.sum(), wide.pattern.columns
         # Such problems have unknowns in physical units, a fair start, and a dear factorisation.
         self.bold = settings.adaptive and problem.size > MANY_UNKNOWNS
 

@@ -52,6 +52,7 @@ class System(ABC):
         jacobian: The Jacobian path, for the step record.
         guess: The warm start for the next step, if the solver wants one.
         factors: Likewise, a preconditioner to build on.
+        pattern: Likewise, the columns of a sparse Jacobian.
         bold: Whether the damping has Marquardt's scaling, starts low and falls fast.
         iterations: Factorisations or inner iterations so far.
     """
@@ -67,6 +68,7 @@ class System(ABC):
     jacobian: str
     guess: Tensor | None
     factors: KroneckerFactors | None = None
+    pattern: Tensor | None = None
 
     def __init__(self, problem: SmoothProblem, settings: Settings) -> None:
         self.problem, self.guess = problem, None
