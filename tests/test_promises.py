@@ -86,6 +86,7 @@ FORMAT_TWO = {
     "exact": (RGGN, squares),
     "kronecker": (functools.partial(RGGN, solver="kronecker"), squares),
     "cg": (functools.partial(RGGN, solver="cg"), squares),
+    "sparse": (functools.partial(RGGN, solver="sparse"), squares),
     "minibatch": (RGGN, lambda model, x, rows: squares(model, x[rows], rows)),
     "no-closure": (RGGN, squares),
     "secant": (RGGN, lambda model, x, rows: (model(x) - x[:, :1]).cosh().mean()),

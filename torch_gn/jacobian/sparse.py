@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torch_gn.autograd import operations
 from torch_gn.autograd.graph import SELECTIONS, Graph, Node, kind, map_rows
-from torch_gn.jacobian.pattern import Pattern, Products, fields, find_pattern
+from torch_gn.jacobian.pattern import WIDEST_ROW, Pattern, Products, fields, find_pattern
 from torch_gn.jacobian.products import MatrixFree
 from torch_gn.linalg import random_weights
 
@@ -81,12 +81,15 @@ def may_be_sparse(graph: Graph) -> bool:
 
 
 def neighbours(jacobian: MatrixFree) -> int:
-    """The entries in a column of ``J^T J``, as the median of three, without a pattern."""
+    """The entries in a column of ``J^T J``: the fewest of three, or the first that are few."""
     size, like = jacobian.parameters.size, jacobian.parameters.zeros()
-    places = random_weights(size, like, seed=7).argsort()[:3, None]
-    images = products_of(jacobian)(like.new_zeros(len(places), size).scatter_(1, places, 1.0))
-    weights = (images != 0) * random_weights(jacobian.rows, like)
-    return int(torch.stack([jacobian.vjp(row).count_nonzero() for row in weights]).median())
+    weights, fewest = random_weights(jacobian.rows, like), size
+    for place in random_weights(size, like, seed=7).topk(min(3, size)).indices[:, None]:
+        rows = jacobian.jvp(like.new_zeros(size).index_fill_(0, place, 1.0)) != 0
+        fewest = min(fewest, int(jacobian.vjp(rows * weights).count_nonzero()))
+        if fewest <= WIDEST_ROW:
+            break
+    return fewest
 
 
 def products_of(jacobian: MatrixFree) -> Products:
