@@ -251,3 +251,11 @@ def test_other_products_are_not_taken_for_quadratic_forms(product):
     z, matrix = torch.randn(5, 3, requires_grad=True), torch.eye(3) + torch.ones(3, 3)
     with pytest.raises(ValueError, match="recognises no loss"):
         RGGN([z], solver="primal").step(lambda: product(z, matrix))
+
+
+def test_a_quadratic_form_of_no_rows_is_nothing():
+    z, matrix = torch.randn(5, 3, requires_grad=True), torch.eye(3) + 1
+    optimizer = RGGN([z])
+    for _ in range(10):
+        optimizer.step(lambda: (((s := z[:0]) @ matrix) * s).sum() + (z - 1).square().sum())
+    assert_near(z, torch.ones(5, 3), 1e-6)

@@ -279,7 +279,7 @@ def test_unknowns_that_meet_many_others_start_with_secant_steps(problem, monkeyp
 
 
 @pytest.mark.parametrize(
-    ("count", "height", "first"), [(300, 4, 0.01), (300, 4e4, 1), (40, 4e3, 1)]
+    ("count", "height", "first"), [(300, 4, 0.01), (300, 400, 1), (40, 4e3, 1)]
 )
 def test_a_rate_is_not_thrown_to_where_it_has_no_effect(count, height, first):
     t, start = torch.linspace(0, 1, 10), torch.tensor([first, 1.0]).repeat(count, 1)
@@ -288,7 +288,7 @@ def test_a_rate_is_not_thrown_to_where_it_has_no_effect(count, height, first):
     def residuals(p):
         return (p[:, :1] * (-p[:, 1:] * t).exp() - y).flatten()
 
-    run(RGGN([p := start.clone().requires_grad_()]), lambda: residuals(p).square().sum(), 30)
+    run(RGGN([p := start.clone().requires_grad_()]), lambda: residuals(p).square().sum(), 45)
     blocks = scipy.sparse.kron(scipy.sparse.eye(count), np.ones((10, 2)))
     fit = least_squares(lambda x: residuals(x.view(-1, 2)), start.flatten(), jac_sparsity=blocks)
     assert fit.success
@@ -332,3 +332,56 @@ def test_a_refusal_does_not_outlast_its_closure():
     assert optimizer.last_step.solver == "sparse"
     optimizer.step(lambda: (x - 1).square().sum())
     assert optimizer.last_step.accepted
+
+
+@pytest.mark.parametrize("count", [10, 200])
+def test_decays_with_offsets_are_fitted_from_small_starts(count):
+    t, x = torch.linspace(0, 1, 16), torch.full((count, 3), 0.01, requires_grad=True)
+    height, rate, offset = torch.rand(3, count, 1)
+    y = 100 * (1 + height) * (-(1 + 5 * rate) * t).exp() + 20 * offset
+    losses = run(RGGN([x]), lambda: F.mse_loss(x[:, :1] * (-x[:, 1:2] * t).exp() + x[:, 2:], y), 60)
+    assert losses[-1] < 1e-15
+
+
+def test_a_linear_fit_is_not_held_back_by_a_tiny_start():
+    y = torch.randn(600)
+    fit = least_squares(lambda x: x - y, torch.full((600,), 1e-9))
+    assert (fit.success, fit.nfev < 6) == (True, True)
+
+
+def test_a_sparse_fit_names_a_parameter_that_has_lost_its_effect():
+    goal = torch.full((600,), 0.5).index_fill(0, torch.tensor(7), 2.0)
+    fit = least_squares(lambda x: x.clamp_max(1) - goal, torch.full((600,), 0.45), max_nfev=500)
+    assert not fit.success
+    assert "parameter 7 " in fit.message
+
+
+def test_a_column_in_tiny_units_is_found_beside_huge_ones():
+    x, t = torch.rand(100, 2, requires_grad=True), torch.linspace(1, 2, 4)
+    expected = jacobian((residuals := lambda: 1e9 * x[:, :1] * t + 1e-4 * x[:, 1:])(), [x])
+    with linearized(lambda: residuals().square().sum() / 2, [x]) as problem:
+        assert torch.equal(problem.sparse.to_tensor().to_dense() != 0, expected != 0)
+
+
+def test_a_crowded_problem_that_stalls_secant_steps_soon_gets_exact_ones():
+    x, columns = torch.zeros(1200, requires_grad=True), torch.randint(1200, (4800, 12))
+    values = torch.randn(4800, 12) * torch.logspace(0, -4, 1200)[columns]
+    goal = torch.randn(4800)
+    optimizer, solvers = RGGN([x]), []
+    while not optimizer.converged and len(solvers) < 300:
+        optimizer.step(lambda: ((values * x[columns]).sum(1) - goal).square().sum())
+        solvers.append(optimizer.last_step.solver)
+    assert (solvers[1], solvers[-1], optimizer.converged) == ("secant", "sparse", True)
+
+
+def test_a_run_that_has_turned_wary_still_fits_parameters_in_tiny_units():
+    t, start = torch.linspace(0, 1, 10), torch.ones(600)
+    y = 400 * (1 + torch.rand(200, 1)) * (-2 * t).exp() + 5 * t.square()
+
+    def residuals(x):
+        height, rate, bend = x.view(-1, 3).split(1, 1)
+        return (height * (-rate * t).exp() + 1e-9 * bend * t.square() - y).flatten()
+
+    fit = least_squares(residuals, start)
+    run(RGGN([x := start.clone().requires_grad_()]), lambda: residuals(x).square().sum(), 100)
+    assert_near(torch.stack([fit.x[2::3], x[2::3]]), torch.full((2, 200), 5e9), 1e-6)

@@ -18,8 +18,8 @@ from torch_gn.linalg import widest
 _MESSAGES = {
     Status.STOPPED: "The callback stopped the fit.",
     Status.UNDETERMINED: (
-        "No minimum was found: parameter {index} (now {value:g}) runs away or has lost its effect, "
-        "also from other starts. Start closer, bound it, or use a simpler model."
+        "No minimum was found: parameter {index} (now {value:g}) runs away or has lost its effect. "
+        "Start closer, bound it, or use a simpler model."
     ),
     Status.STALLED: "No step lowers the cost, though the gradient is not small. Is fn smooth here?",
     Status.NO_JACOBIAN: "The Jacobian is not finite at the start.",

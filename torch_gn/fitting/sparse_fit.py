@@ -27,9 +27,10 @@ from torch_gn.jacobian.sparse import (
 )
 from torch_gn.linalg import norm, widest
 from torch_gn.solvers.quadratic.normal import normal_equations
-from torch_gn.steps.reach import restraint
+from torch_gn.steps.reach import evaporated
 
 _FIRST_DAMPING = 1e-4
+_WARY_DAMPING = 0.1
 _LEAST_GAIN = 1e-8
 
 
@@ -143,11 +144,16 @@ def sparse_fit(
     settings: Settings,
     budget: float,
 ) -> SparseState:
-    """Levenberg-Marquardt with Marquardt's scaling. Parameters on a bound are held there."""
+    """Levenberg-Marquardt. Parameters on a bound are held there.
+
+    Marquardt's scaling and a low damping suit a fair start, and last until a step shows a poor one.
+    The fit is then wary, and damps all parameters evenly until that gains no more.
+    """
     (low,), (high,), wide, eps = *box, widest(x.device), function.function.eps
     values, records = function.values(x), torch.arange(len(x), device=x.device)
     cost, damping, growth = float(settings.cost(values)), _FIRST_DAMPING, 2.0
-    status, evaluations, linearised = Status.RUNNING, 1, 1
+    status, evaluations, linearised, wary = Status.RUNNING, 1, 1, settings.scale is not None
+    first, first_cost, largest, even = x, cost, torch.zeros_like(x), False
     while True:
         roots, weighted = (
             part.flatten()
@@ -169,12 +175,19 @@ def sparse_fit(
         )
         if status == Status.RUNNING and settings.monitor is not None and settings.monitor(state):
             state.status.fill_(status := Status.STOPPED)
+        effects = jacobian.column_squares()
+        largest = largest.maximum(effects)
+        if status > 0 and cost > eps * first_cost:
+            gone = evaporated(first, x - first, eps * largest, effects, bold=True).nonzero()[:, 0]
+            if len(gone):
+                state.status.fill_(Status.UNDETERMINED)
+                state.culprit.fill_(int(gone[0]))
         if status != Status.RUNNING:
             return state
         free = torch.where(gradient > 0, x > low, x < high)
         model = SparseJacobian(jacobian.pattern, jacobian.values.to(wide)).scaled(roots, free)
         gradient, squares = (gradient * free).to(wide), model.column_squares()
-        scale = squares if settings.scale is None else settings.scale.to(wide) ** 2
+        own = squares if settings.scale is None else settings.scale.to(wide) ** 2
         sizes = norm(squares.sqrt() * x)
         rounding = eps * (20 * cost + sizes * math.sqrt(2 * cost / len(values)))
         cosine = float((gradient.square() / squares).nan_to_num(0, 0).max())
@@ -182,12 +195,9 @@ def sparse_fit(
             status = Status.GRADIENT
             continue
         normal = normal_equations(model, records, budget)
-        held = restraint(x.to(wide), gradient, squares)
-        metric = scale.where(scale > 0, 1) + held / damping
-        # Whether a parameter with much to give is held back, so that a short step proves nothing
-        eager = bool(((held > 0) & (gradient.square() > 1e-6 * cost * squares)).any())
         while status == Status.RUNNING:
-            solve = normal.factor(damping * metric)
+            scale = squares.mean().expand_as(own) if even else own.where(own > 0, 1)
+            solve = normal.factor(damping * scale)
             if evaluations >= settings.max_nfev or damping > 1e30:
                 status = Status.LIMIT if damping <= 1e30 else Status.STALLED
                 break
@@ -203,18 +213,30 @@ def sparse_fit(
                 # Under a high damping, a small step or gain proves nothing.
                 if (
                     damping <= _FIRST_DAMPING
-                    and not eager
                     and norm(squares.sqrt() * move) <= max(settings.xtol, eps) * sizes
                 ):
                     status = Status.STEP
                 elif abs(predicted) <= rounding or (
                     0 < gain <= (settings.ftol or _LEAST_GAIN) * cost and gain > predicted / 4
                 ):
-                    settled = (damping <= 1 and not eager) or cosine <= 1e-6 * cost
-                    status = Status.COST if settled else Status.STALLED
-                if gain > 0 and (following := function.jacobian(trial, found)) is not None:
+                    status = (
+                        Status.COST if damping <= 1 or cosine <= 1e-6 * cost else Status.STALLED
+                    )
+                following = function.jacobian(trial, found) if gain > 0 else None
+                lost = following is not None and bool(
+                    evaporated(x, move, effects, following.column_squares(), not wary).any()
+                )
+                if (lost or damping > 1) and not wary and status == Status.RUNNING:
+                    wary, even, damping, growth = True, True, _WARY_DAMPING, 2.0
+                    continue
+                if even and status != Status.RUNNING and cosine > 1e-6 * cost:
+                    # An even damping hides parameters in small units.
+                    status, even, damping, growth = Status.RUNNING, False, _FIRST_DAMPING, 2.0
+                    continue
+                if following is not None and not lost:
                     quality = gain / predicted if predicted > 0 else 0.0
-                    damping *= 1 / 30 if quality > 0.9 else max(1 / 3, 1 - (2 * quality - 1) ** 3)
+                    bold = quality > 0.9 and not wary
+                    damping *= 1 / 30 if bold else max(1 / 3, 1 - (2 * quality - 1) ** 3)
                     x, values, jacobian, cost = trial, found, following, float(settings.cost(found))
                     damping, growth, linearised = max(damping, 1e-16), 2.0, linearised + 1
                     break

@@ -14,12 +14,14 @@ from torch_gn.autograd import operations
 from torch_gn.autograd.graph import SELECTIONS, Graph, Node, kind, map_rows
 from torch_gn.jacobian.pattern import WIDEST_ROW, Pattern, Products, fields, find_pattern
 from torch_gn.jacobian.products import MatrixFree
-from torch_gn.linalg import random_weights
+from torch_gn.linalg import random_signs, random_weights, widest
 
 MANY_UNKNOWNS = 500
 """From here, a problem is worth a search for its pattern."""
 
 _FEW_WEIGHTS = 64
+_EVEN = 100.0
+_PROBES = 6
 _VECTORISED_ROWS = 2**18
 
 Nearby = Callable[[], contextlib.AbstractContextManager[MatrixFree]]
@@ -80,6 +82,22 @@ def may_be_sparse(graph: Graph) -> bool:
     return sum(leaf.variable.numel() for leaf in weights if leaf is not None) <= _FEW_WEIGHTS
 
 
+def rough_squares(jacobian: MatrixFree) -> Tensor:
+    """The diagonal of ``J^T J`` up to a small factor, from a few random products."""
+    like = jacobian.parameters.zeros()
+    weights = random_signs(count := _PROBES * jacobian.rows, like) * random_weights(count, like)
+    sums = torch.stack([jacobian.vjp(row) for row in weights.view(_PROBES, -1)])
+    return sums.to(widest(like.device)).square().mean(0)
+
+
+def _evened(jacobian: MatrixFree) -> Products:
+    """The products with columns of far apart units brought closer, so that none hides another."""
+    lengths, products = rough_squares(jacobian).sqrt(), products_of(jacobian)
+    ratios = lengths / lengths.where(lengths > 0, torch.nan).nanmedian()
+    scale = (ratios.clamp(1 / _EVEN, _EVEN) / ratios).nan_to_num(1.0, 1.0)
+    return lambda vectors: products(vectors * scale.to(vectors.dtype))
+
+
 def neighbours(jacobian: MatrixFree) -> int:
     """The entries in a column of ``J^T J``: the fewest of three, or the first that are few."""
     size, like = jacobian.parameters.size, jacobian.parameters.zeros()
@@ -126,9 +144,7 @@ def sparse_jacobian(
     labels = fields([p.shape for p in parameters.tensors], like.device)
     with nearby() as other:
         pattern = (
-            find_pattern(products_of(other), labels, like, eps)
-            if other.rows == jacobian.rows
-            else None
+            find_pattern(_evened(other), labels, like, eps) if other.rows == jacobian.rows else None
         )
     if pattern is None:
         return None
@@ -138,7 +154,7 @@ def sparse_jacobian(
         pattern = both if len(both.entries()[0]) < 1.3 * len(pattern.entries()[0]) else pattern
     if found := filled(pattern, products, like, eps):
         return found
-    here = find_pattern(products, labels, like, eps)
+    here = find_pattern(_evened(jacobian), labels, like, eps)
     return None if here is None else filled(pattern.joined(here), products, like, eps)
 
 

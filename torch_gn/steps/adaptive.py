@@ -11,7 +11,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_gn.jacobian.sparse import may_be_sparse
 from torch_gn.linalg import read
 from torch_gn.objective.batch import Trial
 from torch_gn.objective.problem import SmoothProblem
@@ -23,7 +22,7 @@ from torch_gn.steps.damping import (
     first_damping,
 )
 from torch_gn.steps.drift import carried_on, is_too_cautious
-from torch_gn.steps.reach import FEW_NUMBERS, restraint
+from torch_gn.steps.reach import may_run_away, within_reach
 from torch_gn.steps.rounding import FAINT, is_held_back, rounding, untestable
 from torch_gn.stored import Stored
 
@@ -44,6 +43,7 @@ class AdaptiveSearch(Stored):
         gradient_norm: That of the last step.
         ceiling: For uneven learning rates, what the loss has to stay under.
         drift: The last move, if it gained more than a sparse model predicted.
+        wary: A bold step has shown that the start was poor, so the damping is the usual one.
     """
 
     scale: float | None = None
@@ -51,44 +51,37 @@ class AdaptiveSearch(Stored):
     gradient_norm: float = math.inf
     ceiling: float = -math.inf
     drift: Tensor | None = None
+    wary: bool = False
 
     def step(self, system: System) -> tuple[Search, AdaptiveSearch]:
         """One step, and the rule for the next."""
-        problem, ceiling = system.problem, self.ceiling
+        problem, ceiling, large = system.problem, self.ceiling, system.bold
+        if self.wary:
+            system.turn_wary()
         damping = first_damping(system) if self.scale is None else self.scale * problem.outer_norm
-        if _may_run_away(system):
-            squares = system.column_squares() + problem.diagonal
-            extra = restraint(problem.start, problem.gradient, squares)
-            system.metric = system.metric + extra / clamp_damping(damping, system)
         rate = problem.rate
         polish = problem.gradient_norm < self.gradient_norm / 2
+        search: Callable[[System, float, Tensor | float], Search]
         search = functools.partial(_search, geodesic=self.geodesic, polish=polish)
         if isinstance(rate, Tensor):
             ceiling = problem.loss + 0.8 * max(ceiling - problem.loss, 0.0)
-            found = _uneven_search(search, system, damping, rate, ceiling)
-        else:
-            found = search(system, damping, rate)
+            search = functools.partial(_uneven_search, search, ceiling=ceiling)
+        found = search(system, damping, rate)
+        if large or may_run_away(system):
+            found = within_reach(system, found, lambda damping: search(system, damping, rate))
         drift = None
         if found.trial is None:
             found = dataclasses.replace(found, converged=True)
-        elif system.bold and is_too_cautious(problem, found.trial):
+        elif large and is_too_cautious(problem, found.trial):
             trial = carried_on(problem, found.trial, self.drift)
             found, drift = dataclasses.replace(found, trial=trial), trial.move
-        return found, self.after(problem, found).but(ceiling=ceiling, drift=drift)
+        wary = large and not system.bold
+        return found, self.after(problem, found).but(ceiling=ceiling, drift=drift, wary=wary)
 
     def after(self, problem: SmoothProblem, search: Search) -> AdaptiveSearch:
         """The rule that goes on from a step, whichever rule took that."""
         scale = search.following / problem.outer_norm
         return self.but(scale=scale, gradient_norm=problem.gradient_norm)
-
-
-def _may_run_away(system: System) -> bool:
-    """Whether the unknowns are no network's weights, and too many for a fit's recovery."""
-    problem = system.problem
-    if system.name != "primal" or problem.single is None or problem.ranks.size > 1:
-        return system.bold
-    many = problem.size > FEW_NUMBERS and not problem.parameters.is_network()
-    return many and may_be_sparse(problem.single.model.graph)
 
 
 def _search(
@@ -157,7 +150,7 @@ def _uneven_search(
     search: Callable[[System, float, Tensor | float], Search],
     system: System,
     damping: float,
-    rate: Tensor,
+    rate: Tensor | float,
     ceiling: float,
 ) -> Search:
     """A search for groups with different learning rates.

@@ -18,6 +18,7 @@ from torch_gn.solvers.quadratic.choice import (
     MOMENT,
     exact_cost,
     gradient_cost,
+    may_solve_sparsely,
     structured,
 )
 from torch_gn.stored import Stored
@@ -28,7 +29,7 @@ _DEAR_TALL = 30.0  # and up to this many on batches that determine all parameter
 _NOISE_FREE = 0.05
 _PROGRESS = 0.7
 _TRIAL = 32
-_CROWD = 256  # Where each unknown meets so many, factors fill in and gradients spread fast.
+_CROWD = 100  # Where each unknown meets so many, factors fill in and gradients spread fast.
 _SECANT_ROUND = 20.0
 
 
@@ -156,7 +157,7 @@ def open_contest(problem: SmoothProblem, stochastic: bool | None, budget: float)
         return fixed(False)
     if stochastic and not squares:
         return fixed(True)
-    if not stochastic and structured(problem, most_neighbours=min(problem.size / 4, _CROWD)):
+    if not stochastic and structured(problem, _CROWD):
         return fixed(False)
     one_pass = gradient_cost(problem)
     # Most other losses come in mini-batches, where an exact first step is lost time.
@@ -178,7 +179,9 @@ def open_contest(problem: SmoothProblem, stochastic: bool | None, budget: float)
         price = max(cost / one_pass, _SECANT_ROUND)
         settings = {"stochastic": False, "rows": problem.rows, "secant": True}
         cheap = shallow or cost > min(MOMENT, _DEAR_BATCH * one_pass)
-        rival = 0.3 if shallow and direct else 0.02
+        sparse = shallow and may_solve_sparsely(problem)
+        price = min(price, _SECANT_ROUND + problem.size**3 / 6 / one_pass) if sparse else price
+        rival = 0.7 if sparse or (shallow and direct) else 0.02
         return StallContest(cheap=cheap, price=price, rival=rival, **settings)
     if affordable:
         return fixed(False)

@@ -1,24 +1,75 @@
-"""Keeps a step from throwing a parameter far beyond its own size.
+"""Refuses a step that throws a parameter to where it has no effect.
 
 From a poor start, the linear model asks for huge moves that cancel each other. The loss may even
-fall there, while a rate or a width ends where it has no effect, and from where nothing returns it.
+fall there, while a rate or a width has left the data behind, and no gradient leads it back.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 from torch import Tensor
+
+from torch_gn.autograd.kinds import is_domain_error
+from torch_gn.jacobian.sparse import may_be_sparse, rough_squares
+from torch_gn.objective.objective import NotFiniteError
+from torch_gn.solvers.quadratic.system import System
+from torch_gn.steps.damping import Search, first_damping
 
 FEW_NUMBERS = 20
 """Up to here, a parameter that has run away is brought back afterwards, as in a fit."""
 
-_REACH = 2.0
+_COLLAPSE = 1e-2
+_BOLD_COLLAPSE = 1e-6  # From a fair start, closing a large gap may take most of a lever away.
+_AS_PREDICTED = 0.99
+_RETREAT, _RETREATS = 10.0, 12
 
 
-def restraint(point: Tensor, gradient: Tensor, squares: Tensor) -> Tensor:
-    """What to add to the curvature's diagonal, so that no parameter alone would go too far.
+def evaporated(start: Tensor, move: Tensor, before: Tensor, after: Tensor, bold: bool) -> Tensor:
+    """Which parameters a move has robbed of their effect, from the Jacobian's squared columns."""
+    return (move.abs() > start.abs()) & (after < (_BOLD_COLLAPSE if bold else _COLLAPSE) * before)
 
-    It is zero near a minimum, and for parameters that are all zero, which show no size.
-    """
-    sizes = point.abs().maximum(point.abs().mean())
-    least = (gradient.abs() / (_REACH * sizes)).nan_to_num(0.0, 0.0)
-    return (least - squares).clamp_min(0)
+
+def _loses_a_parameter(system: System, search: Search) -> bool:
+    """The trial point is linearised only if some parameter has moved far."""
+    problem, trial = system.problem, search.trial
+    if trial is None or problem.single is None:
+        return False
+    start, move = problem.start, trial.move
+    predicted = float((search.damping * system.metric * move - problem.gradient) @ move) / 2
+    held = problem.loss - trial.loss > _AS_PREDICTED * predicted
+    # Of many entries, some near zero always move by more than their own size.
+    if not (move.abs() > start.abs() + held * start.abs().mean()).any():
+        return False
+    before = rough_squares(problem.single.model.plain_jacobian)
+    try:
+        with problem.elsewhere(start + move) as other:
+            assert other.single is not None
+            after = rough_squares(other.single.model.plain_jacobian)
+    except (ValueError, RuntimeError) as error:
+        if not (isinstance(error, NotFiniteError) or is_domain_error(error)):
+            raise
+        return True
+    return bool(evaporated(start, move, before, after, system.bold).any())
+
+
+def may_run_away(system: System) -> bool:
+    """Whether a dense system's unknowns are no layer's weights, and more than a few numbers."""
+    problem = system.problem
+    if system.name != "primal" or problem.single is None or problem.ranks.size > 1:
+        return False
+    many = problem.size > FEW_NUMBERS and not problem.parameters.is_network()
+    return many and may_be_sparse(problem.single.model.graph)
+
+
+def within_reach(system: System, found: Search, search: Callable[[float], Search]) -> Search:
+    """A search's result, or a more damped one. A bold system turns wary if its start was poor."""
+    lost = _loses_a_parameter(system, found)
+    if (lost or found.damping > 1) and system.turn_wary():
+        found = search(first_damping(system))
+        lost = _loses_a_parameter(system, found)
+    for _ in range(_RETREATS):
+        if not lost or (shorter := search(_RETREAT * found.damping)).trial is None:
+            break
+        found, lost = shorter, _loses_a_parameter(system, shorter)
+    return found

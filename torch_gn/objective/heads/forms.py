@@ -94,10 +94,10 @@ def _form(
         return found.reshape(-1, width)
 
     matrices, x = torch.stack([row(index) for index in range(width)], 1), factor(node, side)
-    error = (matrices * x[:, None]).sum(2) - factor(node, 1 - side)
-    if error.abs().max() > 1e-2 * matrices.abs().max() * x.abs().max():
+    parts = matrices * x[:, None]
+    if (parts.sum(2) - factor(node, 1 - side)).norm() > 1e-2 * parts.norm():
         return None  # The two sides hold different things, or the matrices join units.
-    matrices = matrices[:1] if (matrices == matrices[0]).all() else matrices
+    matrices = matrices[:1] if (matrices == matrices[:1]).all() else matrices
     values, vectors = torch.linalg.eigh((matrices + matrices.mT).cpu().double() / 2)
     if (values[:, 0] < -1e-6 * values[:, -1]).any():
         return None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -92,19 +93,24 @@ def cheapest_direct(costs: dict[str, Estimate], budget: float) -> str | None:
     return min(fitting, key=lambda name: costs[name].algebra, default=None)
 
 
-def structured(problem: SmoothProblem, most_neighbours: float) -> str | None:
-    """The solver for a problem's structure, if it has one. Others pay for a walk of the graph.
+def may_solve_sparsely(problem: SmoothProblem, crowd: float = math.inf) -> bool:
+    """Before any search. A typical unknown must meet fewer others than ``crowd``."""
+    large = problem.size > MANY_UNKNOWNS and 2 * problem.rows >= problem.size
+    if problem.single is None or not (
+        crowd and large and may_be_sparse(problem.single.model.graph)
+    ):
+        return False
+    # Where nearly all pairs meet, the Jacobian takes a product for each column after all.
+    return problem.neighbours < min(crowd, 0.9 * problem.size)
 
-    It is sparse only if a typical unknown shares a residual with fewer than ``most_neighbours``.
-    """
+
+def structured(problem: SmoothProblem, crowd: float) -> str | None:
+    """The solver for a problem's structure, if it has one. Others pay for a walk of the graph."""
     if problem.single is None:
         return None
-    if couplings(graph := problem.single.model.graph):
+    if couplings(problem.single.model.graph):
         return "riccati" if problem.stagewise is not None else None
-    large = problem.size > MANY_UNKNOWNS and 2 * problem.rows >= problem.size
-    if not (most_neighbours and large and may_be_sparse(graph)):
-        return None
-    return "sparse" if problem.neighbours < most_neighbours and problem.sparse else None
+    return "sparse" if may_solve_sparsely(problem, crowd) and problem.sparse else None
 
 
 def _choose_structured(problem: SmoothProblem, solver: str, sparse: bool) -> str:
@@ -125,8 +131,7 @@ def _choose_structured(problem: SmoothProblem, solver: str, sparse: bool) -> str
         )
     if solver not in ("auto", "riccati"):
         return solver
-    # Where nearly all pairs meet, the Jacobian takes a product for each column after all.
-    return structured(problem, 0.9 * problem.size if sparse else 0) or "auto"
+    return structured(problem, math.inf if sparse else 0) or "auto"
 
 
 def _choose(problem: Problem, solver: str, budget: float, entry_bytes: int) -> str:
@@ -208,6 +213,7 @@ class Solver(Stored):
             self.factors,
             budget,
             self.kronecker,
+            self.scaled,
         )
         # The papers' rules keep their very iterates.
         name = _choose_structured(problem, self.name, sparse=self.kronecker)

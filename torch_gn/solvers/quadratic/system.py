@@ -31,6 +31,7 @@ class Settings:
         kronecker: Whether Kronecker factors may precondition it, and ``factors`` the last step's.
         adaptive: Whether the step rule is the default one, which leaves the damping's form open.
         budget: The bytes that it may take.
+        scaled: Whether the damping has to have Marquardt's scaling.
     """
 
     dtype: torch.dtype
@@ -41,6 +42,7 @@ class Settings:
     factors: KroneckerFactors | None = None
     budget: float = math.inf
     adaptive: bool = False
+    scaled: bool = False
 
 
 class System(ABC):
@@ -118,6 +120,13 @@ class System(ABC):
         """Marquardt's scaling: damp each coordinate in proportion to its own curvature."""
         diagonal = self.column_squares() + self.problem.diagonal
         self.metric, self._mean = torch.where(diagonal > 0, diagonal, 1), 1.0
+
+    def turn_wary(self) -> bool:
+        """Give up the bold damping, unless its scaling was asked for. Returns whether it did."""
+        if not self.bold or self.settings.scaled:
+            return False
+        self.bold, self.metric, self._mean = False, 1.0, None
+        return True
 
     def scale_constants(self) -> None:
         """Do so only for an equation's constants, and only if their units are far from usual."""
