@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import importlib.util
 import math
+import statistics
 import time
 from collections.abc import Callable, Iterator
 
@@ -57,7 +58,8 @@ def _control(steps: int) -> tuple[float, float, float]:
     before = resident_mib()
     steps_beside()  # Alone, as the loop's graph would hide the step's memory.
     memory = resident_mib() - before
-    gradient, ours = steps_beside(by_hand)
+    rounds = [steps_beside(by_hand) for _ in range(5 if steps <= 1000 else 1)]
+    gradient, ours = map(statistics.median, zip(*rounds, strict=True))
     return gradient, ours, memory
 
 

@@ -21,7 +21,6 @@ MANY_UNKNOWNS = 500
 
 _FEW_WEIGHTS = 64
 _EVEN = 100.0
-_PROBES = 6
 _VECTORISED_ROWS = 2**18
 
 Nearby = Callable[[], contextlib.AbstractContextManager[MatrixFree]]
@@ -82,11 +81,11 @@ def may_be_sparse(graph: Graph) -> bool:
     return sum(leaf.variable.numel() for leaf in weights if leaf is not None) <= _FEW_WEIGHTS
 
 
-def rough_squares(jacobian: MatrixFree) -> Tensor:
-    """The diagonal of ``J^T J`` up to a small factor, from a few random products."""
+def rough_squares(jacobian: MatrixFree, probes: int = 2) -> Tensor:
+    """The diagonal of ``J^T J`` from random products. Few of them may be off by a large factor."""
     like = jacobian.parameters.zeros()
-    weights = random_signs(count := _PROBES * jacobian.rows, like) * random_weights(count, like)
-    sums = torch.stack([jacobian.vjp(row) for row in weights.view(_PROBES, -1)])
+    weights = random_signs(count := probes * jacobian.rows, like) * random_weights(count, like)
+    sums = torch.stack([jacobian.vjp(row) for row in weights.view(probes, -1)])
     return sums.to(widest(like.device)).square().mean(0)
 
 

@@ -37,15 +37,16 @@ def _loses_a_parameter(system: System, search: Search) -> bool:
         return False
     start, move = problem.start, trial.move
     predicted = float((search.damping * system.metric * move - problem.gradient) @ move) / 2
-    held = problem.loss - trial.loss > _AS_PREDICTED * predicted
+    trusted = system.bold or problem.loss - trial.loss > _AS_PREDICTED * predicted
     # Of many entries, some near zero always move by more than their own size.
-    if not (move.abs() > start.abs() + held * start.abs().mean()).any():
+    if not (move.abs() > start.abs() + trusted * start.abs().mean()).any():
         return False
-    before = rough_squares(problem.single.model.plain_jacobian)
+    probes = 2 if system.bold else 6  # Enough that chance seldom looks like a collapse
+    before = rough_squares(problem.single.model.plain_jacobian, probes)
     try:
         with problem.elsewhere(start + move) as other:
             assert other.single is not None
-            after = rough_squares(other.single.model.plain_jacobian)
+            after = rough_squares(other.single.model.plain_jacobian, probes)
     except (ValueError, RuntimeError) as error:
         if not (isinstance(error, NotFiniteError) or is_domain_error(error)):
             raise

@@ -281,6 +281,12 @@ def _plan(pattern: Pattern, records: Tensor, budget: float) -> Callable[[SparseJ
     small = size**3 <= _SCHUR_WORK and 16 * size**2 <= budget
     if not has_factorisation(records.device):
         return Dense if small else functools.partial(Iterative, blocks=records)
+    if (
+        12 * size**2 <= budget
+        and len(pattern.columns) <= 2 * size
+        and pattern.columns.shape[1] <= 8
+    ):
+        return Factored  # So few links seldom fill a factor.
     links, front = _links_and_front(pattern)
     if small and 4 * front >= size and 50 * links >= size**2:
         return Dense
