@@ -212,3 +212,17 @@ def test_terms_and_points_may_be_added_during_a_run():
         optimizer.step(lambda t=terms, n=points: total(oscillator(model, times[:n])[:t]))
         weights.append(len(optimizer.last_step.term_weights or ()))
     assert weights == [2, 3, 3, 0]
+
+
+@pytest.mark.parametrize("load", [0.0, 1.0])
+@pytest.mark.filterwarnings("ignore:RGGN knows no curvature")
+def test_an_energy_with_a_load_is_not_taken_for_an_equation(load):
+    model, x = mlp(1, 8, 1), torch.rand(30, 1, requires_grad=True)
+
+    def energy():
+        inside = slope(u := model(x), x).square().mean() / 2
+        ends = (model(torch.tensor([[0.0], [1.0]])) - 1).square().mean()
+        return inside + ends - load * u.mean() if load else inside + ends
+
+    (optimizer := RGGN(model.parameters())).step(energy)
+    assert (optimizer.last_step.term_weights is None) == bool(load)

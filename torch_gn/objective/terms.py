@@ -28,12 +28,17 @@ def _on_first_batch(problem: SmoothProblem, read: Callable[[Batch], list[float]]
 
 
 def is_plain_sum(problem: SmoothProblem, squares: bool) -> bool:
-    """Whether the loss adds its terms up, and, with ``squares``, whether all are sums of those."""
+    """Whether the loss adds its terms up, and, with ``squares``, whether it holds nothing else.
+
+    Penalties do not count. A part that is linear in the outputs does, as it keeps the squares
+    from zero.
+    """
 
     def misfits(batch: Batch) -> list[float]:
         model = batch.model
         above = (node for term in model.terms for node in term.found.path(model.graph.root)[:-1])
-        other = squares and not all(isinstance(term.outer, Square) for term in model.terms)
+        plain = not model.split.tilted and all(isinstance(t.outer, Square) for t in model.terms)
+        other = squares and not plain
         return [other or not model.terms or not all(map(operations.is_linear, above))]
 
     return _on_first_batch(problem, misfits) == [0]
