@@ -206,7 +206,7 @@ def test_steps_that_creep_are_carried_on(monkeypatch):
         def total_variation():
             return (x - noisy).square().sum() + (x.diff().square() + 1e-6).sqrt().sum()
 
-        run(RGGN([x]), total_variation, steps)
+        run(RGGN([x], solver="sparse"), total_variation, steps)
         return total_variation().item()
 
     lowest, carried = loss_after(80), loss_after(20)
@@ -385,3 +385,23 @@ def test_a_run_that_has_turned_wary_still_fits_parameters_in_tiny_units():
     fit = least_squares(residuals, start)
     run(RGGN([x := start.clone().requires_grad_()]), lambda: residuals(x).square().sum(), 100)
     assert_near(torch.stack([fit.x[2::3], x[2::3]]), torch.full((2, 200), 5e9), 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("penalty", "solver"),
+    [(torch.abs, "secant"), (lambda d: (d**2 + 1e-2).sqrt(), "secant"), (torch.square, "sparse")],
+    ids=["total variation", "smoothed", "squares"],
+)
+@pytest.mark.filterwarnings("ignore:RGGN knows no curvature")
+def test_denoising_begins_with_factors_only_if_they_solve_it(penalty, solver):
+    noisy = (torch.arange(64) > 30) + 0.2 * torch.randn(64, 64)
+    image = noisy.clone().requires_grad_()
+    seen = torch.rand(64, 64) > 0.3 if penalty is torch.abs else ...
+
+    def loss():
+        rough = penalty(image.diff(dim=0)).mean() + penalty(image.diff(dim=1)).mean()
+        return (image - noisy)[seen].square().mean() + 0.2 * rough
+
+    losses = run(optimizer := RGGN([image]), loss, 4)
+    assert optimizer.last_step.solver == solver
+    assert losses[-1] < 0.8 * losses[0]

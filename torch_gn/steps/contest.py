@@ -9,10 +9,14 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+from torch import Tensor
+
 from torch_gn.autograd.graph import kind
-from torch_gn.jacobian.sparse import MANY_UNKNOWNS, may_be_sparse
+from torch_gn.jacobian.sparse import MANY_UNKNOWNS, may_be_sparse, rough_squares
+from torch_gn.jacobian.stages import couplings
 from torch_gn.objective.objective import Objective
 from torch_gn.objective.problem import Problem, SmoothProblem
+from torch_gn.objective.terms import is_plain_sum
 from torch_gn.solvers.quadratic.choice import (
     FEW_PARAMETERS,
     MOMENT,
@@ -31,6 +35,7 @@ _PROGRESS = 0.7
 _TRIAL = 32
 _CROWD = 100  # Where each unknown meets so many, factors fill in and gradients spread fast.
 _SECANT_ROUND = 20.0
+_CONDITION = 100.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -157,7 +162,8 @@ def open_contest(problem: SmoothProblem, stochastic: bool | None, budget: float)
         return fixed(False)
     if stochastic and not squares:
         return fixed(True)
-    if not stochastic and structured(problem, _CROWD):
+    gradients_first = not stochastic and _spurns_factors(problem)
+    if not stochastic and not gradients_first and structured(problem, _CROWD):
         return fixed(False)
     one_pass = gradient_cost(problem)
     # Most other losses come in mini-batches, where an exact first step is lost time.
@@ -181,12 +187,31 @@ def open_contest(problem: SmoothProblem, stochastic: bool | None, budget: float)
         cheap = shallow or cost > min(MOMENT, _DEAR_BATCH * one_pass)
         sparse = shallow and may_solve_sparsely(problem)
         price = min(price, _SECANT_ROUND + problem.size**3 / 6 / one_pass) if sparse else price
-        rival = 0.7 if sparse or (shallow and direct) else 0.02
+        rival = 0.7 if (sparse or (shallow and direct)) and not gradients_first else 0.02
         return StallContest(cheap=cheap, price=price, rival=rival, **settings)
     if affordable:
         return fixed(False)
     price, rival = max(cost / one_pass, 50.0), 0.3 if direct else 0.1
     return StallContest(cheap=True, stochastic=False, rows=problem.rows, price=price, rival=rival)
+
+
+def _spurns_factors(problem: SmoothProblem) -> bool:
+    """Whether a problem that may be sparse would gain too little from each sparse factorisation.
+
+    The model knows nothing of a kink, as in total variation. And where penalties give every unknown
+    a fair share of its curvature, gradients converge fast: factors then only win on plain squares.
+    """
+    if problem.single is None or problem.ranks.size > 1 or problem.size <= MANY_UNKNOWNS:
+        return False
+    model, diagonal = problem.single.model, problem.diagonal
+    if not may_be_sparse(model.graph) or couplings(model.graph):
+        return False
+    if model.split.kinks and not model.split.branched:
+        return True
+    least = float(diagonal.min()) if isinstance(diagonal, Tensor) else diagonal
+    if not least or is_plain_sum(problem, squares=True):
+        return False
+    return float(rough_squares(problem.single.quadratic.jacobian).mean()) < _CONDITION * least
 
 
 def _suits_secants(problem: SmoothProblem, affordable: bool, price: float) -> bool:
