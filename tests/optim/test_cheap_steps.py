@@ -372,3 +372,61 @@ def test_a_tiny_network_on_changing_batches_gets_cheap_steps_unlike_a_linear_mod
     for x in torch.randn(6, 16, 4):
         optimizer.step(lambda x=x: F.cross_entropy(model(x), x[:, :3].argmax(1)))
     assert optimizer.last_step.solver == solver
+
+
+def embeddings(steps, batch=64, width=512):
+    """Rows of norm 1, whose entries are far smaller than a wide layer's scale expects."""
+    teacher = torch.randn(width, 4, generator=torch.Generator().manual_seed(1))
+    x = F.normalize(torch.randn(steps, batch, width), dim=-1)
+    return x, (x @ teacher).argmax(-1)
+
+
+@both_loops
+def test_a_wide_layer_on_small_inputs_keeps_up_with_adam(closure):
+    x, y = embeddings(340)
+
+    def result(build, closure):
+        torch.manual_seed(0)
+        train(model := nn.Linear(512, 4), build(model.parameters()), x[40:], y[40:], closure)
+        return F.cross_entropy(model(x[:40]).flatten(0, 1), y[:40].flatten()).item()
+
+    assert result(RGGN, closure) < result(lambda p: torch.optim.Adam(p, 3e-3), False)
+
+
+@pytest.mark.parametrize(("rate", "relieved"), [(1.0, True), (0.1, False)])
+def test_a_low_rate_is_not_undone_by_longer_steps(rate, relieved):
+    model = nn.Linear(512, 4)
+    train(model, optimizer := RGGN(model.parameters(), lr=rate), *embeddings(150), closure=False)
+    assert (optimizer.state[model.weight].get("relief", 1.0) > 1) == relieved
+
+
+def test_a_run_resumes_bit_for_bit_while_it_tests_for_longer_steps():
+    (x, y), model = embeddings(120), nn.Linear(512, 4)
+    optimizer, batches = RGGN(model.parameters()), zip(x, y, strict=True)
+    while optimizer.state[model.weight].get("streak", 0) < 3:
+        train(model, optimizer, *([t] for t in next(batches)), closure=False)
+    twin = copy.deepcopy(model)
+    (resumed := RGGN(twin.parameters())).load_state_dict(optimizer.state_dict())
+    assert torch.equal(train(model, optimizer, x, y, False), train(twin, resumed, x, y, False))
+
+
+def test_a_first_exact_step_that_gains_little_on_the_second_batch_is_taken_back():
+    """A softmax before the cross-entropy saturates under it."""
+    model, x = nn.Sequential(mlp(6, 24, 3), nn.Softmax(1)), torch.randn(2, 256, 6)
+    start, optimizer, y = flat(model.parameters()), RGGN(model.parameters()), x[..., :3].argmax(-1)
+    before = F.cross_entropy(model(x[1]), y[1])
+    train(model, optimizer, x[:1], y[:1])
+    assert F.cross_entropy(model(x[1]), y[1]) < before
+    assert_near(train(model, optimizer, x[1:], y[1:]), start)
+
+
+def test_the_frequent_rows_of_a_table_keep_learning():
+    words = (torch.rand(700, 64) ** 8 * 2000).long()
+
+    def result(closure):
+        torch.manual_seed(0)
+        model = nn.Embedding(2000, 16)
+        train(model, RGGN(model.parameters()), words[20:], words[20:] % 16, closure)
+        return F.cross_entropy(model(words[:20].flatten()), words[:20].flatten() % 16).item()
+
+    assert result(closure=True) < 0.9 * result(closure=False)

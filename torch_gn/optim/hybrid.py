@@ -34,6 +34,7 @@ from torch_gn.steps.watch import BatchWatch
 from torch_gn.stored import cloned
 
 _SMALL = 10**5
+_FIRST_GAIN = 0.5
 _CHEAP_ONLY = (torch.bfloat16, torch.complex64, torch.complex128)
 
 
@@ -44,7 +45,7 @@ class HybridMemory(Memory):
     Attributes:
         contest: Chooses the kind of step.
         length: The rule for Kronecker steps, and ``secant`` that for secant steps.
-        first_move: That of an exact first step, until the second shows whether it did harm.
+        first_move: That of an exact first step, until the second shows whether it has paid.
         unfused: The loss holds a derivative of a fused kernel, which `Objective` can replace.
     """
 
@@ -208,7 +209,9 @@ class HybridOptimizer(GaussNewtonOptimizer[_O, _M, Any]):
             return dataclasses.replace(outcome, memory=outcome.memory.but(**own))
         if memory.first_move is not None and stochastic:
             trial = problem.evaluate(-memory.first_move)
-            if trial.loss < problem.loss:  # The first step has only fitted its own batch.
+            # On squares, even a small gain gives the weights their scale. A classifier saturates.
+            risky = isinstance(problem, SmoothProblem) and not problem.is_least_squares()
+            if trial.loss - problem.loss < (_FIRST_GAIN * abs(trial.loss) if risky else 0.0):
                 record = StepRecord(loss=problem.loss, new_loss=trial.loss)
                 return Outcome(problem.start + trial.move, self._first_memory().but(**own), record)
         return self._summed_step(problem, memory.but(**own), progress.watch)

@@ -27,7 +27,9 @@ from torch_gn.steps.length import (
     next_boost,
     tensor_scale,
     usual_norm,
+    width_scale,
 )
+from torch_gn.steps.width import is_worth_a_probe, probed
 from torch_gn.stored import cast
 
 
@@ -84,10 +86,14 @@ class KroneckerStep:
         decaying = [m for m in members if m.decay and loss is not None]
         tensors = [*(m.gradient for m in members), *(m.parameter.detach() for m in decaying)]
         values = [*torch._foreach_norm(tensors)] if tensors else []
+        probing = [m for m in members if m.state.get("streak")]
+        values += [moments.agreement(m.state, m.gradient) for m in probing]
         if isinstance(loss, Tensor):
             values.append(loss.reshape(()))
         read = torch.stack(values).tolist() if values else []
         self.loss = read.pop() if isinstance(loss, Tensor) else loss
+        for member in reversed(probing):
+            member.state = probed(member.state, read.pop(), _width(member))
         for member, norm in zip(members, read, strict=False):
             member.norm = norm
         for member, norm in zip(decaying, read[len(members) :], strict=True):
@@ -158,10 +164,17 @@ class KroneckerStep:
                 sample = member.gradient if sample is None else real(sample.to_dense())
                 member.state.update(moments.renewed(member.state, sample))
                 moments.note_zeros(member.state, member.gradient)
-            moments.settle(member.state, rule.settling(stochastic))
+            settling = rule.settling(stochastic)
+            # In a table, a large gradient marks a row that is often read, not one that is done.
+            if settling and not moments.is_rotated(member.state) and _is_table(member.gradient):
+                settling = 0.0
+            moments.settle(member.state, settling)
         if renewing is self._members:
             squares = survey is not None and survey.squares
             rule = rule.surveyed(squares=squares, sampled=sampled, **self._rescale(rule.warm))
+            for member in renewing if rule.is_free(stochastic) else ():
+                if is_worth_a_probe(_width(member), member.state.get("care", 1.0), member.rate):
+                    member.state["streak"] = member.state.get("streak") or 1
         self._length, self._momentum = rule.length(stochastic), rule.momentum(stochastic)
         informed = rule.sampled and self.loss is not None
         record = StepRecord(
@@ -190,8 +203,13 @@ def _care_for(member: _Member) -> float:
     return care(float(spectral_excess(matrix.to(member.gradient.dtype))))
 
 
+def _width(member: _Member) -> float:
+    return width_scale(layer_shape(member.key.shape, member.state["first_norm"]))
+
+
 def _gain(state: State) -> float:
-    gain: float = state["scale"] * state["boost"] * state.get("care", 1.0)
+    growth = max(state["boost"], state.get("relief", 1.0))
+    gain: float = state["scale"] * growth * state.get("care", 1.0)
     return gain
 
 
@@ -215,5 +233,6 @@ def _like(state: State, gradient: Tensor) -> State:
 
 def _is_table(gradient: Tensor) -> bool:
     """Whether a batch looks up a few of many rows. Turning all of them would not pay."""
-    used = int(gradient.flatten(1).ne(0).any(1).sum())
-    return len(gradient) > 256 and used < len(gradient) / 2
+    if gradient.ndim < 2 or len(gradient) <= 256:
+        return False
+    return int(gradient.flatten(1).ne(0).any(1).sum()) < len(gradient) / 2

@@ -62,14 +62,18 @@ def layer_shape(shape: Sequence[int], first_norm: float) -> Sequence[int]:
     return (math.prod(shape[:-1]), shape[-1]) if shape[0] == 1 or stack else shape
 
 
-def tensor_scale(shape: Sequence[int], norm: float) -> float:
-    """The scale of a tensor. It depends on no other, so that sharding the state changes nothing."""
+def width_scale(shape: Sequence[int]) -> float:
+    """The part of a tensor's scale that its shape decides."""
     size = math.prod(shape)
     if len(shape) < 2:
         return _VECTOR * math.sqrt(min(_WIDTH / size, 1.0))
-    fan_in = size // shape[0]
-    smallness = norm / usual_norm(shape)
-    return min(_WIDTH / fan_in, 1.0) * (smallness if _AS_ZERO < smallness < 1 else 1.0)
+    return min(_WIDTH / (size // shape[0]), 1.0)
+
+
+def tensor_scale(shape: Sequence[int], norm: float) -> float:
+    """The scale of a tensor. It depends on no other, so that sharding the state changes nothing."""
+    smallness = norm / usual_norm(shape) if len(shape) > 1 else 1.0
+    return width_scale(shape) * (smallness if _AS_ZERO < smallness < 1 else 1.0)
 
 
 def care(excess: float) -> float:
@@ -206,8 +210,11 @@ class StepLength(Stored):
             return max(abs(self.opening), self.opening - loss)
         return loss if self.squares else loss**0.75 * max(self.opening, loss) ** 0.25
 
-    def length(self, stochastic: bool) -> float:
-        """The length for a tensor of scale 1, before ``lr``."""
+    def is_free(self, stochastic: bool) -> bool:
+        """Whether the warm-up is over, and the loss hardly holds the steps back."""
+        return self.warm and self._bound(stochastic) > _CEILING / 2
+
+    def _bound(self, stochastic: bool) -> float:
         length = _CEILING
         if self.loss is not None and self.slope > 0:
             # A regression whose loss still falls is not yet limited by noise.
@@ -218,6 +225,11 @@ class StepLength(Stored):
             length = min(length, share * self._removable(self.loss) / self.slope)
             epochs = self.learning * self.repeats.epochs_per_step() if stochastic else 0.0
             length /= slowdown(epochs, self.loss, self.opening)
+        return length
+
+    def length(self, stochastic: bool) -> float:
+        """The length for a tensor of scale 1, before ``lr``."""
+        length = self._bound(stochastic)
         if self._noisy(stochastic):
             length *= 1 + _LATE_GAIN * self.clock / (self.clock + _LATE)
         return (

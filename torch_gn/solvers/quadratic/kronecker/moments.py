@@ -22,7 +22,7 @@ import torch
 from torch import Tensor
 from torch.nn import Parameter
 
-from torch_gn.autograd.kernels import normalised_descent
+from torch_gn.autograd.kernels import full_precision, normalised_descent
 from torch_gn.autograd.kinds import has_own_addition
 from torch_gn.parameters import working_dtype
 from torch_gn.solvers.quadratic.kronecker import factors
@@ -112,6 +112,17 @@ def spread(state: State) -> tuple[Tensor, Tensor]:
     root = state["square"].sqrt().view(-1)
     mean = state["mean"].view(-1)
     return root.sum(), mean @ (mean / root).nan_to_num_(0.0, 0.0, 0.0)
+
+
+@torch.no_grad()
+def agreement(state: State, gradient: Tensor) -> Tensor:
+    """The correlation of a new gradient with the mean of those before, in the step's metric."""
+    mean, left, right = state["mean"], state.get("left_basis"), state.get("right_basis")
+    shape = mean.shape if right is None else mean.shape[::-1]
+    root = state["square"].sqrt().view(-1)
+    with full_precision(mean.device):
+        rotated = factors.rotate(gradient.contiguous().view(shape), left, right).view(-1)
+        return rotated @ (mean.view(-1) / root).nan_to_num_(0.0, 0.0, 0.0) / root.sum()
 
 
 def _admit(state: State, norm: float) -> float:
