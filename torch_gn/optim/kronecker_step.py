@@ -165,10 +165,8 @@ class KroneckerStep:
                 member.state.update(moments.renewed(member.state, sample))
                 moments.note_zeros(member.state, member.gradient)
             settling = rule.settling(stochastic)
-            # In a table, a large gradient marks a row that is often read, not one that is done.
-            if settling and not moments.is_rotated(member.state) and _is_table(member.gradient):
-                settling = 0.0
-            moments.settle(member.state, settling)
+            unturned = settling > 0 and not moments.is_rotated(member.state)
+            moments.settle(member.state, settling, unturned and _is_table(member.gradient))
         if renewing is self._members:
             squares = survey is not None and survey.squares
             rule = rule.surveyed(squares=squares, sampled=sampled, **self._rescale(rule.warm))

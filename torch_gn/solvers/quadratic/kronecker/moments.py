@@ -90,16 +90,19 @@ def note_zeros(state: State, gradient: Tensor) -> None:
         state["live"] = live
 
 
-def settle(state: State, strength: float) -> None:
+def settle(state: State, strength: float, table: bool = False) -> None:
     """Slow each entry by ``1 + strength * r``, where ``r`` is its noise over the tensor's usual.
 
     The curvature goes with the gradient's variance. So the noisiest directions are the first to
-    converge, and from then on long steps in them only add to the loss.
+    converge, and from then on long steps in them only add to the loss. In a ``table``, a large
+    variance marks a row that is often read instead, so ``r`` counts as 1 at most.
     """
     state.pop("divisor", None)
     if strength and state["typical"]:
         square, usual = state["square"], math.sqrt(state["typical"] / state["square"].numel())
-        state["divisor"] = square.sqrt().div_(usual).mul_(strength).add_(1).square_().mul_(square)
+        noise = square.sqrt().div_(usual)
+        noise = noise.clamp_(max=1) if table else noise
+        state["divisor"] = noise.mul_(strength).add_(1).square_().mul_(square)
 
 
 def _turned(matrix: Tensor, turn: Tensor, axis: int) -> Tensor:
