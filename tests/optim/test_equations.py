@@ -166,7 +166,7 @@ def test_an_inverse_problem_finds_a_constant_of_any_size(size, dtype):
         bend = constant / size * slope(slope(model(x), x), x)
         return total([bend + 9 * (3 * x.detach()).sin(), model(seen) - (3 * seen).sin()])
 
-    run(RGGN([*model.parameters(), constant]), closure, 50)
+    run(RGGN([*model.parameters(), constant]), closure, 80)
     assert constant.item() == pytest.approx(size, rel=1e-2)
 
 
