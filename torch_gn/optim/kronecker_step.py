@@ -142,6 +142,12 @@ class KroneckerStep:
             slope += _gain(state) * root
         return {"slope": slope, "hurried": bool(steady) and all(steady)}
 
+    def _start_probes(self) -> None:
+        """Have the next steps test the wide tensors' gradients, where no test is under way."""
+        for member in self._members:
+            if is_worth_a_probe(_width(member), member.state.get("care", 1.0), member.rate):
+                member.state["streak"] = member.state.get("streak") or 1
+
     def prepare(
         self,
         rule: StepLength,
@@ -157,6 +163,7 @@ class KroneckerStep:
             renewing = self._members
         samples = dict(zip(surveyed, survey.samples, strict=True)) if survey else {}
         sampled = any(sample is not None for sample in samples.values())
+        settling = rule.settling(stochastic)
         for member in renewing:
             member.state = dict(member.state)
             if moments.is_rotated(member.state):
@@ -164,15 +171,14 @@ class KroneckerStep:
                 sample = member.gradient if sample is None else real(sample.to_dense())
                 member.state.update(moments.renewed(member.state, sample))
                 moments.note_zeros(member.state, member.gradient)
-            settling = rule.settling(stochastic)
-            unturned = settling > 0 and not moments.is_rotated(member.state)
-            moments.settle(member.state, settling, unturned and _is_table(member.gradient))
+                moments.settle(member.state, settling)
+            else:
+                moments.settle(member.state, settling, settling > 0 and _is_table(member.gradient))
         if renewing is self._members:
             squares = survey is not None and survey.squares
             rule = rule.surveyed(squares=squares, sampled=sampled, **self._rescale(rule.warm))
-            for member in renewing if rule.is_free(stochastic) else ():
-                if is_worth_a_probe(_width(member), member.state.get("care", 1.0), member.rate):
-                    member.state["streak"] = member.state.get("streak") or 1
+            if rule.is_free(stochastic):
+                self._start_probes()
         self._length, self._momentum = rule.length(stochastic), rule.momentum(stochastic)
         informed = rule.sampled and self.loss is not None
         record = StepRecord(

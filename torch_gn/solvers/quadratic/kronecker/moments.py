@@ -101,7 +101,8 @@ def settle(state: State, strength: float, table: bool = False) -> None:
     if strength and state["typical"]:
         square, usual = state["square"], math.sqrt(state["typical"] / state["square"].numel())
         noise = square.sqrt().div_(usual)
-        noise = noise.clamp_(max=1) if table else noise
+        if table:
+            noise.clamp_(max=1)
         state["divisor"] = noise.mul_(strength).add_(1).square_().mul_(square)
 
 
