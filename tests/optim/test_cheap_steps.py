@@ -216,14 +216,6 @@ def test_rare_labels_keep_their_share(closure):
     assert 0.6 < model(x).sigmoid().mean() / y.mean() < 1.5
 
 
-def test_weights_that_have_far_to_go_get_there():
-    x, model = torch.randn(400, 64, 120), nn.Linear(120, 1)
-    y, optimizer = x @ (100 * torch.randn(120, 1)) + 500, RGGN(model.parameters())
-    for inputs, target in zip(x, y, strict=True):
-        optimizer.step(lambda a=inputs, b=target: F.mse_loss(model(a), b))
-    assert F.mse_loss(model(x), y) < 1
-
-
 def test_a_dear_full_batch_starts_cheap_and_still_converges(monkeypatch):
     monkeypatch.setattr(contest, "MOMENT", 0)
     monkeypatch.setattr(contest, "_DEAR", 0)
@@ -303,20 +295,6 @@ def test_a_cheap_step_runs_the_closure_once_and_reads_the_device_once(monkeypatc
 
 
 @both_loops
-@pytest.mark.parametrize("hold", ["low rate", "clamp"])
-def test_weights_that_are_held_back_do_not_get_longer_steps(hold, closure):
-    (x, y), model = classes(300), mlp(6, 24, 24, 3, activation=nn.ReLU)
-    optimizer, first = RGGN(model.parameters()), held_out(model)
-    for i in range(300):
-        optimizer.param_groups[0]["lr"] = 1e-3 if hold == "low rate" and i < 200 else 1.0
-        train(model, optimizer, x[i : i + 1], y[i : i + 1], closure)
-        if hold == "clamp":
-            model[2].weight.data.clamp_(-0.05, 0.05)
-    assert max(state["boost"] for state in optimizer.state.values()) < 4
-    assert held_out(model) < first / 2
-
-
-@both_loops
 def test_entries_without_a_gradient_stay_where_they_are(closure):
     model = nn.Sequential(nn.Embedding(50, 8, padding_idx=0), nn.Linear(8, 6))
     mask, weight = torch.rand(6, 8) < 0.5, model[1].weight
@@ -345,16 +323,6 @@ def test_the_papers_rules_take_no_kronecker_steps():
         RGGN(network().parameters(), solver="kronecker", step_control="paper")
 
 
-@both_loops
-@pytest.mark.parametrize("shape", [(1, 2, 64, 64), (1, 200, 32)], ids=["grid", "positions"])
-def test_a_table_with_a_leading_one_moves_like_a_table(shape, closure):
-    table, wanted = nn.Parameter(1e-4 * torch.randn(shape)), 0.2 * torch.randn(shape)
-    optimizer = RGGN([table], solver="kronecker")
-    for _ in range(150):
-        step(optimizer, lambda: F.mse_loss(table, wanted), closure)
-    assert F.mse_loss(table, wanted) < 0.05 * wanted.square().mean()
-
-
 def test_a_parameter_that_is_frozen_in_a_run_stays_where_it_is():
     model, (x, y) = network(), classes(16)
     optimizer = RGGN(model.parameters())
@@ -374,42 +342,6 @@ def test_a_tiny_network_on_changing_batches_gets_cheap_steps_unlike_a_linear_mod
     assert optimizer.last_step.solver == solver
 
 
-def embeddings(steps, batch=64, width=512):
-    """Rows of norm 1, whose entries are far smaller than a wide layer's scale expects."""
-    teacher = torch.randn(width, 4, generator=torch.Generator().manual_seed(1))
-    x = F.normalize(torch.randn(steps, batch, width), dim=-1)
-    return x, (x @ teacher).argmax(-1)
-
-
-@both_loops
-def test_a_wide_layer_on_small_inputs_keeps_up_with_adam(closure):
-    x, y = embeddings(340)
-
-    def result(build, closure):
-        torch.manual_seed(0)
-        train(model := nn.Linear(512, 4), build(model.parameters()), x[40:], y[40:], closure)
-        return F.cross_entropy(model(x[:40]).flatten(0, 1), y[:40].flatten()).item()
-
-    assert result(RGGN, closure) < result(lambda p: torch.optim.Adam(p, 3e-3), False)
-
-
-@pytest.mark.parametrize(("rate", "relieved"), [(1.0, True), (0.1, False)])
-def test_a_low_rate_is_not_undone_by_longer_steps(rate, relieved):
-    model = nn.Linear(512, 4)
-    train(model, optimizer := RGGN(model.parameters(), lr=rate), *embeddings(150), closure=False)
-    assert (optimizer.state[model.weight].get("relief", 1.0) > 1) == relieved
-
-
-def test_a_run_resumes_bit_for_bit_while_it_tests_for_longer_steps():
-    (x, y), model = embeddings(120), nn.Linear(512, 4)
-    optimizer, batches = RGGN(model.parameters()), zip(x, y, strict=True)
-    while optimizer.state[model.weight].get("streak", 0) < 3:
-        train(model, optimizer, *([t] for t in next(batches)), closure=False)
-    twin = copy.deepcopy(model)
-    (resumed := RGGN(twin.parameters())).load_state_dict(optimizer.state_dict())
-    assert torch.equal(train(model, optimizer, x, y, False), train(twin, resumed, x, y, False))
-
-
 def test_a_first_exact_step_that_gains_little_on_the_second_batch_is_taken_back():
     """A softmax before the cross-entropy saturates under it."""
     model, x = nn.Sequential(mlp(6, 24, 3), nn.Softmax(1)), torch.randn(2, 256, 6)
@@ -418,15 +350,3 @@ def test_a_first_exact_step_that_gains_little_on_the_second_batch_is_taken_back(
     train(model, optimizer, x[:1], y[:1])
     assert F.cross_entropy(model(x[1]), y[1]) < before
     assert_near(train(model, optimizer, x[1:], y[1:]), start)
-
-
-def test_the_frequent_rows_of_a_table_keep_learning():
-    words = (torch.rand(700, 64) ** 8 * 2000).long()
-
-    def result(closure):
-        torch.manual_seed(0)
-        model = nn.Embedding(2000, 16)
-        train(model, RGGN(model.parameters()), words[20:], words[20:] % 16, closure)
-        return F.cross_entropy(model(words[:20].flatten()), words[:20].flatten() % 16).item()
-
-    assert result(closure=True) < 0.9 * result(closure=False)

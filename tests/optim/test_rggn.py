@@ -82,7 +82,7 @@ def test_the_pendulum_reproduces_the_authors_costs():
     costs = swing_up(step_control="authors")
     published = [9.869604401, 3.591160313, 1.076159919, 0.5023322157, 0.04095084608]
     assert [costs[i] for i in (0, 1, 2, 3, 5)] == pytest.approx(published, rel=1e-8)
-    assert min(costs[:11]) < 1e-20
+    assert costs[:11][-1] < 1e-20  # Rounding may end the run a step sooner.
 
 
 def test_the_pendulum_follows_the_authors_stored_run(data):
