@@ -1,4 +1,4 @@
-"""One run of one optimizer on one task, for a fixed processor time."""
+"""One run of one optimizer on one task, for a number of steps."""
 
 from __future__ import annotations
 
@@ -10,66 +10,28 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor, nn
-from torch.optim import Optimizer
+from torch import Tensor
 
-from benchmarks.deep_learning.tasks import TASKS, data_of
+from benchmarks.deep_learning.methods import TUNED, Method, Setting
+from benchmarks.deep_learning.task import Task
+from benchmarks.problems import Data
 from recipes.training import warm_up_and_decay
-from torch_gn import RGGN
 
-_DECAY = 0.01
-
-
-def _muon(model: nn.Module, rate: float) -> list[Optimizer]:
-    """Muon takes matrices only. AdamW takes the rest, and the embedding tables if there is more."""
-    tables = {id(m.weight) for m in model.modules() if isinstance(m, nn.Embedding)}
-    matrices = [p for p in model.parameters() if p.ndim == 2]
-    matrices = [p for p in matrices if id(p) not in tables] or matrices
-    rest = [p for p in model.parameters() if all(p is not matrix for matrix in matrices)]
-    muon = torch.optim.Muon(matrices, rate, _DECAY, adjust_lr_fn="match_rms_adamw")
-    return [muon, *([torch.optim.AdamW(rest, rate, fused=True)] if rest else [])]
-
-
-def _soap(model: nn.Module, rate: float) -> list[Optimizer]:
-    from pytorch_optimizer import SOAP
-
-    # By default it diagonalises sides of up to 10,000, which would use up these short runs.
-    return [SOAP(model.parameters(), rate, weight_decay=_DECAY, max_precondition_dim=512)]
-
-
-@dataclass(frozen=True)
-class Method:
-    """How to build the optimizers, whether they follow the schedule, and which loop calls them."""
-
-    build: Callable[[nn.Module, float], list[Optimizer]]
-    scheduled: bool = True
-    closure: bool = False
-
-
-def _rggn(model: nn.Module, rate: float) -> list[Optimizer]:
-    return [RGGN(model.parameters())]
-
-
-PEERS = {
-    "AdamW": Method(lambda m, rate: [torch.optim.AdamW(m.parameters(), rate, fused=True)]),
-    "SGD": Method(lambda m, rate: [torch.optim.SGD(m.parameters(), rate, 0.9, fused=True)]),
-    "Muon": Method(_muon),
-    "SOAP": Method(_soap),
-}
-OURS = {
-    "RGGN": Method(_rggn, scheduled=False, closure=True),
-    "RGGN, schedule": Method(_rggn, closure=True),
-    "RGGN, no closure": Method(_rggn, scheduled=False),
-}
+_TURN, _TIMED = 40, 5  # After so many steps, AdamW is timed for so many.
+_REFRESH = 30
 
 
 @dataclass(frozen=True)
 class Run:
-    """The held-out loss at evenly spaced times, and the number of steps."""
+    """The last held-out loss, and the mean time of a step over AdamW's, if that was measured."""
 
-    seconds: list[float]
-    losses: list[float]
-    steps: int
+    loss: float
+    cost: float = math.nan
+
+
+@functools.cache
+def _loaded(source: Callable[[], Data]) -> Data:
+    return source()
 
 
 def _batches(samples: int, size: int | None, seed: int) -> Iterator[Tensor | slice]:
@@ -82,53 +44,72 @@ def _batches(samples: int, size: int | None, seed: int) -> Iterator[Tensor | sli
             yield from order[: samples // size * size].split(size)
 
 
-def _held_out(name: str, model: nn.Module) -> float:
-    data = data_of(name)
-    with torch.no_grad():
-        parts = zip(data.x_test.split(2048), data.y_test.split(2048), strict=True)
-        total = sum(len(x) * float(TASKS[name].loss(model.eval()(x), y)) for x, y in parts)
-    model.train()
-    return total / len(data.x_test) if math.isfinite(total) else math.inf
+class Trainer:
+    """A model with its optimizers and its batches. ``seconds`` has each step's processor time."""
 
+    def __init__(self, task: Task, method: Method, setting: Setting, seed: int) -> None:
+        self._task, self._method, self._data = task, method, _loaded(task.data)
+        torch.manual_seed(seed)
+        self.model = task.model().train()
+        self.optimizers: list[Any] = method.build(self.model, setting)
+        self._groups = [group for optimizer in self.optimizers for group in optimizer.param_groups]
+        for group in self._groups if method.scheduled else ():
+            group["initial_lr"] = group["lr"]  # As every scheduler of PyTorch does
+        self._batches = _batches(len(self._data.x), task.batch, seed)
+        self.seconds: list[float] = []
 
-def _step(method: Method, optimizers: list[Any], loss: Callable[[], Tensor]) -> None:
-    if method.closure:
-        optimizers[0].step(loss)
-        return
-    for optimizer in optimizers:
-        optimizer.zero_grad()
-    loss().backward()
-    for optimizer in optimizers:
-        optimizer.step()
+    def step(self, done: float) -> None:
+        """Take a step, of a run of which a share is ``done``."""
+        start, rows = time.process_time(), next(self._batches)
+
+        def loss() -> Tensor:
+            return self._task.loss(self.model(self._data.x[rows]), self._data.y[rows])
+
+        for group in self._groups if self._method.scheduled else ():
+            group["lr"] = group["initial_lr"] * warm_up_and_decay(done)
+        if self._method.closure:
+            self.optimizers[0].step(loss)
+        else:
+            for optimizer in self.optimizers:
+                optimizer.zero_grad()
+            loss().backward()
+            for optimizer in self.optimizers:
+                optimizer.step()
+        self.seconds.append(time.process_time() - start)
+
+    @torch.no_grad()
+    def held_out(self) -> float:
+        """The loss on the samples that were set aside, with the same noise for every run."""
+        data, size = self._data, self._task.batch or len(self._data.x_test)
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(0)
+            for optimizer in self.optimizers:
+                if hasattr(optimizer, "eval"):  # Schedule-free methods are read at their average,
+                    optimizer.eval()
+                    for _ in range(_REFRESH):  # which needs its own BatchNorm statistics.
+                        self.model(data.x[next(self._batches)])
+            self.model.eval()
+            parts = zip(data.x_test.split(size), data.y_test.split(size), strict=True)
+            total = sum(len(x) * float(self._task.loss(self.model(x), y)) for x, y in parts)
+            self.model.train()
+        return total / len(data.x_test) if math.isfinite(total) else math.inf
 
 
 def train(
-    name: str, method: Method, rate: float, seed: int, looks: int = 1, stretch: float = 1.0
+    task: Task, method: Method, setting: Setting, seed: int, steps: int, timed: bool = False
 ) -> Run:
-    """Train for ``stretch`` times the task's seconds. Evaluations are not timed."""
-    task, data = TASKS[name], data_of(name)
-    limit = stretch * task.seconds
-    torch.manual_seed(seed)
-    model = task.model().train()
-    optimizers = method.build(model, rate)
-    groups = [group for optimizer in optimizers for group in optimizer.param_groups]
-    batches = _batches(len(data.x), task.batch, seed)
-
-    def loss(rows: Tensor | slice) -> Tensor:
-        return task.loss(model(data.x[rows]), data.y[rows])
-
-    seconds, losses, spent, steps = [], [], 0.0, 0
-    for look in range(1, looks + 1):
-        origin = time.process_time() - spent
-        while spent < limit * look / looks:
-            for group in groups if method.scheduled else ():
-                group["lr"] = rate * warm_up_and_decay(spent / limit)
-            try:
-                _step(method, optimizers, functools.partial(loss, next(batches)))
-            except torch.linalg.LinAlgError:  # SOAP, once it has diverged
-                times = [limit * (i + 1) / looks for i in range(looks)]
-                return Run(times, [math.inf] * looks, steps)
-            spent, steps = time.process_time() - origin, steps + 1
-        seconds.append(spent)
-        losses.append(_held_out(name, model))
-    return Run(seconds, losses, steps)
+    """With ``timed``, AdamW takes turns on a second model, so that both meet the same machine."""
+    adamw = Trainer(task, TUNED["AdamW"], Setting(2.0**task.power / 8), seed) if timed else None
+    trainer, reference = Trainer(task, method, setting, seed), []
+    for step in range(steps):
+        if adamw is not None and step % _TURN == 0:
+            with torch.random.fork_rng(devices=[]):
+                for _ in range(1 + _TIMED):  # The first brings its model back into the cache.
+                    adamw.step(step / steps)
+            reference += adamw.seconds[-_TIMED:]
+        try:
+            trainer.step((step + 0.5) / steps)
+        except torch.linalg.LinAlgError:  # SOAP, once it has diverged
+            return Run(math.inf)
+    cost = sum(trainer.seconds) / steps / (sum(reference) / len(reference)) if timed else math.nan
+    return Run(trainer.held_out(), cost)

@@ -1,12 +1,9 @@
-"""Twelve tasks, each a model, its data, its loss and a time limit."""
+"""Twelve small tasks. They cannot rank optimizers, but they show a disaster."""
 
 from __future__ import annotations
 
 import copy
 import functools
-from collections.abc import Callable
-from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,29 +13,12 @@ from torch import Tensor, nn
 
 from benchmarks import problems
 from benchmarks.deep_learning import models
+from benchmarks.deep_learning.task import Task, kept
 from benchmarks.problems import Data, data_file, hold_out
 from recipes.models import CharacterTransformer, mlp
 
-RESULTS = Path(__file__).parents[1] / "results"
 _ENCODER = "sentence-transformers/all-MiniLM-L6-v2"
 _SYMBOLS, _CONTEXT, _PARTS = 65, 32, 10
-
-
-def cross_entropy(logits: Tensor, labels: Tensor) -> Tensor:
-    """Over the last dimension."""
-    return F.cross_entropy(logits.flatten(0, -2), labels.flatten())
-
-
-@dataclass(frozen=True)
-class Task:
-    """``batch`` is None for the full batch, and ``looks`` counts the held-out evaluations."""
-
-    seconds: float
-    batch: int | None
-    data: Callable[[], Data]
-    model: Callable[[], nn.Module]
-    loss: Callable[[Tensor, Tensor], Tensor] = cross_entropy
-    looks: int = 24
 
 
 def _standardised(data: Data) -> Data:
@@ -103,21 +83,20 @@ def _encoder() -> Any:
     return AutoModel.from_pretrained(_ENCODER, dtype=torch.float32).eval()
 
 
+def _encode() -> dict[str, Tensor]:
+    from transformers import AutoTokenizer
+
+    text = data_file("text/tinyshakespeare.txt").read_text(encoding="utf-8")
+    tokens = AutoTokenizer.from_pretrained(_ENCODER)(text, verbose=False)["input_ids"]
+    passages = torch.tensor(tokens).unfold(0, 16, 32)
+    with torch.no_grad():
+        passes = (_encoder()(part, output_hidden_states=True) for part in passages.split(256))
+        return {"hidden": torch.cat([result.hidden_states[4] for result in passes])}
+
+
 def _passages() -> Data:
     """Which tenth of Shakespeare 16 tokens come from. The four frozen blocks run only once."""
-    path = RESULTS / "passages.pt"
-    if not path.exists():
-        from transformers import AutoTokenizer
-
-        text = data_file("text/tinyshakespeare.txt").read_text(encoding="utf-8")
-        tokens = AutoTokenizer.from_pretrained(_ENCODER)(text, verbose=False)["input_ids"]
-        passages = torch.tensor(tokens).unfold(0, 16, 32)
-        with torch.no_grad():
-            passes = (_encoder()(part, output_hidden_states=True) for part in passages.split(256))
-            hidden = torch.cat([result.hidden_states[4] for result in passes])
-        RESULTS.mkdir(exist_ok=True)
-        torch.save(hidden, path)
-    hidden = torch.load(path)
+    hidden = kept("passages", _encode)["hidden"]
     data = hold_out(hidden, torch.arange(len(hidden)) * _PARTS // len(hidden))
     return Data(data.x, data.y, data.x_test[:800], data.y_test[:800])
 
@@ -133,32 +112,23 @@ def _residual_network() -> nn.Module:
 
 _relu_mlp = functools.partial(mlp, activation=nn.ReLU)
 
-TASKS = {
+SMALL = {
     "california": Task(
-        1.5, 128, lambda: problems.uci("california"), lambda: _relu_mlp(8, 64, 64, 1), F.mse_loss
+        4000, 128, lambda: problems.uci("california"), lambda: _relu_mlp(8, 64, 64, 1), F.mse_loss
     ),
-    "MNIST, BatchNorm": Task(3, 64, problems.mnist, lambda: problems.small_cnn(batch_norm=True)),
-    "transformer": Task(
-        12, 16, _characters, lambda: CharacterTransformer(_SYMBOLS, _CONTEXT), looks=12
-    ),
-    "SIREN": Task(10, None, _photograph, lambda: models.siren(2, 64, 64, 64, 3), F.mse_loss),
+    "MNIST, BatchNorm": Task(400, 64, problems.mnist, lambda: problems.small_cnn(batch_norm=True)),
+    "transformer": Task(1000, 16, _characters, lambda: CharacterTransformer(_SYMBOLS, _CONTEXT)),
+    "SIREN": Task(1000, None, _photograph, lambda: models.siren(2, 64, 64, 64, 3), F.mse_loss, -9),
     "factorisation": Task(
-        2, 512, _ratings, lambda: models.Factorisation(2000, 1000, 16), F.mse_loss
+        3000, 512, _ratings, lambda: models.Factorisation(2000, 1000, 16), F.mse_loss, -6
     ),
-    "fine-tuning": Task(20, 32, _passages, _last_blocks, looks=6),
-    "kin8nm": Task(1.5, 128, lambda: problems.uci("kin8nm"), lambda: mlp(8, 64, 64, 1), F.mse_loss),
-    "covtype": Task(4, 256, _covtype, lambda: _relu_mlp(54, 128, 128, 7)),
-    "MNIST": Task(3, 64, problems.mnist, problems.small_cnn),
+    "fine-tuning": Task(100, 32, _passages, _last_blocks, power=-10),
+    "kin8nm": Task(4000, 128, lambda: problems.uci("kin8nm"), lambda: mlp(8, 64, 64, 1), F.mse_loss),
+    "covtype": Task(3000, 256, _covtype, lambda: _relu_mlp(54, 128, 128, 7), power=-6),
+    "MNIST": Task(500, 64, problems.mnist, problems.small_cnn),
     "autoencoder": Task(
-        4, 128, _small_digits, lambda: mlp(196, 128, 64, 16, 64, 128, 196), F.mse_loss
+        2500, 128, _small_digits, lambda: mlp(196, 128, 64, 16, 64, 128, 196), F.mse_loss, -8
     ),
-    "residual": Task(4, 256, _ijcnn, _residual_network, looks=12),
-    "LSTM": Task(8, 16, _characters, lambda: models.CharacterLSTM(_SYMBOLS), looks=12),
+    "residual": Task(1000, 256, _ijcnn, _residual_network),
+    "LSTM": Task(1000, 16, _characters, lambda: models.CharacterLSTM(_SYMBOLS), power=-6),
 }
-"""Most of RGGN's constants were chosen on the first six."""
-
-
-@functools.cache
-def data_of(name: str) -> Data:
-    """A task's data, which all seeds share."""
-    return TASKS[name].data()
