@@ -1,5 +1,6 @@
 """Success means the right answer."""
 
+import numpy as np
 import pytest
 import torch
 
@@ -62,6 +63,19 @@ def test_an_amplitude_on_its_bound_makes_its_rate_redundant():
     t = torch.linspace(0, 1, 20)
     fit = least_squares(lambda p: p[0] * (-p[1] * t).exp() + 1, [1, 1], (0, 5))
     assert (fit.success, fit.x[0]) == (True, 0)
+
+
+@pytest.mark.parametrize("numpy", [False, True])
+def test_a_saddle_on_a_bound_is_left(numpy):
+    t = torch.linspace(-20, 20, 9)
+    t, root = (t.numpy(), np.sqrt) if numpy else (t, torch.sqrt)
+
+    def hyperbola(p):
+        return p[0] * root((t - 1) ** 2 + p[1] ** 2) + p[2]
+
+    y = hyperbola([-1.0, 5.0, -5.0])
+    fit = least_squares(lambda p: hyperbola(p) - y, [0.2, 0.3, -4], ([-3, 0, -10], [3, 10, 0]))
+    assert_near(fit.x, [-1.0, 5.0, -5.0], 1e-7)
 
 
 def test_a_start_without_a_derivative_is_probed():

@@ -15,7 +15,8 @@ from torch_gn.fitting.settings import Settings, State
 from torch_gn.fitting.trust_region import length, triangularise
 from torch_gn.linalg import seeded, widest
 
-_WEAK = 1e-3
+WEAK = 1e-3
+"""A change of the residuals by this share of their norm is too small to locate a minimum."""
 _PROBES = (1.0, 1e-2, 1e-4, 1e2)
 
 
@@ -83,13 +84,13 @@ def ending(
     left, real = _spectrum(factor, _noise(function, 100), rows)
     slope = length((left * projected[..., None]).sum(1) * real)
     rounding = 10 * function.eps * length(length(factor.mT) * x)
-    level = slope <= max(_WEAK, 10 * settings.gtol, settings.ftol**0.5) * distance
+    level = slope <= max(WEAK, 10 * settings.gtol, settings.ftol**0.5) * distance
 
     scaled = factor * sizes_of(x, start[fits])[:, None]
     held = ((~free) * (length(scaled.flatten(1)) + distance)[:, None]).diag_embed()
     _, values, right = torch.linalg.svd(torch.cat([scaled, held], 1), full_matrices=False)
     floor = rank_floor(function.noise, rows, x.shape[1], wide) * values[:, :1]
-    faint = values <= _WEAK * distance[:, None] + floor
+    faint = values <= WEAK * distance[:, None] + floor
     # Residuals that are nothing but rounding error cannot be bettered.
     exact = (distance <= 100 * rounding) & (distance <= function.eps**0.5 * first[fits])
     mix = 0.5 + torch.rand(x.shape[1], generator=seeded(), dtype=wide, device="cpu").to(x.device)

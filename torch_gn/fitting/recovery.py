@@ -53,6 +53,7 @@ class _Supervisor:
         if not self._has_fled(self._where(first.status == Status.LIMIT)).all():
             first.run(limit - int(first.nfev.max()) - 1 - self._reserve())
         self._function.rough = False
+        self._leave_bounds()
 
     def finish(self) -> State:
         state, limit = self.state, self._settings.max_nfev
@@ -71,6 +72,16 @@ class _Supervisor:
         if len(waiting):
             self._try(waiting, state.x[waiting], limit, adopt=True)
         return state
+
+    def _leave_bounds(self) -> None:
+        """A bound on which a column vanishes, as that of ``c`` in ``c^2``, may be a saddle."""
+        state, (low, high) = self.state, self._box
+        effects = length(state.transposed) * diagnosis.sizes_of(state.x, self._start)
+        flat = effects <= diagnosis.WEAK * length(state.residuals)[:, None]
+        stuck = flat & ((state.x <= low) | (state.x >= high)) & (state.x != self._start)
+        affordable = state.nfev + self._stage < self._settings.max_nfev
+        if len(fits := self._where(stuck.any(-1) & (state.status > 0) & affordable)):
+            self._try(fits, self._start.where(stuck, state.x)[fits], self._stage)
 
     def _reserve(self) -> int:
         """Evaluations that a slow first descent leaves for others."""
