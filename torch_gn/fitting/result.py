@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+from collections.abc import Iterator, MutableMapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -38,11 +40,11 @@ _COVARIANCE_NOTES = (
 _DENSE_RESULT = 2**24
 
 
-@dataclass(frozen=True, kw_only=True)
-class LeastSquaresResult:
+@dataclass(kw_only=True, unsafe_hash=True)
+class LeastSquaresResult(MutableMapping[str, Any]):
     """The outcome of `least_squares`. With ``batched=True`` every field has one entry per fit.
 
-    Fields can also be read as ``result["x"]``.
+    It is also a mapping from their names to the fields, as SciPy's result is.
 
     Attributes:
         x: The parameters.
@@ -87,16 +89,25 @@ class LeastSquaresResult:
         return self.fun
 
     def __getitem__(self, name: str) -> Any:
-        if name not in self.keys():
-            raise KeyError(name)
-        return getattr(self, name)
+        return vars(self)[name]
 
-    def __contains__(self, name: object) -> bool:
-        return name in self.keys()
+    def __setitem__(self, name: str, value: Any) -> None:
+        vars(self)[name] = value
 
-    def keys(self) -> list[str]:
+    def __delitem__(self, name: str) -> None:
+        del vars(self)[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(vars(self))
+
+    def __len__(self) -> int:
+        return len(vars(self))
+
+    def keys(self) -> list[str]:  # type: ignore[override]
         """The names of the fields."""
-        return list(vars(self))
+        return list(self)
+
+    copy = copy.copy
 
 
 def unscaled_covariance(transposed: Tensor, free: Tensor, noise: float) -> tuple[Tensor, Tensor]:
