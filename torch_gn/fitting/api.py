@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
-import functools
+import contextlib
 import math
+import numbers
+import sys
+import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Literal, TypeVar, cast
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -13,41 +16,26 @@ from torch import Tensor
 from torch_gn import checks
 from torch_gn.autograd.runtime import transparent_graph
 from torch_gn.fitting import quick
-from torch_gn.fitting.calling import UserFunction, as_tensor
+from torch_gn.fitting.arguments import box_of, robust_of, scipys_order, sizes_of
+from torch_gn.fitting.arrays import are_numpys, as_tensor
+from torch_gn.fitting.calling import ConventionChanged, UserFunction, unrelated
 from torch_gn.fitting.function import Box
 from torch_gn.fitting.iteration import Fits
 from torch_gn.fitting.monitor import Monitor
 from torch_gn.fitting.recovery import descend
-from torch_gn.fitting.residuals import Residuals, unrelated
+from torch_gn.fitting.residuals import Residuals
 from torch_gn.fitting.result import LeastSquaresResult, summarise
 from torch_gn.fitting.settings import Settings, State, Status
 from torch_gn.fitting.sparse_fit import SparseResiduals, sparse_fit
-from torch_gn.jacobian.sparse import MANY_UNKNOWNS
+from torch_gn.jacobian.sparse import MANY_UNKNOWNS, perturbation
 from torch_gn.linalg import widest
-from torch_gn.losses.robust import ROBUST, Robust
-from torch_gn.parameters import bounds_of
 
-_F = TypeVar("_F", bound=Callable[..., Any])
-_SCIPYS_ORDER = ("jac", "bounds", "method", "ftol", "xtol", "gtol", "x_scale", "loss", "f_scale")
+_SCIPYS_ORDER = """jac bounds method ftol xtol gtol x_scale loss f_scale diff_step tr_solver
+tr_options jac_sparsity max_nfev verbose args kwargs callback workers"""
 _DIFFERENCES = ("2-point", "3-point", "cs")
 
 
-def _in_scipys_order(function: _F) -> _F:
-    """SciPy names the function ``fun``, and has its own order of arguments."""
-
-    @functools.wraps(function)
-    def call(*args: Any, **kwargs: Any) -> Any:
-        if "fun" in kwargs and not args:
-            kwargs["fn"] = kwargs.pop("fun")
-        if len(args) > 2 and (callable(args[2]) or isinstance(args[2], str)):
-            kwargs.update(zip(_SCIPYS_ORDER, args[2:], strict=False))
-            args = (*args[:2], *args[2 + len(_SCIPYS_ORDER) :])
-        return function(*args, **kwargs)
-
-    return cast(_F, call)
-
-
-@_in_scipys_order
+@scipys_order(2, _SCIPYS_ORDER, lambda rest: callable(rest[0]) or isinstance(rest[0], str))
 def least_squares(
     fn: Callable[..., Any],
     x0: Any,
@@ -59,7 +47,7 @@ def least_squares(
     ftol: float | None = None,
     xtol: float | None = 1e-11,
     gtol: float | None = 1e-8,
-    max_nfev: int | None = None,
+    max_nfev: float | None = None,
     args: Sequence[Any] = (),
     kwargs: Mapping[str, Any] | None = None,
     jac: str | Callable[..., Any] | None = None,
@@ -71,6 +59,8 @@ def least_squares(
     verbose: int = 0,
     memory_budget: float = 2**32,
     tr_solver: str | None = None,
+    tr_options: Mapping[str, Any] | None = None,
+    workers: int | Callable[..., Any] | None = None,
 ) -> LeastSquaresResult:
     """Minimise ``sum(fn(x)^2) / 2`` by Levenberg-Marquardt.
 
@@ -79,8 +69,8 @@ def least_squares(
     is tried again from other starts, and is no success if that does not help.
 
     Args:
-        fn: Maps ``p`` parameters to ``n`` residuals, or to a tuple of blocks of them. Torch
-            operations get exact derivatives, and NumPy's get differences. Complex residuals
+        fn: Maps ``p`` parameters to ``n`` residuals, or to a tuple of blocks of them. If its data
+            are arrays or lists it gets arrays, unless it is written with torch. Complex residuals
             count as two real ones. It may be passed as ``fun``.
         x0: The start: a tensor, an array or a list. A float32 tensor stays float32; lists and
             integers become float64.
@@ -109,6 +99,8 @@ def least_squares(
         verbose: 1 prints a report at the end, and the progress of a batch. 2 prints each iteration.
         memory_budget: Bytes that a single fit's dense Jacobian or sparse factorisation may take.
         tr_solver: See ``method``.
+        tr_options: See ``method``.
+        workers: Accepted for SciPy's sake. Differences are taken in this process.
 
     Examples:
         >>> t = torch.linspace(0, 1, 20, dtype=torch.float64)
@@ -122,39 +114,63 @@ def least_squares(
     checks.one_of("tr_solver", tr_solver, (None, "exact", "lsmr"))
     if batched and jac_sparsity is not None:
         raise ValueError("jac_sparsity describes a single fit. Leave it or batched out.")
+    if isinstance(max_nfev, numbers.Real) and max_nfev > 0 and max_nfev is not True:
+        max_nfev = math.ceil(min(max_nfev, sys.maxsize))
     checks.count("max_nfev", max_nfev, optional=True)
     checks.one_of("method", method, ("trf", "dogbox", "lm"))
-    checks.one_of("verbose", verbose, (0, 1, 2, False, True))
+    if verbose not in (0, 1, 2):
+        checks.one_of("verbose", verbose, (0, 1, 2))
     if not callable(jac):
         checks.one_of("jac", jac, (None, *_DIFFERENCES))
     for name, value in (("ftol", ftol), ("xtol", xtol), ("gtol", gtol)):
         checks.number(name, value, zero=True, optional=True)
-    user = fn if isinstance(fn, UserFunction) else UserFunction(fn, args, kwargs, jac is not None)
-    with torch.inference_mode(False), torch.no_grad(), transparent_graph():
+        if value is not None and value < sys.float_info.epsilon:
+            message = f"{name}={value} is below the machine epsilon, which turns its test off."
+            warnings.warn(f"{message} Pass None for that.", stacklevel=3)
+    numpy_data = are_numpys(x0, *(args := tuple(args)), *(kwargs or {}).values())
+    if not isinstance(user := fn, UserFunction):
+        user = UserFunction(fn, args, kwargs, numpy_data, distrust=jac is not None)
+
+    def fit() -> LeastSquaresResult:
         point, first, box = _first_call(user, x0, bounds, batched)
-        start = point.detach()
-        monitor = Monitor(callback, verbose, batched, user.in_its_form)
+        start, own = point.detach(), user.jacobian(jac) if callable(jac) else None
+        if user.uses_numpy and (batched or own is None):
+            # Zeros and equal entries, as starts have them, can hide a difference in meaning.
+            move = perturbation(start.nan_to_num(0, 0, 0).flatten()).view_as(start)
+            nearby = (start + move).clamp(*box)
+            with torch.enable_grad():
+                user.try_autograd((nearby if batched else nearby[0]).requires_grad_())
+        monitor = Monitor(callback, verbose, batched, user.forms)
         settings = Settings(
             ftol or 0.0,
             xtol or 0.0,
             gtol or 0.0,
-            max_nfev or (200 if batched else 1000) * start.shape[-1],
-            _robust(loss, user),
+            int(max_nfev or (200 if batched else 1000) * start.shape[-1]),
+            robust_of(loss, user),
             f_scale,
-            None if x_scale is None or _is_jac(x_scale) else 1 / _sizes("x_scale", x_scale, start),
+            None
+            if x_scale is None or _is_jac(x_scale)
+            else 1 / sizes_of("x_scale", x_scale, start),
             monitor if callback or verbose > 1 or (verbose and batched) else None,
         )
-        step = None if diff_step is None else _sizes("diff_step", diff_step, start)
-        function = Residuals(user, point, first, box, batched, jac if callable(jac) else None, step)
+        step = None if diff_step is None else sizes_of("diff_step", diff_step, start)
+        function = Residuals(user, point, first, box, batched, own, step)
         sparse = (
             None
             if batched
             else _sparsely(function, start, box, settings, jac_sparsity, memory_budget)
         )
         state = sparse or _solve(function, start, box, settings, batched)
+        if batched and user.uses_numpy and user.traced:
+            user.compared(state.x)
         result = summarise(state, settings, box, function.noise, batched)
         monitor.close(state, result.message)
         return result
+
+    while True:  # Each change rules a convention out for good.
+        with torch.inference_mode(False), torch.no_grad(), transparent_graph():
+            with contextlib.suppress(ConventionChanged):
+                return fit()
 
 
 def _sparsely(
@@ -218,41 +234,20 @@ def _first_call(
     try:
         with torch.enable_grad():
             first = user.settle(point if batched else point[0])
-    except RuntimeError:
+    except Exception:
         if isinstance(x0, Tensor) or user.device in (None, start.device):
             raise
     if not isinstance(x0, Tensor) and user.device not in (None, start.device):
         return _first_call(user, start.to(user.device), bounds, batched)
+    if not isinstance(x0, Tensor) and user.uses_numpy and start.dtype == torch.float32:
+        with contextlib.suppress(RuntimeError):  # A network inside it may need float32.
+            return _first_call(user, start.double(), bounds, batched)
+        return _first_call(user, start, bounds, batched)
     return point, first, (low.expand_as(point), high.expand_as(point))
 
 
 def _is_jac(value: Any) -> bool:
     return isinstance(value, str) and value == "jac"
-
-
-def _sizes(name: str, value: Any, start: Tensor) -> Tensor:
-    try:
-        sizes = as_tensor(value).to(start).expand(start.shape[-1])
-        if ((sizes > 0) & sizes.isfinite()).all():
-            return sizes
-    except (TypeError, ValueError, RuntimeError):
-        pass
-    raise ValueError(
-        f"{name}={value!r} is not valid. Pass a positive number, or one per parameter."
-    )
-
-
-def _robust(loss: Any, user: UserFunction) -> Robust | None:
-    if not callable(loss):
-        checks.one_of("loss", loss, tuple(ROBUST))
-        return None if loss == "linear" else ROBUST[loss]
-
-    def row(index: int, squares: Tensor) -> Tensor:
-        found = loss(user.in_its_form(squares.flatten()))
-        return as_tensor(found[index]).to(squares).view_as(squares)
-
-    slope = functools.partial(row, 1)
-    return Robust(functools.partial(row, 0), slope, lambda s: slope(s) + 2 * s * row(2, s))
 
 
 def _start(x0: Any, batched: bool) -> Tensor:
@@ -276,7 +271,7 @@ def _start(x0: Any, batched: bool) -> Tensor:
 
 
 def _box(bounds: Any, start: Tensor) -> tuple[Tensor, Tensor]:
-    low, high = bounds_of(start, bounds)
+    low, high = box_of(start, bounds)
     outside = (start < low) | (start > high)
     if outside.any():
         at = tuple(outside.nonzero()[0].tolist())

@@ -1,86 +1,91 @@
-"""Finds out how a user's function wants to be called, and gives its results one form."""
+"""Calls a user's functions with the library that their data belong to."""
 
 from __future__ import annotations
 
-import numbers
+import contextlib
+import functools
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-_TO_NUMBER = (Tensor.__float__, Tensor.item)
+from torch_gn.fitting.arrays import Welcoming, as_tensor, converted, to_numpy
+
+_TO_NUMBER = (Tensor.__float__, Tensor.item, Tensor.__complex__)
 _COPIES = (*_TO_NUMBER, Tensor.tolist, Tensor.detach, Tensor.clone, Tensor.data.__get__)  # type: ignore[attr-defined]
-_OPERATORS = "add sub mul truediv pow matmul"
-_MISFITS = (TypeError, RuntimeError, AttributeError, ValueError, LookupError, AssertionError)
+_CUTS_GRAPH = {*_COPIES, Tensor.__deepcopy__, Tensor.__reduce_ex__, Tensor.untyped_storage} - {
+    Tensor.clone
+}
+WRONG_LIBRARY = (TypeError, AttributeError)
+"""What a tensor raises in place of an array, and the reverse. Other errors may be meant."""
+_MISFITS = (*WRONG_LIBRARY, RuntimeError, ValueError, LookupError, AssertionError)
+_AGREEMENT = 0.75  # The share of their digits that two orders of the same arithmetic have in common
+
+_Convention = tuple[Callable[[Tensor], Any], bool]
+"""The form of the parameters, and whether arrays and lists in ``args`` are made tensors."""
+_TENSORS: _Convention = (lambda x: x, False)
+_CONVERTED: _Convention = (lambda x: x, True)
+_ARRAYS: _Convention = (to_numpy, False)
+_CONVENTIONS = (_TENSORS, _CONVERTED, _ARRAYS, (lambda x: x.as_subclass(Welcoming), True))
 
 
-def is_array(value: Any) -> bool:
-    """Whether a value is a NumPy array, a pandas column or the like, with numbers in it."""
-    if isinstance(value, Tensor | numbers.Number) or not hasattr(value, "__array__"):
-        return False
-    return bool(value.__array__().dtype.kind in "biufc")
+class ConventionChanged(TypeError):
+    """The function must be called in another way than so far, and the fit begun again."""
 
 
-def as_tensor(value: Any, device: torch.device | None = None) -> Tensor:
-    """Numbers in any container. Python's floats become float64."""
-    if isinstance(value, Tensor):
-        return value.to(device)
-    if hasattr(value, "__array__"):
-        return torch.tensor(value.__array__().copy(), device=device)
-    if isinstance(value, Sequence) and value and not isinstance(value[0], numbers.Number | str):
-        return torch.stack([as_tensor(item, device) for item in value])
-    plain = torch.tensor(value, device="cpu")
-    dtype = torch.promote_types(plain.dtype, torch.float64) if plain.dtype != torch.bool else None
-    return torch.tensor(value, dtype=dtype, device=device)
+def unrelated() -> ValueError:
+    """The error for residuals that have no derivative at all."""
+    return ValueError(
+        "The residuals do not depend on x in a way that autograd can follow. Use torch "
+        "operations on x, without .detach(), .item() or torch.tensor(...)."
+    )
 
 
-def _converted(value: Any, device: torch.device) -> Any:
-    numeric = isinstance(value, list | tuple) and any(isinstance(x, float) for x in value)
-    counts = isinstance(value, list) and value and all(isinstance(x, int) for x in value)
-    return as_tensor(value, device) if numeric or counts or is_array(value) else value
+def first_accepted(
+    calls: Iterable[Callable[..., Any]], misfits: tuple[type[Exception], ...] = _MISFITS
+) -> Callable[..., Any]:
+    """A function that tries these in turn, and next time begins with the one that worked."""
+    order = list(calls)
+
+    def call(*args: Any) -> Any:
+        nonlocal misfits
+        errors = []
+        for index, candidate in enumerate(order):
+            try:
+                result = candidate(*args)
+            except misfits as error:
+                errors.append(error)
+            else:
+                order.insert(0, order.pop(index))
+                misfits = WRONG_LIBRARY
+                return result
+        raise min(errors, key=_library_signs) from None
+
+    return call
 
 
-class _Welcoming(Tensor):
-    """Parameters that take arrays as operands, as do all tensors computed from them."""
-
-    __pandas_priority__ = 5000
-
-    @classmethod
-    def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        device = None if func.__name__ == "__get__" else _device_of(args)
-        args = [as_tensor(x, device) if is_array(x) else x for x in args]
-        return super().__torch_function__(func, types, args, kwargs)  # type: ignore[no-untyped-call]
-
-
-def _device_of(arguments: Sequence[Any]) -> torch.device | None:
-    return next((x.device for x in arguments if isinstance(x, Tensor)), None)
-
-
-def _welcome(name: str) -> None:
-    def operator(self: Tensor, other: Any) -> Any:
-        return getattr(Tensor, name)(self, _converted(other, self.device))
-
-    setattr(_Welcoming, name, operator)
-
-
-for _name in _OPERATORS.split():
-    _welcome(f"__{_name}__")
-    _welcome(f"__r{_name}__")
+def _library_signs(error: Exception) -> tuple[bool, ...]:
+    """Signs that an error comes from the form of the call, and not from a fault."""
+    text = str(error).lower()
+    return "numpy" in text, "numpy" in text and "tensor" in text, isinstance(error, WRONG_LIBRARY)
 
 
 class _Spy(TorchFunctionMode):
-    """Notes what a first call does that decides how later ones may be made."""
+    """Notes what a call does that decides how later ones may be made. It may refuse operations."""
 
-    def __init__(self) -> None:
+    def __init__(self, refuses: Callable[[Any, Any], bool] = lambda func, args: False) -> None:
         super().__init__()
-        self.operations, self.copies, self.drops_graph = 0, False, False
+        self._refuses, self.operations, self.copies, self.drops_graph = refuses, 0, False, False
         self.device: torch.device | None = None
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         self.operations += 1
+        if self._refuses(func, args):
+            # An operator would replace a TypeError by one of its own.
+            raise AttributeError("fn mixes NumPy and tensors")
         if func in _COPIES:
             self.copies = True
             self.drops_graph |= func in _TO_NUMBER and args[0].requires_grad
@@ -107,13 +112,17 @@ def _joined(values: Any, x: Tensor) -> Tensor:
 
 
 class UserFunction:
-    """A function of the parameters, in the first of four conventions that it accepts.
+    """A function of the parameters, in the first convention that it accepts.
 
-    Those are: tensors, with ``args`` as they are; the same with arrays and lists in ``args`` made
-    tensors; NumPy arrays; and tensors that accept arrays as operands.
+    With NumPy's data it gets arrays, unless it then raises or runs a torch operation. Otherwise
+    it gets tensors, with ``args`` as they are; the same with arrays and lists in ``args`` made
+    tensors; arrays; or tensors that accept arrays as operands.
 
     Args:
+        numpy_data: Whether its data are NumPy's.
         distrust: Whether turning any parameter into a Python number rules autograd out.
+        finish: Makes the residuals from what it returns, and the parameters.
+        finish_jacobian: Makes their Jacobian from what the user's ``jac`` returns.
 
     Attributes:
         traced: Whether autograd can follow it.
@@ -128,68 +137,145 @@ class UserFunction:
         function: Callable[..., Any],
         args: Sequence[Any] = (),
         kwargs: Mapping[str, Any] | None = None,
+        numpy_data: bool = False,
         distrust: bool = False,
+        finish: Callable[[Any, Tensor], Tensor] = _joined,
+        finish_jacobian: Callable[[Any], Any] = lambda found: found,
     ) -> None:
-        self._function, self._args, self._kwargs = function, tuple(args), dict(kwargs or {})
-        self._form: Callable[[Tensor], Any] = lambda x: x
-        self._distrust, self.traced, self.copies, self.operations = distrust, True, False, 0
+        self._function, self._finish, self._finish_jacobian = function, finish, finish_jacobian
+        self._numpy_data, self._distrust, self._disagreed = numpy_data, distrust, False
+        self._arguments: dict[Any, Any] = {None: (tuple(args), dict(kwargs or {}))}
+        self._convention = _TENSORS
+        self._tracing: _Convention | None = None  # Gives a function of arrays its derivatives
+        self._size: Tensor | float = 0.0
+        self._took_tensors = False
+        self.traced, self.copies, self.leaks, self.operations = True, False, False, 0
         self.device: torch.device | None = None
-        self.leaks = False
 
     def __call__(self, x: Tensor) -> Tensor:
-        return _joined(self.apply(self._function, x), x)
-
-    def apply(self, function: Callable[..., Any], x: Tensor) -> Any:
-        """Call this function, or another that takes the same arguments."""
-        return function(self._form(x), *self._args, **self._kwargs)
+        # A batch of arrays may take a call for each fit, so it is compared at its ends alone.
+        if self._tracing is None or not (x.requires_grad or x.ndim > 1):
+            return self._values(x)
+        return self.compared(x) if x.ndim == 1 else self._traced_values(x)
 
     @property
     def uses_numpy(self) -> bool:
-        """Whether it gets the parameters as an array."""
-        return self._form is _to_numpy
+        """Whether its values are those that it gives for an array."""
+        return self._convention is _ARRAYS
 
-    def in_its_form(self, value: Tensor) -> Any:
-        """A tensor, or an array for a function of arrays."""
-        return _to_numpy(value) if self.uses_numpy else value
+    @property
+    def forms(self) -> list[Callable[[Tensor], Any]]:
+        """The forms in which to offer a tensor to a callback or a loss: this function's first."""
+        forms: list[Any] = [Tensor.clone, to_numpy] if "numpy" in sys.modules else [Tensor.clone]
+        return forms[::-1] if self.uses_numpy else forms
+
+    def jacobian(self, function: Callable[..., Any]) -> Callable[[Tensor], Any]:
+        """A function of the same arguments, which finds its own convention."""
+        order = dict.fromkeys([self._convention, _CONVERTED, *_CONVENTIONS])
+        calls: list[Any] = [functools.partial(self._apply, function, each) for each in order]
+        in_numpy = functools.partial(self._in_numpy, function)
+        call = first_accepted([in_numpy, *calls] if self._numpy_data else calls)
+        return lambda x: self._finish_jacobian(call(x))
+
+    def _apply(
+        self, function: Callable[..., Any], convention: _Convention, x: Tensor, spy: Any = None
+    ) -> Any:
+        form, device = convention[0], x.device if convention[1] else None
+        if device not in self._arguments:
+            args, kwargs = self._arguments[None]
+            named = {name: converted(value, x.device) for name, value in kwargs.items()}
+            self._arguments[device] = [converted(value, x.device) for value in args], named
+        (args, kwargs), parameters = self._arguments[device], form(x)
+        with spy or contextlib.nullcontext():
+            return function(parameters, *args, **kwargs)
+
+    def _in_numpy(self, function: Callable[..., Any], x: Tensor) -> Any:
+        return self._apply(function, _ARRAYS, x, _Spy(lambda func, args: True))
 
     def settle(self, x: Tensor) -> Tensor:
         """Find the convention. Returns the residuals at ``x``, which requires a gradient."""
-        given, errors = (self._args, self._kwargs), []
-        for form, convert in ((None, False), (None, True), (_to_numpy, False), (_welcoming, True)):
-            self._form, (self._args, self._kwargs) = form or (lambda x: x), given
-            try:
-                if convert:
-                    self._args = tuple(_converted(value, x.device) for value in self._args)
-                    self._kwargs = {k: _converted(v, x.device) for k, v in self._kwargs.items()}
-                return self._watched(x)
-            except _MISFITS as error:
-                errors.append(error)
-        raise next((e for e in errors if "numpy" not in str(e).lower()), errors[2]) from None
 
-    def _watched(self, x: Tensor) -> Tensor:
-        spy = _Spy()
+        def in_numpy(x: Tensor) -> Tensor:
+            self._convention, self.traced = _ARRAYS, False
+            return self._finish(self._in_numpy(self._function, x), x)
+
+        self._tracing = None
+        calls = [functools.partial(self._watched, convention) for convention in _CONVENTIONS]
+        values: Tensor = first_accepted([in_numpy, *calls] if self._numpy_data else calls)(x)
+        return values
+
+    def _watched(self, convention: _Convention, x: Tensor) -> Tensor:
+        self._convention, spy = convention, _Spy()
         try:
-            with torch.enable_grad(), spy:
-                returned = self.apply(self._function, x)
+            returned = self._apply(self._function, convention, x, spy)
         finally:
             self.device = spy.device or self.device
-        with torch.enable_grad():
-            values = _joined(returned, x)
-        plain = not isinstance(returned, Tensor)
+        values, plain = self._finish(returned, x), not isinstance(returned, Tensor)
         lost = (plain and not values.requires_grad) or (
             spy.drops_graph and (plain or self._distrust)
         )
         if lost and not self.uses_numpy and "numpy" in sys.modules and plain:
-            raise TypeError("fn computes with numpy or math")  # It is faster with arrays.
+            raise TypeError("fn computes with NumPy or math, not tensors")  # Arrays are faster.
+        if self._numpy_data and not (values.requires_grad or self.uses_numpy or self._distrust):
+            raise unrelated()  # It may make its own tensors from arrays.
         self.traced = not (lost or self.uses_numpy)
-        self.operations, self.copies = spy.operations, spy.copies
-        self.leaks = spy.drops_graph
+        self.operations, self.copies, self.leaks = spy.operations, spy.copies, spy.drops_graph
         return values
 
+    def try_autograd(self, x: Tensor) -> None:
+        """Trace a function of arrays if tensors give it the same values at a generic point."""
+        for convention in () if self._disagreed else _CONVENTIONS:
+            if convention is not _ARRAYS:
+                self._tracing, self._size = convention, 0.0
+                with contextlib.suppress(Exception):
+                    values = self.compared(x)
+                    torch.autograd.grad(values, x, torch.ones_like(values))
+                    self._size, self._disagreed = _size(values.detach()), False
+                    self.traced = self._took_tensors = True
+                    return
+        self._tracing = None
 
-def _to_numpy(x: Tensor) -> Any:
-    return x.detach().cpu().numpy().copy()
+    def _values(self, x: Tensor) -> Tensor:
+        try:
+            return self._finish(self._apply(self._function, self._convention, x), x)
+        except WRONG_LIBRARY as error:
+            if not (self._numpy_data and self._took_tensors):
+                raise
+            self._numpy_data = False  # A branch that only now has run is written with torch.
+            raise ConventionChanged from error
+
+    def _traced_values(self, x: Tensor) -> Tensor:
+        def refuses(func: Any, args: Any) -> bool:
+            hidden = func in _CUTS_GRAPH and args[0].requires_grad
+            # NumPy warns when it is handed tensors of data. Only a batch gains enough from it.
+            return hidden or (func is Tensor.__array__ and x.ndim == 1)
+
+        assert self._tracing is not None
+        spy = _Spy(refuses)
+        try:
+            values = self._finish(self._apply(self._function, self._tracing, x, spy), x)
+        except Exception as error:  # It was not written for tensors.
+            raise self._disagreement() from error
+        if spy.drops_graph or (x.requires_grad and not values.requires_grad):
+            raise self._disagreement()
+        self.operations = spy.operations
+        return values
+
+    def compared(self, x: Tensor) -> Tensor:
+        """The values of a traced function of arrays. Raises unless both libraries agree."""
+        values, expected = self._traced_values(x), self._values(x)
+        if (values.shape, values.dtype) == (expected.shape, expected.dtype):
+            # Residuals vanish at an exact fit, but their rounding errors do not.
+            tolerance = torch.finfo(values.dtype).eps ** _AGREEMENT * (self._size + _size(expected))
+            close = (values.detach() - expected).abs() <= tolerance
+            if close.all() or (close | ~(values.isfinite() | expected.isfinite())).all():
+                return values
+        raise self._disagreement()
+
+    def _disagreement(self) -> ConventionChanged:
+        self._disagreed = True
+        return ConventionChanged()
 
 
-def _welcoming(x: Tensor) -> Tensor:
-    return x.as_subclass(_Welcoming)
+def _size(values: Tensor) -> Tensor:
+    return values.abs().nan_to_num(0, 0, 0).amax(-1, keepdim=True)

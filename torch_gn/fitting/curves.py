@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import copy
+import functools
 import inspect
 import math
+import numbers
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
 import torch
@@ -15,12 +18,21 @@ from torch import Tensor
 from torch_gn import checks
 from torch_gn.autograd.graph import vectorised
 from torch_gn.fitting.api import least_squares
-from torch_gn.fitting.calling import UserFunction, as_tensor
+from torch_gn.fitting.arguments import box_of, robust_of, scipys_order, sizes_of
+from torch_gn.fitting.arrays import are_numpys, as_tensor
+from torch_gn.fitting.calling import UserFunction, first_accepted
 from torch_gn.fitting.observations import Observations
 from torch_gn.fitting.result import LeastSquaresResult, unscaled_covariance
-from torch_gn.parameters import bounds_of
 
 
+def _is_scipys(rest: Sequence[Any]) -> bool:
+    """Whether these begin with ``check_finite, bounds``, and not ``bounds, nan_policy``."""
+    if rest[0] is None:
+        return len(rest) == 1 or not isinstance(rest[1], str | None)
+    return isinstance(rest[0], numbers.Number) or getattr(rest[0], "shape", None) == ()
+
+
+@scipys_order(6, "check_finite bounds method jac", _is_scipys)
 def curve_fit(
     f: Callable[..., Any],
     xdata: Any,
@@ -40,8 +52,8 @@ def curve_fit(
     """Fit ``f(xdata, *parameters)`` to ``ydata``, as ``scipy.optimize.curve_fit`` does.
 
     Args:
-        f: The model of one curve. Torch operations get exact derivatives, and NumPy's get
-            differences.
+        f: The model of one curve. It gets arrays if its data are arrays or lists, unless it is
+            written with torch.
         xdata: Its first argument: ``(n,)``, ``(k, n)``, or any object. In a batch, data with
             the shape of ``ydata`` or of ``(fits, k, n)`` has one entry for each curve.
         ydata: The observations, ``(n,)``, or ``(fits, n)`` if ``batched``.
@@ -49,19 +61,21 @@ def curve_fit(
             for as many parameters as ``f`` has.
         sigma: The observations' standard deviations, or their covariance matrix ``(n, n)``.
         absolute_sigma: Take ``sigma`` as it is, instead of scaling it to the residuals.
-        bounds: Lower and upper bounds.
+        bounds: Lower and upper bounds. SciPy's order, with ``check_finite``, ``bounds``,
+            ``method`` and ``jac`` from here on, is accepted too.
         nan_policy: ``"omit"`` leaves out points with a NaN, and ``"raise"`` refuses them. None
             omits them in a batch, and refuses them otherwise.
         batched: Fit each row of ``ydata``, through ``torch.func.vmap`` where ``f`` allows it.
         full_output: Also return ``{"nfev": ..., "fvec": ...}``, the message and the status.
-        check_finite: False skips the check of the data.
+            Under ``"lm"`` the dictionary has the Jacobian's QR factors too.
+        check_finite: Refuse data with NaN or infinity. The default, if there is no ``nan_policy``.
         jac: A function of the same arguments as ``f`` that returns its Jacobian, ``(n, p)``.
-        **options: Further arguments of `least_squares`. ``maxfev`` is its ``max_nfev``.
+        **options: Further arguments of `least_squares`, or those of SciPy's ``leastsq``.
 
     Returns:
         The parameters and their covariance: tensors if the data are, and else NumPy arrays. A
-        covariance that cannot be estimated is infinite, with a warning. In a batch, a fit that
-        fails is NaN, with one warning for all.
+        covariance that cannot be estimated is infinite, with an ``OptimizeWarning``. In a batch,
+        a fit that fails is NaN, with one warning for all.
 
     Raises:
         RuntimeError: If a single fit finds no minimum.
@@ -76,120 +90,177 @@ def curve_fit(
     checks.one_of("nan_policy", nan_policy, (None, "raise", "omit"))
     for name in {"args", "kwargs"}.intersection(options):
         raise ValueError(f"curve_fit takes no {name}. Bind them with functools.partial.")
-    if "maxfev" in options:
-        options["max_nfev"] = options.pop("maxfev") or None
-    if epsfcn := options.pop("epsfcn", None):
-        options["diff_step"] = math.sqrt(epsfcn)
-    options["method"] = options.get("method") or "trf"
-    omit = nan_policy == "omit" or (batched and nan_policy is None)
-    data = Observations(xdata, ydata, sigma, batched, omit, check_finite is not False)
+    policy = nan_policy or ("omit" if batched else None)
+    finite = not batched and bool(policy is None if check_finite is None else check_finite)
+    data = Observations(xdata, ydata, sigma, batched, policy, finite)
     start = _start(f, p0, bounds, data)
-    if data.count.max() < start.shape[-1] and torch.stack(bounds_of(start, bounds)).isinf().all():
-        raise TypeError(
-            f"There are {start.shape[-1]} parameters, but only {int(data.count.max())} points. "
-            "Use more data or a simpler model."
-        )
-    model = _Model(f, data)
-    if callable(jac):
-        jac = model.derivative(jac)
-    fit = least_squares(
-        UserFunction(model, distrust=True), start, bounds, batched, jac=jac, **options
+    low, high = box_of(start, bounds)
+    unbounded = bool((low.isinf() & high.isinf()).all())
+    options["method"] = options.get("method") or ("lm" if unbounded else "trf")
+    _rename_options(options, start)
+    given = (xdata,) if hasattr(xdata, "__array__") else (xdata, ydata, p0)
+    user = UserFunction(
+        _Model(f, data),
+        numpy_data=are_numpys(*given),
+        distrust=True,
+        finish=lambda values, _: data.residuals(as_tensor(values, data.y.device)),
+        finish_jacobian=functools.partial(data.jacobian, by_column=options.pop("col_deriv", False)),
     )
+    jac = _Model(jac, data) if callable(jac) else jac
+    leastsq = unbounded and options["method"] == "lm"
+    if leastsq and data.y.shape[-1] > 1:  # One value may stand for any number of points.
+        _require_points(data.y.shape[-1] - data.omitted, start)
+    fit = least_squares(user, start, (low, high), batched, jac=jac, **options)
+    points = fit.fun.shape[-1] // (1 + data.y.is_complex()) - data.omitted
+    if leastsq:
+        _require_points(points, start)
     if not batched and not fit.success:
         raise RuntimeError(f"Optimal parameters not found: {fit.message}")
-    best, covariance = fit.x, _covariance(fit, data, absolute_sigma, bounds)
-    if batched and not (usable := fit.success & (data.count >= best.shape[-1])).all():
+    loss = robust_of(options.get("loss", "linear"), user)
+    weights = loss.bend((fit.fun / options.get("f_scale", 1.0)).square()) if loss else None
+    best, covariance = fit.x, _covariance(fit, data, absolute_sigma, low < high, weights)
+    if batched and not (usable := fit.success & (points >= best.shape[-1])).all():
         failed = (~usable).nonzero()[:, 0].tolist()
-        short = data.count[failed[0]] < best.shape[-1]
+        short = points[failed[0]] < best.shape[-1]
         cause = "It has fewer points than parameters." if short else fit.message[failed[0]]
         warnings.warn(
             f"{len(failed):,} of {len(best):,} fits failed, and their results are NaN. The first "
             f"is fit {failed[0]}: {cause}",
-            stacklevel=2,
+            _warning_category(),
+            stacklevel=3,
         )
         best[failed], covariance[failed] = torch.nan, torch.nan
     if covariance.isinf().any():
         warnings.warn(
             "Covariance of the parameters could not be estimated: some are redundant, or there are "
             "no more data points than parameters.",
-            stacklevel=2,
+            _warning_category(),
+            stacklevel=3,
         )
     tensors = any(isinstance(x, Tensor) for x in (xdata, ydata)) or "numpy" not in sys.modules
 
     def out(value: Any) -> Any:
         return value.cpu().numpy() if isinstance(value, Tensor) and not tensors else value
 
-    details = ({"nfev": out(fit.nfev), "fvec": out(fit.fun)}, fit.message, out(fit.status))
-    return out(best), out(covariance), *(details if full_output else ())
+    if not full_output:
+        return out(best), out(covariance)
+    details = {"nfev": fit.nfev, "fvec": fit.fun}
+    if leastsq and not batched and not fit.jac.is_sparse:
+        # MINPACK's form of J = QR, here without pivoting: fjac.T holds R, and qtf is Q^T fvec.
+        packed, size = torch.geqrf(torch.column_stack([fit.jac, fit.fun]))[0].T, len(best)
+        order = torch.arange(size, device=best.device)
+        details |= {
+            "njev": fit.njev,
+            "fjac": packed[:size],
+            "ipvt": order,
+            "qtf": packed[size, :size],
+        }
+    details = {name: out(value) for name, value in details.items()}
+    return out(best), out(covariance), details, fit.message, out(fit.status)
+
+
+def _require_points(points: Tensor, start: Tensor) -> None:
+    if points.max() < start.shape[-1]:
+        raise TypeError(
+            f"There are {start.shape[-1]} parameters, but only {int(points.max())} points. "
+            "Use more data or a simpler model."
+        )
+
+
+def _rename_options(options: dict[str, Any], start: Tensor) -> None:
+    """Turn the options of SciPy's ``leastsq`` into those of `least_squares`."""
+    if "maxfev" in options:
+        options["max_nfev"] = options.pop("maxfev") or None
+    if epsfcn := options.pop("epsfcn", None):
+        options["diff_step"] = math.sqrt(max(epsfcn, sys.float_info.epsilon))
+    if (diag := options.pop("diag", None)) is not None:
+        options["x_scale"] = 1 / sizes_of("diag", diag, start)
+    checks.number("factor", options.pop("factor", None), optional=True)  # The radius is our own.
+    for name in ("ftol", "xtol", "gtol") if options["method"] == "lm" else ():
+        if 0 <= (options.get(name, 1) or 0) < sys.float_info.epsilon:
+            options[name] = None  # Zero is how leastsq turns a test off.
+
+
+def _warning_category() -> type[Warning]:
+    try:
+        from scipy.optimize import OptimizeWarning
+    except ImportError:
+        return UserWarning
+    return OptimizeWarning  # type: ignore[no-any-return]
 
 
 class _Model:
-    """The weighted residuals, from parameters as a tensor or as an array."""
+    """The values of ``f`` for each curve, from parameters as a tensor or as an array."""
 
     def __init__(self, f: Callable[..., Any], data: Observations) -> None:
         self._f, self._data = f, data
+        self._in_numpy = first_accepted(functools.partial(self._each, x) for x in data.x_for_numpy)
 
-    def _apply(self, f: Callable[..., Any], p: Any) -> Tensor:
-        data, tensor = self._data, isinstance(p, Tensor)
-        x = data.x if tensor else data.x_as_array
-
-        def one(x: Any, p: Any) -> Tensor:
-            values = f(x, *(p.unbind() if tensor else p))
-            if tensor and not isinstance(values, Tensor):
-                raise TypeError("f computes with numpy")
-            return as_tensor(values, data.y.device)
-
+    def _each(self, x: Any, p: Any) -> Any:
         if p.ndim == 1:
-            return one(x, p)
-        if tensor:
-            values = vectorised(one, x, p) if data.own_x else vectorised(lambda p: one(x, p), p)
-            if values is not None:
-                return values
-        return torch.stack([one(x[i] if data.own_x else x, row) for i, row in enumerate(p)])
+            return self._f(x, *p)
+        # A model may return the same buffer each time.
+        return [
+            copy.copy(self._f(x[i] if self._data.own_x else x, *row)) for i, row in enumerate(p)
+        ]
 
-    def __call__(self, p: Any) -> Tensor:
-        return self._data.residuals(self._apply(self._f, p))
+    def _one(self, x: Any, p: Tensor) -> Tensor:
+        if not isinstance(values := self._f(x, *p.unbind()), Tensor):
+            raise TypeError("f computes with NumPy, not tensors")
+        return values
 
-    def derivative(self, jac: Callable[..., Any]) -> Callable[[Any], Tensor]:
-        """The same for the model's Jacobian."""
-
-        def weighted(p: Any) -> Tensor:
-            try:
-                found = self._apply(jac, p)
-            except (TypeError, RuntimeError):  # A model of plain arithmetic may have one in NumPy.
-                found = self._apply(jac, p.cpu().numpy() if isinstance(p, Tensor) else p)
-            return self._data.weighted(found.movedim(-1, 0).to(self._data.y)).movedim(0, -1)
-
-        return weighted
+    def __call__(self, p: Any) -> Any:
+        if not isinstance(p, Tensor):
+            return self._in_numpy(p)
+        x, own = self._data.x, self._data.own_x
+        if p.ndim == 1:
+            return self._one(x, p)
+        values = vectorised(self._one, x, p) if own else vectorised(lambda p: self._one(x, p), p)
+        if values is None:
+            values = torch.stack([self._one(x[i] if own else x, row) for i, row in enumerate(p)])
+        return values
 
 
 def _start(f: Callable[..., Any], p0: Any, bounds: Any, data: Observations) -> Tensor:
     like = data.y.real
     if p0 is not None:
         start = torch.atleast_1d(as_tensor(p0, like.device)).to(like.dtype)
-        return start.expand(len(like), -1) if data.batched and start.ndim == 1 else start
+        if not data.batched:
+            return start.flatten()
+        return start.expand(len(like), -1) if start.ndim == 1 else start
     kinds = [p.kind for p in inspect.signature(f).parameters.values()]
     count = sum(kind <= inspect.Parameter.POSITIONAL_OR_KEYWORD for kind in kinds) - 1
-    if count < 1 or inspect.Parameter.VAR_POSITIONAL in kinds:
+    if count < 1:
         raise ValueError("The signature of f does not show the number of parameters. Pass p0.")
     start = like.new_ones(*like.shape[: data.batched], count)
-    low, high = bounds_of(start, bounds)
+    low, high = box_of(start, bounds)
     start = torch.where(low.isfinite(), low + 1, torch.where(high.isfinite(), high - 1, start))
     return torch.where((high - low).isfinite(), (low + high) / 2, start)
 
 
-def _covariance(fit: LeastSquaresResult, data: Observations, absolute: bool, bounds: Any) -> Tensor:
-    """The fit's own covariance counts omitted points, and scales with the residuals."""
-    low, high = bounds_of(fit.x, bounds)
-    free, rows = low < high, fit.fun.shape[-1]
-    spare = data.count * (1 + data.y.is_complex()) - free.sum(-1)
-    if absolute:
-        transposed, eps = fit.jac.mT.reshape(-1, free.shape[-1], rows), torch.finfo(low.dtype).eps
-        inverse, singular = unscaled_covariance(transposed, free.reshape(len(transposed), -1), eps)
-        covariance = inverse.to(low.dtype).view_as(fit.covariance)
-        known = fit.covariance.isfinite().all(-1).all(-1) | (rows <= free.sum(-1))
-        defined = ~singular.view_as(spare) & known
+def _covariance(
+    fit: LeastSquaresResult,
+    data: Observations,
+    absolute: bool,
+    free: Tensor,
+    weights: Tensor | None,
+) -> Tensor:
+    """``(J^T W J)^-1``, times ``2 cost / (n - p)`` unless ``absolute``.
+
+    The fit's own covariance counts omitted points, and is Huber's under a robust loss.
+    """
+    rows, eps = fit.fun.shape[-1], torch.finfo(fit.x.dtype).eps
+    spare = rows - free.sum(-1)
+    known = fit.covariance.isfinite().all(-1).all(-1)
+    left = spare - data.omitted * (1 + data.y.is_complex())
+    if fit.jac.is_sparse or (weights is None and not absolute):
+        covariance, scale = fit.covariance, spare.to(fit.x) / left
     else:
-        covariance = fit.covariance * ((rows - free.sum(-1)).to(low) / spare)[..., None, None]
-        defined = (spare > 0) & covariance.isfinite().all(-1).all(-1)
-    return covariance.where(defined[..., None, None], torch.inf)
+        roots = 1 if weights is None else weights.clamp_min(eps).sqrt()[..., None]
+        transposed = (roots * fit.jac).mT.reshape(-1, free.shape[-1], rows)
+        inverse, singular = unscaled_covariance(transposed, free.reshape(len(transposed), -1), eps)
+        covariance = inverse.to(fit.x.dtype).view_as(fit.covariance)
+        scale = torch.ones_like(fit.cost) if absolute else 2 * fit.cost / left
+        known = (known | (spare <= 0)) & ~singular.view_as(spare)
+    defined = known if absolute else known & (left > 0)
+    return (covariance * scale[..., None, None]).where(defined[..., None, None], torch.inf)

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import functools
 import inspect
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from torch import Tensor
 
+from torch_gn.fitting.calling import WRONG_LIBRARY, first_accepted
 from torch_gn.fitting.settings import State, Status
 
 
@@ -20,17 +22,18 @@ class _Intermediate(dict[str, Any]):
 
 
 class Monitor:
-    """Called after each iteration. ``convert`` gives tensors the form that ``fn`` gets them in."""
+    """Called after each iteration. The callback gets the first of ``forms`` that it accepts."""
 
     def __init__(
         self,
         callback: Callable[..., Any] | None,
         verbose: int,
         batched: bool,
-        convert: Callable[[Tensor], Any],
+        forms: Sequence[Callable[[Tensor], Any]],
     ) -> None:
-        self._callback, self._verbose, self._batched = callback, verbose, batched
-        self._convert, self._iterations, self._last = convert, 0, -1
+        self._verbose, self._batched, self._iterations, self._last = verbose, batched, 0, -1
+        calls = [functools.partial(self._ask, callback, form) for form in forms]
+        self._callback = None if callback is None else first_accepted(calls, WRONG_LIBRARY)
 
     def __call__(self, state: State) -> bool:
         if self._batched and self._verbose:
@@ -41,14 +44,11 @@ class Monitor:
         self._iterations, self._last = self._iterations + 1, moves
         if self._verbose > 1 and not self._batched:
             print(f"Iteration {self._iterations}: cost {float(state.cost):.6e}")
-        return self._callback is not None and self._ask(self._callback, state)
+        return self._callback is not None and self._callback(state)
 
-    def _ask(self, callback: Callable[..., Any], state: State) -> bool:
+    def _ask(self, callback: Any, form: Callable[[Tensor], Any], state: State) -> bool:
         fields = {"x": state.x, "fun": state.residuals, "cost": state.cost, "nfev": state.nfev}
-        shown = {
-            k: self._convert(v.clone() if self._batched else v[0].clone())
-            for k, v in fields.items()
-        }
+        shown = {name: form(v if self._batched else v[0]) for name, v in fields.items()}
         try:
             named = "intermediate_result" in inspect.signature(callback).parameters
         except ValueError:  # A built-in has no signature.

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-import functools
+import contextlib
+import sys
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_gn.fitting.calling import as_tensor, is_array
+from torch_gn.fitting.arrays import as_tensor, is_array
 from torch_gn.linalg import widest
 
 
@@ -24,6 +25,16 @@ def _numbers(name: str, value: Any, device: torch.device | None) -> Tensor:
     return tensor.to(torch.promote_types(tensor.dtype, widest(tensor.device)))
 
 
+def _x_as_numbers(xdata: Any, device: torch.device | None) -> Any:
+    """A tensor for numbers in any container. A table, which is read by its names, is kept."""
+    if isinstance(xdata, Tensor | list | tuple | range):
+        return _numbers("xdata", xdata, device)
+    if is_array(xdata, "biufcOmM") and not hasattr(xdata, "columns"):
+        with contextlib.suppress(ValueError):
+            return _numbers("xdata", xdata, device)
+    return xdata
+
+
 class Observations:
     """One curve, or a batch of them.
 
@@ -31,17 +42,17 @@ class Observations:
 
     Attributes:
         own_x: Whether each curve has its own ``x``.
-        count: The points that each curve has left.
+        omitted: The points of each curve that stay with a weight of zero.
+        x_for_numpy: The forms in which to offer ``x`` to a model of arrays, SciPy's first.
     """
 
     def __init__(
-        self, xdata: Any, ydata: Any, sigma: Any, batched: bool, omit: bool, check: bool
+        self, xdata: Any, ydata: Any, sigma: Any, batched: bool, policy: str | None, finite: bool
     ) -> None:
         device = next((x.device for x in (ydata, xdata) if isinstance(x, Tensor)), None)
         y, self.batched = _numbers("ydata", ydata, device), batched
-        numeric = isinstance(xdata, Tensor | list | tuple | range) or is_array(xdata)
-        numeric = numeric and not hasattr(xdata, "columns")  # A table is read by its names.
-        x = _numbers("xdata", xdata, device) if numeric else xdata
+        y, x = torch.atleast_1d(y), _x_as_numbers(xdata, device)
+        numeric = isinstance(x, Tensor)
         if y.ndim != 1 + batched or not y.numel():
             wanted = "(curves, points)" if batched else "a vector, or pass batched=True"
             raise ValueError(f"ydata has shape {tuple(y.shape)}. Make it {wanted}.")
@@ -53,23 +64,29 @@ class Observations:
         self._sigma = None if sigma is None else _numbers("sigma", sigma, y.device).to(y.real.dtype)
         self.x, self.y, pointwise = x, y, numeric and x.shape[-1:] == y.shape[-1:]
         self._check_sigma()
-        if omit:
+        if policy == "omit":
             self._omit(y.isnan() | self._gaps_in_x() if pointwise else y.isnan(), pointwise)
         for name, values in (("xdata", self.x), ("ydata", self.y)):
-            if check and isinstance(values, Tensor) and not batched and not values.isfinite().all():
+            if not isinstance(values, Tensor):
+                continue
+            if (finite and not values.isfinite().all()) or (
+                policy == "raise" and values.isnan().any()
+            ):
                 raise ValueError(
-                    f'{name} has NaN or infinity. Remove it, or pass nan_policy="omit".'
+                    f'{name} has NaN or infinity. Remove it, or pass nan_policy="omit" for NaN.'
                 )
-            if batched and not omit and isinstance(values, Tensor) and values.isnan().any():
-                raise ValueError(f'{name} has NaN. Remove it, or pass nan_policy="omit".')
         kept = torch.ones_like(self.y, dtype=torch.bool) if self._kept is None else self._kept
-        self.count = kept.sum(-1)
+        self.omitted = (~kept).sum(-1)
         self._factor_sigma(kept)
-
-    @functools.cached_property
-    def x_as_array(self) -> Any:
-        """For a model that is written with NumPy."""
-        return self.x.cpu().numpy() if isinstance(self.x, Tensor) else self.x
+        self.x_for_numpy = [xdata]
+        if numeric and "numpy" in sys.modules:
+            array, as_given = self.x.cpu().numpy(), self.x is x and not self.own_x
+            if not as_given or isinstance(xdata, Tensor | list | tuple):
+                self.x_for_numpy = [array]
+            elif isinstance(xdata, type(array)):  # A model may need its dates or objects.
+                self.x_for_numpy = [array] if is_array(xdata) else [array, xdata]
+            else:
+                self.x_for_numpy = [xdata, array]
 
     def _check_sigma(self) -> None:
         sigma, points = self._sigma, self.y.shape[-1]
@@ -131,9 +148,16 @@ class Observations:
         """The weighted differences between a model's values and the data."""
         if model.ndim == self.batched:  # A constant
             model = model[..., None]
-        elif model.shape[-1:] != self.y.shape[-1:] or model.ndim != self.y.ndim:
+        lengths = {*model.shape[-1:], self.y.shape[-1]} - {1}  # One value serves all points.
+        if len(lengths) > 1 or model.ndim != self.y.ndim:
             raise ValueError(
                 f"f returned shape {tuple(model.shape[self.batched :])} for {self.y.shape[-1]} "
                 "points. Return one value for each."
             )
         return self.weighted(model - self.y)
+
+    def jacobian(self, model: Any, by_column: bool) -> Tensor:
+        """The weighted form of a model's Jacobian, which ``by_column`` comes transposed."""
+        found = as_tensor(model, self.y.device).to(self.y)
+        found = found.mT if by_column and found.ndim > 1 else found
+        return self.weighted(found.movedim(-1, 0)).movedim(0, -1)

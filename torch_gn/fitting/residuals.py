@@ -12,7 +12,8 @@ from torch.autograd.graph import get_gradient_edge
 
 from torch_gn.autograd.graph import Graph, map_rows
 from torch_gn.autograd.outputs import OutputMap
-from torch_gn.fitting.calling import UserFunction, as_tensor
+from torch_gn.fitting.arrays import as_tensor
+from torch_gn.fitting.calling import UserFunction, unrelated
 from torch_gn.fitting.differences import Differences
 from torch_gn.fitting.function import Box, Linearised
 from torch_gn.fitting.values import BATCHED_ENTRIES, Values
@@ -22,21 +23,13 @@ from torch_gn.parameters import Parameters
 _FEW_ROWS = 512
 
 
-def unrelated() -> ValueError:
-    """The error for residuals that have no derivative at all."""
-    return ValueError(
-        "The residuals do not depend on x in a way that autograd can follow. Use torch "
-        "operations on x, without .detach(), .item() or torch.tensor(...)."
-    )
-
-
 class Residuals(Values):
     """The user's function as a `Function`. It is never evaluated outside the box.
 
     Args:
         start: ``(fits, p)``. Fits that are not asked for are held there.
         first: The function's result there, with its graph from ``start``.
-        jacobian: The user's own, in the function's convention.
+        jacobian: The user's own, as a function of a tensor.
         step: The relative step of differences.
     """
 
@@ -55,7 +48,7 @@ class Residuals(Values):
         self._unused: tuple[Tensor, Tensor] | None = (start, first)
         self.eps = max(torch.finfo(first.dtype).eps, torch.finfo(start.dtype).eps)
         self.has_own_jacobian = jacobian is not None
-        if self.traced and not first.requires_grad:
+        if self.traced and not (first.requires_grad or user.uses_numpy):
             raise unrelated()
         self.may_be_rough = jacobian is None and self.eps < 1e-10 and not (batched or user.leaks)
         self.rough = self.may_be_rough and (self._long or not self.traced)
@@ -67,14 +60,16 @@ class Residuals(Values):
         return self.eps if self.traced or self.has_own_jacobian else 10 * self.eps ** (2 / 3)
 
     def __call__(self, x: Tensor, fits: Tensor) -> Linearised:
+        unused, self._unused = self._unused, None
+        if unused is not None and not torch.equal(x.nan_to_num(), self._start.nan_to_num()):
+            unused = None
         if self.rough or not self.traced:
-            values = self.values(x.clone(), fits)
+            values = self.values(x.clone(), fits) if unused is None else self.first.clone()
             if self._own is not None:
                 return values, functools.partial(self._given, x, fits, values.shape[1])
             return values, functools.partial(self.differences, x, fits, values, not self.rough)
-        unused, self._unused = self._unused, None
         with torch.enable_grad():
-            if unused is not None and torch.equal(x.nan_to_num(), self._start.nan_to_num()):
+            if unused is not None and unused[1].requires_grad:
                 point, values = unused[0], self._flat(unused[1], len(x))
             else:
                 values = self.values(point := x.detach().clone().requires_grad_(), fits)
@@ -83,11 +78,11 @@ class Residuals(Values):
     def own_jacobian(self, x: Tensor) -> Any:
         """What the user's ``jac`` returns for all fits."""
         assert self._own is not None
-        return self._user.apply(self._own, x if self._batched else x[0])
+        return self._own(x if self._batched else x[0])
 
     def _given(self, x: Tensor, fits: Tensor, count: int) -> Tensor:
         found = self.own_jacobian(whole := self._start.index_put((fits,), x))
-        found = as_tensor(found.toarray() if hasattr(found, "toarray") else found, x.device)
+        found = as_tensor(found, x.device)
         wanted = (*whole.shape[: self._batched], count, x.shape[1])
         if torch.atleast_2d(found).shape != wanted and found.shape != wanted[:-1] * (
             wanted[-1] == 1

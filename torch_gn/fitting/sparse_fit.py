@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_gn.fitting.calling import as_tensor
+from torch_gn.fitting.arrays import as_tensor
 from torch_gn.fitting.function import Box
 from torch_gn.fitting.residuals import Residuals
 from torch_gn.fitting.settings import Settings, State, Status
@@ -79,7 +79,9 @@ class SparseResiduals:
         """None if there is no pattern to be had."""
         function = self.function
         if function.has_own_jacobian:
-            pattern, entries = pattern_of(function.own_jacobian(x[None]), self._shape, x.device)
+            if hasattr(own := function.own_jacobian(x[None]), "matmat"):
+                return None  # A linear operator shows no pattern.
+            pattern, entries = pattern_of(own, self._shape, x.device)
             same = self._pattern is not None and torch.equal(pattern.columns, self._pattern.columns)
             self._pattern = self._pattern if same else pattern
             sparse = 4 * entries.numel() <= math.prod(self._shape)

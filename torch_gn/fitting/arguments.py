@@ -1,0 +1,84 @@
+"""The arguments that `least_squares` and `curve_fit` share, in SciPy's forms and in ours."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar, cast
+
+from torch import Tensor
+
+from torch_gn import checks
+from torch_gn.fitting.arrays import as_tensor, is_array
+from torch_gn.fitting.calling import UserFunction, first_accepted
+from torch_gn.fitting.function import Box
+from torch_gn.losses.robust import ROBUST, Robust
+from torch_gn.parameters import bounds_of
+
+_F = TypeVar("_F", bound=Callable[..., Any])
+
+
+def scipys_order(
+    shared: int, names: str, applies: Callable[[Sequence[Any]], bool]
+) -> Callable[[_F], _F]:
+    """Take the arguments after the ``shared`` ones as ``names``, if that ``applies`` to them.
+
+    SciPy's ``fun`` is our ``fn``.
+    """
+    order = names.split()
+
+    def decorate(function: _F) -> _F:
+        @functools.wraps(function)
+        def call(*args: Any, **kwargs: Any) -> Any:
+            if "fun" in kwargs and not args:
+                kwargs["fn"] = kwargs.pop("fun")
+            if 0 < len(rest := args[shared:]) <= len(order) and applies(rest):
+                pairs = zip(order, rest, strict=False)
+                named = {name: x for name, x in pairs if x is not None or name not in kwargs}
+                return function(*args[:shared], **named, **kwargs)
+            return function(*args, **kwargs)
+
+        return cast(_F, call)
+
+    return decorate
+
+
+def box_of(start: Tensor, bounds: Any) -> Box:
+    """Bounds as two tensors like ``start``. Arrays may have any dtype and layout."""
+    sides = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds
+    if isinstance(sides, list | tuple) or is_array(sides):
+        sides = [as_tensor(side) if is_array(side, "biufO") else side for side in sides]
+    return bounds_of(start, sides)
+
+
+def sizes_of(name: str, value: Any, start: Tensor) -> Tensor:
+    """A positive number for each parameter."""
+    try:
+        sizes = as_tensor(value).expand(start.shape[-1])
+        if ((sizes > 0) & sizes.isfinite()).all():
+            return sizes.to(start)
+    except (TypeError, ValueError, RuntimeError):
+        pass
+    raise ValueError(
+        f"{name}={value!r} is not valid. Pass a positive number, or one per parameter."
+    )
+
+
+def robust_of(loss: Any, user: UserFunction) -> Robust | None:
+    """The loss of that name, or the user's own. None is the plain sum of squares."""
+    if not callable(loss):
+        checks.one_of("loss", loss, tuple(ROBUST))
+        return None if loss == "linear" else ROBUST[loss]
+    call = first_accepted(lambda squares, form=form: loss(form(squares)) for form in user.forms)
+
+    def row(index: int, squares: Tensor) -> Tensor:
+        rows = call(squares.flatten())
+        if len(rows) != 3 or as_tensor(rows[index]).shape != (squares.numel(),):
+            raise ValueError(
+                f"loss returned the wrong shape. Return (3, {squares.numel()}): its values, and "
+                "their first and second derivatives."
+            )
+        return as_tensor(rows[index]).to(squares).view_as(squares)
+
+    slope = functools.partial(row, 1)
+    return Robust(functools.partial(row, 0), slope, lambda s: slope(s) + 2 * s * row(2, s))

@@ -1,0 +1,91 @@
+"""Conversions between tensors, NumPy's arrays and Python's containers, without importing NumPy."""
+
+from __future__ import annotations
+
+import numbers
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+_OPERATORS = "add sub mul truediv pow matmul"
+
+
+def is_array(value: Any, kinds: str = "biufc") -> bool:
+    """Whether a value is a NumPy array, a pandas column or the like, of one of NumPy's kinds."""
+    if isinstance(value, Tensor | numbers.Number) or not hasattr(value, "__array__"):
+        return False
+    return bool(value.__array__().dtype.kind in kinds)
+
+
+def are_numpys(*data: Any) -> bool:
+    """Whether data ask for NumPy's meaning: they hold an array, or no tensor."""
+    items = [*data, *(x[0] for x in data if isinstance(x, list | tuple) and x)]
+    tensors = any(isinstance(x, Tensor) for x in items)
+    return "numpy" in sys.modules and (not tensors or any(map(is_array, items)))
+
+
+def as_tensor(value: Any, device: torch.device | None = None) -> Tensor:
+    """Numbers in any container. Python's numbers, and types that torch lacks, become float64."""
+    if isinstance(value, Tensor):
+        return value.to(device)
+    if hasattr(value, "matmat"):  # A linear operator
+        value = value.matmat(sys.modules["numpy"].eye(value.shape[1]))
+    if hasattr(value, "toarray"):
+        value = value.toarray()
+    if hasattr(value, "__array__"):
+        array = value.__array__()
+        known = array.dtype.kind in "biu" or array.dtype.char in "efdF"
+        widened = complex if array.dtype.kind == "c" else float
+        native = array.astype(array.dtype.newbyteorder("=") if known else widened, order="C")
+        return torch.as_tensor(native, device=device)
+    if isinstance(value, Sequence) and value and not isinstance(value[0], numbers.Number | str):
+        return torch.stack([as_tensor(item, device) for item in value])
+    try:
+        found = torch.tensor(value, device="cpu").dtype
+    except (TypeError, RuntimeError):  # Decimals, fractions and long doubles
+        found = torch.float64
+    dtype = torch.promote_types(found, torch.float64) if found != torch.bool else None
+    return torch.tensor(value, dtype=dtype, device=device)
+
+
+def to_numpy(x: Tensor) -> Any:
+    """A copy as an array, or as a NumPy scalar."""
+    return x.detach().cpu().numpy().copy()[()]
+
+
+def converted(value: Any, device: torch.device) -> Any:
+    """A tensor for an array or a list of numbers. Anything else stays as it is."""
+    numeric = isinstance(value, list | tuple) and any(isinstance(x, float) for x in value)
+    counts = isinstance(value, list) and value and all(isinstance(x, int) for x in value)
+    return as_tensor(value, device) if numeric or counts or is_array(value) else value
+
+
+class Welcoming(Tensor):
+    """Parameters that take arrays as operands, as do all tensors computed from them."""
+
+    __pandas_priority__ = 5000
+
+    @classmethod
+    def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        device = None if func.__name__ == "__get__" else _device_of(args)
+        args = [as_tensor(x, device) if is_array(x) else x for x in args]
+        return super().__torch_function__(func, types, args, kwargs)  # type: ignore[no-untyped-call]
+
+
+def _device_of(arguments: Sequence[Any]) -> torch.device | None:
+    return next((x.device for x in arguments if isinstance(x, Tensor)), None)
+
+
+def _welcome(name: str) -> None:
+    def operator(self: Tensor, other: Any) -> Any:
+        return getattr(Tensor, name)(self, converted(other, self.device))
+
+    setattr(Welcoming, name, operator)
+
+
+for _name in _OPERATORS.split():
+    _welcome(f"__{_name}__")
+    _welcome(f"__r{_name}__")
