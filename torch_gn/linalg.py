@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from torch import Tensor
 
 _BAND = 256
 _LARGEST_KEPT = 2048
+
+_UNREACHED = 1e-6  # Keeps a basis where it is in directions that no sample has reached
 
 
 class Workspace:
@@ -165,15 +167,25 @@ def norm(vector: Tensor, plain: float | None = None) -> float:
     return largest * float(torch.linalg.vector_norm(vector / largest))
 
 
-def spectral_excess(matrix: Tensor) -> Tensor:
-    """About the largest singular value, over that of independent entries of the same size."""
-    matrix = matrix - matrix.mean()
-    vector = random_signs(matrix.shape[1], matrix)
-    for _ in range(4):
-        vector = (matrix @ vector) @ matrix
-        vector = vector / vector.norm()
-    edge = matrix.norm() * (matrix.shape[0] ** -0.5 + matrix.shape[1] ** -0.5)
-    result: Tensor = ((matrix @ vector).norm() / edge).nan_to_num(0.0)
+def norms(tensors: Sequence[Tensor]) -> Tensor:
+    """That of each tensor, in at least float32, with one call for each dtype."""
+    tensors = [t.coalesce().values() if t.is_sparse else t for t in tensors]
+    found: dict[int, Tensor] = {}
+    for dtype in {t.dtype for t in tensors}:
+        alike = [t for t in tensors if t.dtype == dtype]
+        values = torch._foreach_norm(alike, 2, torch.promote_types(dtype, torch.float32))
+        found.update(zip(map(id, alike), values, strict=True))
+    return torch.stack([found[id(t)] for t in tensors])
+
+
+def power_step(matrices: Tensor, bases: Tensor) -> Tensor:
+    """Orthonormal bases that are closer to the eigenvectors, for eigenvalues of mean about 1.
+
+    A QR factorisation, unlike ``eigh``, has a result for every finite matrix.
+    """
+    image = (matrices @ bases).add_(bases, alpha=_UNREACHED)
+    order = (image * bases).sum(-2, keepdim=True).argsort(dim=-1, descending=True, stable=True)
+    result: Tensor = torch.linalg.qr(image.gather(-1, order.expand_as(image)))[0]
     return result
 
 

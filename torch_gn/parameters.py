@@ -11,18 +11,21 @@ import torch
 from torch import Tensor, nn
 
 from torch_gn.autograd.kernels import shaped_like
-from torch_gn.autograd.kinds import has_own_addition, is_sharded
+from torch_gn.autograd.kinds import has_own_addition, is_flattened, is_sharded
 
 
-def check_parameters(tensors: Sequence[Tensor], dtypes: Sequence[torch.dtype]) -> None:
-    """Refuse parameters that cannot be joined into one real vector."""
+def check_parameters(
+    tensors: Sequence[Tensor], dtypes: Sequence[torch.dtype], shards: bool = False
+) -> None:
+    """Refuse parameters that cannot be joined into one real vector. ``shards`` allows FSDP2's."""
     for tensor in tensors:
         if torch.nn.parameter.is_lazy(tensor):
             raise ValueError("A lazy module has no parameters yet. Call the model once first.")
-        if is_sharded(tensor):
+        if is_flattened(tensor) or (is_sharded(tensor) and not shards):
             raise ValueError(
-                "The parameters are sharded (FSDP or DTensor), but a Gauss-Newton step needs "
-                'all of them on every rank. Use DistributedDataParallel, or strategy="ddp".'
+                "The parameters are sharded (FSDP or DTensor) in a way that this step cannot use. "
+                "RGGN's cheap steps work under fully_shard (FSDP2), without batches=. All others "
+                'need DistributedDataParallel, or strategy="ddp".'
             )
         if tensor.dtype not in dtypes:
             remedy = (
@@ -42,9 +45,24 @@ def check_parameters(tensors: Sequence[Tensor], dtypes: Sequence[torch.dtype]) -
         )
 
 
-def trained(groups: Sequence[dict[str, Any]]) -> tuple[bool, ...]:
-    """For each parameter, whether a step may move it."""
-    return tuple(p.requires_grad and bool(g["lr"] > 0) for g in groups for p in g["params"])
+def trained(groups: Sequence[dict[str, Any]]) -> tuple[int, ...]:
+    """For each parameter, the number of its entries that a step may move."""
+    moving = [(group["params"], group["lr"] > 0) for group in groups]
+    if not any(moves for _, moves in moving):  # A schedule passes through zero.
+        moving = [(tensors, True) for tensors, _ in moving]
+    return tuple(
+        p.numel() if moves and p.requires_grad else 0 for tensors, moves in moving for p in tensors
+    )
+
+
+def coupled_decay(group: dict[str, Any]) -> float:
+    """The weight of the L2 penalty that a group adds to the objective."""
+    return 0.0 if group.get("decoupled_weight_decay") else float(group.get("weight_decay", 0.0))
+
+
+def matrix_shape(shape: torch.Size) -> tuple[int, int]:
+    """A weight as a matrix: its first dimension, and all others. A vector is one row."""
+    return (shape[0], shape[1:].numel()) if len(shape) > 1 else (1, shape.numel())
 
 
 def _working(dtype: torch.dtype) -> torch.dtype:
@@ -172,7 +190,8 @@ class Parameters:
 
     def setting(self, key: str) -> Tensor | float:
         """A group option: one number if all groups agree, or else one entry per coordinate."""
-        values = [float(group.get(key, 0.0)) for group in self._groups]
+        read = coupled_decay if key == "weight_decay" else lambda group: float(group.get(key, 0.0))
+        values = [read(group) for group in self._groups]
         if len(set(values)) == 1:
             return values[0]
         pairs = zip(values, self.sizes, strict=True)

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
 
 from torch_gn.stored import Stored
 
 EXACT = "Gauss-Newton"
-APPROXIMATE = "approximate Gauss-Newton"
 SAMPLED = "Gauss-Newton on samples of the points"
 FIRST_ORDER = "preconditioned gradient, not Gauss-Newton"
 SECANT = "L-BFGS, not Gauss-Newton"
@@ -40,14 +42,13 @@ class StepRecord(Stored):
         stationarity: For `MultipleShootingALM`, the largest entry of the Lagrangian's gradient.
         penalty: For `MultipleShootingALM`, the weight of the squared mismatch.
         method: What kind of step it was. ``"Gauss-Newton"`` solves a linearised model's
-            subproblem. ``"approximate Gauss-Newton"`` uses Kronecker factors of that model's
-            curvature, kept from earlier batches. ``"preconditioned gradient, not Gauss-Newton"``
-            has factors from gradients alone, because there was no closure or no known loss.
+            subproblem. ``"preconditioned gradient, not Gauss-Newton"`` is the cheap Kronecker step.
             ``"L-BFGS, not Gauss-Newton"`` serves fixed data where no model of the loss holds.
             ``"Gauss-Newton on samples of the points"`` is a run of such steps on fresh samples.
         term_weights: The factors that `RGGN` put on the terms of the loss, if any. The other
             fields still refer to the loss as it was written.
         sample_size: The points in each sample.
+        step_norm: The Euclidean norm of the parameters' change.
     """
 
     loss: float | None
@@ -67,3 +68,11 @@ class StepRecord(Stored):
     method: str = EXACT
     term_weights: tuple[float, ...] | None = None
     sample_size: int | None = None
+    step_norm: float = 0.0
+
+    def __getattribute__(self, name: str) -> Any:
+        """A number stays on its device, as a tensor, until it is asked for."""
+        value = object.__getattribute__(self, name)
+        if isinstance(value, Tensor):
+            value = vars(self)[name] = value.item()
+        return value

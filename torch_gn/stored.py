@@ -34,7 +34,7 @@ def tagged(kind: str, **fields: Any) -> dict[str, Any]:
 def plain(value: Any) -> Any:
     """Containers that load with ``weights_only=True``. Tensors are not copied."""
     if dataclasses.is_dataclass(value):
-        fields = {key: plain(item) for key, item in vars(value).items()}
+        fields = {key: plain(getattr(value, key)) for key in vars(value)}
         return tagged(type(value).__name__, **fields) if isinstance(value, Stored) else fields
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
         return int(value) if isinstance(value, numbers.Integral) else float(value)
@@ -62,9 +62,9 @@ def cloned(states: dict[Any, dict[str, Any]]) -> dict[Any, dict[str, Any]]:
 
 
 def cast(state: dict[str, Any], dtype: torch.dtype, device: torch.device) -> dict[str, Any]:
-    """A copy of one parameter's state on a device, with its real numbers in a dtype."""
+    """A copy of one parameter's state on a device, with its real arrays in a dtype."""
     return {
-        name: x.to(device, dtype if x.is_floating_point() else None, copy=True)
+        name: x.to(device, dtype if x.is_floating_point() and x.ndim else None, copy=True)
         if isinstance(x, Tensor)
         else x
         for name, x in state.items()

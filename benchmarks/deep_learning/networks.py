@@ -41,7 +41,9 @@ class Transfer(nn.Module):
 
         super().__init__()
         net = resnet18()
-        net.load_state_dict(load_file(hf_hub_download("timm/resnet18.a1_in1k", "model.safetensors")))
+        net.load_state_dict(
+            load_file(hf_hub_download("timm/resnet18.a1_in1k", "model.safetensors"))
+        )
         self.layers = nn.Sequential(*[*net.children()][: 4 + stages], *_pooled(32 * 2**stages))
 
     def forward(self, pictures: Tensor) -> Tensor:
@@ -146,7 +148,10 @@ class Potential(nn.Module):
         with torch.enable_grad():
             positions = positions.detach().requires_grad_()
             offsets = distances(positions)[..., None] - torch.linspace(0.4, 2.4, 16)
-            basis, x = torch.exp(-12 * offsets.square()), self.atom.expand(len(positions), atoms, -1)
+            basis, x = (
+                torch.exp(-12 * offsets.square()),
+                self.atom.expand(len(positions), atoms, -1),
+            )
             for weights, update in zip(self.filters, self.updates, strict=True):
                 neighbours = x.index_select(1, others).unflatten(1, (atoms, -1))
                 x = x + update((weights(basis) * neighbours).sum(2))

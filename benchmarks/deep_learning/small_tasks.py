@@ -123,7 +123,9 @@ SMALL = {
         3000, 512, _ratings, lambda: models.Factorisation(2000, 1000, 16), F.mse_loss, -6
     ),
     "fine-tuning": Task(100, 32, _passages, _last_blocks, power=-10),
-    "kin8nm": Task(4000, 128, lambda: problems.uci("kin8nm"), lambda: mlp(8, 64, 64, 1), F.mse_loss),
+    "kin8nm": Task(
+        4000, 128, lambda: problems.uci("kin8nm"), lambda: mlp(8, 64, 64, 1), F.mse_loss
+    ),
     "covtype": Task(3000, 256, _covtype, lambda: _relu_mlp(54, 128, 128, 7), power=-6),
     "MNIST": Task(500, 64, problems.mnist, problems.small_cnn),
     "autoencoder": Task(

@@ -23,7 +23,10 @@ _DECAYS = (0.0, 0.01, 0.1, 1.0, 10.0, 100.0)
 
 def peer_loss(name: str, peer: str, setting: Setting, seed: int, length: float = 1) -> float:
     """The held-out loss after ``length`` times the task's steps, with the same decay in total."""
-    steps, setting = round(length * TASKS[name].steps), Setting(setting.rate, setting.decay / length)
+    steps, setting = (
+        round(length * TASKS[name].steps),
+        Setting(setting.rate, setting.decay / length),
+    )
     key = [name, peer, f"{setting.rate:.4g}", f"{setting.decay:g}", str(steps), str(seed)]
     with CACHE.open(newline="") as file:
         found = next((row[-1] for row in csv.reader(file) if row[:-1] == key), None)

@@ -14,7 +14,7 @@ from tests.contract.test_state import assert_same
 from tests.helpers import flat, mlp
 from tests.optim.test_cheap_steps import both_loops, classes, held_out, network, train
 from torch_gn import RGGN
-from torch_gn.solvers.quadratic.kronecker import moments
+from torch_gn.methods.kronecker import stack
 
 
 @pytest.fixture(autouse=True)
@@ -98,11 +98,11 @@ def _ctrl_c():
 @pytest.mark.usefixtures("_ctrl_c")
 def test_ctrl_c_during_the_update_waits_for_its_end(monkeypatch):
     (x, y), model = classes(10), network()
-    twin, advance = copy.deepcopy(model), moments.advance
+    twin, advance = copy.deepcopy(model), stack.direction
     expected = train(twin, RGGN(twin.parameters()), x, y)
     train(model, optimizer := RGGN(model.parameters()), x[:9], y[:9])
     monkeypatch.setattr(
-        moments, "advance", lambda *a: signal.raise_signal(signal.SIGINT) or advance(*a)
+        stack, "direction", lambda *a: signal.raise_signal(signal.SIGINT) or advance(*a)
     )
     with pytest.raises(KeyboardInterrupt):
         train(model, optimizer, x[9:], y[9:])
@@ -146,9 +146,9 @@ def test_ctrl_c_in_the_update_of_a_closures_step_leaves_the_whole_step(batched, 
     for i in range(8):
         take(*pairs[0], i), take(*pairs[1], i)
     take(*pairs[0], 8)
-    advance = moments.advance
+    advance = stack.direction
     monkeypatch.setattr(
-        moments, "advance", lambda *a: signal.raise_signal(signal.SIGINT) or advance(*a)
+        stack, "direction", lambda *a: signal.raise_signal(signal.SIGINT) or advance(*a)
     )
     with pytest.raises(KeyboardInterrupt):
         take(*pairs[1], 8)

@@ -110,3 +110,33 @@ class Hooks:
     def active(self) -> contextlib.AbstractContextManager[None]:
         """Within `aside`, bring them back."""
         return self._switched(True)
+
+
+class Versions:
+    """Lets a closure change its parameters in place in every call, and keeps all its graphs valid.
+
+    Autograd refuses a graph whose leaves have another version than it saw. So each call starts at
+    the versions that the first one started at, and ends at those that it ended at.
+    """
+
+    def __init__(self, leaves: list[Tensor]) -> None:
+        self._leaves = leaves
+        self._start: list[int] = []
+        self._end: list[int] = []
+
+    def _now(self) -> list[int]:
+        return [leaf._version for leaf in self._leaves]
+
+    @contextlib.contextmanager
+    def repeated(self) -> Iterator[None]:
+        """Around each call."""
+        if not self._start:
+            self._start = self._now()
+            yield
+            self._end = self._now()
+            return
+        torch._C._autograd._unsafe_set_version_counter(self._leaves, self._start)
+        try:
+            yield
+        finally:
+            torch._C._autograd._unsafe_set_version_counter(self._leaves, self._end or self._start)

@@ -40,6 +40,16 @@ def kind(node: Node) -> str:
     return _kinds[cls]
 
 
+def clock() -> int:
+    """The number that this thread's next node will get."""
+    return torch.autograd._get_sequence_nr()
+
+
+def is_older(node: Node, time: int) -> bool:
+    """Whether a node was made before `clock` gave this number."""
+    return bool(node._sequence_nr() < time)
+
+
 def saved(node: Node, name: str) -> Any:
     """An argument or result that the node kept for its backward pass, detached."""
     value = getattr(node, "_saved_" + name, None)
@@ -156,13 +166,14 @@ def pull_back(
     cotangents: Sequence[Tensor],
     inputs: Sequence[GradientEdge | Tensor],
     create_graph: bool = False,
+    keep: bool = True,
 ) -> Sequence[Tensor | None]:
-    """One vector-Jacobian product that keeps the graph. Unreached inputs give None."""
+    """One vector-Jacobian product that may ``keep`` the graph. Unreached inputs give None."""
     if not outputs or not inputs:
         return [None] * len(inputs)
     # The engine checks its arguments itself. The checks of torch.autograd.grad cost as much as a
     # small pass, and import SymPy.
-    arguments = (tuple(outputs), tuple(cotangents), True, create_graph, tuple(inputs))
+    arguments = (tuple(outputs), tuple(cotangents), keep, create_graph, tuple(inputs))
     result: Sequence[Tensor | None] = torch.autograd.graph._engine_run_backward(
         *arguments, allow_unreachable=True, accumulate_grad=False
     )

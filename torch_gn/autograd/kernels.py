@@ -1,4 +1,4 @@
-"""The optimizer's own arithmetic: its precision, a fused kernel, and freedom from interrupts."""
+"""The optimizer's own arithmetic: its precision, and freedom from interrupts."""
 
 from __future__ import annotations
 
@@ -75,42 +75,3 @@ def uninterrupted() -> Iterator[None]:
 def shaped_like(vector: Tensor, tensors: list[Tensor]) -> list[Tensor]:
     """Consecutive views of a vector in the shapes of some tensors, in one call."""
     return list(torch._C._nn.unflatten_dense_tensors(vector, tensors))
-
-
-@functools.cache
-def _long_ago(device: torch.device) -> list[Tensor]:
-    """A step count at which Adam's bias corrections are 1."""
-    return [torch.full((), 1e9, dtype=torch.float32, device=device)]
-
-
-def normalised_descent(
-    point: Tensor,
-    gradient: Tensor,
-    mean: Tensor,
-    square: Tensor,
-    divisor: Tensor | None,
-    length: float,
-    rates: tuple[float, float],
-    floor: float,
-) -> None:
-    """Update two running moments, and subtract ``length * mean / (sqrt(square) + floor)``.
-
-    This is fused Adam's kernel, which passes over memory once. It reads the tensors as flat
-    memory, so they must be contiguous. A ``divisor`` is raised to ``square`` wherever it is lower,
-    and takes its place under the root.
-    """
-    torch._fused_adam_(
-        [point],
-        [gradient],
-        [mean],
-        [square],
-        [] if divisor is None else [divisor],
-        _long_ago(point.device),
-        lr=length,
-        beta1=1 - rates[0],
-        beta2=1 - rates[1],
-        weight_decay=0.0,
-        eps=max(floor, 1e-18 if mean.dtype == torch.float32 else 1e-150),
-        amsgrad=divisor is not None,
-        maximize=False,
-    )

@@ -62,7 +62,12 @@ def has_own_addition(parameter: Tensor) -> bool:
 
 
 def is_sharded(parameter: Tensor) -> bool:
-    """Whether FSDP or tensor parallelism holds only a part of this parameter here."""
-    return type(parameter).__name__ in ("DTensor", "FlatParameter") or any(
+    """Whether this is a ``DTensor``, as FSDP2 makes them. Importing that class takes long."""
+    return type(parameter).__name__ == "DTensor"
+
+
+def is_flattened(parameter: Tensor) -> bool:
+    """Whether the first FSDP has joined this parameter with others, and so lost its shape."""
+    return type(parameter).__name__ == "FlatParameter" or any(
         getattr(parameter, flag, False) for flag in ("_is_flat_param", "_fsdp_flattened")
     )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import sys
+import threading
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
@@ -114,11 +115,15 @@ def never_compiled(function: _F) -> _F:
 
 @contextlib.contextmanager
 def watch_modules(visit: Callable[[nn.Module, tuple[Any, ...]], None]) -> Iterator[None]:
-    """Call ``visit`` before each module's forward pass."""
+    """Call ``visit`` before each forward pass of a module in this thread."""
+    thread = threading.get_ident()
 
     def visit_all(module: nn.Module, arguments: tuple[Any, ...]) -> None:
+        if torch.compiler.is_compiling() or threading.get_ident() != thread:
+            return
         visit(module, arguments)
-        if isinstance(module, torch.jit.ScriptModule):  # It calls its children past all hooks.
+        # These call their children past all hooks.
+        if isinstance(module, torch.jit.ScriptModule) or type(module).__name__ == "OptimizedModule":
             for child in module.modules():
                 visit(child, ())
 

@@ -86,8 +86,8 @@ class GaussNewtonCallback(Callback):
                 continue
             self._logged[index] = record
             prefix = self.prefix + (f"{index}/" if len(optimizers) > 1 else "")
-            for name, value in vars(record).items():
-                if isinstance(value, int | float):
+            for name in vars(record):
+                if isinstance(value := getattr(record, name), int | float):
                     shown = name in _ON_PROGRESS_BAR
                     pl_module.log(prefix + name, float(value), prog_bar=shown, batch_size=1)
         done = [optimizer for optimizer in optimizers if optimizer.converged]

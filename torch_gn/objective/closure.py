@@ -13,12 +13,13 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 from torch_gn.autograd import runtime
-from torch_gn.autograd.backward import BACKWARD_ESCAPES_MODES, Hooks, redirected_backward
+from torch_gn.autograd.backward import BACKWARD_ESCAPES_MODES, Hooks, Versions, redirected_backward
+from torch_gn.autograd.graph import clock
 from torch_gn.autograd.kinds import enclosing_wrapper, is_plain_batch
 from torch_gn.objective import host
 from torch_gn.objective.interceptor import GraphMissing, Interceptor
 from torch_gn.objective.replay import Replay, Restore
-from torch_gn.objective.scalars import checked_loss
+from torch_gn.objective.scalars import checked_loss, refuse_finished
 
 Guard = Callable[[], contextlib.AbstractContextManager[Any]]
 
@@ -31,11 +32,13 @@ class Evaluation:
         loss: With its graph.
         backward: Whether the closure asked for a backward pass.
         gradients: The parameters' ``.grad``, if the closure or a hook has had a hand in it.
+        compiled: Whether the graph may hold compiled code, which allows one backward pass only.
     """
 
     loss: Tensor
     backward: bool
     gradients: list[Tensor | None] | None = None
+    compiled: bool = False
 
 
 class Closure:
@@ -46,8 +49,11 @@ class Closure:
         own: The optimizer's parameters.
         kinks: Keep what is needed to recognise non-smooth losses.
         guards: Wrap every call that is not the first on its data.
+        prepared: The user has computed gradients already, so the closure may compute nothing.
+        untouched: Run compiled and fused kernels as they are. Only gradients can be taken then.
 
     Attributes:
+        simple: Whether ``untouched`` would have done, as nothing depends on a backward pass in it.
         replay: The random state and the buffers from before the first call.
         hooks: The parameters' gradient hooks, which the optimizer's own passes must not meet.
         sequences: The ``nn.Sequential`` modules that it called, outermost first.
@@ -62,10 +68,13 @@ class Closure:
         own: list[Tensor],
         kinks: bool = False,
         guards: Sequence[Guard] = (),
+        prepared: bool = False,
+        untouched: bool = False,
     ) -> None:
+        self._prepared, self.untouched, self.simple = prepared, untouched, True
         self.function, self.kinks, self._guards = function, kinks, guards
         self._own, device = own, own[0].device
-        self.replay, self.hooks = Replay(device), Hooks(own)
+        self.replay, self.hooks, self._versions = Replay(device), Hooks(own), Versions(own)
         enclosing = enclosing_wrapper()
         self.wrappers: list[nn.Module] = [] if enclosing is None else [enclosing]
         self.sequences: dict[int, nn.Sequential] = {}
@@ -139,7 +148,7 @@ class Closure:
         )
         interceptor.values_only = values_only
         # Watching doubles the time of small operations, and a plain forward pass has no need of it.
-        watch = first or self._watchful
+        watch = (first or self._watchful) and not self.untouched
         with contextlib.ExitStack() as stack:
             if first:
                 stack.enter_context(runtime.watch_modules(self._visit))
@@ -148,13 +157,14 @@ class Closure:
             stack.enter_context(torch.enable_grad())
             if watch:
                 stack.enter_context(runtime.unfused_checkpoints())
-            if BACKWARD_ESCAPES_MODES:
+            if BACKWARD_ESCAPES_MODES or self.untouched:
                 stack.enter_context(redirected_backward(interceptor.note))
             if self._autocast:
                 stack.enter_context(torch.autocast(self._device_type))
+            stack.enter_context(self._versions.repeated())
             try:
                 with interceptor if watch else contextlib.nullcontext():
-                    returned = self.function(*arguments)
+                    start, returned = clock(), self.function(*arguments)
             finally:
                 torch.clear_autocast_cache()  # It would serve casts of the old parameters.
                 host.allow_backward()
@@ -162,11 +172,16 @@ class Closure:
             self._watchful |= interceptor.needed
             self._reads_gradients |= interceptor.handled
             gradients = [p.grad for p in self._own] if interceptor.handled and first else None
+            self.simple &= interceptor.passes <= 1 and not (
+                interceptor.handled or self.differentiates
+            )
             if not interceptor.losses:
+                if self._prepared and self.calls == 1 and not interceptor.handled:
+                    refuse_finished(returned, start)
                 loss = checked_loss(returned)
                 if first and self.hooks and gradients is None:
                     interceptor.note(loss, None)
                     gradients = [p.grad for p in self._own]
-                return Evaluation(loss, False, gradients), interceptor.staged
+                return Evaluation(loss, False, gradients, self.untouched), interceptor.staged
             total = sum(interceptor.losses[1:], interceptor.losses[0])
-            return Evaluation(total, True, gradients), interceptor.staged
+            return Evaluation(total, True, gradients, self.untouched), interceptor.staged

@@ -63,6 +63,7 @@ class Interceptor(TorchFunctionMode):
         staged: Whether a rollout has left such a graph.
         values_only: Set if a rollout need not even leave that.
         needed: Whether a repeat of the call has to be watched too.
+        passes: The backward passes that the closure has asked for.
     """
 
     def __init__(
@@ -77,7 +78,7 @@ class Interceptor(TorchFunctionMode):
         super().__init__()
         self.losses: list[Tensor] = []
         self.handled = self.differentiates = self.staged = self.needed = self._zeroed = False
-        self.values_only = False
+        self.values_only, self.passes = False, 0
         self._stages = stages
         self._replay, self._kinks, self._first = replay, kinks, first
         self._own, self._hooks = {id(p): p for p in own}, hooks
@@ -139,6 +140,7 @@ class Interceptor(TorchFunctionMode):
     def note(self, losses: Any, weights: Any, inputs: Any = None) -> None:
         """Take the arguments of a backward pass."""
         self.needed = True  # Any call may go on to read .grad.
+        self.passes += 1
         inputs = [inputs] if isinstance(inputs, Tensor) else inputs and list(inputs)
         reached = [p for p in inputs or self._own.values() if id(p) in self._own]
         with torch._C.DisableTorchFunction():

@@ -102,7 +102,8 @@ class Linearization:
     def _pull(self, share: float, leaves: list[Tensor], heads: list[Found]) -> list[Tensor | None]:
         self._seed = torch.full_like(self.evaluation.loss, share)
         inputs: list[Any] = [*leaves, *(GradientEdge(found.node, 0) for found in heads)]
-        return list(pull_back([self.evaluation.loss], [self._seed], inputs))
+        loss, keep = self.evaluation.loss, not self.evaluation.compiled
+        return list(pull_back([loss], [self._seed], inputs, keep=keep))
 
     def take_gradient(self, share: float, heads: Sequence[Found] = ()) -> list[Tensor | None]:
         """Get the gradients of ``share`` times the loss, and return those in some heads."""

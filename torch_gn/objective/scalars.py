@@ -7,9 +7,27 @@ from typing import Any
 
 from torch import Tensor
 
+from torch_gn.autograd.graph import is_older
+
 
 class NoLossError(ValueError):
     """The closure gave nothing to minimise."""
+
+
+class FinishedLoss(Exception):
+    """The closure has computed nothing, as the gradients were there before. Holds its result."""
+
+
+def is_finished(returned: object, start: int) -> bool:
+    """Whether a closure that was called at `clock` ``start`` has returned no graph of its own."""
+    node = getattr(returned, "grad_fn", None)
+    return node is None or is_older(node, start)
+
+
+def refuse_finished(returned: object, start: int) -> None:
+    """Leave a step that needs such a graph."""
+    if is_finished(returned, start):
+        raise FinishedLoss(returned)
 
 
 def backward_losses(losses: Any, weights: Any) -> list[Tensor]:

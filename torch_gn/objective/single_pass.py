@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -12,17 +11,15 @@ from torch import Tensor, nn
 
 from torch_gn.autograd import runtime
 from torch_gn.autograd.backward import announced_backward
-from torch_gn.autograd.kernels import full_precision
-from torch_gn.autograd.kinds import is_plain_batch, is_plain_buffer, own_buffers
+from torch_gn.autograd.graph import Graph, clock
+from torch_gn.autograd.kinds import is_plain_buffer, own_buffers
 from torch_gn.objective import host
-from torch_gn.objective.closure import Evaluation
-from torch_gn.objective.linearization import Linearization, unrelated_loss
+from torch_gn.objective.linearization import unrelated_loss
 from torch_gn.objective.replay import overwrite
-from torch_gn.objective.scalars import backward_losses
-from torch_gn.objective.survey import Survey, survey_graph
-from torch_gn.parameters import Parameters
+from torch_gn.objective.scalars import backward_losses, checked_loss, refuse_finished
 
-_SMALL_BUFFER = 2**14
+_SMALL_BUFFER = 2**14  # Entries that are copied in no time
+_INSPECTION = 50  # Passes between looks at the modules and the graph, which cost a few percent
 
 
 class SinglePass:
@@ -33,108 +30,85 @@ class SinglePass:
     """
 
     def __init__(self) -> None:
-        self._buffers: list[tuple[dict[str, Any], str]] | None = None
-        self._foreign = True
-        self._inputs: Tensor | None = None
+        self._buffers: list[tuple[dict[str, Any], str]] = []
+        self._passes, self._foreign, self._calls_backward = 0, False, False
+
+    @property
+    def _looking(self) -> bool:
+        return self._passes % _INSPECTION == 0
 
     @contextlib.contextmanager
-    def undone_on_error(self, tensors: list[Tensor], look: bool) -> Iterator[None]:
+    def undone_on_error(self, tensors: list[Tensor]) -> Iterator[None]:
         """Clear the gradients. After an exception, put them and the models' buffers back."""
-        looking, self._inputs = look or self._buffers is None, None
-        known = [] if looking else self._buffers or []
-        places = [
-            (table, name) for table, name in known if name in table and table[name] is not None
-        ]
-        empty = [(table, name) for table, name in known if name in table and table[name] is None]
-        kept = [table[name] for table, name in places]
-        copies = [buffer.detach().clone() for buffer in kept]
-        saved = list(zip(places, kept, copies, strict=True))
+        saved: list[tuple[dict[str, Any], str, Tensor | None, Tensor | None]] = []
         gradients, seen = [p.grad for p in tensors], set()
 
-        def visit(module: nn.Module, arguments: tuple[Any, ...]) -> None:
-            if self._inputs is None and arguments and is_plain_batch(arguments[0]):
-                self._inputs = arguments[0]
+        def save(table: dict[str, Any], name: str) -> None:
+            if name in table and ((buffer := table[name]) is None or is_plain_buffer(buffer)):
+                saved.append(
+                    (table, name, buffer, None if buffer is None else buffer.detach().clone())
+                )
+
+        def visit(module: nn.Module, _: Any) -> None:
             if id(module) not in seen:
                 seen.add(id(module))
-                table = own_buffers(module)
-                for name, buffer in table.items():
-                    if is_plain_buffer(buffer):
-                        saved.append(((table, name), buffer, buffer.detach().clone()))
-                    elif buffer is None:
-                        empty.append((table, name))
+                for name in (table := own_buffers(module)).keys():
+                    save(table, name)
 
+        for place in () if self._looking else self._buffers:
+            save(*place)
         try:
             for tensor in tensors:
                 tensor.grad = None
-            with runtime.watch_modules(visit) if looking else contextlib.nullcontext():
+            with runtime.watch_modules(visit) if self._looking else contextlib.nullcontext():
                 yield
         except BaseException:
-            for (table, name), buffer, copy in saved:
-                overwrite(buffer, copy)
+            for table, name, buffer, copy in saved:
+                if buffer is not None and copy is not None:
+                    overwrite(buffer, copy)
                 table[name] = buffer
-            for table, name in empty:
-                table[name] = None
             for tensor, gradient in zip(tensors, gradients, strict=True):
                 tensor.grad = gradient
             raise
-        if looking:  # A large buffer that stays as it is, such as a mask, is not worth a copy.
-            self._buffers = empty + [
-                place
-                for place, buffer, copy in saved
-                if copy.numel() <= _SMALL_BUFFER
-                or place[0][place[1]] is not buffer
-                or not torch.equal(buffer, copy)
+        if (
+            self._looking
+        ):  # A large buffer that stays as it is, such as a mask, is not worth a copy.
+            self._buffers = [
+                (table, name)
+                for table, name, buffer, copy in saved
+                if copy is None
+                or copy.numel() <= _SMALL_BUFFER
+                or table[name] is not buffer
+                or not torch.equal(table[name], copy)
             ]
+        self._passes += 1
 
-    def run(
-        self,
-        closure: Callable[[], Any],
-        tensors: list[Tensor],
-        survey: tuple[Parameters, int] | None,
-    ) -> tuple[Tensor, Survey | None]:
-        """The loss, with ``.grad`` set. A survey that is due needs the parameters and a seed."""
+    def run(self, closure: Callable[[], Any], tensors: list[Tensor], prepared: bool) -> Tensor:
+        """The loss, with ``.grad`` set. ``prepared``: the user has computed gradients already."""
         losses: list[Tensor] = []
-        surveys: list[Survey] = []
 
         def note(roots: Any, weights: Any) -> None:
-            for loss in backward_losses(roots, weights):
-                losses.append(loss.detach())
-                if survey is not None and loss.isfinite():
-                    surveys.append(self._survey(loss, survey[0], survey[1] + len(surveys)))
+            losses.extend(loss.detach() for loss in backward_losses(roots, weights))
 
         # A backward pass that spares other optimizers' leaves cannot cross a reentrant checkpoint.
-        scope: Any = runtime.plain_checkpoints if self._foreign else contextlib.nullcontext
-        with runtime.transparent_graph() if survey else scope():
+        spares = (self._foreign or self._looking) and not self._calls_backward
+        with runtime.plain_checkpoints() if spares else contextlib.nullcontext():
             with torch.enable_grad(), announced_backward(note):
                 try:
-                    returned = closure()
+                    start, returned = clock(), closure()
                 finally:
                     torch.clear_autocast_cache()  # It would serve casts of the old parameters.
-            if not losses:
-                if any(p.grad is not None for p in tensors):  # The closure has set them itself.
-                    return torch.as_tensor(returned).detach(), None
-                host.allow_backward()
-                note([returned], None)
-                returned.backward(inputs=tensors if self._foreign else None)
+        self._calls_backward = bool(losses)
+        if not losses:
+            if any(p.grad is not None for p in tensors):  # The closure has set them itself.
+                return torch.as_tensor(returned).detach()
+            if prepared:
+                refuse_finished(returned, start)
+            host.allow_backward()
+            losses.append(checked_loss(returned).detach())
+            if self._looking:
+                self._foreign = bool(Graph(returned, tensors).foreign)
+            returned.backward(inputs=tensors if self._foreign else None)
         if all(p.grad is None for p in tensors):
             raise unrelated_loss()
-        return sum(losses[1:], losses[0]), _joined(surveys)
-
-    def _survey(self, loss: Tensor, parameters: Parameters, seed: int) -> Survey:
-        with torch.no_grad(), full_precision(parameters.device):
-            model = Linearization(Evaluation(loss, backward=False), parameters, kinks=False)
-            self._foreign = bool(model.graph.foreign)
-            try:
-                return survey_graph(model, seed, self._inputs)
-            finally:
-                model.release()
-
-
-def _joined(surveys: list[Survey]) -> Survey | None:
-    """One survey of the sum of several losses."""
-    if len(surveys) < 2:
-        return surveys[0] if surveys else None
-    columns = zip(*(survey.samples for survey in surveys), strict=True)
-    parts = [[sample.to_dense() for sample in column if sample is not None] for column in columns]
-    samples = [sum(part[1:], part[0]) if part else None for part in parts]
-    return dataclasses.replace(surveys[0], samples=samples, work=sum(s.work for s in surveys))
+        return sum(losses[1:], losses[0])

@@ -1,4 +1,4 @@
-"""What a cheap step learns from a batch's graph: a sample of the curvature, and its cost."""
+"""A random sample of the Gauss-Newton curvature, and the cost of a pass."""
 
 from __future__ import annotations
 
@@ -25,14 +25,10 @@ class Survey:
         samples: For each parameter, its part of ``J^T s`` for the whitened Jacobian and random
             signs ``s``, whose mean outer product is ``J^T H J``. None where no head reaches it.
         work: The multiply-adds of a forward and a backward pass.
-        squares: Whether the loss behaves as a sum of squares.
-        inputs: The first tensor that the closure gave to a module.
     """
 
     samples: list[Tensor | None]
     work: float
-    squares: bool
-    inputs: Tensor | None
 
 
 def _signs(start: int, count: int, like: Tensor, seed: int) -> Tensor:
@@ -55,16 +51,6 @@ def _sample(
     return list(pull_back(jacobian.edges, cotangents, model.parameters.tensors))
 
 
-def survey_graph(model: Linearization, seed: int, inputs: Tensor | None) -> Survey:
-    """Survey one loss, and leave its graph as it was."""
-    model.weigh_heads(1.0)
-    quadratic, loss = Quadratic(model), float(model.evaluation.loss.detach())
-    samples = _sample(model, quadratic, seed, [0] * len(model.terms))
-    squares = abs(quadratic.noise() - loss) <= 0.1 * abs(loss)
-    quadratic.release()
-    return Survey(samples, pass_cost(model.graph), squares, inputs)
-
-
 def survey_problem(problem: SmoothProblem, seed: int) -> Survey:
     """Survey all batches on all ranks, with the signs that their joined batch would get."""
     ranks, parameters = problem.ranks, problem.parameters
@@ -81,4 +67,4 @@ def survey_problem(problem: SmoothProblem, seed: int) -> Survey:
     samples: list[Tensor | None] = [*parameters.split(ranks.sum(total))]
     if not problem.rows:
         samples = [None] * len(samples)
-    return Survey(samples, ranks.largest(work)[0], problem.is_least_squares(), problem.inputs)
+    return Survey(samples, ranks.largest(work)[0])

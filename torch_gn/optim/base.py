@@ -6,6 +6,7 @@ import contextlib
 import functools
 import math
 import warnings
+import weakref
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, TypeVar
@@ -13,7 +14,6 @@ from typing import Any, ClassVar, Generic, TypeVar
 import torch
 from torch import Tensor
 
-from torch_gn import checks
 from torch_gn.autograd import runtime
 from torch_gn.autograd.kernels import without_tf32
 from torch_gn.linalg import read
@@ -22,10 +22,11 @@ from torch_gn.objective.closure import Closure, Guard
 from torch_gn.objective.data import Context, Data, ManyBatches, OneBatch
 from torch_gn.objective.objective import Objective
 from torch_gn.objective.problem import Problem
-from torch_gn.objective.scalars import NoLossError
+from torch_gn.objective.scalars import FinishedLoss, NoLossError
 from torch_gn.optim import verdict
+from torch_gn.optim.groups import check_group
 from torch_gn.optim.state import Memory, Options, Progress, StoredOptimizer
-from torch_gn.parameters import Parameters, bounds_of, check_parameters
+from torch_gn.parameters import Parameters, check_parameters, trained
 from torch_gn.record import StepRecord
 from torch_gn.steps.damping import Search
 from torch_gn.steps.stopping import has_underflowed
@@ -35,7 +36,12 @@ _OVERRULED = (
     "The closure or a hook changes gradients or parameters, which this solver of {} cannot follow. "
     "Use RGGN with its defaults, or ProxLinear(bounds=...), or put a mask into the model."
 )
-
+_NEEDS_CLOSURE = (
+    "{} needs a closure that computes the loss, because it evaluates it more than once:\n"
+    "    def closure(): return loss_fn(model(x), y)\n"
+    "    optimizer.step(closure)\n"
+    "A GradScaler, and so Lightning's 16-mixed, passes none: use bfloat16 instead."
+)
 
 _O = TypeVar("_O", bound=Options)
 _M = TypeVar("_M", bound=Memory)
@@ -84,6 +90,20 @@ class GaussNewtonOptimizer(StoredOptimizer[_O, _M], Generic[_O, _M, _P]):
     def _reset_caches(self, process_group: Any) -> None:
         self._context = Context(self._name, process_group)
         self._guards: dict[str, Guard] = {}
+        self._left: tuple[Callable[[], Tensor | None], int] = (lambda: None, 0)
+
+    def _needs_no_closure(self) -> bool:
+        """Whether a step may come from ``.grad`` alone, or from a loss of no known kind."""
+        return False
+
+    def _first_gradient(self) -> Tensor | None:
+        gradients = (p.grad for group in self.param_groups for p in group["params"])
+        return next((gradient for gradient in gradients if gradient is not None), None)
+
+    def _is_prepared(self) -> bool:
+        """Whether the parameters have gradients that are newer than the last step."""
+        gradient, (left, version) = self._first_gradient(), self._left
+        return gradient is not None and (gradient is not left() or gradient._version != version)
 
     def _dtypes(self) -> tuple[torch.dtype, ...]:
         return torch.float32, torch.float64
@@ -112,23 +132,13 @@ class GaussNewtonOptimizer(StoredOptimizer[_O, _M], Generic[_O, _M, _P]):
         try:
             self._check_group(self.param_groups[-1])
             tensors = [p for p in self._all() if p.requires_grad]
-            check_parameters(tensors, self._dtypes())
+            check_parameters(tensors, self._dtypes(), shards=self._needs_no_closure())
         except ValueError:
             self.param_groups.pop()
             raise
 
     def _check_group(self, group: dict[str, Any]) -> None:
-        checks.number("lr", group["lr"], zero=True)
-        checks.number("weight_decay", group["weight_decay"], zero=True)
-        checks.number("l1_penalty", group.get("l1_penalty", 0.0), zero=True)
-        for parameter in group["params"] if group.get("bounds") is not None else ():
-            bounds_of(parameter, group["bounds"])
-        for name in {"l1_penalty", "bounds"}.intersection(group).difference(self.defaults):
-            raise ValueError(f"{self._name} has no option {name}. Use ProxLinear.")
-        for name in vars(self._options).keys() & group.keys():
-            raise ValueError(
-                f"{name} cannot be set for one parameter group. Pass it to {self._name} itself."
-            )
+        check_group(group, self.defaults, vars(self._options), self._name)
 
     @runtime.never_compiled
     def step(  # type: ignore[override]
@@ -154,20 +164,28 @@ class GaussNewtonOptimizer(StoredOptimizer[_O, _M], Generic[_O, _M, _P]):
         if closure is not None and module is not None and host.only_looks(module):
             return closure()  # type: ignore[no-any-return]
         self._unpack_state()
+        if self._progress.record is not None and not any(self.state.values()):
+            self._progress = Progress(self._first_memory())  # The user has cleared the state.
+            self._reset_caches(self._context.process_group)
         try:
             loss: Tensor = self._step(closure, batches)
+        except FinishedLoss:
+            raise TypeError(_NEEDS_CLOSURE.format(self._name)) from None
         finally:
             host.allow_backward(False)
+        self._mark_state()
+        if (gradient := self._first_gradient()) is not None:
+            self._left = weakref.ref(gradient), gradient._version
         return loss
 
-    def _step(self, closure: Callable[..., Any] | None, batches: Iterable[Any] | None) -> Any:
+    def _step(
+        self,
+        closure: Callable[..., Any] | None,
+        batches: Iterable[Any] | None,
+        untouched: bool = False,
+    ) -> Any:
         if not callable(closure):
-            raise TypeError(
-                f"{self._name} needs a closure, because it evaluates the loss more than once:\n"
-                "    def closure(): return loss_fn(model(x), y)\n"
-                "    optimizer.step(closure)\n"
-                "A GradScaler, and so Lightning's 16-mixed, passes none: use bfloat16 instead."
-            )
+            raise TypeError(_NEEDS_CLOSURE.format(self._name))
         if isinstance(batches, Iterator):
             raise TypeError(
                 "batches is an iterator, which can be read only once, but a step passes over it "
@@ -182,7 +200,8 @@ class GaussNewtonOptimizer(StoredOptimizer[_O, _M], Generic[_O, _M, _P]):
                 guards.append(functools.partial(host.first_result_kept, closure))
             else:
                 closure = host.with_batch_argument(closure)
-        runner = Closure(closure, parameters.tensors, self._kinks, guards)
+        prepared = batches is None and self._is_prepared()
+        runner = Closure(closure, parameters.tensors, self._kinks, guards, prepared, untouched)
         for child in () if module is None else module.modules():
             runner.replay.watch(child)
         if batches is None:
@@ -196,22 +215,29 @@ class GaussNewtonOptimizer(StoredOptimizer[_O, _M], Generic[_O, _M, _P]):
                 raise
             return parameters.zeros()  # A training_step that returns None skips its batch.
 
+    def _continued(self) -> Progress[_M]:
+        """The progress, unless other parameters move now. What is known of the data stays."""
+        before, sizes = self._progress, trained(self.param_groups)
+        if before.trained in (sizes, ()):
+            return before.but(trained=sizes)
+        self._context.hints.clear()
+        watch = before.watch.expect(None) if before.watch.changing else BatchWatch()
+        return Progress(self._first_memory(), watch, trained=sizes)
+
     def _transaction(self, data: Data) -> Tensor:
         closure, parameters, before = data.closure, data.parameters, self._progress
         gradients = [p.grad for p in parameters.tensors]
-        own = {id(p) for p in parameters.tensors}
-        trained = tuple(id(p) in own for p in self._all())
-        progress = before if before.trained in (trained, ()) else Progress(self._first_memory())
+        progress = self._continued()
         try:
             with (
-                runtime.transparent_graph(),
+                runtime.plain_checkpoints() if closure.untouched else runtime.transparent_graph(),
                 closure.without_autocast(),
                 closure.hooks.aside(),
                 self._precision(progress.memory),
                 torch.no_grad(),
             ):
                 problem = self._linearize(data, progress.memory)
-                self._progress = self._advance(data, problem, progress).but(trained=trained)
+                self._progress = self._advance(data, problem, progress)
                 return problem.finish()
         except BaseException:
             self._progress = before
@@ -286,7 +312,7 @@ class GaussNewtonOptimizer(StoredOptimizer[_O, _M], Generic[_O, _M, _P]):
             and (last.loss, last.gradient_norm) == (problem.loss, problem.gradient_norm)
         ):
             idle = last.but(trials=0, inner_iterations=0, solver="none", jacobian="none")
-            return progress.but(record=idle.but(accepted=False, new_loss=last.loss))
+            return progress.but(record=idle.but(accepted=False, new_loss=last.loss, step_norm=0.0))
         if problem.is_stationary() or has_underflowed(problem) or data.parameters.paused:
             if self._objective is Objective:
                 Problem.of(problem)  # A loss that is flat because it is unknown is still an error.
@@ -298,14 +324,17 @@ class GaussNewtonOptimizer(StoredOptimizer[_O, _M], Generic[_O, _M, _P]):
         crawl = progress.crawl + 1 if verdict.is_crawling(problem, outcome.record) else 0
         if not stochastic and self._verifies(outcome.memory):
             outcome, crawl = self._verified(problem, outcome, first, crawl)
+        distance: Tensor | float = 0.0
         if outcome.point is not None:
             data.parameters.write(outcome.point)
+            distance = torch.dist(data.parameters.read(), data.original)
             torch.autograd.graph.increment_version(data.parameters.tensors)
         record = outcome.record.but(
             trials=data.trials,
             gradient_norm=problem.gradient_norm,
             accepted=outcome.point is not None,
             stochastic=stochastic,
+            step_norm=distance,
         )
         # At a bound that only the closure knows, a failed step proves nothing.
         converged = outcome.converged and not (data.context.projects or stochastic)
@@ -315,6 +344,7 @@ class GaussNewtonOptimizer(StoredOptimizer[_O, _M], Generic[_O, _M, _P]):
             watch,
             record,
             converged,
+            trained=progress.trained,
             rates=rates,
             first=first,
             crawl=crawl,

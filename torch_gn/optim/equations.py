@@ -16,9 +16,10 @@ from torch_gn.objective.problem import SmoothProblem
 from torch_gn.objective.reweighted import Reweighted
 from torch_gn.objective.thinning import Thinning
 from torch_gn.record import SAMPLED
-from torch_gn.solvers.quadratic.choice import MOMENT, exact_cost
+from torch_gn.solvers.quadratic.choice import MOMENT, exact_cost, gradient_cost
 from torch_gn.solvers.quadratic.system import System
 from torch_gn.steps.balance import Balance, Trend
+from torch_gn.steps.contest import DEAR_SAMPLE
 from torch_gn.steps.damping import Search
 from torch_gn.stored import Stored
 
@@ -44,6 +45,8 @@ class Course(Stored):
             stalls, fresh points get the rule of fixed ones.
         term_rows: Those of each term when the loss was last looked at.
         sample: The rows that a sample should have. Zero if all are used.
+        dear: Whether exact steps cost too much for data that changes, as where each sample has
+            many outputs. Cheap steps are then sooner.
     """
 
     begun: bool = False
@@ -52,10 +55,12 @@ class Course(Stored):
     trend: Trend = field(default_factory=Trend)
     term_rows: tuple[int, ...] = ()
     sample: float = 0.0
+    dear: bool = False
 
-    @property
-    def active(self) -> bool:
-        """Whether the steps differ from those on any other loss."""
+    def suits(self, stochastic: bool | None) -> bool:
+        """Whether the steps differ from those on any other loss. None: the data may change."""
+        if self.dear and stochastic is not False:
+            return False
         return self.begun and (self.noise_free or bool(self.balance.weights))
 
 
@@ -96,9 +101,12 @@ def _begin(problem: SmoothProblem, balance: bool | None, budget: float, free: bo
         if free and (found := _thinning(problem)):
             course = course.but(sample=_FIRST_SAMPLE)
             first = stack.enter_context(found[0].sampled(found[1], problem.start))
-        direct = exact_cost(first, budget, 0.0)[0]
-        if free and not direct and not balance:
-            return ordinary
+        direct, cost = exact_cost(first, budget, 0.0)
+        if free and not balance:
+            if not direct:
+                return ordinary
+            wide = first.rows < first.size
+            course = course.but(dear=wide and cost > DEAR_SAMPLE * gradient_cost(first))
         kinds = terms.equations(first)
         if balance is False or len(kinds) < 2:
             return course

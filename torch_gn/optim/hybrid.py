@@ -4,38 +4,44 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, TypeVar
+from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from torch_gn.autograd.backward import announced_backward
+from torch_gn.autograd.graph import clock
 from torch_gn.autograd.kernels import full_precision, uninterrupted
-from torch_gn.autograd.kinds import lacks_derivative
+from torch_gn.autograd.kinds import is_sharded, lacks_derivative
+from torch_gn.methods.kronecker.length import Schedule
+from torch_gn.methods.kronecker.method import KroneckerMethod, Member, States
 from torch_gn.objective import host
 from torch_gn.objective.data import Data, ManyBatches
-from torch_gn.objective.objective import Objective
+from torch_gn.objective.objective import Objective, require_finite
 from torch_gn.objective.problem import AnyLossProblem, Problem, SmoothProblem
-from torch_gn.objective.ranks import Ranks
-from torch_gn.objective.scalars import NoLossError
+from torch_gn.objective.scalars import FinishedLoss, NoLossError, checked_loss, is_finished
 from torch_gn.objective.single_pass import SinglePass
-from torch_gn.objective.survey import Survey, survey_problem
+from torch_gn.optim import groups
 from torch_gn.optim.base import GaussNewtonOptimizer, Outcome, searched
-from torch_gn.optim.kronecker_step import KroneckerStep
 from torch_gn.optim.state import Memory, Options, Progress
-from torch_gn.parameters import Parameters, trained
+from torch_gn.parameters import trained
 from torch_gn.record import SECANT, StepRecord
 from torch_gn.steps.contest import Contest, StallContest, open_contest
-from torch_gn.steps.length import StepLength
 from torch_gn.steps.secant import SecantSearch
 from torch_gn.steps.watch import BatchWatch
 from torch_gn.stored import cloned
 
 _SMALL = 10**5
 _FIRST_GAIN = 0.5
-_CHEAP_ONLY = (torch.bfloat16, torch.complex64, torch.complex128)
+_CHEAP_ONLY = (torch.bfloat16, torch.float16, torch.complex64, torch.complex128)
+_NO_GRADIENT = (
+    "No parameter of {} has a gradient, so the step has changed nothing. Call backward() before "
+    "step(), and zero_grad() before backward()."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,16 +50,18 @@ class HybridMemory(Memory):
 
     Attributes:
         contest: Chooses the kind of step.
-        length: The rule for Kronecker steps, and ``secant`` that for secant steps.
+        schedule: The Kronecker steps so far, and ``secant`` the rule for secant steps.
         first_move: That of an exact first step, until the second shows whether it has paid.
         unfused: The loss holds a derivative of a fused kernel, which `Objective` can replace.
+        simple: The closure needs no watching while only its gradient is wanted.
     """
 
     contest: Contest | None = None
-    length: StepLength = field(default_factory=StepLength)
+    schedule: Schedule = field(default_factory=Schedule)
     secant: SecantSearch = field(default_factory=SecantSearch)
     first_move: Tensor | None = None
     unfused: bool = False
+    simple: bool = False
 
 
 _O = TypeVar("_O", bound=Options)
@@ -63,121 +71,191 @@ _M = TypeVar("_M", bound=HybridMemory)
 class HybridOptimizer(GaussNewtonOptimizer[_O, _M, Any]):
     """A step takes one of three routes.
 
-    - With no closure, it is a cheap step from ``.grad``.
+    - With no closure, or one that leaves the gradients to the user, it is a cheap step from ``.grad``.
     - A cheap step on one batch in one process runs the closure once, untouched.
     - All others go through `Objective`, which can repeat the closure and sum over ranks.
     """
 
     _objective: type[Problem] = SmoothProblem
-    _from_gradients: ClassVar[bool] = True
-    """Whether a step may do without a closure, and without a known loss."""
 
     def _cheap(self) -> bool | None:
         """Whether the options ask for cheap steps or for exact ones. None leaves it open."""
         raise NotImplementedError
 
-    def _blind(self) -> bool:
-        return self._from_gradients and self._cheap() is not False
-
     def _linearized(self, source: Data | Objective) -> Any:
         """The problem that an exact step needs."""
-        kind = AnyLossProblem if self._blind() else self._objective
+        kind = AnyLossProblem if self._needs_no_closure() else self._objective
         if isinstance(source, Data):
             return kind(source)
         return source if isinstance(source, self._objective) else kind.of(source)
 
-    def _insisted(self, problem: Objective, memory: _M) -> tuple[bool, _M]:
+    def _insisted(self, problem: Objective, memory: _M, stochastic: bool | None) -> tuple[bool, _M]:
         """Whether this loss needs exact steps whatever they cost, and what was learnt of it."""
         return False, memory
 
     def _reset_caches(self, process_group: Any) -> None:
         super()._reset_caches(process_group)
-        self._single_pass = SinglePass()
+        self._single_pass, self._kronecker = SinglePass(), KroneckerMethod()
+        self._finished = False  # Whether the last closure only handed back a finished loss
 
     def _dtypes(self) -> tuple[torch.dtype, ...]:
-        return super()._dtypes() + (_CHEAP_ONLY if self._blind() else ())
+        return super()._dtypes() + (_CHEAP_ONLY if self._needs_no_closure() else ())
 
-    def _step(self, closure: Callable[..., Any] | None, batches: Iterable[Any] | None) -> Any:
+    def _step(
+        self,
+        closure: Callable[..., Any] | None,
+        batches: Iterable[Any] | None,
+        untouched: bool = False,
+    ) -> Any:
         # An update in place cannot be undone. So Ctrl-C waits until nothing else would be either.
         with contextlib.ExitStack() as self._ending:
-            return self._routed(closure, batches)
-
-    def _routed(self, closure: Callable[..., Any] | None, batches: Iterable[Any] | None) -> Any:
-        if batches is not None or (closure is None and not self._blind()):
-            return super()._step(closure, batches)
-        if closure is None:
-            self._take(KroneckerStep(self.param_groups, self.state), None, ())
-            return None
-        module = host.lightning_module(closure)
-        if module is not None and self._blind() and host.edits_gradients(module):
-            loss = closure()
-            self._take(KroneckerStep(self.param_groups, self.state), None, ())
+            if batches is not None or not self._needs_no_closure():
+                return self._with_closure(closure, batches)
+            try:
+                if closure is not None and not self._leaves_gradients(closure):
+                    return self._with_closure(closure, None)
+                loss = None if closure is None else self._called(closure)
+            except FinishedLoss as finished:
+                (loss,), self._finished = finished.args, True
+            self._take(None)
             return loss
-        if not (callable(closure) and self._may_pass_once()):
+
+    def _leaves_gradients(self, closure: Callable[..., Any]) -> bool:
+        """Whether only ``.grad`` says what the gradient is."""
+        module = host.lightning_module(closure)
+        return (
+            (module is not None and host.edits_gradients(module))
+            or (self._finished and self._is_prepared())
+            or any(map(is_sharded, self._all()))
+        )
+
+    def _called(self, closure: Callable[[], Any]) -> Any:
+        """Run a closure as `torch.optim` would, and a backward pass if it has left that out."""
+        passes: list[Any] = []
+        with torch.enable_grad(), announced_backward(lambda *_: passes.append(None)):
+            start, loss = clock(), closure()
+        self._finished = not passes and is_finished(loss, start)
+        if not (passes or self._finished):
+            self.zero_grad()
+            checked_loss(loss).backward()
+        return loss.detach() if isinstance(loss, Tensor) else loss
+
+    def _with_closure(
+        self, closure: Callable[..., Any] | None, batches: Iterable[Any] | None
+    ) -> Any:
+        before = self._progress
+        once = batches is None and callable(closure) and self._may_pass_once()
+        untouched = before.memory.simple and self._is_settled()
+        if not (once or untouched):
             return super()._step(closure, batches)
         try:
-            return self._pass_once(closure)
+            return self._pass_once(closure) if once else super()._step(closure, batches, untouched)
         except NoLossError:
+            module = host.lightning_module(closure)
             if module is None or not module.automatic_optimization:
                 raise
             return self._first().new_zeros(())
         except RuntimeError as error:
             if not lacks_derivative(error):
                 raise
-        self._progress = (before := self._progress).but(memory=before.memory.but(unfused=True))
+        self._progress = before.but(memory=before.memory.but(unfused=True))
         try:
             return super()._step(closure, batches)
         except BaseException:
             self._progress = before
             raise
 
+    def _is_settled(self) -> bool:
+        """Whether the next step is known to be a Kronecker step."""
+        progress, cheap = self._progress, self._cheap()
+        contest = progress.memory.contest
+        if cheap is False or progress.memory.unfused:
+            return False
+        return cheap or (
+            contest is not None
+            and contest.kronecker
+            and contest.stochastic == self._is_stochastic(progress.watch)
+            and progress.trained == trained(self.param_groups)
+        )
+
     def _may_pass_once(self) -> bool:
-        progress, context = self._progress, self._context
-        contest, watch = progress.memory.contest, progress.watch
+        watch, context = self._progress.watch, self._context
         if context.last_group is not None or context.process_group is not None:
             return False
         if not context.met_ranks and dist.is_initialized() and dist.get_world_size() > 1:
             return False
-        watching = watch.expected is not None or (
-            self._options.stochastic is None and watch.wants_check
-        )
+        watching = watch.expected is not None or (self._may_check() and watch.wants_check)
+        return self._is_settled() and not watching and any(trained(self.param_groups))
+
+    def _may_check(self) -> bool:
+        """Whether it has to be found out if the data changes."""
+        return self._options.stochastic is None and not self._cheap()
+
+    def _is_stochastic(self, watch: BatchWatch) -> bool:
         return (
-            contest is not None
-            and self._cheap() is not False
-            and contest.kronecker
-            and not progress.memory.unfused
-            and contest.stochastic == self._is_stochastic(watch)
-            and not watching
-            and progress.trained == trained(self.param_groups)
+            self._options.stochastic is not False
+            if self._cheap()
+            else super()._is_stochastic(watch)
         )
 
-    def _pass_once(self, closure: Callable[[], Any]) -> Tensor:
-        tensors = [p for p, moves in zip(self._all(), self._progress.trained, strict=True) if moves]
-        length = self._progress.memory.length
-        due = (Parameters(self.param_groups), length.steps) if length.survey_due else None
-        with self._single_pass.undone_on_error(tensors, look=due is not None):
-            loss, survey = self._single_pass.run(closure, tensors, due)
-            step = KroneckerStep(self.param_groups, self.state, {p: p.grad for p in tensors}, loss)
-            self._take(step, survey, tensors)
+    def _pass_once(self, closure: Any) -> Tensor:
+        tensors = [
+            p for p, size in zip(self._all(), trained(self.param_groups), strict=True) if size
+        ]
+        prepared = self._is_prepared()
+        with self._single_pass.undone_on_error(tensors):
+            loss = self._single_pass.run(closure, tensors, prepared)
+            self._take(float(loss))
         return loss
 
-    def _take(self, step: KroneckerStep, survey: Survey | None, tensors: Iterable[Tensor]) -> None:
-        """Finish a step that needs no `Objective`."""
-        progress, device = self._progress, self._first().device
-        memory, watch, contest = progress.memory, progress.watch, progress.memory.contest
-        stochastic = self._options.stochastic is not False
-        if step.loss is not None and contest is not None:
-            contest = contest.after(step.loss, memory.length.hurried)
-            stochastic, watch = self._is_stochastic(watch), watch.passed(step.loss)
-        with torch.no_grad(), full_precision(device):
-            length = _with_repeats(memory, survey, Ranks(None, device))
-            length, record = step.prepare(length, stochastic, survey, tensors)
-            memory = memory.but(length=length, contest=contest, first_move=None)
-            self._ending.enter_context(uninterrupted())
-            step.commit()
-            self._progress = progress.but(
-                memory=memory, record=record, converged=False, watch=watch.expect(None)
+    def _take(self, loss: float | None) -> None:
+        """Step from ``.grad``."""
+        progress = self._progress
+        memory, watch = progress.memory, progress.watch
+        gradients = {p: p.grad for p in self._all() if loss is None or p.requires_grad}
+        memory, record = self._kronecker_step(memory, gradients, self.state, loss)
+        record = record.but(stochastic=self._options.stochastic is not False)
+        if record.loss is not None and memory.contest is not None:
+            memory = memory.but(contest=memory.contest.after(record.loss))
+            record, watch = (
+                record.but(stochastic=self._is_stochastic(watch)),
+                watch.passed(record.loss),
             )
+        self._progress = progress.but(
+            memory=memory.but(first_move=None),
+            record=record,
+            converged=False,
+            watch=watch.expect(None),
+        )
+
+    @torch.no_grad()
+    def _kronecker_step(
+        self, memory: _M, gradients: dict[Tensor, Tensor | None], states: States, loss: float | None
+    ) -> tuple[_M, StepRecord]:
+        """Update the parameters and ``states`` in place. ``loss`` is the closure's, if it is known."""
+        all_groups, sharding = self.param_groups, self._sharding()
+        paused = not any(group["lr"] for group in all_groups)
+        members = [
+            Member(p, p, gradient, index)
+            for index, group in enumerate(all_groups)
+            for p in (group["params"] if group["lr"] or paused else ())
+            if (gradient := gradients.get(p)) is not None and p.numel()
+        ]
+        if not members:
+            warnings.warn(_NO_GRADIENT.format(self._name), stacklevel=2)
+            return memory, StepRecord(loss=loss)
+        if not memory.schedule.steps:
+            groups.warn_of_heavy_decay(all_groups, loss, [member.gradient for member in members])
+        if loss is not None:
+            require_finite(loss := loss + groups.penalty(all_groups)[0], 0.0)
+        if states is self.state:
+            self._ending.enter_context(uninterrupted())
+        method, arguments = self._kronecker, (members, all_groups, states, memory.schedule)
+        with full_precision(members[0].weight.device):
+            schedule, record = (
+                sharding.step(method, *arguments) if sharding else method.step(*arguments)
+            )
+        return memory.but(schedule=schedule), record.but(loss=loss)
 
     def _precision(self, memory: _M) -> contextlib.AbstractContextManager[Any]:
         kronecker = memory.contest is not None and memory.contest.kronecker
@@ -185,24 +263,30 @@ class HybridOptimizer(GaussNewtonOptimizer[_O, _M, Any]):
 
     def _linearize(self, data: Data, memory: _M) -> Objective:
         cheap = self._cheap() is not False and memory.contest is not None and memory.contest.cheap
-        surveys = memory.length.survey_due and not (memory.contest and memory.contest.secant)
-        return Objective(data) if cheap and not surveys else self._linearized(data)
+        return Objective(data) if cheap or self._cheap() else self._linearized(data)
 
     def _outcome(self, data: Data, problem: Any, progress: Progress[_M]) -> Outcome[_M]:
         memory, stochastic = progress.memory, self._is_stochastic(progress.watch)
-        insists, memory = self._insisted(problem, memory)
+        memory = memory.but(simple=data.closure.simple)
+        if self._cheap():
+            return self._summed_step(problem, memory, progress.watch)
+        contest, watch = memory.contest, progress.watch
+        known = watch.compared or self._options.stochastic is not None or contest is not None
+        seen = stochastic if known or isinstance(data, ManyBatches) else None
+        if contest is not None and not contest.suits(problem, stochastic):
+            if data.closure.untouched:  # Its graph cannot be read again, so the next step chooses.
+                return self._summed_step(problem, memory.but(simple=False), watch)
+            problem, contest = self._linearized(problem), None
+        insists, memory = self._insisted(problem, memory, seen)
         if insists or self._cheap() is False:
-            return super()._outcome(data, problem, progress.but(memory=memory))
-        contest = memory.contest
-        if contest is None or not contest.suits(problem, stochastic):
-            problem = self._linearized(problem)
-            known = progress.watch.compared or self._options.stochastic is not None
-            known = known or contest is not None or isinstance(data, ManyBatches)
-            contest = self._open(problem, stochastic if known else None)
-        after = contest.after(problem.loss, memory.length.hurried)
-        own = {"contest": after, "length": memory.length, "first_move": None}
+            return super()._outcome(data, problem, progress.but(memory=memory.but(contest=contest)))
+        contest = contest or self._open(problem, seen)
+        own = {
+            "contest": contest.after(problem.loss),
+            "schedule": memory.schedule,
+            "first_move": None,
+        }
         if not contest.kronecker:
-            own["length"] = memory.length.but(moved=True)
             outcome = self._searched_step(problem, memory, contest, stochastic)
             if contest.stochastic is None and outcome.point is not None:
                 own["first_move"] = outcome.point - problem.start
@@ -230,45 +314,28 @@ class HybridOptimizer(GaussNewtonOptimizer[_O, _M, Any]):
 
     def _open(self, problem: Any, stochastic: bool | None) -> Contest:
         dtypes = {p.dtype for p in problem.parameters.tensors}
-        if self._cheap() or not has_exact_dtypes(problem):
-            secant = not (self._cheap() or stochastic is not False or torch.bfloat16 in dtypes)
+        if not has_exact_dtypes(problem):
+            secant = stochastic is False and not dtypes & {torch.bfloat16, torch.float16}
             return Contest(cheap=True, stochastic=stochastic, rows=problem.rows, secant=secant)
         return open_contest(problem, stochastic, self._options.memory_budget)
 
     def _summed_step(self, problem: Objective, memory: _M, watch: BatchWatch) -> Outcome[_M]:
         """A cheap step on an objective. Its new loss tells the next step if the data changes."""
-        length, tensors, survey = memory.length, problem.parameters.tensors, None
-        unsure = watch.wants_check or watch.is_unsure(problem.size <= _SMALL)
-        checking = unsure and self._options.stochastic is None
+        checking = self._may_check() and (
+            watch.wants_check or watch.is_unsure(problem.size <= _SMALL)
+        )
         states = cloned(dict(self.state)) if checking else self.state
-        # Batches that may be either are taken to change, which is the careful choice.
-        stochastic = memory.contest is None or memory.contest.stochastic is not False
-        with full_precision(problem.start.device):
-            if length.survey_due and isinstance(problem, SmoothProblem):
-                survey = survey_problem(problem, length.steps)
-            step = KroneckerStep(
-                self.param_groups, states, problem.data_gradients(), problem.data_loss
-            )
-            length = _with_repeats(memory, survey, problem.ranks)
-            length, record = step.prepare(length, stochastic, survey, tensors)
-            if not checking:
-                self._ending.enter_context(uninterrupted())
-            step.commit()
+        memory, record = self._kronecker_step(
+            memory, problem.data_gradients(), states, problem.data_loss
+        )
         point = problem.parameters.read()
         if checking:
             record = record.but(new_loss=problem.evaluate(point - problem.start).loss)
             self._ending.enter_context(uninterrupted())
             self.state.update(states)
-        return Outcome(point, memory.but(length=length), record)
+        return Outcome(point, memory, record)
 
 
 def has_exact_dtypes(problem: Objective) -> bool:
     """Whether the parameters are of a kind that exact steps can take."""
     return not any(p.dtype in _CHEAP_ONLY for p in problem.parameters.tensors)
-
-
-def _with_repeats(memory: HybridMemory, survey: Survey | None, ranks: Ranks) -> StepLength:
-    """Count epochs for a small regression, which soon memorises. Larger models need many."""
-    if survey is None or not (memory.contest and memory.contest.memorises):
-        return memory.length
-    return memory.length.but(repeats=memory.length.repeats.after(survey.inputs, ranks))

@@ -7,8 +7,13 @@ import sys
 import types
 from typing import Any
 
+import torch
+from torch import Tensor
+
+from torch_gn.methods.kronecker import length, method
 from torch_gn.optim.checkpoint import KEY
 from torch_gn.solvers.quadratic.choice import FEW_PARAMETERS
+from torch_gn.solvers.quadratic.kronecker.factors import add_rotated_back
 from torch_gn.stored import tagged
 
 Fields = dict[str, Any]
@@ -49,8 +54,49 @@ def unpickled(state: Fields, optimizer: str) -> Fields:
 
 def upgraded(own: Fields) -> Fields:
     """The package's part of a state, in the present format."""
-    if own["format"] > 1:
-        return own
+    own = _format_two(own) if own["format"] == 1 else own
+    return _format_three(own) if own["format"] == 2 else own
+
+
+def _without(fields: Fields, *names: str) -> Fields:
+    return {name: value for name, value in fields.items() if name not in names}
+
+
+def _format_three(own: Fields) -> Fields:
+    """The old length rule goes. What it had found lives on in each parameter's rate."""
+    old = own["progress"]
+    memory = _without(old["memory"], "length")
+    if memory.get("contest"):
+        memory["contest"] = _without(memory["contest"], "memorises")
+    moving = zip(old.get("trained", ()), own["shapes"], strict=False)
+    trained = tuple(moves * math.prod(shape) for moves, shape in moving)
+    return {**own, "format": 3, "progress": {**old, "memory": memory, "trained": trained}}
+
+
+def upgraded_state(parameter: Tensor, old: Fields, own: Any) -> Fields:
+    """A parameter's Kronecker state of format 2, with its moments taken out of the old bases."""
+    state = method.first_state(parameter.detach(), rotate=parameter.ndim > 1)
+    left, right = (old.get(f"{side}_basis") for side in ("left", "right"))
+    duals = [None if b is None else b / b.square().sum(1, keepdim=True) for b in (left, right)]
+    squares = [None if dual is None else dual.square() for dual in duals]
+    for name, turns in (("mean", duals), ("square", squares)):
+        plain = old[name].new_zeros(old[name].shape[:: 1 if right is None else -1])
+        add_rotated_back(plain, old[name], *turns)
+        blocks, rows, _ = state[name].shape
+        state[name].copy_(plain.view(rows, blocks, -1).transpose(0, 1))
+    for name in state.keys() & old.keys() & {"step", "typical", "remainder"}:
+        state[name] += torch.as_tensor(old[name]).view(state[name].shape)
+    # Format 2's length: a ceiling or Polyak's bound, a warm-up of 15 steps, and a decay.
+    rule = own["progress"]["memory"]["length"]
+    bound = 1.5 * rule["loss"] / rule["slope"] if rule["slope"] and (rule["loss"] or 0) > 0 else 1
+    rate = min(0.022, bound) * min((rule["steps"] + 1) / 15, 1) / math.sqrt(1 + rule["clock"] / 80)
+    rate *= old["scale"] * max(old["boost"], old.get("relief", 1.0)) * old.get("care", 1.0)
+    state["rate"] *= rate / length.rate(state)
+    state["debt"] += length.SLACK * (rule["steps"] >= 15)
+    return state
+
+
+def _format_two(own: Fields) -> Fields:
     old = own["progress"]
     minibatch = _renamed(old["memory"]["minibatch"] or {}, novelty="added")
     memory = _MEMORIES[own["optimizer"]](old["memory"], own["options"])

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torch_gn import checks
+from torch_gn.methods.kronecker.method import MOMENTUM
 from torch_gn.objective.problem import Problem
 from torch_gn.optim.base import Outcome, searched
 from torch_gn.optim.hybrid import HybridMemory, HybridOptimizer
@@ -126,7 +127,7 @@ class ProxLinear(HybridOptimizer[ProxLinearOptions, ProxLinearMemory]):
 
     _name = "ProxLinear"
     _options_type, _objective = ProxLinearOptions, Problem
-    _kinks, _from_gradients = True, False
+    _kinks, _later = True, ("momentum",)
 
     def __init__(
         self,
@@ -167,6 +168,7 @@ class ProxLinear(HybridOptimizer[ProxLinearOptions, ProxLinearMemory]):
             "weight_decay": weight_decay,
             "l1_penalty": l1_penalty,
             "bounds": bounds,
+            "momentum": MOMENTUM,
         }
         super().__init__(params, defaults, options, process_group)
 

@@ -11,11 +11,13 @@ from typing import Any, Literal
 from torch.optim.optimizer import ParamsT
 
 from torch_gn import checks
+from torch_gn.methods.kronecker.method import MOMENTUM
 from torch_gn.objective.data import Data
 from torch_gn.objective.objective import Objective
 from torch_gn.objective.problem import SmoothProblem
 from torch_gn.optim.base import Outcome, searched
 from torch_gn.optim.equations import Course, EquationStep, followed
+from torch_gn.optim.groups import is_decoupled
 from torch_gn.optim.hybrid import HybridMemory, HybridOptimizer, has_exact_dtypes
 from torch_gn.optim.state import Options
 from torch_gn.solvers.quadratic.choice import DEFAULT_BUDGET, SOLVERS, Solver
@@ -78,20 +80,23 @@ class RGGN(HybridOptimizer[RGGNOptions, RGGNMemory]):
 
         (J^T H J + damping * I) step = -gradient,    damping = scale * |grad h|.
 
-    Such exact steps suit problems that need high accuracy. On noisy mini-batches and large full
-    batches it keeps Kronecker factors of that matrix instead, and takes approximate steps that cost
-    little more than Adam's. Without a closure, as in ``loss.backward(); optimizer.step()``, the
-    factors come from the gradients, and the step is not Gauss-Newton. ``last_step.method`` tells
-    which kind ran. For a non-smooth loss, `ProxLinear` is exact.
+    Such exact steps suit problems that need high accuracy. On noisy mini-batches, on large full
+    batches, and without a closure, as in ``loss.backward(); optimizer.step()``, it takes cheap steps
+    instead. Those precondition the gradient by Kronecker factors, as SOAP does, choose their own
+    rate, and are not Gauss-Newton. ``last_step.method`` tells which kind ran. For a non-smooth
+    loss, `ProxLinear` is exact.
 
     Args:
-        params: Parameters, or groups of them with their own ``lr`` and ``weight_decay``.
+        params: Parameters, or groups of them with their own ``lr``, ``weight_decay``,
+            ``decoupled_weight_decay`` and, for cheap steps, ``momentum`` (0.9).
         weight_decay: Adds ``weight_decay / 2 * |w|^2`` to the objective.
         solver: ``"primal"`` factors a matrix with one row per parameter, ``"dual"`` one with a
-            row per output, and ``"cg"`` forms no matrix. ``"kronecker"`` is the approximate step.
+            row per output, and ``"cg"`` forms no matrix. ``"kronecker"`` is the cheap step.
             ``"riccati"`` serves costs on a `rollout`, and ``"sparse"`` residuals that each read a
             few parameters. ``"auto"`` picks by structure, and by what each gains for its time.
         lr: Scales the step. 1 is right; a schedule may lower it.
+        decoupled_weight_decay: Shrink the weights by ``rate * weight_decay`` in each step, as AdamW
+            does, instead of adding a penalty. The rate is the cheap step's, and all steps are cheap.
         step_control: ``"adaptive"`` lets the scale fall, and bends or shortens a failed step
             before it factors again. ``"paper"`` is Algorithm 1, whose scale only doubles.
             ``"authors"`` also divides it by 8 before each step, as their experiments do.
@@ -127,7 +132,7 @@ class RGGN(HybridOptimizer[RGGNOptions, RGGNMemory]):
     """
 
     _name = "RGGN"
-    _options_type = RGGNOptions
+    _options_type, _later = RGGNOptions, ("momentum", "decoupled_weight_decay")
 
     def __init__(
         self,
@@ -136,6 +141,7 @@ class RGGN(HybridOptimizer[RGGNOptions, RGGNMemory]):
         solver: Literal["auto", "primal", "dual", "cg", "kronecker", "riccati", "sparse"] = "auto",
         *,
         lr: float = 1.0,
+        decoupled_weight_decay: bool = False,
         step_control: Literal["adaptive", "paper", "authors"] = "adaptive",
         damping: float | None = None,
         geodesic: bool = True,
@@ -159,7 +165,12 @@ class RGGN(HybridOptimizer[RGGNOptions, RGGNMemory]):
             inner_tolerance=inner_tolerance,
             memory_budget=memory_budget,
         )
-        defaults = {"lr": lr, "weight_decay": weight_decay}
+        defaults = {
+            "lr": lr,
+            "weight_decay": weight_decay,
+            "momentum": MOMENTUM,
+            "decoupled_weight_decay": decoupled_weight_decay,
+        }
         super().__init__(params, defaults, options, process_group)
         largest = max(float(group["lr"]) for group in self.param_groups)
         if 0 < largest <= _INHERITED_RATE:
@@ -169,11 +180,25 @@ class RGGN(HybridOptimizer[RGGNOptions, RGGNMemory]):
                 stacklevel=2,
             )
 
-    def _cheap(self) -> bool | None:
+    def _needs_no_closure(self) -> bool:
         options = self._options
-        if options.solver == "auto" and options.step_control == "adaptive":
-            return False if options.diagonal_scaling or options.balance else None
-        return options.solver == "kronecker"
+        free = options.step_control == "adaptive" and not (
+            options.diagonal_scaling or options.balance
+        )
+        return options.solver == "kronecker" or (options.solver == "auto" and free)
+
+    def _cheap(self) -> bool | None:
+        if not self._needs_no_closure():
+            return False
+        return self._options.solver == "kronecker" or is_decoupled(self.param_groups) or None
+
+    def _check_group(self, group: dict[str, Any]) -> None:
+        super()._check_group(group)
+        if is_decoupled([group]) and not self._needs_no_closure():
+            raise ValueError(
+                "decoupled_weight_decay=True needs cheap steps, as exact ones have no rate to shrink "
+                'the weights by. Leave it out, or use solver="auto" with the default rules.'
+            )
 
     def _first_memory(self) -> RGGNMemory:
         options = self._options
@@ -200,9 +225,11 @@ class RGGN(HybridOptimizer[RGGNOptions, RGGNMemory]):
         first = self._first_memory()
         return first.but(solver=first.solver.but(scaled=True), course=memory.course)
 
-    def _insisted(self, problem: Objective, memory: RGGNMemory) -> tuple[bool, RGGNMemory]:
+    def _insisted(
+        self, problem: Objective, memory: RGGNMemory, stochastic: bool | None
+    ) -> tuple[bool, RGGNMemory]:
         options = self._options
-        default = options.step_control == "adaptive" and options.solver != "kronecker"
+        default = options.step_control == "adaptive" and not self._cheap()
         wanted = options.balance or (default and problem.differential and not problem.overruled)
         if not wanted or not isinstance(problem, SmoothProblem):
             return False, memory
@@ -210,13 +237,13 @@ class RGGN(HybridOptimizer[RGGNOptions, RGGNMemory]):
             free = options.solver == "auto" and default
             course = followed(memory.course, problem, options.balance, options.memory_budget, free)
             memory = memory.but(course=course)
-        return memory.course.active, memory
+        return memory.course.suits(stochastic), memory
 
     def _propose(
         self, problem: SmoothProblem, memory: RGGNMemory, stochastic: bool
     ) -> Outcome[RGGNMemory]:
         course, company = memory.course, memory.company.observed(problem)
-        if course.active and (problem.differential or self._options.balance):
+        if course.suits(stochastic) and (problem.differential or self._options.balance):
             noisy = stochastic and not course.noise_free
             solve = functools.partial(self._iterate, stochastic=noisy)
             step = EquationStep(course, memory, solve, keep=bool(self._options.balance))

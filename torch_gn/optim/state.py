@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, TypeVar
 
@@ -10,7 +11,9 @@ import torch
 from torch import Tensor
 
 from torch_gn import checks
-from torch_gn.optim import checkpoint, migration
+from torch_gn.autograd.kinds import is_sharded
+from torch_gn.methods.kronecker.sharded import Sharding
+from torch_gn.optim import checkpoint, groups, migration
 from torch_gn.parameters import working_dtype
 from torch_gn.record import StepRecord
 from torch_gn.steps.watch import BatchWatch
@@ -46,7 +49,7 @@ class Progress(Stored, Generic[_M]):
     watch: BatchWatch = dataclasses.field(default_factory=BatchWatch)
     record: StepRecord | None = None
     converged: bool = False
-    trained: tuple[bool, ...] = ()
+    trained: tuple[int, ...] = ()  # The entries of each parameter that move
     rates: tuple[float, ...] = ()  # The last step's rates, L1 weights and active bounds
     first: Tensor | None = None  # The start of a small fit, to go back to
     crawl: int = 0  # Its steps in a row that have gained little
@@ -56,6 +59,8 @@ class StoredOptimizer(torch.optim.Optimizer, Generic[_O, _M]):
     """An optimizer with options and a state for all its parameters together."""
 
     _name: ClassVar[str]
+    _later: ClassVar[tuple[str, ...]] = ()
+    """Its group options among `groups.LATER`."""
     _options_type: type[_O]
     _options: _O
     _progress: Progress[_M]
@@ -92,12 +97,40 @@ class StoredOptimizer(torch.optim.Optimizer, Generic[_O, _M]):
         own = restored(own, first.device, dtype)
         return self._options_type(**own["options"]), own["progress"]
 
+    def _sharding(self) -> Sharding | None:
+        tensors = self._all()
+        return Sharding(tensors) if any(map(is_sharded, tensors)) else None
+
     def _adopt(self, own: dict[str, Any] | None, states: dict[Tensor, dict[str, Any]]) -> None:
+        sharding, old = self._sharding(), own is not None and own["format"] < checkpoint.FORMAT
+        states = {
+            p: cast(state, working_dtype(p), p.device)
+            for p, state in states.items()
+            if state and (sharding is None or sharding.holds(p))
+        }
         if own is not None:
             options, self._progress = self._restored(own)
-            self._options = dataclasses.replace(options, memory_budget=self._options.memory_budget)
+            budget = getattr(self, "_options", options).memory_budget
+            self._options = dataclasses.replace(options, memory_budget=budget)
+        if old:
+            states = {p: migration.upgraded_state(p, state, own) for p, state in states.items()}
+        for group in (self.defaults, *self.param_groups):
+            for name in (
+                (groups.REFUSED.keys() - {"l1_penalty", "bounds"})
+                if old and group is not self.defaults
+                else ()
+            ):
+                group.pop(name, None)  # They had no effect.
+            for name in self._later:
+                group.setdefault(name, groups.LATER[name])
         self.state.clear()
-        self.state.update({p: cast(s, working_dtype(p), p.device) for p, s in states.items() if s})
+        self.state.update(states)
+        self._mark_state()
+
+    def _mark_state(self) -> None:
+        """Keep ``state`` from being empty in a run, so that clearing it can start a new one."""
+        if self._progress.record is not None and not any(self.state.values()):
+            self.state[self._first()] = {"started": True}
 
     def _unpack_state(self) -> None:
         """``ZeroRedundancyOptimizer`` loads by writing stored entries straight into ``state``."""
@@ -108,8 +141,12 @@ class StoredOptimizer(torch.optim.Optimizer, Generic[_O, _M]):
         """The options and all that the next step depends on, with a format version."""
 
         def complete(_: Any, state: dict[str, Any]) -> dict[str, Any]:
-            own = self._stored()
-            entries = checkpoint.packed(own, cloned(state["state"]), len(own["shapes"]))
+            own, states, sharding = self._stored(), cloned(state["state"]), self._sharding()
+            states = states if sharding is None else sharding.gathered(states)
+            entries = checkpoint.packed(own, states, len(own["shapes"]))
+            for group, name in itertools.product(state["param_groups"], self._later):
+                if group[name] == groups.LATER[name] == self.defaults[name]:
+                    del group[name]
             return {**state, "state": entries, checkpoint.KEY: own}
 
         self._unpack_state()
@@ -143,5 +180,5 @@ class StoredOptimizer(torch.optim.Optimizer, Generic[_O, _M]):
         state = migration.unpickled(state, self._name)
         super().__setstate__({k: v for k, v in state.items() if k != checkpoint.KEY})
         if checkpoint.KEY in state:  # load_state_dict comes here too, without it.
-            self._options, self._progress = self._restored(state[checkpoint.KEY])
+            self._adopt(state[checkpoint.KEY], dict(self.state))
             self._reset_caches(None)

@@ -29,7 +29,7 @@ from torch_gn.stored import Stored
 
 _DEAR = 300.0  # Up to this many passes, an exact step on fixed data pays from the start.
 _DEAR_BATCH = 100.0  # Up to this many, it may pay on batches without noise,
-_DEAR_TALL = 30.0  # and up to this many on batches that determine all parameters.
+DEAR_SAMPLE = 30.0  # and up to this many from the start, on tall batches or collocation points.
 _NOISE_FREE = 0.05
 _PROGRESS = 0.7
 _TRIAL = 32
@@ -47,14 +47,12 @@ class Contest(Stored):
         stochastic: The kind of data that the choice was made for; None for an unseen kind.
         rows: The size of that data.
         secant: Whether the cheap steps are secant steps instead.
-        memorises: Whether the model is so small and quick that it soon memorises its data.
     """
 
     cheap: bool
     stochastic: bool | None = None
     rows: int = 0
     secant: bool = False
-    memorises: bool = False
 
     @property
     def kronecker(self) -> bool:
@@ -68,8 +66,8 @@ class Contest(Stored):
             return False
         return stochastic == self.stochastic and (stochastic or not resized)
 
-    def after(self, loss: float, hurried: bool = False) -> Contest:
-        """Take in the loss at the start of a step. ``hurried``: cheap steps are far too short."""
+    def after(self, loss: float) -> Contest:
+        """Take in the loss at the start of a step."""
         return self
 
 
@@ -78,8 +76,8 @@ class NoiseContest(Contest):
     """On changing batches, exact steps pay only where there is no noise to fit.
 
     Noise shows as a floor. So exact steps begin once the loss is far below its start and still
-    falling, or if the weights have far to go. They end when doubling their number no longer lowers
-    it, and each such failure puts the next trial off.
+    falling. They end when doubling their number no longer lowers it, and each such failure puts
+    the next trial off.
 
     Attributes:
         level: The running mean of the loss, and ``past`` that over most of the run.
@@ -95,7 +93,7 @@ class NoiseContest(Contest):
     steps: int = 0
     stint: int = 0
 
-    def after(self, loss: float, hurried: bool = False) -> Contest:
+    def after(self, loss: float) -> Contest:
         steps, stint = self.steps + 1, 0 if self.cheap else self.stint + 1
         if steps <= 3:  # One of the first batches may be an outlier.
             level = min(self.level or loss, loss)
@@ -104,8 +102,7 @@ class NoiseContest(Contest):
         past = self.past + 2 / steps * (level - self.past)
         state = self.but(steps=steps, stint=stint, level=level, past=past)
         if self.cheap:
-            falling = level < min(self.goal, past / 1.5) and steps >= _TRIAL
-            begin = falling or (hurried and not self.mark)
+            begin = level < min(self.goal, past / 1.5) and steps >= _TRIAL
             return state.but(cheap=False, mark=level) if begin else state
         if stint < _TRIAL or stint.bit_count() > 1:
             return state
@@ -131,7 +128,7 @@ class StallContest(Contest):
     mark: float | None = None
     steps: int = 0
 
-    def after(self, loss: float, hurried: bool = False) -> Contest:
+    def after(self, loss: float) -> Contest:
         lowest, steps = min(self.lowest, loss), self.steps + 1
         mark = loss if self.mark is None else self.mark
         cost = steps / self.price if self.cheap else steps
@@ -178,9 +175,11 @@ def open_contest(problem: SmoothProblem, stochastic: bool | None, budget: float)
     if stochastic:
         if not direct or cost > _DEAR_BATCH * one_pass:
             return fixed(True)
-        if problem.rows >= 4 * problem.size and cost <= _DEAR_TALL * one_pass:
+        if problem.rows >= 4 * problem.size and cost <= DEAR_SAMPLE * one_pass:
             return fixed(False)
-        return NoiseContest(cheap=True, stochastic=True, rows=problem.rows, memorises=True)
+        if problem.differential:  # Its exact steps have stalled already, or are too dear.
+            return fixed(True)
+        return NoiseContest(cheap=True, stochastic=True, rows=problem.rows)
     if problem.lacks_curvature or shallow:
         price = max(cost / one_pass, _SECANT_ROUND)
         settings = {"stochastic": False, "rows": problem.rows, "secant": True}
@@ -236,4 +235,4 @@ def open_kinked(problem: Problem, stochastic: bool | None) -> Contest:
     cheap = stochastic is not False and problem.size > FEW_PARAMETERS and problem.has_kinks()
     if cheap and stochastic is None:
         cheap = problem.rows * problem.size * min(problem.rows, problem.size) > MOMENT / 50
-    return Contest(cheap=cheap, stochastic=stochastic, rows=problem.rows, memorises=True)
+    return Contest(cheap=cheap, stochastic=stochastic, rows=problem.rows)

@@ -8,14 +8,12 @@ from __future__ import annotations
 
 import functools
 import math
-from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
 from torch_gn.linalg import seeded
 from torch_gn.objective.ranks import Ranks
-from torch_gn.stored import Stored
 
 _PATIENCE = 20.0
 _SLOWEST = 128.0
@@ -62,32 +60,3 @@ def slowdown(epochs: float, loss: float, opening: float) -> float:
     fall = loss / opening if min(loss, opening) > 0 else 1.0
     suspicion = min(max(3 + math.log10(fall), 0.0), 1.0)
     return float(min(1 + (epochs / _PATIENCE) ** 4, _SLOWEST) ** suspicion)
-
-
-@dataclass(frozen=True)
-class Repeats(Stored):
-    """Estimates the size of a data set from occasional batches, by how often their rows recur.
-
-    Attributes:
-        seen: A sketch of those batches, which held ``rows`` rows. ``last`` is that of the last.
-    """
-
-    batches: int = 0
-    rows: int = 0
-    seen: list[int] = field(default_factory=list)
-    last: list[int] = field(default_factory=list)
-
-    def after(self, inputs: Tensor | None, ranks: Ranks) -> Repeats:
-        """Take in a batch. With the same inputs again, it is dropout or the loss that changes."""
-        count, batch = sketch(inputs, ranks)
-        if not batch or batch == self.last:
-            return self
-        return Repeats(self.batches + 1, self.rows + count, merge(self.seen, batch), batch)
-
-    def epochs_per_step(self) -> float:
-        """The share of the data in one batch, or zero while too few rows have recurred."""
-        ratio = self.rows / (distinct(self.seen) or 1)
-        if ratio < 1.4 or self.batches < 4:
-            return 0.0
-        # Nearly the inverse of ratio = draws / (1 - exp(-draws)), in draws for each row
-        return min(ratio * -math.expm1(1.7 * (1 - ratio)) / self.batches, 0.5)

@@ -1,6 +1,5 @@
-"""Gauss-Newton curvature as two Kronecker factors for each weight, kept across batches.
+"""Two Kronecker factors of each weight's Gauss-Newton curvature, to precondition CG.
 
-A relative of EKFAC (George et al.: Fast Approximate Natural Gradient Descent in a
-Kronecker-factored Eigenbasis) and SOAP (Vyas et al.: SOAP: Improving and Stabilizing Shampoo
-using Adam).
+A relative of K-FAC (Martens and Grosse: Optimizing Neural Networks with Kronecker-factored
+Approximate Curvature).
 """

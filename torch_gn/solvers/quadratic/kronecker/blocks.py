@@ -5,8 +5,6 @@ from __future__ import annotations
 import functools
 from collections.abc import Sequence
 
-import torch
-
 Blocks = tuple[int, int]
 """The size of a block on a matrix's output side and on its input side. 1 leaves a side alone."""
 
@@ -14,14 +12,8 @@ _LARGEST = 256
 _SMALLEST = 32  # Smaller blocks of a longer side do more harm than good.
 _TIME = 0.1  # Rotations may take this share of the model's forward and backward passes.
 _FREE = 2e6  # Multiply-adds that take no longer than the interpreter's part of a step
-_MEMORY = 3  # Entries of bases and eigenvalues per weight. The moments take three more.
-_USUAL_ROWS = 1024  # What is assumed of a batch that cannot be seen
+_MEMORY = 3  # Entries of bases and eigenvalues per weight
 _THIN = 65 * 64  # Entries that even a single row may take: few inputs give very alike features.
-
-
-def matrix_shape(shape: torch.Size) -> tuple[int, int]:
-    """A weight as ``(out, in)``. A vector is one row."""
-    return (shape[0], shape[1:].numel()) if len(shape) > 1 else (1, shape.numel())
 
 
 @functools.cache
@@ -55,16 +47,7 @@ def _cut(shapes: Sequence[tuple[int, int]], time: float, memory: float) -> list[
     return [(left, right) for left, right in blocks]
 
 
-def plan_blocks(shapes: Sequence[tuple[int, int]], work: float | None) -> list[Blocks]:
-    """The blocks of some matrices, for a model whose passes take ``work`` multiply-adds.
-
-    If that is unknown, each matrix is planned alone, so that it does not matter which optimizer
-    holds the others.
-    """
-    sizes = [rows * columns for rows, columns in shapes]
-    if work is not None:
-        return _cut(shapes, _TIME * work + _FREE, max(_MEMORY * sum(sizes), _THIN * len(sizes)))
-    return [
-        _cut([shape], _TIME * 3 * _USUAL_ROWS * size, max(_MEMORY * size, _THIN))[0]
-        for shape, size in zip(shapes, sizes, strict=True)
-    ]
+def plan_blocks(shapes: Sequence[tuple[int, int]], work: float) -> list[Blocks]:
+    """The blocks of some matrices, for a model whose passes take ``work`` multiply-adds."""
+    weights = sum(rows * columns for rows, columns in shapes)
+    return _cut(shapes, _TIME * work + _FREE, max(_MEMORY * weights, _THIN * len(shapes)))

@@ -10,7 +10,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-_SHIFT = 1e-6  # Keeps a basis where it is in directions that no sample has reached
+from torch_gn.linalg import power_step
 
 
 def in_blocks(matrix: Tensor, axis: int, size: int) -> Tensor:
@@ -35,17 +35,12 @@ def unit(sample: Tensor) -> Tensor:
 def with_sample(
     basis: Tensor, values: Tensor, sample: Tensor, axis: int, weight: float
 ) -> tuple[Tensor, Tensor]:
-    """A factor's orthonormal basis and eigenvalues, after one more sample in its running mean.
-
-    Power steps with a QR factorisation, unlike ``eigh``, have a result for every finite matrix.
-    """
+    """A factor's basis and eigenvalues, after one more sample in its running mean."""
     blocks = in_blocks(sample, axis, basis.shape[1])
     factor = torch.bmm(basis * values[:, None], basis.mT)
     factor.baddbmm_(blocks, blocks.mT, beta=1 - weight, alpha=weight * values.numel())
     for _ in range(2 if weight == 1 else 1):
-        image = torch.baddbmm(basis, factor, basis, beta=_SHIFT)
-        order = (image * basis).sum(1, keepdim=True).argsort(dim=2, descending=True, stable=True)
-        basis = torch.linalg.qr(image.gather(2, order.expand_as(image)))[0]
+        basis = power_step(factor, basis)
     return basis.contiguous(), (torch.bmm(factor, basis) * basis).sum(1).clamp_min_(0)
 
 

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torch_gn.objective.problem import SmoothProblem
 from torch_gn.objective.survey import survey_problem
-from torch_gn.parameters import Parameters
+from torch_gn.parameters import Parameters, matrix_shape
 from torch_gn.solvers.quadratic.kronecker import factors
-from torch_gn.solvers.quadratic.kronecker.blocks import matrix_shape, plan_blocks
+from torch_gn.solvers.quadratic.kronecker.blocks import plan_blocks
 from torch_gn.stored import Stored
 
 Side = tuple[Tensor, Tensor] | None

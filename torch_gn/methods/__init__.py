@@ -1,0 +1,1 @@
+"""Ways to take a step, each with its own state."""

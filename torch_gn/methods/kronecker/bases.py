@@ -1,0 +1,67 @@
+"""Block-diagonal factors of a stack of matrices ``(tensors, rows, columns)``, and their bases.
+
+A side's factor and its basis are ``(tensors, blocks, size, size)``. A side that is not rotated
+has None for both.
+"""
+
+from __future__ import annotations
+
+from torch import Tensor
+
+from torch_gn.linalg import power_step
+
+LARGEST_BLOCK = 128  # Two sides then cost what 256 more rows in the batch would.
+_SMALLEST_BLOCK = 32  # Smaller blocks of a longer side see too little of its correlations.
+_LONGEST_SIDE = 2**14  # Longer sides list items, such as words, whose neighbours are unrelated.
+
+
+def block_size(side: int, other: int) -> int:
+    """The size of a side's blocks, or 1. A factor is no larger than its matrix or one block."""
+    limit = min(LARGEST_BLOCK, max(other, LARGEST_BLOCK**2 // side))
+    if side <= limit:
+        return side
+    sizes = range(limit, _SMALLEST_BLOCK - 1, -1) if side <= _LONGEST_SIDE else ()
+    return next((size for size in sizes if side % size == 0), 1)
+
+
+def by_rows(matrices: Tensor, like: Tensor) -> Tensor:
+    """A view ``(tensors, blocks, size, columns)`` for a left factor or basis."""
+    return matrices.unflatten(1, like.shape[1:3])
+
+
+def by_columns(matrices: Tensor, like: Tensor | None) -> Tensor:
+    """``(tensors, blocks, rows, size)`` for a right one. The moments are kept in this layout."""
+    if like is None:
+        return matrices[:, None]
+    return matrices.unflatten(2, like.shape[1:3]).transpose(1, 2).contiguous()
+
+
+def joined(blocks: Tensor) -> Tensor:
+    """The inverse of `by_columns`."""
+    return blocks.transpose(1, 2).flatten(2)
+
+
+def from_left(matrices: Tensor, left: Tensor | None) -> Tensor:
+    """``left^T matrices``."""
+    return matrices if left is None else (left.mT @ by_rows(matrices, left)).flatten(1, 2)
+
+
+def rotated(matrices: Tensor, left: Tensor | None, right: Tensor | None) -> Tensor:
+    """``left^T matrices right``, by columns."""
+    blocks = by_columns(from_left(matrices, left), right)
+    return blocks if right is None else blocks @ right
+
+
+def rotated_back(blocks: Tensor, left: Tensor | None, right: Tensor | None) -> Tensor:
+    """The inverse of `rotated`."""
+    matrices = joined(blocks if right is None else blocks @ right.mT)
+    return from_left(matrices, None if left is None else left.mT)
+
+
+def renew(basis: Tensor, factor: Tensor) -> Tensor:
+    """Bring a basis closer to its factor's eigenvectors. Returns the new one in the old one."""
+    scale = factor.diagonal(dim1=2, dim2=3).mean((1, 2)).view(-1, 1, 1, 1)
+    new = power_step((factor / scale).nan_to_num_(0.0, 0.0, 0.0), basis)
+    turn = basis.mT @ new
+    basis.copy_(new)
+    return turn

@@ -1,0 +1,87 @@
+"""The options of a parameter group: their checks, and what the weight decay adds to the loss."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from torch import Tensor
+
+from torch_gn import checks
+from torch_gn.linalg import norms
+from torch_gn.methods.kronecker.method import MOMENTUM
+from torch_gn.parameters import bounds_of, coupled_decay
+
+Group = dict[str, Any]
+
+LATER = {"momentum": MOMENTUM, "decoupled_weight_decay": False}
+"""Options that formats 1 and 2 lack. At these values they are not stored, because a distributed
+checkpoint must have every key that a fresh optimizer has."""
+
+_DECAY = "Use RGGN, whose cheap steps have it."
+REFUSED = {
+    "l1_penalty": "Use ProxLinear.",
+    "bounds": "Use ProxLinear.",
+    "maximize": "Negate the loss instead.",
+    "decoupled_weight_decay": _DECAY,
+    "momentum": _DECAY,
+    "betas": 'Leave it out. RGGN has "momentum" for the first.',
+    **dict.fromkeys(
+        "alpha amsgrad centered dampening differentiable eps lr_decay nesterov rho".split(),
+        "Leave it out.",
+    ),
+}
+"""What other optimizers would act on, with a remedy. Keys of the user's own, such as a name, pass."""
+
+
+def check_group(group: Group, defaults: Group, options: Iterable[str], optimizer: str) -> None:
+    """Refuse what the optimizer would otherwise ignore, and values that are out of range."""
+    for name in ("lr", "weight_decay", "l1_penalty", "momentum"):
+        checks.number(name, group.get(name, 0.0), zero=True)
+    if group.get("momentum", 0) >= 1:
+        raise ValueError(f"momentum={group['momentum']} is not valid. Pass a number below 1.")
+    checks.one_of(
+        "decoupled_weight_decay", group.get("decoupled_weight_decay", False), (True, False)
+    )
+    for parameter in group["params"] if group.get("bounds") is not None else ():
+        bounds_of(parameter, group["bounds"])
+    for name in REFUSED.keys() & group.keys() - defaults.keys():
+        if group[name] is not False:
+            raise ValueError(f"{optimizer} has no option {name}. {REFUSED[name]}")
+    for name in group.keys() & options:
+        raise ValueError(
+            f"{name} cannot be set for one parameter group. Pass it to {optimizer} itself."
+        )
+
+
+def is_decoupled(groups: Sequence[Group]) -> bool:
+    """Whether any weights shrink as in AdamW."""
+    return any(group["weight_decay"] and not coupled_decay(group) for group in groups)
+
+
+def penalty(groups: Sequence[Group]) -> tuple[float, float]:
+    """The L2 penalty on the parameters that move, and the norm of its gradient."""
+    value = slope = 0.0
+    for group in groups:
+        tensors = [p.detach() for p in group["params"] if p.requires_grad]
+        if (decay := coupled_decay(group)) and group["lr"] and tensors:
+            square = float(norms(tensors).square().sum())
+            value, slope = value + decay * square / 2, slope + decay**2 * square
+    return value, math.sqrt(slope)
+
+
+def warn_of_heavy_decay(
+    groups: Sequence[Group], loss: float | None, gradients: list[Tensor]
+) -> None:
+    """AdamW's values make a strong penalty. Without the loss, their gradients are compared."""
+    value, slope = penalty(groups)
+    if not value or "decoupled_weight_decay" not in groups[0]:
+        return
+    if value > abs(loss) if loss is not None else slope > norms(gradients).norm():
+        warnings.warn(
+            f"weight_decay adds a penalty of {value:.3g} to the objective, which outweighs the loss. "
+            "If the value was meant for AdamW, pass decoupled_weight_decay=True.",
+            stacklevel=2,
+        )
