@@ -16,6 +16,9 @@ from benchmarks.report import Table
 
 NAMES = (
     "deep_learning",
+    "deep_learning.guards",
+    "deep_learning.ablation",
+    "deep_learning.cost",
     "step_time",
     "overhead",
     "accuracy",

@@ -170,6 +170,8 @@ def norm(vector: Tensor, plain: float | None = None) -> float:
 def norms(tensors: Sequence[Tensor]) -> Tensor:
     """That of each tensor, in at least float32, with one call for each dtype."""
     tensors = [t.coalesce().values() if t.is_sparse else t for t in tensors]
+    # The norm of complex numbers is many times slower than that of their parts.
+    tensors = [torch.view_as_real(t.resolve_conj()) if t.is_complex() else t for t in tensors]
     found: dict[int, Tensor] = {}
     for dtype in {t.dtype for t in tensors}:
         alike = [t for t in tensors if t.dtype == dtype]

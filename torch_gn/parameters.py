@@ -60,6 +60,11 @@ def coupled_decay(group: dict[str, Any]) -> float:
     return 0.0 if group.get("decoupled_weight_decay") else float(group.get("weight_decay", 0.0))
 
 
+def is_decoupled(groups: Sequence[dict[str, Any]]) -> bool:
+    """Whether any weights shrink as in AdamW."""
+    return any(group["weight_decay"] and not coupled_decay(group) for group in groups)
+
+
 def matrix_shape(shape: torch.Size) -> tuple[int, int]:
     """A weight as a matrix: its first dimension, and all others. A vector is one row."""
     return (shape[0], shape[1:].numel()) if len(shape) > 1 else (1, shape.numel())

@@ -18,6 +18,7 @@ CACHE = Path(__file__).with_name("peers.csv")
 """Task, peer, rate, weight decay, steps, seed and held-out loss. None depends on the machine."""
 
 LENGTHS = (0.5, 1, 2, 4)
+_FAR_BEHIND = 0.1  # Below the shortest run, lengths are extrapolated down to this.
 _DECAYS = (0.0, 0.01, 0.1, 1.0, 10.0, 100.0)
 
 
@@ -63,7 +64,7 @@ def tuned(name: str, peer: str) -> Setting:
 def adamw_length(name: str, seed: int, loss: float) -> float:
     """How many times the task's steps tuned AdamW needs for a loss, each run under its schedule.
 
-    The logarithms of both are interpolated, and beyond the shortest and longest runs extrapolated.
+    The logarithms of both are interpolated. No gain counts for more than the longest run shows.
     """
     lengths = LENGTHS[:-1] if name in LARGE else LENGTHS
     losses = [peer_loss(name, "AdamW", tuned(name, "AdamW"), seed, n) for n in lengths]
@@ -71,4 +72,5 @@ def adamw_length(name: str, seed: int, loss: float) -> float:
     falling = [p for i, p in enumerate(points) if all(p[1] < before[1] for before in points[:i])]
     segments = list(itertools.pairwise(falling))
     (x0, y0), (x1, y1) = next((s for s in segments if s[1][1] <= math.log(loss)), segments[-1])
-    return min(math.exp(x0 + (x1 - x0) * (math.log(loss) - y0) / (y1 - y0)), 2 * lengths[-1])
+    found = x0 + (x1 - x0) * (math.log(loss) - y0) / (y1 - y0)
+    return min(max(math.exp(found), _FAR_BEHIND), lengths[-1])

@@ -56,11 +56,6 @@ def check_group(group: Group, defaults: Group, options: Iterable[str], optimizer
         )
 
 
-def is_decoupled(groups: Sequence[Group]) -> bool:
-    """Whether any weights shrink as in AdamW."""
-    return any(group["weight_decay"] and not coupled_decay(group) for group in groups)
-
-
 def penalty(groups: Sequence[Group]) -> tuple[float, float]:
     """The L2 penalty on the parameters that move, and the norm of its gradient."""
     value = slope = 0.0

@@ -91,7 +91,7 @@ def upgraded_state(parameter: Tensor, old: Fields, own: Any) -> Fields:
     bound = 1.5 * rule["loss"] / rule["slope"] if rule["slope"] and (rule["loss"] or 0) > 0 else 1
     rate = min(0.022, bound) * min((rule["steps"] + 1) / 15, 1) / math.sqrt(1 + rule["clock"] / 80)
     rate *= old["scale"] * max(old["boost"], old.get("relief", 1.0)) * old.get("care", 1.0)
-    state["rate"] *= rate / length.rate(state)
+    state["rate"] *= rate / length.rate(state, scheduled=True)
     state["debt"] += length.SLACK * (rule["steps"] >= 15)
     return state
 

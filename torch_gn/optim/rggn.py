@@ -17,9 +17,9 @@ from torch_gn.objective.objective import Objective
 from torch_gn.objective.problem import SmoothProblem
 from torch_gn.optim.base import Outcome, searched
 from torch_gn.optim.equations import Course, EquationStep, followed
-from torch_gn.optim.groups import is_decoupled
 from torch_gn.optim.hybrid import HybridMemory, HybridOptimizer, has_exact_dtypes
 from torch_gn.optim.state import Options
+from torch_gn.parameters import is_decoupled
 from torch_gn.solvers.quadratic.choice import DEFAULT_BUDGET, SOLVERS, Solver
 from torch_gn.solvers.quadratic.system import CG_ITERATIONS, CG_TOLERANCE, System
 from torch_gn.steps.adaptive import AdaptiveSearch

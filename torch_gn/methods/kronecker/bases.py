@@ -10,17 +10,17 @@ from torch import Tensor
 
 from torch_gn.linalg import power_step
 
-LARGEST_BLOCK = 128  # Two sides then cost what 256 more rows in the batch would.
+WHOLE = 128  # Sides up to this length are one block.
+BLOCK = 64  # For longer ones. Two sides then cost what a hundred more rows in the batch would.
 _SMALLEST_BLOCK = 32  # Smaller blocks of a longer side see too little of its correlations.
 _LONGEST_SIDE = 2**14  # Longer sides list items, such as words, whose neighbours are unrelated.
 
 
 def block_size(side: int, other: int) -> int:
-    """The size of a side's blocks, or 1. A factor is no larger than its matrix or one block."""
-    limit = min(LARGEST_BLOCK, max(other, LARGEST_BLOCK**2 // side))
-    if side <= limit:
+    """The size of a side's blocks, or 1. A long side's factor is no larger than the matrix."""
+    if side <= WHOLE:
         return side
-    sizes = range(limit, _SMALLEST_BLOCK - 1, -1) if side <= _LONGEST_SIDE else ()
+    sizes = range(min(BLOCK, other), _SMALLEST_BLOCK - 1, -1) if side <= _LONGEST_SIDE else ()
     return next((size for size in sizes if side % size == 0), 1)
 
 

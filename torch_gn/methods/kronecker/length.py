@@ -19,14 +19,14 @@ from torch import Tensor
 from torch_gn.stored import Stored
 
 CEILING = 0.02  # The best rates of small fresh networks end here, and twice this breaks some.
-WIDTH = 40  # A whitened step's spectral norm grows like the root of a side, so wider ones get less.
+WIDTH = 48  # A whitened step's spectral norm grows like the root of a side, so wider ones get less.
 RELATIVE = 0.1  # Large weights bear steps of this share of their size.
-START = 1 / 128  # Of the ceiling: below the rate that any pretrained model wants
-GROWTH = 0.4  # Of the rate's logarithm in a step: a dozen steps lead to the ceiling.
+START = 1 / 32  # Of the ceiling: below the rate that any pretrained model wants
+GROWTH = 0.35  # Of the rate's logarithm in a step: a dozen steps lead to the ceiling.
 SLACK = 1.0  # What that logarithm can owe to disagreement, so that noise seldom raises it
 CLEAR = 0.02  # An agreement that counts in full. Tuned rates hold it at about minus this.
-SETTLING = 15.0  # So many overshoots halve the steps of an entry with the usual noise.
-HORIZON = 400.0  # From here on, rates fall like the root of the time, as noise adds up that way.
+SETTLING = 25.0  # So many overshoots halve the steps of an entry with the usual noise.
+HORIZON = 1000.0  # From here on, rates fall like the root of the time, as noise adds up that way.
 PACE = 4  # Growth slows by this power of lr over its peak, so that it does not undo a decay.
 
 
@@ -57,9 +57,9 @@ class Schedule(Stored):
         return 2 * self.changed > self.steps
 
 
-def ceiling(width: Tensor) -> Tensor:
-    """The highest rate for small weights."""
-    return CEILING * (WIDTH / width).clamp_(max=1).sqrt_()
+def ceiling(width: Tensor, size: Tensor) -> Tensor:
+    """The highest rate."""
+    return (CEILING * (WIDTH / width).clamp_(max=1).sqrt_()).clamp_(min=RELATIVE * size)
 
 
 def first_state(width: Tensor, size: Tensor, matrix: bool) -> dict[str, Tensor]:
@@ -74,12 +74,13 @@ def first_state(width: Tensor, size: Tensor, matrix: bool) -> dict[str, Tensor]:
     """
     zeros = {name: torch.zeros_like(size) for name in ("debt", "clock")}
     sizes = {"width": width, "size": size, "first": size * matrix}
-    return {"rate": START * ceiling(width), **sizes, **zeros}
+    return {"rate": START * ceiling(width, 0 * size), **sizes, **zeros}
 
 
-def rate(state: dict[str, Tensor]) -> Tensor:
+def rate(state: dict[str, Tensor], scheduled: bool) -> Tensor:
     """The length of a step, before ``lr`` and settling."""
-    return state["rate"] * (state["step"] / HORIZON + 1).rsqrt()
+    time = state["step"] / HORIZON + 1
+    return state["rate"] * (time if scheduled else time + settling(state)).rsqrt_()
 
 
 def settling(state: dict[str, Tensor]) -> Tensor:
@@ -103,11 +104,11 @@ def updated(
     """
     push = agreement / CLEAR
     # The warm-up ends itself. Once it has, the user's own warm-up may not carry the rate further.
-    debt = (state["debt"] - GROWTH * share**PACE * push.clamp(-1, 1)).clamp_(max=SLACK)
-    grown = torch.where(debt > 0, state["rate"] / rise, state["rate"] * (-debt).exp())
+    debt = (state["debt"] - share**PACE * push.clamp(-GROWTH, GROWTH)).clamp_(max=SLACK)
+    grown = state["rate"] * torch.where(debt < SLACK, (-debt).exp_().clamp_(min=1), 1 / rise)
     # Weights that travel one way, as to unscaled targets, may speed up as they grow.
     size = torch.maximum(state["first"], state["size"] * agreement.clamp(max=1))
-    highest = torch.maximum(ceiling(state["width"]), RELATIVE * size)
+    highest = ceiling(state["width"], size)
     # The clock counts overshoots, and runs back when the data drifts.
     clock = (state["clock"] - (push + scheduled).clamp_(-1, 1)).clamp_(min=0)
     return {"rate": torch.minimum(grown, highest), "debt": debt.clamp_(min=0), "clock": clock}

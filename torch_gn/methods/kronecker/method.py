@@ -13,15 +13,16 @@ from torch import Tensor
 from torch_gn.linalg import norms
 from torch_gn.methods.kronecker import length, stack
 from torch_gn.methods.kronecker.length import Schedule
-from torch_gn.methods.kronecker.stack import Coefficients, Stack, Table
+from torch_gn.methods.kronecker.stack import Coefficients, Plan, Stack, Table
 from torch_gn.objective.objective import NotFiniteError, require_finite
-from torch_gn.parameters import coupled_decay, real, working_dtype
+from torch_gn.parameters import coupled_decay, is_decoupled, real, working_dtype
 from torch_gn.record import FIRST_ORDER, StepRecord
 
 States = MutableMapping[Tensor, dict[str, Any]]
 
 MOMENTUM = 0.9  # The default of the group's option, as in Adam
-RENEWAL = 10  # Steps between renewals of the bases. More often gains nothing, less often loses.
+RENEWAL = 12  # Steps between renewals of the bases. More often gains nothing, less often loses.
+SAMPLING = 3  # The factors take in every third gradient. That saves more time than it loses steps.
 _OPENING = 5  # The first steps all renew them, as they start from the identity.
 MEMORY = (20, 200)  # In steps: short while gradients fall by decades, and then long for rare events
 _AGEING = 0.02  # The memory grows by this much in a step.
@@ -44,9 +45,10 @@ def reads_are_free(device: torch.device) -> bool:
     return device.type == "cpu"
 
 
-def renews(steps: int) -> bool:
-    """Whether the step of this number, from 1, renews the bases."""
-    return steps < _OPENING or steps % RENEWAL == 0
+def _plan(step: int, groups: Sequence[dict[str, Any]], device: torch.device) -> Plan:
+    renews = step < _OPENING or step % RENEWAL == 0
+    unchecked = not (renews or reads_are_free(device))
+    return Plan(renews or step % SAMPLING == 0, renews, is_decoupled(groups), unchecked)
 
 
 def first_state(weight: Tensor, rotate: bool) -> dict[str, Tensor]:
@@ -98,6 +100,8 @@ class _Layout:
         self.numbers = {n: torch.stack([own[i][n].to(like) for i in self.order]) for n in names}
         self.roots = like.new_tensor([math.sqrt(own[i]["mean"].numel()) for i in self.order])
         self.groups = torch.tensor([members[i].group for i in self.order], device=like.device)
+        self.places = torch.tensor(self.order, device=like.device)
+        self.inverse = self.places.argsort()
         self.keys = [members[i].key for i in self.order]
         self._kinds = [(*_kind(member), member.group) for member in members]
         self._views = [a | b for a, b in zip(views, _unbound(self.numbers), strict=True)]
@@ -178,39 +182,33 @@ class KroneckerMethod:
         schedule = last.after([float(group["lr"]) for group in groups])
         sizes = norms([member.gradient for member in members])
         gradient_norm = total(sizes)
-        finite = self._checked(gradient_norm, renews(schedule.steps))
+        plan = _plan(schedule.steps, groups, gradient_norm.device)
+        finite = self._checked(gradient_norm, plan)
         layout = self._laid_out(members, states)
         members, numbers = [members[i] for i in layout.order], layout.numbers
         lr, share, rise, momentum, decay = _settings(groups, last, schedule, layout)
-        kept, new_mean, new_square, floor = _weighed(layout, sizes[self._order], finite, momentum)
-        change = length.rate(numbers) * -lr * finite
-        by = torch.stack(
-            [kept, new_mean, new_square, floor, length.settling(numbers), change, decay]
-        )
-        decays = any(g["weight_decay"] and not coupled_decay(g) for g in groups)
+        change = length.rate(numbers, schedule.active).mul_(finite).mul_(lr).neg_()
+        weights = _weighed(layout, sizes[layout.places], finite, momentum)
+        by = torch.stack([*weights, length.settling(numbers), change, decay])[..., None, None, None]
         results = []
         for one, places in zip(layout.stacks, layout.slices, strict=True):
-            weights, gradients = zip(*(member[1:3] for member in members[places]), strict=True)
-            own = Coefficients(
-                *by[:, places, None, None, None].to(one.state["mean"].dtype).unbind()
-            )
-            results.append(one.step([*weights], [*gradients], own, decays, renews(schedule.steps)))
-            if renews(schedule.steps):
-                numbers["width"][places], numbers["size"][places] = one.measures(
-                    [*weights], [*gradients]
-                )
+            tensors = [m.weight for m in members[places]], [m.gradient for m in members[places]]
+            own = Coefficients(*by[:, places].to(one.dtype).unbind())
+            results.append(one.step(*tensors, own, plan))
+            if plan.renews:
+                numbers["width"][places], numbers["size"][places] = one.measures(*tensors)
         agreement, moves = (torch.cat(column) for column in zip(*results, strict=True))
         known = agreement.isfinite()  # It is not for a bad batch, or a gradient of zero.
         for name, value in length.updated(numbers, agreement, share, rise, schedule.active).items():
             torch.where(known, value, numbers[name], out=numbers[name])
-        step_norm = total(moves[self._inverse])
+        step_norm = total(moves[layout.inverse])
         unread = {"gradient_norm": gradient_norm, "step_norm": step_norm, "accepted": step_norm > 0}
         return schedule, StepRecord(loss=None, solver="kronecker", method=FIRST_ORDER).but(**unread)
 
-    def _checked(self, gradient_norm: Tensor, renewing: bool) -> Tensor:
+    def _checked(self, gradient_norm: Tensor, plan: Plan) -> Tensor:
         """Whether the batch is sound. Where a read would stall, a bad one is reported later."""
         finite = gradient_norm.isfinite()
-        if not (renewing or reads_are_free(finite.device)):
+        if plan.unchecked:
             self._skipped = self._skipped + ~finite
             return finite
         skipped, self._skipped = int(self._skipped), 0
@@ -228,8 +226,6 @@ class KroneckerMethod:
         if old is not None and old.holds(members, states):
             return old
         self._layout = layout = _Layout(members, states)
-        self._order = torch.tensor(layout.order, device=layout.groups.device)
-        self._inverse = self._order.argsort()
         # The views of a parameter that has no gradient now would keep its whole stack alive.
         for key in set(old.keys if old else ()).difference(layout.keys).intersection(states):
             states[key] = {
@@ -260,7 +256,7 @@ def _settings(
 def _weighed(
     layout: _Layout, sizes: Tensor, finite: Tensor, momentum: Tensor
 ) -> tuple[Tensor, ...]:
-    """Count a gradient in. Returns the first four `Coefficients`."""
+    """Count a gradient in. Returns the first five `Coefficients`."""
     step, typical = layout.numbers["step"], layout.numbers["typical"]
     square = sizes.square().nan_to_num_(0.0)
     # The moments start anew if the outlier was among the first gradients, or all were zero.
@@ -271,5 +267,12 @@ def _weighed(
     first = step.clamp_min(1).reciprocal_()
     new_mean, new_square = (first.maximum(x) * finite for x in (1 - momentum, 1 / memory))
     typical.lerp_(admitted * finite, new_square)
+    new_factor = (SAMPLING * new_square).clamp_(max=1)
     floor = (typical.sqrt() * _ROUNDING / layout.roots).clamp_(min=torch.finfo(torch.float32).tiny)
-    return (admitted / square).sqrt_().nan_to_num_(0.0) * finite, new_mean, new_square, floor
+    return (
+        (admitted / square).sqrt_().nan_to_num_(0.0) * finite,
+        new_mean,
+        new_square,
+        new_factor,
+        floor,
+    )

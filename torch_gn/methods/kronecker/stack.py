@@ -4,8 +4,8 @@ Each parameter's state is a dictionary of views into its stack's tensors:
 
 - ``mean``, ``square``: the running moments of the rotated gradient.
 - ``left_factor``, ``left_basis`` and the same for ``right``, for each side that is rotated.
-- ``live``: the entries that have had a gradient since the bases were renewed. A rotation would
-  move the others, such as masked weights and unread rows.
+- ``live``: bits that tell in which of the last few periods between renewals an entry has had a
+  gradient. A rotation would move those that have had none, such as masked weights and unread rows.
 - ``remainder``: for a 16-bit parameter, what rounding has kept from it so far.
 """
 
@@ -25,6 +25,16 @@ from torch_gn.parameters import matrix_shape, real, working_dtype
 
 SIDES = ("left", "right")
 LATEST = 0.2  # The share of the last gradient in a step. It damps what momentum sets ringing.
+_AGEING = 2  # Bits of ``live`` that a renewal drops. After four, the momentum has died down too.
+
+
+class Plan(NamedTuple):
+    """What a step does besides moving the weights."""
+
+    samples: bool  # The factors take the gradient in.
+    renews: bool
+    decays: bool
+    unchecked: bool  # The gradient may hold NaN.
 
 
 class Coefficients(NamedTuple):
@@ -32,7 +42,8 @@ class Coefficients(NamedTuple):
 
     kept: Tensor  # The factor on the gradient: 1, less for an outlier, and 0 for a bad batch
     new_mean: Tensor  # The gradient's weight in the mean,
-    new_square: Tensor  # and in the squares and the factors
+    new_square: Tensor  # in the squares,
+    new_factor: Tensor  # and in the factors
     floor: Tensor  # Under the root mean square
     settling: Tensor
     change: Tensor  # Minus the length
@@ -50,7 +61,7 @@ def first_state(parameter: Tensor, rotate: bool) -> dict[str, Tensor]:
             identity = torch.eye(size, dtype=zeros.dtype, device=zeros.device)
             state[f"{side}_basis"] = identity.repeat(length // size, 1, 1)
             state[f"{side}_factor"] = torch.zeros_like(state[f"{side}_basis"])
-            state["live"] = torch.zeros_like(zeros, dtype=torch.bool)
+            state["live"] = torch.zeros_like(zeros, dtype=torch.uint8)
     if real(parameter).dtype != zeros.dtype:
         state["remainder"] = zeros.clone()
     right = state.get("right_basis")
@@ -74,6 +85,11 @@ def direction(
     return work.div_(root).mul_(by.change), agreement
 
 
+def _nonzero(gradient: Tensor) -> Tensor:
+    """As bytes, on which a CPU computes several times faster than on booleans."""
+    return gradient.bool().view(torch.uint8)
+
+
 class Stack:
     """Takes over the states of parameters that share a shape, a dtype and a layout of the state.
 
@@ -82,7 +98,7 @@ class Stack:
     """
 
     def __init__(self, states: Sequence[dict[str, Tensor]], like: Tensor) -> None:
-        self._dtype = dtype = working_dtype(like)
+        self.dtype = dtype = working_dtype(like)
         stacked = {name: torch.stack([state[name] for state in states]) for name in states[0]}
         self.state = {
             name: x.to(like.device, dtype if x.is_floating_point() else None)
@@ -93,34 +109,33 @@ class Stack:
         self._masked, self._own_addition = "live" in self.state, has_own_addition(like)
 
     def _matrices(self, tensors: list[Tensor]) -> Tensor:
-        return real(torch.stack(tensors)).to(self._dtype).contiguous().view(self._shape)
+        return real(torch.stack(tensors)).to(self.dtype).contiguous().view(self._shape)
 
     def step(
         self,
         weights: list[Tensor],
         gradients: list[Tensor],
         by: Coefficients,
-        decays: bool,
-        renews: bool,
+        plan: Plan,
     ) -> tuple[Tensor, Tensor]:
         """Move the weights. Returns each one's agreement, and the norm of its move."""
         state, (left, right) = self.state, (self.state.get(f"{side}_basis") for side in SIDES)
-        gradient = self._matrices(gradients).mul_(by.kept[:, 0]).nan_to_num_(0.0, 0.0, 0.0)
+        gradient = self._matrices(gradients).mul_(by.kept[:, 0])
+        if plan.unchecked:
+            gradient.nan_to_num_(0.0, 0.0, 0.0)
         blocks = bases.by_columns(bases.from_left(gradient, left), right)
-        self._take_in(gradient, blocks, by.new_square)
+        if plan.samples:
+            self._take_in(gradient, blocks, by.new_factor)
         blocks = blocks if right is None else blocks @ right
         move, agreement = direction(blocks, state["mean"], state["square"], by)
         move = bases.rotated_back(move, left, right)
         if self._masked:
-            # On a CPU, arithmetic on bytes is several times faster than logic on booleans.
-            move.mul_(
-                state["live"].view(torch.uint8).bitwise_or_(gradient.bool().view(torch.uint8))
-            )
-        if decays:
+            move.mul_(state["live"].bitwise_or_(_nonzero(gradient)).clamp(max=1))
+        if plan.decays:
             move.addcmul_(self._matrices(weights), (by.change * by.decay)[:, 0])
         lengths = torch.linalg.vector_norm(move, dim=(1, 2))
         self._add(weights, move)
-        if renews and "live" in state:
+        if plan.renews and "live" in state:
             self._renew(gradient)
         return agreement, lengths
 
@@ -150,7 +165,8 @@ class Stack:
         squares = [None if turn is None else turn.square() for turn in turns]
         state["mean"].copy_(bases.rotated(bases.joined(state["mean"]), *turns))
         state["square"].copy_(bases.rotated(bases.joined(state["square"]), *squares))
-        self._masked = not state["live"].copy_(gradient).all()
+        state["live"].bitwise_left_shift_(_AGEING).bitwise_or_(present := _nonzero(gradient))
+        self._masked = not present.all()
 
     def _add(self, weights: list[Tensor], move: Tensor) -> None:
         like = weights[0]
@@ -179,13 +195,12 @@ class Table(Stack):
         weights: list[Tensor],
         gradients: list[Tensor],
         by: Coefficients,
-        decays: bool,
-        renews: bool,
+        plan: Plan,
     ) -> tuple[Tensor, Tensor]:
         (weight,), (gradient,), (rows,) = weights, gradients, gradients[0].indices()
         read = {name: x[0].index_select(x.ndim - 3, rows) for name, x in self.state.items()}
         part = Stack([read], values := weight.index_select(0, rows))
-        result = part.step([values], [gradient.values()], by, decays, renews)
+        result = part.step([values], [gradient.values()], by, plan)
         weight.index_copy_(0, rows, values)
         for name, x in self.state.items():
             x.index_copy_(x.ndim - 2, rows, part.state[name])
