@@ -5,10 +5,11 @@ from __future__ import annotations
 import argparse
 import functools
 import math
+import sysconfig
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from pydoc_data.topics import topics
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -20,6 +21,7 @@ from tqdm import tqdm
 from torch_gn import RGGN
 
 _LOOKS = 20
+_CONTEXT, _WIDTH = 64, 96
 
 
 @dataclass(frozen=True)
@@ -31,19 +33,39 @@ class Task:
     error: Callable[[], Tensor]
 
 
+class Transformer(nn.Module):
+    """Two causal blocks on characters."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.symbols, self.places = nn.Embedding(128, _WIDTH), nn.Embedding(_CONTEXT, _WIDTH)
+        self.blocks = nn.ModuleList(
+            nn.TransformerEncoderLayer(_WIDTH, 4, 4 * _WIDTH, 0, batch_first=True, norm_first=True)
+            for _ in range(2)
+        )
+        self.head = nn.Sequential(nn.LayerNorm(_WIDTH), nn.Linear(_WIDTH, 128))
+
+    def forward(self, text: Tensor) -> Tensor:
+        x = self.symbols(text) + self.places.weight
+        for block in self.blocks:
+            x = block(x, nn.Transformer.generate_square_subsequent_mask(_CONTEXT), is_causal=True)
+        logits: Tensor = self.head(x)
+        return logits
+
+
 def language_model() -> Task:
-    """Predicts the next character of Python's own help from the last eight."""
-    text = torch.tensor(list(" ".join(" ".join(topics.values()).split()).encode("ascii", "ignore")))
-    windows = text.unfold(0, 9, 1)
-    train, test = windows[: -len(windows) // 10], windows[-len(windows) // 10 :: 10]
-    layers = nn.Linear(128, 256), nn.GELU(), nn.Linear(256, 256), nn.GELU(), nn.Linear(256, 128)
-    model = nn.Sequential(nn.Embedding(128, 16), nn.Flatten(), *layers)
+    """Predicts the next character in the source of Python's standard library."""
+    paths = sorted(Path(sysconfig.get_path("stdlib")).glob("*.py"))
+    text = torch.frombuffer(bytearray().join(p.read_bytes() for p in paths), dtype=torch.uint8)
+    passages = text.long().clamp(max=127).unfold(0, _CONTEXT + 1, _CONTEXT)
+    test, train = passages[torch.randperm(len(passages))].tensor_split([128])
+    model = Transformer()
 
     def loss(batch: Tensor) -> Tensor:
-        return F.cross_entropy(model(batch[:, :-1]), batch[:, -1])
+        return F.cross_entropy(model(batch[:, :-1]).flatten(0, 1), batch[:, 1:].flatten())
 
     def draw() -> Callable[[], Tensor]:
-        return functools.partial(loss, train[torch.randint(len(train), (256,))])
+        return functools.partial(loss, train[torch.randint(len(train), (16,))])
 
     return Task(model, draw, lambda: loss(test))
 
@@ -74,7 +96,7 @@ def pinn() -> Task:
 
 
 def _adam(rate: float) -> Callable[..., Any]:
-    return functools.partial(torch.optim.Adam, lr=rate, fused=True)
+    return functools.partial(torch.optim.AdamW, lr=rate, fused=True)
 
 
 _LBFGS = functools.partial(
@@ -83,17 +105,17 @@ _LBFGS = functools.partial(
 RACES: dict[str, tuple[Callable[[], Task], dict[str, Callable[..., Any]]]] = {
     "language model, held-out loss": (
         language_model,
-        {"RGGN": RGGN, "Adam, lr 0.001": _adam(0.001), "Adam, lr 0.004": _adam(0.004)},
+        {"RGGN": RGGN, "AdamW, lr 0.008": _adam(0.008), "AdamW, lr 0.016": _adam(0.016)},
     ),
     "PINN, relative error": (
         pinn,
-        {"RGGN": RGGN, "Adam, lr 0.004": _adam(0.004), "L-BFGS": _LBFGS},
+        {"RGGN": RGGN, "AdamW, lr 0.004": _adam(0.004), "L-BFGS": _LBFGS},
     ),
 }
 
 
 def train(task: Task, optimizer: Any, limit: float, name: str) -> list[tuple[float, float]]:
-    """The seconds spent and the error, now and then. All optimizers get the same closure."""
+    """The seconds spent and the error, now and then. Only AdamW needs a warm-up and a decay."""
 
     def closure(function: Callable[[], Tensor]) -> Tensor:
         optimizer.zero_grad()
@@ -105,6 +127,9 @@ def train(task: Task, optimizer: Any, limit: float, name: str) -> list[tuple[flo
     for look in tqdm(range(1, _LOOKS + 1), f"{name:15}", bar_format="{l_bar}{bar}|"):
         origin = time.perf_counter() - spent
         while spent < limit * look / _LOOKS:
+            if isinstance(optimizer, torch.optim.AdamW):
+                share = min(20 * spent / limit, 1 - spent / limit)
+                optimizer.param_groups[0]["lr"] = share * optimizer.defaults["lr"]
             optimizer.step(functools.partial(closure, task.draw()))
             spent = time.perf_counter() - origin
         with torch.no_grad():
@@ -115,7 +140,7 @@ def train(task: Task, optimizer: Any, limit: float, name: str) -> list[tuple[flo
 def main() -> None:
     """Train, print the table and draw the plot."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seconds", type=float, default=6.0, help="the time for each optimizer")
+    parser.add_argument("--seconds", type=float, default=8.0, help="the time for each optimizer")
     parser.add_argument("--plot", default="demo.png", help="where to save the plot")
     arguments, lines = parser.parse_args(), []
     figure = Figure(figsize=(8.4, 3.2), layout="constrained")

@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 import torch
 
+from benchmarks import gpu_check
 from torch_gn.jacobian.layers import rules
 from torch_gn.objective.heads import matchers
 from torch_gn.solvers.quadratic import choice
@@ -63,3 +64,10 @@ def test_the_demo_runs(tmp_path, monkeypatch, capsys):
     demo.main()
     assert "L-BFGS" in capsys.readouterr().out
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_report_for_a_gpu_holds_the_tests_and_the_race(device):
+    torch.set_default_dtype(torch.float32)
+    text = gpu_check.report(device, [str(ROOT / "tests/steps/test_contest.py")], 3, 8, 2)
+    assert " passed" in text
+    assert (text.count("| RGGN |"), text.count("| AdamW, ")) == (1, 4)

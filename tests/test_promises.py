@@ -127,6 +127,32 @@ def test_a_run_of_format_two_resumes_and_is_no_worse(name, pickled):
     assert train(name, model, optimizer) <= 1.001 * stored["loss four steps later"]
 
 
+def long_run(model, optimizer, closure):
+    """Fresh batches for a hundred steps. Returns the mean loss."""
+    generator, losses = torch.Generator().manual_seed(1), []
+    for x in torch.randn(100, 64, 8, generator=generator, dtype=torch.float32):
+
+        def loss(x=x):
+            outputs = model(x.to(model[0].weight.dtype)).float()
+            return F.cross_entropy(outputs, (x[:, :4] * x[:, 4:]).argmax(1))
+
+        optimizer.zero_grad()
+        losses.append(optimizer.step(loss) if closure else loss())
+        if not closure:
+            losses[-1].backward()
+            optimizer.step()
+    return sum(losses).item() / 100
+
+
+@pytest.mark.parametrize("name", ["closure", "plain", "bfloat16"])
+def test_a_long_run_of_kronecker_steps_of_format_two_trains_on(name):
+    stored = torch.load(STORED / f"format-2-trained-{name}.pt", weights_only=True)
+    model = mlp(8, 40, 40, 4).to(torch.bfloat16 if name == "bfloat16" else torch.float32)
+    model.load_state_dict(stored["model"])
+    (optimizer := RGGN(model.parameters())).load_state_dict(stored["optimizer"])
+    assert long_run(model, optimizer, name == "closure") <= stored["mean loss of the next steps"]
+
+
 def interface():
     """Each public name with its arguments: name, kind and default."""
     found = {}

@@ -40,7 +40,7 @@ _PROTECT_PRETRAINED = (_WHOLE, "no warm-up", "no debt", "growth at any lr")
 def _with_gauss_newton(
     task: Task, method: Method, patches: contextlib.ExitStack
 ) -> tuple[Task, Method]:
-    """Feed the factors with samples ``J^T s`` whose covariance is ``J^T H J``, as a closure could."""
+    """Feed the factors with samples ``J^T s`` of covariance ``J^T H J``, as a closure could."""
     tensors: list[Tensor] = []
     samples: dict[Tensor, Tensor] = {}
     step, take_in = stack.Stack.step, stack.Stack._take_in

@@ -1,94 +1,75 @@
-"""The time of a step and the memory of the state, beside fused AdamW's."""
+"""The time of a step and the memory of the state, beside fused AdamW's, as models grow."""
 
 from __future__ import annotations
 
 import functools
-import itertools
-import statistics
 import time
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor, nn
 
-from benchmarks.deep_learning.tasks import cross_entropy
+from benchmarks.deep_learning.networks import DistilGPT2
+from benchmarks.deep_learning.task import cross_entropy
 from benchmarks.report import Table, in_parallel
-from recipes.models import CharacterTransformer, mlp
+from recipes.models import CharacterTransformer
 from torch_gn import RGGN
+from torch_gn.methods.kronecker.method import RENEWAL
 
-Built = tuple[nn.Module, Callable[[], Tensor]]
-
-
-def _perceptron(width: int, batch: int) -> Built:
-    model = mlp(width, width, width, width, 10, activation=nn.ReLU)
-    x, y = torch.randn(8, batch, width), torch.randint(10, (8, batch))
-    turns = itertools.cycle(zip(x, y, strict=True))
-    return model, lambda: cross_entropy(model((pair := next(turns))[0]), pair[1])
-
-
-def _transformer(width: int) -> Built:
-    model = CharacterTransformer(65, 32, width)
-    return model, lambda: cross_entropy(
-        model(torch.randint(65, (16, 32))), torch.randint(65, (512,))
-    )
+Built = tuple[nn.Module, Tensor, Tensor]
 
 
 def _resnet() -> Built:
     from torchvision.models import resnet18
 
-    model = resnet18(num_classes=10)
-    return model, lambda: cross_entropy(model(torch.randn(32, 3, 32, 32)), torch.randint(10, (32,)))
+    return resnet18(), torch.randn(32, 3, 224, 224), torch.randint(1000, (32,))
 
 
 def _distilgpt2() -> Built:
-    from transformers import AutoModelForCausalLM
-
-    model: Any = AutoModelForCausalLM.from_pretrained("distilbert/distilgpt2").train()
-    return model, lambda: model(text := torch.randint(50257, (4, 64)), labels=text).loss
+    return DistilGPT2(adapters=False).train(), text := torch.randint(50257, (8, 512)), text
 
 
-MODELS: dict[str, tuple[Callable[[], Built], int]] = {
-    "distilgpt2, 4 x 64 tokens": (_distilgpt2, 22),
-    "ResNet-18, 32 images of 32 x 32": (_resnet, 44),
-    "transformer of width 64, 16 x 32 tokens": (functools.partial(_transformer, 64), 250),
-    "transformer of width 208": (functools.partial(_transformer, 208), 125),
-    "perceptron of width 320, batch 256": (functools.partial(_perceptron, 320, 256), 250),
-    "perceptron of width 1,024, batch 256": (functools.partial(_perceptron, 1024, 256), 125),
-    "perceptron of width 1,024, batch 32": (functools.partial(_perceptron, 1024, 32), 125),
+def _transformer(blocks: int) -> Built:
+    return CharacterTransformer(128, 512, 512, blocks), text := torch.randint(128, (8, 512)), text
+
+
+MODELS: dict[str, Callable[[], Built]] = {
+    "distilgpt2, 8 x 512 tokens": _distilgpt2,
+    "transformer, 20 blocks of width 512, 8 x 512 tokens": functools.partial(_transformer, 20),
+    "the same with 2 blocks": functools.partial(_transformer, 2),
+    "ResNet-18, 32 images of 224 x 224": _resnet,
 }
-_SKIPPED = 9  # The first steps choose the solver, and survey the curvature more often.
 
 
-def _state_bytes(optimizer: torch.optim.Optimizer) -> int:
+def _seconds(function: Callable[[], object], repeats: int) -> float:
+    start = time.process_time()
+    for _ in range(repeats):
+        function()
+    return (time.process_time() - start) / repeats
+
+
+def _mebibytes(optimizer: torch.optim.Optimizer) -> float:
     values = (value for state in optimizer.state.values() for value in state.values())
-    return sum(value.nbytes for value in values if isinstance(value, Tensor))
+    return sum(value.nbytes for value in values if isinstance(value, Tensor)) / 2**20
 
 
-def _measure(name: str) -> list[Any]:
-    """The two optimizers take turns, so that both meet the same machine."""
-    build, steps = MODELS[name]
-    (model, loss), (other, other_loss) = build(), build()
-    ours = RGGN(model.parameters(), stochastic=True)
-    adam = torch.optim.AdamW(other.parameters(), 1e-4, fused=True)
-    times = []
-    for _ in range(_SKIPPED + steps):
-        start = time.process_time()
-        ours.step(loss)
-        middle = time.process_time()
-        adam.zero_grad()
-        other_loss().backward()
-        adam.step()
-        times.append((middle - start, time.process_time() - middle))
-    own, theirs = (statistics.mean(column) for column in zip(*times[_SKIPPED:], strict=True))
-    size = f"{sum(p.numel() for p in model.parameters()):,}"
-    return [size, 1e3 * theirs, 1e3 * own, own / theirs, _state_bytes(ours) / _state_bytes(adam)]
+def measure(name: str) -> list[float]:
+    """Parameters, seconds for the passes, and each optimizer's seconds and MiB."""
+    model, x, y = MODELS[name]()
+    passes = _seconds(lambda: cross_entropy(model(x), y).backward(), 1)
+    found = [sum(p.numel() for p in model.parameters()), passes]
+    for optimizer in torch.optim.AdamW(model.parameters(), fused=True), RGGN(model.parameters()):
+        _seconds(optimizer.step, 4)  # The first steps renew the bases more often.
+        found += [_seconds(optimizer.step, RENEWAL), _mebibytes(optimizer)]
+    return found
 
 
-def cost_table() -> Table:
-    """Mean times, with the passes and the renewals of the curvature."""
-    header = ["model", "parameters", "AdamW, ms", "RGGN, ms", "time ratio", "state ratio"]
-    table = Table("deep-cost", header)
-    for name, row in zip(MODELS, in_parallel(_measure, [(name,) for name in MODELS]), strict=True):
-        table.add(name, *row)
-    return table
+def run() -> Iterator[Table]:
+    """Means over one period between renewals, on one thread."""
+    times = ["passes, s", "AdamW, s", "RGGN, s", "time ratio"]
+    table = Table("deep-cost", ["model", "parameters", *times, "state, MiB", "state ratio"])
+    for name, row in zip(MODELS, in_parallel(measure, [(name,) for name in MODELS]), strict=True):
+        size, passes, adamw, theirs, ours, state = row
+        ratio = (passes + ours) / (passes + adamw)
+        table.add(name, f"{size:,}", passes, adamw, ours, ratio, state, state / theirs)
+    yield table

@@ -132,7 +132,7 @@ def test_an_invalid_option_of_one_optimizer_is_named(build, options):
 
 @every_optimizer
 def test_unsupported_parameters(build):
-    for dtype in (torch.float16, *[torch.bfloat16, torch.complex64] * (build is not RGGN)):
+    for dtype in [torch.float16, torch.bfloat16, torch.complex64] * (build is not RGGN):
         with pytest.raises(ValueError, match="dtype"):
             build([torch.ones(2, dtype=dtype, requires_grad=True)])
     optimizer = build([torch.ones(2, requires_grad=True)])

@@ -12,6 +12,7 @@ from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
 from tests.helpers import flat, mlp
+from tests.optim.test_cheap_scale import counted
 from torch_gn import GRLM, RGGN, MultipleShootingALM, ProxLinear
 
 DETERMINISTIC = {
@@ -109,6 +110,13 @@ def plain(rank):
             errors.append(attempt(functools.partial(optimizer.step, closure)))
         results["errors", name] = errors, torch.equal(flat(model.parameters()), before)
 
+    compiled, counts = counted(setup(1)[0])
+    wrapped = DistributedDataParallel(compiled)
+    results["compiled"] = (
+        train(wrapped, DETERMINISTIC["kronecker"][0], F.mse_loss, x, y),
+        counts["called"],
+    )
+
     torch.manual_seed(rank)
     results["different"] = attempt(lambda: train(mlp(3, 2), group, F.mse_loss, x, y))
 
@@ -116,7 +124,7 @@ def plain(rank):
     from torch.distributed.fsdp import fully_shard
 
     sharded = fully_shard(nn.Linear(4, 4), mesh=init_device_mesh("cpu", (2,)))
-    results["fsdp"] = attempt(lambda: RGGN(sharded.parameters()))
+    results["fsdp"] = attempt(lambda: GRLM(sharded.parameters()))
     return results
 
 

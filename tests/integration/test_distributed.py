@@ -17,18 +17,17 @@ from tests.integration.test_lightning import FOUR
 from torch_gn import RGGN
 
 
-@pytest.fixture(scope="module")
-def ranks(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("ranks")
+def launch(module, count, folder, *arguments):
+    """Run a module on some ranks, and load what each has left in the folder."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    command = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
+    command = [sys.executable, "-m", "torch.distributed.run", f"--nproc-per-node={count}"]
     command += ["--master-addr=127.0.0.1", f"--master-port={port}"]
     loopback = "lo0" if sys.platform == "darwin" else "lo"
     environment = {**os.environ, "OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": loopback}
     finished = subprocess.run(
-        [*command, "-m", "tests.integration.ranks", str(folder)],
+        [*command, "-m", f"tests.integration.{module}", str(folder), *arguments],
         cwd=Path(__file__).parents[2],
         env=environment,
         capture_output=True,
@@ -36,7 +35,12 @@ def ranks(tmp_path_factory):
         timeout=300,
     )
     assert finished.returncode == 0, finished.stderr[-6000:]
-    return [torch.load(folder / f"{rank}.pt") for rank in range(2)]
+    return [torch.load(folder / f"{rank}.pt") for rank in range(count)]
+
+
+@pytest.fixture(scope="module")
+def ranks(tmp_path_factory):
+    return launch("ranks", 2, tmp_path_factory.mktemp("ranks"))
 
 
 def alone(build, loss, samples):
@@ -61,6 +65,12 @@ def test_an_explicit_group_and_unequal_numbers_of_batches(ranks, name):
 def test_steps_from_the_gradient_equal_one_process(ranks, name):
     assert torch.equal(ranks[0][name], ranks[1][name])
     assert_near(ranks[0][name], from_gradients(*setup(40)), 1e-6)
+
+
+def test_cheap_steps_with_a_closure_keep_compiled_kernels(ranks):
+    values, calls = ranks[0]["compiled"]
+    assert calls == 2  # The first of three steps finds out what the closure does.
+    assert_near(values, alone(*DETERMINISTIC["kronecker"], 40), 1e-8)
 
 
 def test_independent_models_are_not_coupled(ranks):

@@ -315,3 +315,70 @@ def test_fabric_trains(build, precision):
     for _ in range(30):
         optimizer.step(closure)
     assert plain() < 0.6 * first
+
+
+def plain_loop(steps):
+    model, _, _, closure = regression()
+    optimizer = RGGN(model.parameters())
+    for _ in range(steps):
+        optimizer.zero_grad()
+        closure().backward()
+        optimizer.step()
+    return flat(model.parameters())
+
+
+def with_bare_step(pl, build, manual):
+    module = module_for(pl, build, manual)
+
+    def training_step(self, batch, _):
+        self.optimizers().zero_grad()
+        self.manual_backward(self.loss(batch))
+        self.optimizers().step()
+
+    def optimizer_step(self, epoch, index, optimizer, closure):
+        closure()
+        optimizer.step()
+
+    hook = training_step if manual else optimizer_step
+    setattr(type(module), hook.__name__, hook)
+    return module
+
+
+@pytest.mark.parametrize("manual", [False, True])
+def test_a_bare_step_after_the_backward_pass_is_the_plain_loop(either, manual):
+    module = with_bare_step(either, RGGN, manual)
+    trainer = fit(either, module, 5, callbacks=[GaussNewtonCallback()])
+    assert torch.equal(flat(module.parameters()), plain_loop(5))
+    moved = (plain_loop(5) - plain_loop(4)).norm().item()
+    assert trainer.callback_metrics["gn/step_norm"].item() == pytest.approx(moved, rel=1e-5)
+    with pytest.raises(TypeError, match="needs a closure that computes"):
+        fit(either, with_bare_step(either, GRLM, manual), 1)
+
+
+def test_a_gan_trains_with_two_optimizers(pl):
+    class Gan(pl.LightningModule):
+        def __init__(self):
+            super().__init__()
+            self.generator, self.critic = mlp(2, 16, 1), mlp(1, 16, 1)
+            self.automatic_optimization = False
+
+        def training_step(self, real, _):
+            fake = self.generator(torch.randn(len(real), 2))
+            losses = (
+                lambda: F.softplus(-self.critic(fake)).mean(),
+                lambda: (
+                    F.softplus(self.critic(fake.detach())) + F.softplus(-self.critic(real))
+                ).mean(),
+            )
+            for optimizer, loss in zip(self.optimizers(), losses, strict=True):
+                with optimizer.toggle_model():
+                    optimizer.zero_grad()
+                    self.manual_backward(loss())
+                    optimizer.step()
+
+        def configure_optimizers(self):
+            return RGGN(self.generator.parameters()), RGGN(self.critic.parameters())
+
+    trainer = pl.Trainer(max_epochs=1, logger=False, enable_checkpointing=False, **QUIET)
+    trainer.fit(gan := Gan(), DataLoader(2 + 0.5 * torch.randn(64 * 400, 1), 64))
+    assert gan.generator(torch.randn(1000, 2)).mean().item() == pytest.approx(2, abs=0.4)

@@ -273,15 +273,22 @@ def test_without_a_closure_lone_numbers_get_far_in_a_short_loop():
     assert gaussian_process(torch.cat(numbers), x) < gaussian_process(best, x) + 0.1
 
 
-def test_trained_weights_get_shorter_steps_than_fresh_ones():
-    fresh, trained = nn.Linear(64, 64), nn.Linear(64, 64)
-    trained.weight.data = trained.weight.data[:, :4] @ torch.randn(4, 64) / 2
-    before = [flat([layer.weight]) for layer in (fresh, trained)]
-    optimizer, x = RGGN([fresh.weight, trained.weight]), torch.randn(200, 64)
-    (fresh(x) + trained(x)).square().mean().backward()
-    optimizer.step()
-    moves = [flat([m.weight]) - w for m, w in zip((fresh, trained), before, strict=True)]
-    assert moves[1].norm() < 0.2 * moves[0].norm()
+@pytest.mark.filterwarnings("ignore:RGGN knows no curvature")
+def test_secant_steps_call_the_closure_about_once_for_each_iteration():
+    x, calls = torch.randn(400, 200) * torch.logspace(0, -2, 200), []
+
+    def closure(w):
+        calls.append((value := (x @ w - 1).cosh().mean()).item())
+        return value
+
+    w, theirs = (torch.zeros(200, requires_grad=True) for _ in range(2))
+    peer = torch.optim.LBFGS([theirs], max_iter=150, line_search_fn="strong_wolfe")
+    peer.step(lambda: peer.zero_grad() or (value := closure(theirs)).backward() or value)
+    goal, allowed, optimizer = min(calls), 1.3 * len(calls), RGGN([w])
+    calls.clear()
+    while len(calls) < allowed:
+        optimizer.step(lambda: closure(w))
+    assert min(calls) < goal * (1 + 1e-6)
 
 
 @pytest.mark.filterwarnings("ignore:RGGN knows no curvature")

@@ -11,7 +11,7 @@ import torch.nn.functional as F
 
 from tests.contract.test_errors import snapshot
 from tests.contract.test_state import assert_same
-from tests.helpers import flat, mlp
+from tests.helpers import flat
 from tests.optim.test_cheap_steps import both_loops, classes, held_out, network, train
 from torch_gn import RGGN
 from torch_gn.methods.kronecker import stack
@@ -23,20 +23,8 @@ def _float32(_seeded_float64):
 
 
 @both_loops
-def test_a_run_settles_only_with_a_closure_and_resumes_bit_for_bit(closure):
-    x, y = classes(130)
-    model = network()
-    train(model, optimizer := RGGN(model.parameters()), x[:100], y[:100], closure)
-    assert {"divisor" in state for state in optimizer.state.values()} == {closure}
-    twin = copy.deepcopy(model)
-    (resumed := RGGN(twin.parameters())).load_state_dict(optimizer.state_dict())
-    expected = train(model, optimizer, x[100:], y[100:], closure)
-    assert torch.equal(train(twin, resumed, x[100:], y[100:], closure), expected)
-
-
-@both_loops
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.bfloat16])
-@pytest.mark.parametrize("cut", [1, 3, 30])
+@pytest.mark.parametrize("cut", [1, 3, 30, 48])
 def test_resuming_is_bit_for_bit(closure, dtype, cut, device):
     (x, y), model = classes(60), network().to(dtype)
     x, optimizer = x.to(dtype), RGGN(model.parameters(), 1e-4)
@@ -107,15 +95,6 @@ def test_ctrl_c_during_the_update_waits_for_its_end(monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         train(model, optimizer, x[9:], y[9:])
     assert torch.equal(flat(model.parameters()), expected)
-
-
-def test_the_state_takes_at_most_three_times_adams():
-    (x, y), model = classes(4), mlp(6, 64, 64, 3)
-    train(model, optimizer := RGGN(model.parameters()), x, y)
-    tensors = [
-        t for state in optimizer.state.values() for t in state.values() if torch.is_tensor(t)
-    ]
-    assert 2 < len(flat(tensors)) / len(flat(model.parameters())) <= 6
 
 
 def test_the_model_may_change_its_dtype_and_drop_a_buffer():

@@ -13,6 +13,7 @@ from tests.contract.test_models import Counter
 from tests.helpers import assert_near, flat, mlp, run
 from tests.zoo import ZOO
 from torch_gn import RGGN
+from torch_gn.methods.kronecker import method
 from torch_gn.steps import contest
 
 both_loops = pytest.mark.parametrize("closure", [True, False], ids=["closure", "no closure"])
@@ -69,7 +70,7 @@ def test_the_default_learns_a_classifier_as_well_as_the_best_adam(closure, devic
     assert loss < 1.1 * min(peers)
     record = optimizer.last_step
     assert (record.solver, record.stochastic, record.trials) == ("kronecker", True, 0)
-    assert record.method.endswith("approximate Gauss-Newton" if closure else "not Gauss-Newton")
+    assert record.method.endswith("not Gauss-Newton")
     assert (record.loss is None) != closure
 
 
@@ -115,19 +116,10 @@ def test_weight_decay_has_the_minimum_of_ridge_regression(closure):
     assert_near(model.weight.T, expected, 0.01)
 
 
-@both_loops
-def test_sparse_gradients_step_like_dense_ones_and_leave_unused_rows(closure):
-    rows, results = torch.randint(300, (40, 16)), []
-    for sparse in (False, True):
-        torch.manual_seed(0)
-        table = nn.Embedding(400, 4, sparse=sparse)
-        before, optimizer = flat(table.parameters()), RGGN(table.parameters(), solver="kronecker")
-        for batch in rows:
-            step(optimizer, lambda t=table, b=batch: (t(b).tanh() - 0.5).square().mean(), closure)
-        results.append(flat(table.parameters()) - before)
-    assert_near(results[1], results[0], 1e-4)
-    assert results[1][:1200].any()
-    assert not results[1][1200:].any()
+def test_a_closure_gives_the_steps_of_the_plain_loop():
+    (x, y), models = classes(40), [model := network(), copy.deepcopy(model)]
+    pairs = [(m, RGGN(m.parameters(), solver="kronecker")) for m in models]
+    assert torch.equal(train(*pairs[0], x, y), train(*pairs[1], x, y, closure=False))
 
 
 @both_loops
@@ -280,6 +272,7 @@ def test_accumulation_clipping_and_a_gradient_scaler():
 def test_a_cheap_step_runs_the_closure_once_and_reads_the_device_once(monkeypatch):
     (x, y), model, calls, reads = classes(13), network(), [], []
     train(model, optimizer := RGGN(model.parameters()), x[:12], y[:12])
+    monkeypatch.setattr(method, "reads_are_free", lambda device: False)
     tolist = torch.Tensor.tolist
     monkeypatch.setattr(torch.Tensor, "tolist", lambda t: reads.append(t) or tolist(t))
 

@@ -226,3 +226,23 @@ def test_an_energy_with_a_load_is_not_taken_for_an_equation(load):
 
     (optimizer := RGGN(model.parameters())).step(energy)
     assert (optimizer.last_step.term_weights is None) == bool(load)
+
+
+def test_dear_derivatives_get_exact_steps_on_fixed_data_alone():
+    """Forces: each sample has many outputs, so that the Jacobian takes many passes."""
+
+    def solvers(fixed):
+        model, clusters = mlp(1, 64, 64, 1), torch.randn(4, 32, 7, 3)
+        optimizer, found = RGGN(model.parameters()), []
+        for x in clusters[[0] * 4] if fixed else clusters:
+
+            def closure(x=x):
+                atoms = x.clone().requires_grad_()
+                squares = (atoms[:, None] - atoms[:, :, None]).square().sum(3, keepdim=True)
+                return (slope(model(squares), atoms) - x).square().mean()
+
+            optimizer.step(closure)
+            found.append(optimizer.last_step.solver)
+        return set(found[2:])
+
+    assert (solvers(fixed=True), solvers(fixed=False)) == ({"dual"}, {"kronecker"})

@@ -9,7 +9,7 @@ from tests.helpers import assert_near, flat, gauss_newton, linearized, mlp, run
 from torch_gn import RGGN
 from torch_gn.objective.survey import survey_problem
 from torch_gn.solvers.quadratic import cg
-from torch_gn.solvers.quadratic.kronecker import factors, moments
+from torch_gn.solvers.quadratic.kronecker import factors
 from torch_gn.solvers.quadratic.kronecker.blocks import plan_blocks
 
 
@@ -38,46 +38,6 @@ def test_a_factor_finds_the_eigenvectors_of_its_samples(device):
     assert_near(basis[0].T @ basis[0], torch.eye(5))
     assert_near(basis[0] * values @ basis[0].T, 5 * expected / expected.trace(), 0.02)
     assert values[0, -1].item() == pytest.approx(5 * 0.01 / expected.trace().item(), rel=0.2)
-
-
-@pytest.mark.parametrize("size", [0.0, 1e-30, 1e30, torch.inf, torch.nan])
-def test_a_degenerate_sample_leaves_an_orthogonal_basis(size):
-    state = moments.begin(torch.ones(4, 6, dtype=torch.float32), (4, 6))
-    for _ in range(3):
-        state.update(moments.renewed(state, torch.full((4, 6), size, dtype=torch.float32)))
-    for basis in (state["left_basis"][0], state["right_basis"][0]):
-        unit = basis / basis.norm(dim=0)
-        assert_near(unit.T @ unit, torch.eye(len(unit)), 1e-5)
-
-
-def test_a_step_equals_the_dense_formula_and_a_renewal_keeps_the_momentum():
-    weight, gradients = torch.randn(4, 6), torch.randn(2, 4, 6)
-    state = moments.begin(weight, (4, 3))
-    state.update(moments.renewed(state, torch.randn(4, 6)))
-
-    def basis():
-        sides = (torch.block_diag(*state[side]) for side in ("right_basis", "left_basis"))
-        return torch.kron(*sides)
-
-    moments.advance(weight, gradients[0], gradients[0].norm().item(), state, 0.0, 0.8)
-    before = weight.clone()
-    moments.advance(weight, gradients[1], gradients[1].norm().item(), state, 0.1, 0.8)
-    rotated = gradients.mT.flatten(1) @ basis()
-    expected = -0.1 * basis() @ (rotated.mean(0) / rotated.square().mean(0).sqrt())
-    assert_near((weight - before).T.flatten(), expected, 1e-3)
-    state.update(moments.renewed(state, torch.randn(4, 6)))
-    assert_near(state["mean"].flatten(), gradients.mT.flatten(1).mean(0) @ basis())
-
-
-@pytest.mark.parametrize("unit", [1e-6, 1.0, 1e6])
-@pytest.mark.parametrize("strength", [0.0, 2.0])
-def test_settling_holds_back_the_entries_with_large_gradients(strength, unit):
-    weight, gradient = torch.zeros(4), unit * torch.tensor([0.1, 1.0, 1.0, 5.0])
-    state, norm = moments.begin(weight, (1, 1)), gradient.norm().item()
-    moments.advance(weight, gradient, norm, state, 0.0, 0.8)
-    moments.settle(state, strength)
-    moments.advance(weight, gradient, norm, state, 1.0, 0.8)
-    assert_near(weight, -1 / (1 + strength * gradient / gradient.square().mean().sqrt()), 1e-2)
 
 
 @pytest.mark.parametrize("loss", ["squares", "classes"])

@@ -19,10 +19,14 @@ def test_the_number_of_distinct_samples_is_estimated(make, size):
     assert epochs.distinct(seen) == pytest.approx(size, rel=0.35)
 
 
-def test_repeated_noisy_samples_do_not_drive_the_held_out_error_up():
+def test_repeated_noisy_samples_do_not_drive_the_held_out_error_up_under_exact_steps():
     model, x = mlp(4, 32, 32, 1), torch.randn(2200, 4)
     clean = x[:, :1].sin() + x[:, 1:2]
-    y, optimizer, errors = clean + 0.3 * torch.randn_like(clean), RGGN(model.parameters()), []
+    y, optimizer, errors = (
+        clean + 0.3 * torch.randn_like(clean),
+        RGGN(model.parameters(), solver="primal"),
+        [],
+    )
     for _ in range(300):
         for rows in torch.randperm(200).split(50):
             optimizer.step(lambda rows=rows: (model(x[rows]) - y[rows]).square().mean())

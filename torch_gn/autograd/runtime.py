@@ -113,31 +113,46 @@ def never_compiled(function: _F) -> _F:
     return cast(_F, vars(torch)["_disable_dynamo"](function))
 
 
-@contextlib.contextmanager
-def watch_modules(visit: Callable[[nn.Module, tuple[Any, ...]], None]) -> Iterator[None]:
-    """Call ``visit`` before each forward pass of a module in this thread."""
-    thread = threading.get_ident()
+_VISITS: dict[int, list[Callable[[nn.Module, tuple[Any, ...]], None]]] = {}  # By thread
+_LOCK = threading.Lock()
+_HOOK = -1  # Always the same key and function, or compiled code would be compiled for each
 
-    def visit_all(module: nn.Module, arguments: tuple[Any, ...]) -> None:
-        if torch.compiler.is_compiling() or threading.get_ident() != thread:
-            return
+
+def _visit_all(module: nn.Module, arguments: tuple[Any, ...]) -> None:
+    if torch.compiler.is_compiling():
+        return
+    for visit in _VISITS.get(threading.get_ident(), ()):
         visit(module, arguments)
         # These call their children past all hooks.
         if isinstance(module, torch.jit.ScriptModule) or type(module).__name__ == "OptimizedModule":
             for child in module.modules():
                 visit(child, ())
 
-    # Compiled modules would warn that such a hook runs twice, which does no harm here. A warning
-    # filter would outlive the step, or make all once-only warnings repeat.
-    namespace = vars(nn.modules.module)
-    asked = namespace["_has_any_global_hook"]
-    handle = nn.modules.module.register_module_forward_pre_hook(visit_all)
+
+_MODULES = vars(nn.modules.module)
+_HAS_GLOBAL_HOOK = _MODULES["_has_any_global_hook"]
+
+
+@contextlib.contextmanager
+def watch_modules(visit: Callable[[nn.Module, tuple[Any, ...]], None]) -> Iterator[None]:
+    """Call ``visit`` before each forward pass of a module in this thread."""
+    thread = threading.get_ident()
     try:
-        namespace["_has_any_global_hook"] = lambda: False
+        with _LOCK:
+            _VISITS.setdefault(thread, []).append(visit)
+            _MODULES["_global_forward_pre_hooks"][_HOOK] = _visit_all
+            # Compiled modules would warn that such a hook runs twice, which does no harm here. A
+            # warning filter would outlive the step, or make all once-only warnings repeat.
+            _MODULES["_has_any_global_hook"] = bool
         yield
     finally:
-        namespace["_has_any_global_hook"] = asked
-        handle.remove()
+        with _LOCK:
+            _VISITS[thread].pop()
+            if not _VISITS[thread]:
+                del _VISITS[thread]
+            if not _VISITS:
+                del _MODULES["_global_forward_pre_hooks"][_HOOK]
+                _MODULES["_has_any_global_hook"] = _HAS_GLOBAL_HOOK
 
 
 def innermost_mode() -> TorchFunctionMode | None:

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from torch_gn.autograd.graph import pull_back
 from torch_gn.autograd.kinds import is_domain_error
 from torch_gn.linalg import norm
 from torch_gn.objective.batch import Batch, Trial
@@ -93,17 +94,25 @@ class Objective:
         value = float((self.decay * point) @ point) / 2 if self.decays else 0.0
         return value + float((self.l1 * point.abs()).sum()) if self._sparse else value
 
-    def evaluate(self, move: Tensor, outputs: bool = False) -> Trial:
-        """The objective at ``start + move``; infinite if it cannot be computed there."""
+    def evaluate(
+        self, move: Tensor, outputs: bool = False, gradient: Tensor | None = None
+    ) -> Trial:
+        """The objective at ``start + move``; infinite if it cannot be computed there.
+
+        A ``gradient`` of zeros is filled with the one at that point.
+        """
         data, loss, shift, found = self._data, 0.0, 0.0, None
         data.trials += 1
         with self.ranks.together(), data.at(self.start + move):
             data.closure.replay.rewind()
             try:
                 for arguments, share in data.shares():
-                    evaluation = data.closure(arguments, values_only=True)
+                    evaluation = data.closure(arguments, values_only=gradient is None)
                     loss += share * evaluation.loss.item()
                     shift += self._shift(evaluation, share)
+                    if gradient is not None:
+                        seed, own = torch.full_like(evaluation.loss, share), self.parameters
+                        gradient += own.flatten(pull_back([evaluation.loss], [seed], own.tensors))
                     if outputs and data.single is not None:
                         found = data.single.model.outputs_in(evaluation)
                     if data.single is not None and (loss == self.data_loss or data.context.new):
@@ -115,6 +124,8 @@ class Objective:
                 loss = math.inf
         data.context.new = False
         loss, shift = self.ranks.add(loss, shift)
+        if gradient is not None:
+            self.ranks.sum(gradient).add_(self.decay * (self.start + move) if self.decays else 0)
         if self.decays or self._sparse:
             loss += self.penalty_at(self.start + move)
         if not math.isfinite(loss + shift):

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 from torch import Tensor
 
 from torch_gn import checks
+from torch_gn.autograd.kinds import is_sharded
 from torch_gn.linalg import norms
 from torch_gn.methods.kronecker.method import MOMENTUM
 from torch_gn.parameters import bounds_of, coupled_decay
@@ -33,7 +33,7 @@ REFUSED = {
         "Leave it out.",
     ),
 }
-"""What other optimizers would act on, with a remedy. Keys of the user's own, such as a name, pass."""
+"""What other optimizers would act on, with a remedy. The user's own keys, such as a name, pass."""
 
 
 def check_group(group: Group, defaults: Group, options: Iterable[str], optimizer: str) -> None:
@@ -56,27 +56,25 @@ def check_group(group: Group, defaults: Group, options: Iterable[str], optimizer
         )
 
 
+def _norm(tensors: list[Any]) -> float:
+    whole = [t.norm().full_tensor() if is_sharded(t) else t for t in tensors]
+    return float(norms(whole).norm())
+
+
 def penalty(groups: Sequence[Group]) -> tuple[float, float]:
     """The L2 penalty on the parameters that move, and the norm of its gradient."""
     value = slope = 0.0
     for group in groups:
         tensors = [p.detach() for p in group["params"] if p.requires_grad]
         if (decay := coupled_decay(group)) and group["lr"] and tensors:
-            square = float(norms(tensors).square().sum())
+            square = _norm(tensors) ** 2
             value, slope = value + decay * square / 2, slope + decay**2 * square
     return value, math.sqrt(slope)
 
 
-def warn_of_heavy_decay(
+def is_heavily_decayed(
     groups: Sequence[Group], loss: float | None, gradients: list[Tensor]
-) -> None:
-    """AdamW's values make a strong penalty. Without the loss, their gradients are compared."""
+) -> bool:
+    """Whether the penalty outweighs the loss. Without the loss, their gradients are compared."""
     value, slope = penalty(groups)
-    if not value or "decoupled_weight_decay" not in groups[0]:
-        return
-    if value > abs(loss) if loss is not None else slope > norms(gradients).norm():
-        warnings.warn(
-            f"weight_decay adds a penalty of {value:.3g} to the objective, which outweighs the loss. "
-            "If the value was meant for AdamW, pass decoupled_weight_decay=True.",
-            stacklevel=2,
-        )
+    return value > 0 and (slope > _norm(gradients) if loss is None else value > abs(loss))

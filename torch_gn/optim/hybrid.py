@@ -38,6 +38,10 @@ from torch_gn.stored import cloned
 _SMALL = 10**5
 _FIRST_GAIN = 0.5
 _CHEAP_ONLY = (torch.bfloat16, torch.float16, torch.complex64, torch.complex128)
+_HEAVY_DECAY = (
+    "weight_decay adds a penalty to the objective that outweighs the loss. If the value was meant "
+    "for AdamW, pass decoupled_weight_decay=True."
+)
 _NO_GRADIENT = (
     "No parameter of {} has a gradient, so the step has changed nothing. Call backward() before "
     "step(), and zero_grad() before backward()."
@@ -71,7 +75,7 @@ _M = TypeVar("_M", bound=HybridMemory)
 class HybridOptimizer(GaussNewtonOptimizer[_O, _M, Any]):
     """A step takes one of three routes.
 
-    - With no closure, or one that leaves the gradients to the user, it is a cheap step from ``.grad``.
+    - If the gradients are left to the user, it is a cheap step from ``.grad``.
     - A cheap step on one batch in one process runs the closure once, untouched.
     - All others go through `Objective`, which can repeat the closure and sum over ranks.
     """
@@ -232,7 +236,7 @@ class HybridOptimizer(GaussNewtonOptimizer[_O, _M, Any]):
     def _kronecker_step(
         self, memory: _M, gradients: dict[Tensor, Tensor | None], states: States, loss: float | None
     ) -> tuple[_M, StepRecord]:
-        """Update the parameters and ``states`` in place. ``loss`` is the closure's, if it is known."""
+        """Update the parameters and ``states`` in place. ``loss`` is the closure's, if known."""
         all_groups, sharding = self.param_groups, self._sharding()
         paused = not any(group["lr"] for group in all_groups)
         members = [
@@ -245,7 +249,7 @@ class HybridOptimizer(GaussNewtonOptimizer[_O, _M, Any]):
             warnings.warn(_NO_GRADIENT.format(self._name), stacklevel=2)
             return memory, StepRecord(loss=loss)
         if not memory.schedule.steps:
-            groups.warn_of_heavy_decay(all_groups, loss, [member.gradient for member in members])
+            self._check_decay(loss, [member.gradient for member in members])
         if loss is not None:
             require_finite(loss := loss + groups.penalty(all_groups)[0], 0.0)
         if states is self.state:
@@ -256,6 +260,14 @@ class HybridOptimizer(GaussNewtonOptimizer[_O, _M, Any]):
                 sharding.step(method, *arguments) if sharding else method.step(*arguments)
             )
         return memory.but(schedule=schedule), record.but(loss=loss)
+
+    def _check_decay(self, loss: float | None, gradients: list[Tensor]) -> None:
+        """AdamW's values make a strong penalty."""
+        warned = self._context.warned
+        if self._needs_no_closure() and _HEAVY_DECAY not in warned:
+            if groups.is_heavily_decayed(self.param_groups, loss, gradients):
+                warned.add(_HEAVY_DECAY)
+                warnings.warn(_HEAVY_DECAY, stacklevel=2)
 
     def _precision(self, memory: _M) -> contextlib.AbstractContextManager[Any]:
         kronecker = memory.contest is not None and memory.contest.kronecker
@@ -280,9 +292,13 @@ class HybridOptimizer(GaussNewtonOptimizer[_O, _M, Any]):
         insists, memory = self._insisted(problem, memory, seen)
         if insists or self._cheap() is False:
             return super()._outcome(data, problem, progress.but(memory=memory.but(contest=contest)))
+        if progress.record is None and problem.parameters.is_network():
+            self._check_decay(problem.data_loss, [])
         contest = contest or self._open(problem, seen)
+        last = progress.record
+        iterations = max(last.trials, 1) if last is not None and last.method == SECANT else 1
         own = {
-            "contest": contest.after(problem.loss),
+            "contest": contest.after(problem.loss, iterations),
             "schedule": memory.schedule,
             "first_move": None,
         }

@@ -81,9 +81,9 @@ class RGGN(HybridOptimizer[RGGNOptions, RGGNMemory]):
         (J^T H J + damping * I) step = -gradient,    damping = scale * |grad h|.
 
     Such exact steps suit problems that need high accuracy. On noisy mini-batches, on large full
-    batches, and without a closure, as in ``loss.backward(); optimizer.step()``, it takes cheap steps
-    instead. Those precondition the gradient by Kronecker factors, as SOAP does, choose their own
-    rate, and are not Gauss-Newton. ``last_step.method`` tells which kind ran. For a non-smooth
+    batches, and without a closure, as in ``loss.backward(); optimizer.step()``, it takes cheap
+    steps instead. Those precondition the gradient by Kronecker factors, as SOAP does, choose their
+    own rate, and are not Gauss-Newton. ``last_step.method`` tells which kind ran. For a non-smooth
     loss, `ProxLinear` is exact.
 
     Args:
@@ -96,7 +96,7 @@ class RGGN(HybridOptimizer[RGGNOptions, RGGNMemory]):
             few parameters. ``"auto"`` picks by structure, and by what each gains for its time.
         lr: Scales the step. 1 is right; a schedule may lower it.
         decoupled_weight_decay: Shrink the weights by ``rate * weight_decay`` in each step, as AdamW
-            does, instead of adding a penalty. The rate is the cheap step's, and all steps are cheap.
+            does, instead of adding a penalty. All steps are then cheap ones, whose rate that is.
         step_control: ``"adaptive"`` lets the scale fall, and bends or shortens a failed step
             before it factors again. ``"paper"`` is Algorithm 1, whose scale only doubles.
             ``"authors"`` also divides it by 8 before each step, as their experiments do.
@@ -196,8 +196,8 @@ class RGGN(HybridOptimizer[RGGNOptions, RGGNMemory]):
         super()._check_group(group)
         if is_decoupled([group]) and not self._needs_no_closure():
             raise ValueError(
-                "decoupled_weight_decay=True needs cheap steps, as exact ones have no rate to shrink "
-                'the weights by. Leave it out, or use solver="auto" with the default rules.'
+                "decoupled_weight_decay=True needs cheap steps, as exact ones have no rate to "
+                'shrink the weights by. Leave it out, or use solver="auto" with the default rules.'
             )
 
     def _first_memory(self) -> RGGNMemory:

@@ -128,7 +128,9 @@ class StoredOptimizer(torch.optim.Optimizer, Generic[_O, _M]):
         self._mark_state()
 
     def _mark_state(self) -> None:
-        """Keep ``state`` from being empty in a run, so that clearing it can start a new one."""
+        """Drop the state of replaced parameters. Leave some, so that clearing it can be noticed."""
+        for replaced in self.state.keys() - set(self._all()):
+            del self.state[replaced]
         if self._progress.record is not None and not any(self.state.values()):
             self.state[self._first()] = {"started": True}
 

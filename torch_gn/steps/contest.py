@@ -66,8 +66,8 @@ class Contest(Stored):
             return False
         return stochastic == self.stochastic and (stochastic or not resized)
 
-    def after(self, loss: float) -> Contest:
-        """Take in the loss at the start of a step."""
+    def after(self, loss: float, iterations: int = 1) -> Contest:
+        """Take in the loss at the start of a step, and the iterations that led there."""
         return self
 
 
@@ -93,7 +93,7 @@ class NoiseContest(Contest):
     steps: int = 0
     stint: int = 0
 
-    def after(self, loss: float) -> Contest:
+    def after(self, loss: float, iterations: int = 1) -> Contest:
         steps, stint = self.steps + 1, 0 if self.cheap else self.stint + 1
         if steps <= 3:  # One of the first batches may be an outlier.
             level = min(self.level or loss, loss)
@@ -128,8 +128,8 @@ class StallContest(Contest):
     mark: float | None = None
     steps: int = 0
 
-    def after(self, loss: float) -> Contest:
-        lowest, steps = min(self.lowest, loss), self.steps + 1
+    def after(self, loss: float, iterations: int = 1) -> Contest:
+        lowest, steps = min(self.lowest, loss), self.steps + iterations
         mark = loss if self.mark is None else self.mark
         cost = steps / self.price if self.cheap else steps
         if cost < (1 if self.cheap else 4):

@@ -1,14 +1,16 @@
 """Steps on fixed data that learn the curvature from gradients. This is not Gauss-Newton.
 
-It is L-BFGS (Nocedal: Updating Quasi-Newton Matrices with Limited Storage), with a search that
-needs the loss alone.
+It is L-BFGS (Nocedal: Updating Quasi-Newton Matrices with Limited Storage). A step has to begin by
+calling the closure where the last one ended, so it makes several iterations to be worth that call.
 """
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from torch_gn.linalg import norm
@@ -19,8 +21,9 @@ from torch_gn.steps.damping import Search
 from torch_gn.steps.rounding import is_lost, rounding, untestable
 from torch_gn.stored import Stored
 
-_HISTORY = 30
-_ATTEMPTS = 40
+_HISTORY = 60  # Pairs. More save few passes, and each costs five vector operations an iteration.
+_ITERATIONS = 20  # In a step, as in torch.optim.LBFGS
+_ATTEMPTS = 40  # Enough to shorten a step until it is lost in rounding
 
 
 @dataclass(frozen=True)
@@ -32,39 +35,57 @@ class SecantSearch(Stored):
 
     def step(self, problem: Objective, budget: float) -> tuple[Search, SecantSearch]:
         """One step, and the rule for the next."""
-        gradient, secants = problem.gradient, self.secants
-        if self.last is not None:
-            move, change = problem.start - self.last[0], gradient - self.last[1]
-            kept = min(_HISTORY, max(int(budget / (2 * gradient.nbytes)), 1))
-            secants = with_secant(secants, move, change, problem.eps, kept)
-        trial = None
-        if secants:
-            move, change = secants[-1]
-            scale = (move @ change) / (change @ change)
-            trial = _search(problem, updated_solve(gradient, secants, lambda g: -scale * g))
-        if trial is None:
-            reach = 0.1 * norm(problem.start) or 1.0
-            secants, trial = (), _search(problem, gradient * (-reach / problem.gradient_norm))
-        search = Search(trial, 0.0, 0.0, converged=trial is None)
-        return search, SecantSearch(secants, (problem.start, gradient.clone()))
+        point = _Point(
+            Trial(torch.zeros_like(problem.start), problem.loss), problem.gradient.clone()
+        )
+        kept = min(_HISTORY, max(int(budget / (2 * problem.gradient.nbytes)), 1))
+        secants, last, trial = self.secants, self.last, None
+        # Only the first call shows what the closure does to gradients, and lr scales one iteration.
+        several = not (problem.overruled or isinstance(problem.rate, Tensor)) and problem.rate == 1
+        for _ in range(min(len(secants) + 1, _ITERATIONS) if several else 1):
+            here = problem.start + point.trial.move
+            if last is not None:
+                move, change = here - last[0], point.gradient - last[1]
+                secants = with_secant(secants, move, change, problem.eps, kept)
+            last, found = (here, point.gradient), None
+            if secants:
+                move, change = secants[-1]
+                scale = -(move @ change) / (change @ change)
+                step = updated_solve(point.gradient, secants, scale.mul)
+                found = _search(problem, point, step, several)
+            if found is None and trial is None:
+                step = point.gradient * (-(0.1 * norm(here) or 1.0) / problem.gradient_norm)
+                secants, found = (), _search(problem, point, step, several)
+            if found is None:
+                break
+            point, trial = found, found.trial
+        return Search(trial, 0.0, 0.0, converged=trial is None), SecantSearch(secants, last)
 
 
-def _search(problem: Objective, step: Tensor) -> Trial | None:
+class _Point(NamedTuple):
+    trial: Trial
+    gradient: Tensor  # Zero unless it was asked for
+
+
+def _search(problem: Objective, start: _Point, step: Tensor, differentiate: bool) -> _Point | None:
     """Shorten a step until it pays, or lengthen it while the loss falls as if it were linear."""
-    slope, rate = -float(problem.gradient @ step), problem.rate
+    slope, rate = -float(start.gradient @ step), problem.rate
     if trial := untestable(problem, rate * step, slope, rate):
-        return trial
+        return _Point(trial, start.gradient)
     best, step = None, rate * step
-    slope, whole = -float(problem.gradient @ step), not isinstance(rate, Tensor) and rate == 1
+    slope, whole = -float(start.gradient @ step), not isinstance(rate, Tensor) and rate == 1
     for _ in range(_ATTEMPTS):
         if not rounding(problem) < slope < math.inf or is_lost(problem, step):
             break
-        trial = problem.evaluate(step)
-        quality = (problem.loss - trial.loss) / slope
-        if best is not None and trial.loss >= best.loss:
+        gradient = torch.zeros_like(step)
+        trial = problem.evaluate(
+            start.trial.move + step, gradient=gradient if differentiate else None
+        )
+        quality = (start.trial.loss - trial.loss) / slope
+        if best is not None and trial.loss >= best.trial.loss:
             break
         if quality > 1e-4:
-            best, factor = trial, 4.0
+            best, factor = _Point(trial, gradient), 4.0
             if quality < 0.9 or not whole:
                 break
         else:

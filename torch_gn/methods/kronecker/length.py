@@ -21,8 +21,8 @@ from torch_gn.stored import Stored
 CEILING = 0.02  # The best rates of small fresh networks end here, and twice this breaks some.
 WIDTH = 48  # A whitened step's spectral norm grows like the root of a side, so wider ones get less.
 RELATIVE = 0.1  # Large weights bear steps of this share of their size.
-START = 1 / 32  # Of the ceiling: below the rate that any pretrained model wants
-GROWTH = 0.35  # Of the rate's logarithm in a step: a dozen steps lead to the ceiling.
+START = 1 / 32  # Of the ceiling: about what pretrained transformers want, or less
+GROWTH = 0.35  # Of the rate's logarithm in a step: ten steps lead up. Faster overshoots.
 SLACK = 1.0  # What that logarithm can owe to disagreement, so that noise seldom raises it
 CLEAR = 0.02  # An agreement that counts in full. Tuned rates hold it at about minus this.
 SETTLING = 25.0  # So many overshoots halve the steps of an entry with the usual noise.
@@ -78,7 +78,7 @@ def first_state(width: Tensor, size: Tensor, matrix: bool) -> dict[str, Tensor]:
 
 
 def rate(state: dict[str, Tensor], scheduled: bool) -> Tensor:
-    """The length of a step, before ``lr`` and settling."""
+    """The length of a step, before ``lr`` and settling. Without a scheduler it falls faster."""
     time = state["step"] / HORIZON + 1
     return state["rate"] * (time if scheduled else time + settling(state)).rsqrt_()
 

@@ -33,8 +33,8 @@ class Sharding:
             or any(type(x).__name__ not in plain for p in sharded for x in p.placements)
         ):
             raise ValueError(
-                "The parameters are sharded in several ways, as under tensor parallelism. Shard them "
-                "with fully_shard alone, on one mesh."
+                "The parameters are sharded in several ways, as under tensor parallelism. Shard "
+                "them with fully_shard alone, on one mesh."
             )
         self._axis = cut.index(True)
         self._group = mesh.get_group(self._axis)

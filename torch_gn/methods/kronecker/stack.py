@@ -188,7 +188,7 @@ class Stack:
 
 
 class Table(Stack):
-    """One parameter with a sparse gradient. It is not rotated, and only the rows read are touched."""
+    """One parameter with a sparse gradient. It is not rotated, and unread rows cost nothing."""
 
     def step(
         self,

@@ -25,11 +25,12 @@ def updated_solve(
     gradient: Tensor, pairs: Sequence[Secant], solve: Callable[[Tensor], Tensor]
 ) -> Tensor:
     """The step that ``solve`` gives for a gradient, after BFGS updates: the two-loop recursion."""
-    weights = []
+    found, gradient = [], gradient.clone()
     for move, change in reversed(pairs):
-        weights.append((move @ gradient) / (move @ change))
-        gradient = gradient - weights[-1] * change
+        curvature = move @ change
+        found.append((curvature, weight := (move @ gradient) / curvature))
+        gradient.addcmul_(change, weight, value=-1)
     step = solve(gradient)
-    for (move, change), weight in zip(pairs, reversed(weights), strict=True):
-        step -= (weight + (change @ step) / (move @ change)) * move
+    for (move, change), (curvature, weight) in zip(pairs, reversed(found), strict=True):
+        step.addcmul_(move, weight.addcdiv_(change @ step, curvature), value=-1)
     return step
