@@ -26,11 +26,13 @@ def _resnet() -> Built:
 
 
 def _distilgpt2() -> Built:
-    return DistilGPT2(adapters=False).train(), text := torch.randint(50257, (8, 512)), text
+    text = torch.randint(50257, (8, 512))
+    return DistilGPT2(adapters=False).train(), text, text
 
 
 def _transformer(blocks: int) -> Built:
-    return CharacterTransformer(128, 512, 512, blocks), text := torch.randint(128, (8, 512)), text
+    text = torch.randint(128, (8, 512))
+    return CharacterTransformer(128, 512, 512, blocks), text, text
 
 
 MODELS: dict[str, Callable[[], Built]] = {

@@ -189,9 +189,9 @@ class DistilGPT2(nn.Module):
         from transformers import AutoModelForCausalLM
 
         super().__init__()
-        self.model: Any = AutoModelForCausalLM.from_pretrained(DISTILGPT2)
-        self.model.requires_grad_(not adapters)
-        for block in self.model.transformer.h if adapters else ():
+        model: Any = AutoModelForCausalLM.from_pretrained(DISTILGPT2)
+        self.model = model.requires_grad_(not adapters)
+        for block in model.transformer.h if adapters else ():
             block.attn.c_attn = Adapted(block.attn.c_attn, *block.attn.c_attn.weight.shape)
 
     def forward(self, tokens: Tensor) -> Tensor:

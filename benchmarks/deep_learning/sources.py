@@ -90,7 +90,7 @@ def photograph() -> Data:
 
 
 def _solve_burgers(count: int = 16_000, points: int = 128, steps: int = 200) -> dict[str, Tensor]:
-    """``u_t + u u_x = 0.01 u_xx`` on a ring until t = 0.4, by Heun's method with exact diffusion."""
+    """``u_t + u u_x = 0.01 u_xx`` on a ring until t = 0.4, by Heun's method. Diffusion is exact."""
     waves = 2 * math.pi * torch.arange(points // 2 + 1)
     spectrum = torch.randn(count, len(waves), dtype=torch.cfloat) / (1 + (waves / 10) ** 2)
     spectrum[:, 0] = 0

@@ -117,12 +117,25 @@ def under_lightning(folder):
     return fit(30, path)[1]
 
 
+def under_accelerate():
+    import accelerate
+
+    # It only offers its plugin to accelerators, though nothing in it needs one.
+    accelerator = accelerate.Accelerator(cpu=True)
+    accelerator.state.distributed_type = accelerate.DistributedType.FSDP
+    accelerator.state.fsdp_plugin = accelerate.FullyShardedDataParallelPlugin(fsdp_version=2)
+    model, optimizer = accelerator.prepare(model := network(), build(model.parameters()))
+    return train(model, optimizer, range(30))
+
+
 if __name__ == "__main__":
     torch.set_default_dtype(torch.float64)
     dist.init_process_group("gloo", timeout=datetime.timedelta(seconds=60))
     mesh, folder = init_device_mesh("cpu", (dist.get_world_size(),)), sys.argv[1]
     if sys.argv[2] == "save":
         found = {**first_run(mesh, f"{folder}/state"), "lightning": under_lightning(folder)}
+    elif sys.argv[2] == "accelerate":
+        found = under_accelerate()
     else:
         found = resumed(shard(network(), mesh), f"{folder}/state")
     torch.save(found, f"{folder}/{os.environ['RANK']}.pt")

@@ -5,6 +5,9 @@ import torch
 from sklearn.datasets import load_digits
 from torch import nn
 
+from tests.helpers import assert_near
+from tests.integration import shards
+from tests.integration.test_distributed import launch
 from torch_gn import RGGN
 
 
@@ -82,3 +85,10 @@ def test_the_hugging_face_trainer_fine_tunes_and_resumes():
     assert (result.predictions.argmax(1) == result.label_ids).mean() > 0.8
     second.train(resume_from_checkpoint="run/checkpoint-20")
     assert torch.allclose(second.model.classifier.weight, first.model.classifier.weight, atol=1e-5)
+
+
+def test_accelerate_shards_the_model(tmp_path):
+    torch.set_default_dtype(torch.float64)
+    model = shards.network()
+    expected = shards.train(model, shards.build(model.parameters()), range(30))
+    assert_near(launch("shards", 2, tmp_path, "accelerate")[1], expected, 1e-7)

@@ -120,12 +120,12 @@ class Versions:
     """
 
     def __init__(self, leaves: list[Tensor]) -> None:
-        self._leaves = leaves
-        self._start: list[int] = []
-        self._end: list[int] = []
+        self._leaves = tuple(leaves)
+        self._start: tuple[int, ...] = ()
+        self._end: tuple[int, ...] = ()
 
-    def _now(self) -> list[int]:
-        return [leaf._version for leaf in self._leaves]
+    def _now(self) -> tuple[int, ...]:
+        return tuple(leaf._version for leaf in self._leaves)
 
     @contextlib.contextmanager
     def repeated(self) -> Iterator[None]:

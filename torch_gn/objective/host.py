@@ -11,7 +11,7 @@ from typing import Any
 from torch import nn
 
 
-def lightning_module(closure: Callable[..., Any]) -> nn.Module | None:
+def lightning_module(closure: Callable[..., Any] | None) -> nn.Module | None:
     """The ``LightningModule`` whose step the closure runs, if it is one of Lightning's."""
     if isinstance(closure, functools.partial):
         for argument in closure.args:

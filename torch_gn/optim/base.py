@@ -160,7 +160,7 @@ class GaussNewtonOptimizer(StoredOptimizer[_O, _M], Generic[_O, _M, _P]):
         if closure is None and not any(group["lr"] for group in self.param_groups):
             # This is how torch.distributed.checkpoint asks a fresh optimizer to make its state.
             return None  # type: ignore[return-value]
-        module = host.lightning_module(closure) if closure else None
+        module = host.lightning_module(closure)
         if closure is not None and module is not None and host.only_looks(module):
             return closure()  # type: ignore[no-any-return]
         self._unpack_state()

@@ -23,7 +23,7 @@ class Sharding:
 
     def __init__(self, parameters: Sequence[Any]) -> None:
         sharded = [p for p in parameters if is_sharded(p)]
-        cuts = {
+        cuts: set[tuple[Any, ...]] = {
             (p.device_mesh, *(not place.is_replicate() for place in p.placements)) for p in sharded
         }
         (mesh, *cut), plain = cuts.pop(), ("Shard", "Replicate")
