@@ -68,7 +68,8 @@ def test_the_bases_find_the_eigenvectors_and_a_renewal_keeps_the_momentum(device
     assert_near(bases.rotated_back(state["mean"][None], *sides)[0], mean)
 
 
-@pytest.mark.parametrize("size", [0.0, 1e-30, 1e-12, 1e15])
+@pytest.mark.filterwarnings("ignore:The first gradient is zero")
+@pytest.mark.parametrize("size", [0.0, 1e-30, 1e-23, 1e-12, 1e15])
 def test_extreme_gradients_leave_orthogonal_bases_and_short_steps(size):
     weight = torch.zeros(4, 6, dtype=torch.float32, requires_grad=True)
     state = stepped(weight, torch.full((13, 4, 6), size, dtype=torch.float32)).state[weight]

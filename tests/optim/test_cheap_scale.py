@@ -120,6 +120,14 @@ def test_a_sparse_table_learns_at_the_cost_of_the_rows_that_are_read(closure):
     assert torch.equal(table.weight[100:], before[100:])
 
 
+def test_a_sparse_table_may_have_no_row_read():
+    table, shift = nn.Embedding(10, 4, padding_idx=0, sparse=True), nn.Parameter(torch.zeros(4))
+    before, optimizer = table.weight.clone(), RGGN([shift, table.weight])
+    for row in (0, 3, 0):
+        step(optimizer, lambda row=row: (table(torch.tensor([row])) + shift).sum(), closure=False)
+    assert (table.weight != before).any(1).nonzero().tolist() == [[3]]
+
+
 def counted(model):
     """The compiled model, and a count of its compilations and of the calls of compiled code."""
     counts = collections.Counter()

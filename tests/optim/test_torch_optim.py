@@ -47,6 +47,7 @@ def test_clearing_the_state_starts_a_new_run(build):
     twin, _, _, other = regression()
     twin.load_state_dict(model.state_dict())
     optimizer.state.clear()
+    assert copy.deepcopy(optimizer).last_step is None
     run(optimizer, closure, 3), run(build(twin.parameters()), other, 3)
     assert torch.equal(flat(model.parameters()), flat(twin.parameters()))
 
@@ -103,6 +104,7 @@ HANDED_BACK = {
     "loss": lambda loss: loss,
     "detached": lambda loss: loss.detach(),
     "number": lambda loss: loss.item(),
+    "scaled": lambda loss: loss / 4,
     "nothing": lambda loss: None,
 }
 
@@ -121,9 +123,35 @@ def test_a_closure_that_hands_back_a_finished_loss_is_the_plain_loop(handed, rea
     assert torch.equal(flat(model.parameters()), train(twin, plain, x, y, closure=False))
 
 
+@pytest.mark.parametrize("solver", ["auto", "kronecker"])
+def test_a_finished_closure_may_edit_the_gradients_of_any_head(solver):
+    heads, x = [nn.Linear(3, 2), nn.Linear(3, 2)], torch.randn(8, 3)
+    optimizer = RGGN([head.weight for head in heads], solver=solver)
+    for head in (heads[0], heads[1], heads[1]):
+        before = head.weight.clone()
+        head.zero_grad()
+        head(x).square().mean().backward()
+        optimizer.step(lambda head=head: head.weight.grad[0].zero_().sum())
+        assert (head.weight != before).any(1).tolist() == [False, True]
+
+
+def test_a_users_own_entries_in_the_state_stay():
+    (x, y), model = classes(6), mlp(6, 6, 6, 3)
+    optimizer = RGGN(model.parameters())
+    optimizer.state[model[0].weight].update(average=torch.ones(6, 6), name="first")
+    train(model, optimizer, x[:3], y[:3], closure=False)
+    optimizer.load_state_dict(optimizer.state_dict())
+    train(model, optimizer, x[3:], y[3:], closure=False)
+    assert {"average", "name"} <= optimizer.state[model[0].weight].keys()
+
+
 def test_a_step_that_cannot_move_says_so():
     model, _, _, closure = regression()
     with pytest.warns(UserWarning, match="has a gradient"):
+        RGGN(model.parameters()).step()
+    closure().backward()
+    model.zero_grad(set_to_none=False)
+    with pytest.warns(UserWarning, match="gradient is zero"):
         RGGN(model.parameters()).step()
     (loss := closure()).backward()
     with pytest.raises(TypeError, match="needs a closure that computes"):

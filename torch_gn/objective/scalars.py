@@ -20,8 +20,15 @@ class FinishedLoss(Exception):
 
 def is_finished(returned: object, start: int) -> bool:
     """Whether a closure that was called at `clock` ``start`` has returned no graph of its own."""
-    node = getattr(returned, "grad_fn", None)
-    return node is None or is_older(node, start)
+    nodes: list[Any] = [getattr(returned, "grad_fn", None)]
+    seen = set()
+    while nodes:  # It may have scaled or added finished losses, but has not reached a leaf itself.
+        if hasattr(node := nodes.pop(), "variable"):
+            return False
+        if node is not None and node not in seen and not is_older(node, start):
+            seen.add(node)
+            nodes += [child for child, _ in node.next_functions]
+    return True
 
 
 def refuse_finished(returned: object, start: int) -> None:

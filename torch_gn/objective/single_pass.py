@@ -39,7 +39,7 @@ class SinglePass:
 
     @contextlib.contextmanager
     def undone_on_error(self, tensors: list[Tensor]) -> Iterator[None]:
-        """Clear the gradients. After an exception, put them and the models' buffers back."""
+        """After an exception, put the gradients and the models' buffers back."""
         saved: list[tuple[dict[str, Any], str, Tensor | None, Tensor | None]] = []
         gradients, seen = [p.grad for p in tensors], set()
 
@@ -58,8 +58,6 @@ class SinglePass:
         for place in () if self._looking else self._buffers:
             save(*place)
         try:
-            for tensor in tensors:
-                tensor.grad = None
             with runtime.watch_modules(visit) if self._looking else contextlib.nullcontext():
                 yield
         except BaseException:
@@ -87,9 +85,18 @@ class SinglePass:
         """The loss, with ``.grad`` set. ``prepared``: the user has computed gradients already."""
         losses: list[Tensor] = []
 
+        def clear() -> None:
+            for tensor in tensors:
+                tensor.grad = None
+
         def note(roots: Any, weights: Any) -> None:
+            if prepared and not losses:
+                clear()
             losses.extend(loss.detach() for loss in backward_losses(roots, weights))
 
+        if not prepared:  # Otherwise the closure may only want to look at them.
+            clear()
+        before = [p.grad for p in tensors]
         # A backward pass that spares other optimizers' leaves cannot cross a reentrant checkpoint.
         spares = (self._foreign or self._looking) and not self._calls_backward
         with runtime.plain_checkpoints() if spares else contextlib.nullcontext():
@@ -100,10 +107,12 @@ class SinglePass:
                     torch.clear_autocast_cache()  # It would serve casts of the old parameters.
         self._calls_backward = bool(losses)
         if not losses:
-            if any(p.grad is not None for p in tensors):  # The closure has set them itself.
-                return torch.as_tensor(returned).detach()
+            pairs = zip(tensors, before, strict=True)
+            if any(p.grad is not None and p.grad is not old for p, old in pairs):
+                return torch.as_tensor(returned).detach()  # The closure has set them itself.
             if prepared:
                 refuse_finished(returned, start)
+                clear()
             host.allow_backward()
             losses.append(checked_loss(returned).detach())
             if self._looking:

@@ -26,7 +26,7 @@ from torch_gn.objective.scalars import FinishedLoss, NoLossError
 from torch_gn.optim import verdict
 from torch_gn.optim.groups import check_group
 from torch_gn.optim.state import Memory, Options, Progress, StoredOptimizer
-from torch_gn.parameters import Parameters, check_parameters, trained
+from torch_gn.parameters import Parameters, check_parameters, is_decoupled, trained
 from torch_gn.record import StepRecord
 from torch_gn.steps.damping import Search
 from torch_gn.steps.stopping import has_underflowed
@@ -89,28 +89,23 @@ class GaussNewtonOptimizer(StoredOptimizer[_O, _M], Generic[_O, _M, _P]):
 
     def _reset_caches(self, process_group: Any) -> None:
         self._context = Context(self._name, process_group)
-        self._guards: dict[str, Guard] = {}
-        self._left: tuple[Callable[[], Tensor | None], int] = (lambda: None, 0)
+        self._guards: dict[str, Guard] = getattr(self, "_guards", {})
+        self._left: dict[int, tuple[weakref.ref[Tensor], int]] = {}  # The last gradients
 
     def _needs_no_closure(self) -> bool:
         """Whether a step may come from ``.grad`` alone, or from a loss of no known kind."""
         return False
 
-    def _first_gradient(self) -> Tensor | None:
-        gradients = (p.grad for group in self.param_groups for p in group["params"])
-        return next((gradient for gradient in gradients if gradient is not None), None)
+    def _gradients(self) -> list[Tensor]:
+        return [gradient for p in self._all() if (gradient := p.grad) is not None]
 
     def _is_prepared(self) -> bool:
-        """Whether the parameters have gradients that are newer than the last step."""
-        gradient, (left, version) = self._first_gradient(), self._left
-        return gradient is not None and (gradient is not left() or gradient._version != version)
+        """Whether any parameter has a gradient that is newer than the last step."""
+        used = {key: version for key, (alive, version) in self._left.items() if alive() is not None}
+        return any(used.get(id(gradient)) != gradient._version for gradient in self._gradients())
 
     def _dtypes(self) -> tuple[torch.dtype, ...]:
         return torch.float32, torch.float64
-
-    def _first_memory(self) -> _M:
-        """The solver and the step rules that the options ask for."""
-        raise NotImplementedError
 
     def _propose(self, problem: _P, memory: _M, stochastic: bool) -> Outcome[_M]:
         """One iteration of the method."""
@@ -159,14 +154,14 @@ class GaussNewtonOptimizer(StoredOptimizer[_O, _M], Generic[_O, _M, _P]):
             self._check_group(group)
         if closure is None and not any(group["lr"] for group in self.param_groups):
             # This is how torch.distributed.checkpoint asks a fresh optimizer to make its state.
+            if self.last_step is not None:
+                self._progress = self._progress.but(record=StepRecord(loss=None))
             return None  # type: ignore[return-value]
         module = host.lightning_module(closure)
         if closure is not None and module is not None and host.only_looks(module):
             return closure()  # type: ignore[no-any-return]
         self._unpack_state()
-        if self._progress.record is not None and not any(self.state.values()):
-            self._progress = Progress(self._first_memory())  # The user has cleared the state.
-            self._reset_caches(self._context.process_group)
+        self._notice_clearing()
         try:
             loss: Tensor = self._step(closure, batches)
         except FinishedLoss:
@@ -174,8 +169,7 @@ class GaussNewtonOptimizer(StoredOptimizer[_O, _M], Generic[_O, _M, _P]):
         finally:
             host.allow_backward(False)
         self._mark_state()
-        if (gradient := self._first_gradient()) is not None:
-            self._left = weakref.ref(gradient), gradient._version
+        self._left = {id(g): (weakref.ref(g), g._version) for g in self._gradients()}
         return loss
 
     def _step(
@@ -239,6 +233,8 @@ class GaussNewtonOptimizer(StoredOptimizer[_O, _M], Generic[_O, _M, _P]):
                 problem = self._linearize(data, progress.memory)
                 self._progress = self._advance(data, problem, progress)
                 return problem.finish()
+        except FinishedLoss:  # Nothing was tried, so all that the closure has done stands.
+            raise
         except BaseException:
             self._progress = before
             self._context.patterns.clear()
@@ -313,7 +309,8 @@ class GaussNewtonOptimizer(StoredOptimizer[_O, _M], Generic[_O, _M, _P]):
         ):
             idle = last.but(trials=0, inner_iterations=0, solver="none", jacobian="none")
             return progress.but(record=idle.but(accepted=False, new_loss=last.loss, step_norm=0.0))
-        if problem.is_stationary() or has_underflowed(problem) or data.parameters.paused:
+        flat = problem.is_stationary() or has_underflowed(problem)
+        if (flat and not is_decoupled(self.param_groups)) or data.parameters.paused:
             if self._objective is Objective:
                 Problem.of(problem)  # A loss that is flat because it is unknown is still an error.
             record = StepRecord(loss=problem.loss, new_loss=problem.loss)

@@ -17,8 +17,8 @@ from torch_gn.parameters import bounds_of, coupled_decay
 Group = dict[str, Any]
 
 LATER = {"momentum": MOMENTUM, "decoupled_weight_decay": False}
-"""Options that formats 1 and 2 lack. At these values they are not stored, because a distributed
-checkpoint must have every key that a fresh optimizer has."""
+"""Options that formats 1 and 2 lack. They are stored apart from the groups, because a distributed
+checkpoint must have every key that a fresh optimizer's groups have."""
 
 _DECAY = "Use RGGN, whose cheap steps have it."
 REFUSED = {
@@ -48,7 +48,7 @@ def check_group(group: Group, defaults: Group, options: Iterable[str], optimizer
     for parameter in group["params"] if group.get("bounds") is not None else ():
         bounds_of(parameter, group["bounds"])
     for name in REFUSED.keys() & group.keys() - defaults.keys():
-        if group[name] is not False:
+        if name in ("l1_penalty", "bounds") or group[name]:
             raise ValueError(f"{optimizer} has no option {name}. {REFUSED[name]}")
     for name in group.keys() & options:
         raise ValueError(

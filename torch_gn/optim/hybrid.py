@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-import warnings
+import itertools
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
@@ -13,21 +13,17 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torch_gn.autograd.backward import announced_backward
-from torch_gn.autograd.graph import clock
-from torch_gn.autograd.kernels import full_precision, uninterrupted
-from torch_gn.autograd.kinds import is_sharded, lacks_derivative
-from torch_gn.methods.kronecker.length import Schedule
-from torch_gn.methods.kronecker.method import KroneckerMethod, Member, States
+from torch_gn.autograd.kernels import uninterrupted
+from torch_gn.autograd.kinds import lacks_derivative
 from torch_gn.objective import host
 from torch_gn.objective.data import Data, ManyBatches
-from torch_gn.objective.objective import Objective, require_finite
+from torch_gn.objective.objective import Objective
 from torch_gn.objective.problem import AnyLossProblem, Problem, SmoothProblem
-from torch_gn.objective.scalars import FinishedLoss, NoLossError, checked_loss, is_finished
+from torch_gn.objective.scalars import FinishedLoss, NoLossError
 from torch_gn.objective.single_pass import SinglePass
-from torch_gn.optim import groups
-from torch_gn.optim.base import GaussNewtonOptimizer, Outcome, searched
-from torch_gn.optim.state import Memory, Options, Progress
+from torch_gn.optim.base import Outcome, searched
+from torch_gn.optim.cheap import CheapMemory, CheapStepOptimizer
+from torch_gn.optim.state import Options, Progress
 from torch_gn.parameters import trained
 from torch_gn.record import SECANT, StepRecord
 from torch_gn.steps.contest import Contest, StallContest, open_contest
@@ -38,30 +34,21 @@ from torch_gn.stored import cloned
 _SMALL = 10**5
 _FIRST_GAIN = 0.5
 _CHEAP_ONLY = (torch.bfloat16, torch.float16, torch.complex64, torch.complex128)
-_HEAVY_DECAY = (
-    "weight_decay adds a penalty to the objective that outweighs the loss. If the value was meant "
-    "for AdamW, pass decoupled_weight_decay=True."
-)
-_NO_GRADIENT = (
-    "No parameter of {} has a gradient, so the step has changed nothing. Call backward() before "
-    "step(), and zero_grad() before backward()."
-)
 
 
 @dataclass(frozen=True, kw_only=True)
-class HybridMemory(Memory):
-    """The part that concerns cheap steps. Each parameter's own is in ``optimizer.state``.
+class HybridMemory(CheapMemory):
+    """What decides between cheap steps and exact ones.
 
     Attributes:
         contest: Chooses the kind of step.
-        schedule: The Kronecker steps so far, and ``secant`` the rule for secant steps.
+        secant: The rule for secant steps.
         first_move: That of an exact first step, until the second shows whether it has paid.
         unfused: The loss holds a derivative of a fused kernel, which `Objective` can replace.
         simple: The closure needs no watching while only its gradient is wanted.
     """
 
     contest: Contest | None = None
-    schedule: Schedule = field(default_factory=Schedule)
     secant: SecantSearch = field(default_factory=SecantSearch)
     first_move: Tensor | None = None
     unfused: bool = False
@@ -72,7 +59,7 @@ _O = TypeVar("_O", bound=Options)
 _M = TypeVar("_M", bound=HybridMemory)
 
 
-class HybridOptimizer(GaussNewtonOptimizer[_O, _M, Any]):
+class HybridOptimizer(CheapStepOptimizer[_O, _M]):
     """A step takes one of three routes.
 
     - If the gradients are left to the user, it is a cheap step from ``.grad``.
@@ -99,8 +86,7 @@ class HybridOptimizer(GaussNewtonOptimizer[_O, _M, Any]):
 
     def _reset_caches(self, process_group: Any) -> None:
         super()._reset_caches(process_group)
-        self._single_pass, self._kronecker = SinglePass(), KroneckerMethod()
-        self._finished = False  # Whether the last closure only handed back a finished loss
+        self._single_pass = SinglePass()
 
     def _dtypes(self) -> tuple[torch.dtype, ...]:
         return super()._dtypes() + (_CHEAP_ONLY if self._needs_no_closure() else ())
@@ -123,26 +109,6 @@ class HybridOptimizer(GaussNewtonOptimizer[_O, _M, Any]):
                 (loss,), self._finished = finished.args, True
             self._take(None)
             return loss
-
-    def _leaves_gradients(self, closure: Callable[..., Any]) -> bool:
-        """Whether only ``.grad`` says what the gradient is."""
-        module = host.lightning_module(closure)
-        return (
-            (module is not None and host.edits_gradients(module))
-            or (self._finished and self._is_prepared())
-            or any(map(is_sharded, self._all()))
-        )
-
-    def _called(self, closure: Callable[[], Any]) -> Any:
-        """Run a closure as `torch.optim` would, and a backward pass if it has left that out."""
-        passes: list[Any] = []
-        with torch.enable_grad(), announced_backward(lambda *_: passes.append(None)):
-            start, loss = clock(), closure()
-        self._finished = not passes and is_finished(loss, start)
-        if not (passes or self._finished):
-            self.zero_grad()
-            checked_loss(loss).backward()
-        return loss.detach() if isinstance(loss, Tensor) else loss
 
     def _with_closure(
         self, closure: Callable[..., Any] | None, batches: Iterable[Any] | None
@@ -196,16 +162,12 @@ class HybridOptimizer(GaussNewtonOptimizer[_O, _M, Any]):
         return self._options.stochastic is None and not self._cheap()
 
     def _is_stochastic(self, watch: BatchWatch) -> bool:
-        return (
-            self._options.stochastic is not False
-            if self._cheap()
-            else super()._is_stochastic(watch)
-        )
+        if self._cheap():
+            return self._options.stochastic is not False
+        return super()._is_stochastic(watch)
 
     def _pass_once(self, closure: Any) -> Tensor:
-        tensors = [
-            p for p, size in zip(self._all(), trained(self.param_groups), strict=True) if size
-        ]
+        tensors = [*itertools.compress(self._all(), trained(self.param_groups))]
         prepared = self._is_prepared()
         with self._single_pass.undone_on_error(tensors):
             loss = self._single_pass.run(closure, tensors, prepared)
@@ -219,55 +181,15 @@ class HybridOptimizer(GaussNewtonOptimizer[_O, _M, Any]):
         gradients = {p: p.grad for p in self._all() if loss is None or p.requires_grad}
         memory, record = self._kronecker_step(memory, gradients, self.state, loss)
         record = record.but(stochastic=self._options.stochastic is not False)
-        if record.loss is not None and memory.contest is not None:
-            memory = memory.but(contest=memory.contest.after(record.loss))
-            record, watch = (
-                record.but(stochastic=self._is_stochastic(watch)),
-                watch.passed(record.loss),
-            )
+        if (total := record.loss) is not None and memory.contest is not None:
+            memory = memory.but(contest=memory.contest.after(total))
+            record, watch = record.but(stochastic=self._is_stochastic(watch)), watch.passed(total)
         self._progress = progress.but(
             memory=memory.but(first_move=None),
             record=record,
             converged=False,
             watch=watch.expect(None),
         )
-
-    @torch.no_grad()
-    def _kronecker_step(
-        self, memory: _M, gradients: dict[Tensor, Tensor | None], states: States, loss: float | None
-    ) -> tuple[_M, StepRecord]:
-        """Update the parameters and ``states`` in place. ``loss`` is the closure's, if known."""
-        all_groups, sharding = self.param_groups, self._sharding()
-        paused = not any(group["lr"] for group in all_groups)
-        members = [
-            Member(p, p, gradient, index)
-            for index, group in enumerate(all_groups)
-            for p in (group["params"] if group["lr"] or paused else ())
-            if (gradient := gradients.get(p)) is not None and p.numel()
-        ]
-        if not members:
-            warnings.warn(_NO_GRADIENT.format(self._name), stacklevel=2)
-            return memory, StepRecord(loss=loss)
-        if not memory.schedule.steps:
-            self._check_decay(loss, [member.gradient for member in members])
-        if loss is not None:
-            require_finite(loss := loss + groups.penalty(all_groups)[0], 0.0)
-        if states is self.state:
-            self._ending.enter_context(uninterrupted())
-        method, arguments = self._kronecker, (members, all_groups, states, memory.schedule)
-        with full_precision(members[0].weight.device):
-            schedule, record = (
-                sharding.step(method, *arguments) if sharding else method.step(*arguments)
-            )
-        return memory.but(schedule=schedule), record.but(loss=loss)
-
-    def _check_decay(self, loss: float | None, gradients: list[Tensor]) -> None:
-        """AdamW's values make a strong penalty."""
-        warned = self._context.warned
-        if self._needs_no_closure() and _HEAVY_DECAY not in warned:
-            if groups.is_heavily_decayed(self.param_groups, loss, gradients):
-                warned.add(_HEAVY_DECAY)
-                warnings.warn(_HEAVY_DECAY, stacklevel=2)
 
     def _precision(self, memory: _M) -> contextlib.AbstractContextManager[Any]:
         kronecker = memory.contest is not None and memory.contest.kronecker

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_gn.methods.kronecker import length, method
+from torch_gn.methods.kronecker import layout, length
 from torch_gn.optim.checkpoint import KEY
 from torch_gn.solvers.quadratic.choice import FEW_PARAMETERS
 from torch_gn.solvers.quadratic.kronecker.factors import add_rotated_back
@@ -75,7 +75,7 @@ def _format_three(own: Fields) -> Fields:
 
 def upgraded_state(parameter: Tensor, old: Fields, own: Any) -> Fields:
     """A parameter's Kronecker state of format 2, with its moments taken out of the old bases."""
-    state = method.first_state(parameter.detach(), rotate=parameter.ndim > 1)
+    state = layout.first_state(parameter.detach(), rotate=parameter.ndim > 1)
     left, right = (old.get(f"{side}_basis") for side in ("left", "right"))
     duals = [None if b is None else b / b.square().sum(1, keepdim=True) for b in (left, right)]
     squares = [None if dual is None else dual.square() for dual in duals]

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch_gn import checks
 from torch_gn.autograd.kinds import is_sharded
 from torch_gn.methods.kronecker.sharded import Sharding
+from torch_gn.objective.data import Context
 from torch_gn.optim import checkpoint, groups, migration
 from torch_gn.parameters import working_dtype
 from torch_gn.record import StepRecord
@@ -64,9 +65,14 @@ class StoredOptimizer(torch.optim.Optimizer, Generic[_O, _M]):
     _options_type: type[_O]
     _options: _O
     _progress: Progress[_M]
+    _context: Context
 
     def _reset_caches(self, process_group: Any) -> None:
         """Make what belongs to one run, and is not stored."""
+        raise NotImplementedError
+
+    def _first_memory(self) -> _M:
+        """The solver and the step rules that the options ask for."""
         raise NotImplementedError
 
     def _shapes(self) -> list[list[int]]:
@@ -79,8 +85,10 @@ class StoredOptimizer(torch.optim.Optimizer, Generic[_O, _M]):
         return next(p for group in self.param_groups for p in group["params"])
 
     def _stored(self) -> dict[str, Any]:
+        self._notice_clearing()
         return {
             "format": checkpoint.FORMAT,
+            "groups": [{name: group[name] for name in self._later} for group in self.param_groups],
             "optimizer": self._name,
             "shapes": self._shapes(),
             "dtype": str(self._first().dtype),
@@ -113,19 +121,26 @@ class StoredOptimizer(torch.optim.Optimizer, Generic[_O, _M]):
             budget = getattr(self, "_options", options).memory_budget
             self._options = dataclasses.replace(options, memory_budget=budget)
         if old:
-            states = {p: migration.upgraded_state(p, state, own) for p, state in states.items()}
-        for group in (self.defaults, *self.param_groups):
-            for name in (
-                (groups.REFUSED.keys() - {"l1_penalty", "bounds"})
-                if old and group is not self.defaults
-                else ()
-            ):
+            known = [p for p, state in states.items() if "mean" in state]
+            states.update({p: migration.upgraded_state(p, states[p], own) for p in known})
+        for name in self._later:
+            self.defaults.setdefault(name, groups.LATER[name])
+        stored = iter(own.get("groups", ()) if own else ())
+        for group in self.param_groups:
+            for name in groups.REFUSED.keys() - {"l1_penalty", "bounds"} if old else ():
                 group.pop(name, None)  # They had no effect.
-            for name in self._later:
-                group.setdefault(name, groups.LATER[name])
+            group.update(
+                {n: group.get(n, groups.LATER[n]) for n in self._later}, **next(stored, {})
+            )
         self.state.clear()
         self.state.update(states)
         self._mark_state()
+
+    def _notice_clearing(self) -> None:
+        """Start a new run if the user has emptied ``state``."""
+        if self._progress.record is not None and not any(self.state.values()):
+            self._progress = Progress(self._first_memory())
+            self._reset_caches(self._context.process_group)
 
     def _mark_state(self) -> None:
         """Drop the state of replaced parameters. Leave some, so that clearing it can be noticed."""
@@ -147,8 +162,7 @@ class StoredOptimizer(torch.optim.Optimizer, Generic[_O, _M]):
             states = states if sharding is None else sharding.gathered(states)
             entries = checkpoint.packed(own, states, len(own["shapes"]))
             for group, name in itertools.product(state["param_groups"], self._later):
-                if group[name] == groups.LATER[name] == self.defaults[name]:
-                    del group[name]
+                del group[name]
             return {**state, "state": entries, checkpoint.KEY: own}
 
         self._unpack_state()

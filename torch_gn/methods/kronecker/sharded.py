@@ -14,7 +14,8 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torch_gn.autograd.kinds import is_sharded
-from torch_gn.methods.kronecker.method import KroneckerMethod, Member, States
+from torch_gn.methods.kronecker.layout import Member, States
+from torch_gn.methods.kronecker.method import KroneckerMethod
 from torch_gn.record import StepRecord
 
 

@@ -24,6 +24,7 @@ from torch_gn.methods.kronecker import bases
 from torch_gn.parameters import matrix_shape, real, working_dtype
 
 SIDES = ("left", "right")
+NAMES = "mean square left_basis left_factor right_basis right_factor live remainder".split()
 LATEST = 0.2  # The share of the last gradient in a step. It damps what momentum sets ringing.
 _AGEING = 2  # Bits of ``live`` that a renewal drops. After four, the momentum has died down too.
 
@@ -133,8 +134,7 @@ class Stack:
             move.mul_(state["live"].bitwise_or_(_nonzero(gradient)).clamp(max=1))
         if plan.decays:
             move.addcmul_(self._matrices(weights), (by.change * by.decay)[:, 0])
-        lengths = torch.linalg.vector_norm(move, dim=(1, 2))
-        self._add(weights, move)
+        lengths = torch.linalg.vector_norm(self._add(weights, move), dim=(1, 2))
         if plan.renews and "live" in state:
             self._renew(gradient)
         return agreement, lengths
@@ -168,23 +168,27 @@ class Stack:
         state["live"].bitwise_left_shift_(_AGEING).bitwise_or_(present := _nonzero(gradient))
         self._masked = not present.all()
 
-    def _add(self, weights: list[Tensor], move: Tensor) -> None:
+    def _add(self, weights: list[Tensor], move: Tensor) -> Tensor:
+        """Returns the move, as far as a 16-bit weight has shown it."""
         like = weights[0]
 
         def parts(matrices: Tensor) -> tuple[Tensor, ...]:
             if like.is_complex():
-                return torch.view_as_complex(matrices.view(-1, *like.shape, 2)).unbind()
-            return matrices.view(-1, *like.shape).unbind()
+                return torch.view_as_complex(matrices.view(len(weights), *like.shape, 2)).unbind()
+            return matrices.view(len(weights), *like.shape).unbind()
 
         if (remainder := self.state.get("remainder")) is not None:
-            rounded = remainder.add_(move).add_(self._matrices(weights)).to(like.dtype)
+            before = self._matrices(weights)
+            rounded = remainder.add_(move).add_(before).to(like.dtype)
             remainder.sub_(rounded)
             torch._foreach_copy_(weights, parts(rounded))
-        elif self._own_addition:
+            return before.sub_(rounded)
+        if self._own_addition:
             for weight, part in zip(weights, parts(move), strict=True):
                 weight.add_(part)
         else:
             torch._foreach_add_(weights, parts(move))
+        return move
 
 
 class Table(Stack):
