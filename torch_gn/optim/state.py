@@ -129,9 +129,8 @@ class StoredOptimizer(torch.optim.Optimizer, Generic[_O, _M]):
         for group in self.param_groups:
             for name in groups.REFUSED.keys() - {"l1_penalty", "bounds"} if old else ():
                 group.pop(name, None)  # They had no effect.
-            group.update(
-                {n: group.get(n, groups.LATER[n]) for n in self._later}, **next(stored, {})
-            )
+            group.update({name: group.get(name, groups.LATER[name]) for name in self._later})
+            group.update(next(stored, {}))
         self.state.clear()
         self.state.update(states)
         self._mark_state()

@@ -19,6 +19,7 @@ States = MutableMapping[Tensor, dict[str, Any]]
 
 _NUMBERS = ("step", "typical", "rate", "debt", "clock", "width", "size", "first")
 _LARGEST_STACK = 2**27  # Entries. It bounds the working memory, and calls cost nothing beside it.
+_LARGEST_ON_HOST = 7 * 2**20  # The C library maps new pages for each array of over 32 MiB.
 
 
 class Member(NamedTuple):
@@ -64,7 +65,8 @@ class Layout:
         views: list[dict[str, Tensor]] = []
         for places in kinds.values():
             first = members[places[0]]
-            most = max(_LARGEST_STACK // first.weight.numel(), 1)
+            limit = _LARGEST_ON_HOST if first.weight.is_cpu else _LARGEST_STACK
+            most = max(limit // first.weight.numel(), 1)
             for part in (places[i : i + most] for i in range(0, len(places), most)):
                 tensors = [{name: x for name, x in own[i].items() if x.ndim} for i in part]
                 stacked = Table if first.gradient.is_sparse else Stack

@@ -129,6 +129,7 @@ class Stack:
             self._take_in(gradient, blocks, by.new_factor)
         blocks = blocks if right is None else blocks @ right
         move, agreement = direction(blocks, state["mean"], state["square"], by)
+        del blocks
         move = bases.rotated_back(move, left, right)
         if self._masked:
             move.mul_(state["live"].bitwise_or_(_nonzero(gradient)).clamp(max=1))
