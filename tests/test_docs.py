@@ -68,6 +68,6 @@ def test_the_demo_runs(tmp_path, monkeypatch, capsys):
 
 def test_the_report_for_a_gpu_holds_the_tests_and_the_race(device):
     torch.set_default_dtype(torch.float32)
-    text = gpu_check.report(device, [str(ROOT / "tests/steps/test_contest.py")], 3, 8, 2)
+    text = gpu_check.report(device, [str(ROOT / "tests/steps/test_turns.py")], 3, 8, 2)
     assert " passed" in text
     assert (text.count("| RGGN |"), text.count("| AdamW, ")) == (1, 4)

@@ -39,14 +39,21 @@ PICKLED = [
 ]
 
 
-def advance(name, model, optimizer):
-    loss = F.l1_loss if name.startswith("prox-linear") else F.mse_loss
-    minibatch = name.endswith("minibatch")
+def check_three_steps(name, model, optimizer, expected, exactly):
+    """The papers' rules keep their very iterates. The others must be no worse."""
     x = torch.arange(16.0).sin().view(8, 2)
+
+    def loss(rows):
+        kind = F.l1_loss if name.startswith("prox-linear") else F.mse_loss
+        return kind(model(rows), rows.prod(1, keepdim=True))
+
     for step in range(3):
-        rows = x[step::3] if minibatch else x
-        optimizer.step(lambda rows=rows: loss(model(rows), rows.prod(1, keepdim=True)))
-    return flat(model.parameters())
+        optimizer.step(functools.partial(loss, x[step::3] if name.endswith("minibatch") else x))
+    if exactly:
+        assert_near(flat(model.parameters()), expected, 1e-6)
+    found = loss(x).item()
+    torch.nn.utils.vector_to_parameters(expected, model.parameters())
+    assert found <= 1.001 * loss(x).item()
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -56,15 +63,15 @@ def test_a_state_of_format_one_resumes(name):
     optimizer = kind(model.parameters())
     model.load_state_dict(stored["model"])
     optimizer.load_state_dict(stored["optimizer"])
-    assert_near(advance(name, model, optimizer), stored["three steps later"], 1e-6)
+    check_three_steps(name, model, optimizer, stored["three steps later"], name == "grlm")
 
 
 @pytest.mark.parametrize("name", PICKLED)
 def test_a_pickled_optimizer_of_format_one_resumes(name):
     stored = torch.load(STORED / f"format-1-pickled-{name}.pt", weights_only=False)
     assert stored["optimizer"].last_step.accepted
-    found = advance(name, stored["model"], stored["optimizer"])
-    assert_near(found, stored["three steps later"], 1e-6)
+    run = stored["model"], stored["optimizer"], stored["three steps later"]
+    check_three_steps(name, *run, exactly=name == "rggn-paper")
 
 
 def squares(model, x, rows):

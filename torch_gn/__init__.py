@@ -6,6 +6,7 @@ from torch_gn.fitting.curves import curve_fit
 from torch_gn.fitting.result import LeastSquaresResult
 from torch_gn.losses.functions import composite
 from torch_gn.optim import migration
+from torch_gn.optim.explanation import explain
 from torch_gn.optim.grlm import GRLM
 from torch_gn.optim.multiple_shooting import MultipleShootingALM
 from torch_gn.optim.prox_linear import ProxLinear
@@ -26,6 +27,7 @@ __all__ = [
     "StepRecord",
     "composite",
     "curve_fit",
+    "explain",
     "least_squares",
     "losses",
     "rollout",

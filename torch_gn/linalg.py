@@ -94,7 +94,7 @@ def symmetric(gram: Tensor) -> Tensor:
 
 
 def cholesky(
-    gram: Tensor, shift: Tensor | float, room: Workspace | None = None, check: bool = True
+    gram: Tensor, shift: Tensor | float, workspace: Workspace | None = None, check: bool = True
 ) -> Tensor | None:
     """A factor of ``gram + diag(shift)`` for `cholesky_solve`, or None if there is none.
 
@@ -104,7 +104,7 @@ def cholesky(
     # Rows whose length is a multiple of a large power of two fight over the same cache lines,
     # which doubles the time. An identity block pads them.
     padded = size + 8 if size % 128 == 0 and size and gram.is_cpu else size
-    factor = (room or Workspace()).matrix("factor", padded, gram)
+    factor = (workspace or Workspace()).matrix("factor", padded, gram)
     own = factor[:size, :size] if padded > size else factor
     if size <= _BAND:
         own.copy_(gram)

@@ -12,11 +12,11 @@ from torch_gn.stored import Stored
 EXACT = "Gauss-Newton"
 SAMPLED = "Gauss-Newton on samples of the points"
 FIRST_ORDER = "preconditioned gradient, not Gauss-Newton"
-SECANT = "L-BFGS, not Gauss-Newton"
+QUASI_NEWTON = "L-BFGS, not Gauss-Newton"
 
 
 @dataclass(frozen=True, kw_only=True)
-class StepRecord(Stored):
+class StepRecord(Stored, tag="record"):
     """The last step of an optimizer, as ``optimizer.last_step``.
 
     Attributes:
@@ -49,6 +49,7 @@ class StepRecord(Stored):
             fields still refer to the loss as it was written.
         sample_size: The points in each sample.
         step_norm: The Euclidean norm of the parameters' change.
+        reason: Why this method was chosen, and what you can change. See also `explain`.
     """
 
     loss: float | None
@@ -69,6 +70,7 @@ class StepRecord(Stored):
     term_weights: tuple[float, ...] | None = None
     sample_size: int | None = None
     step_norm: float = 0.0
+    reason: str = ""
 
     def __getattribute__(self, name: str) -> Any:
         """A number stays on its device, as a tensor, until it is asked for."""

@@ -18,7 +18,8 @@ from benchmarks.deep_learning.training import train
 from benchmarks.deep_learning.tuning import TASKS, adamw_length
 from benchmarks.deep_learning.workloads import DEVELOPMENT
 from benchmarks.report import Table, in_parallel
-from torch_gn.methods.kronecker import bases, length, stack
+from torch_gn import kronecker as bases
+from torch_gn.methods.kronecker import length, stack
 
 _WHOLE, _GAUSS_NEWTON = "the whole step", "with Gauss-Newton factors"
 _NEVER = 1e30

@@ -81,7 +81,7 @@ def test_the_hugging_face_trainer_fine_tunes_and_resumes():
 
     first, second = trainer(), trainer()
     first.train()
-    result = first.predict(reviews(slice(6)))  # AdamW does not reach unseen words in 24 steps.
+    result = first.predict(reviews(slice(6, None)))
     assert (result.predictions.argmax(1) == result.label_ids).mean() > 0.8
     second.train(resume_from_checkpoint="run/checkpoint-20")
     assert torch.allclose(second.model.classifier.weight, first.model.classifier.weight, atol=1e-5)

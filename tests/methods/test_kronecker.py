@@ -5,7 +5,7 @@ import torch
 
 from tests.helpers import assert_near
 from torch_gn import RGGN
-from torch_gn.methods.kronecker import bases
+from torch_gn import kronecker as bases
 
 
 def dense(basis, side):

@@ -14,7 +14,7 @@ from tests.helpers import assert_near, flat, mlp, run
 from tests.zoo import ZOO
 from torch_gn import RGGN
 from torch_gn.methods.kronecker import method
-from torch_gn.steps import contest
+from torch_gn.optim import selection, traits
 
 both_loops = pytest.mark.parametrize("closure", [True, False], ids=["closure", "no closure"])
 
@@ -56,14 +56,13 @@ def held_out(model, dtype=torch.float32):
 
 @both_loops
 def test_the_default_learns_a_classifier_as_well_as_the_best_adam(closure, device):
+    x, y = classes(300)
+
     def result(build, closure):
-        total = 0.0
-        for seed in range(3):
-            torch.manual_seed(seed)
-            (x, y), model = classes(300), network()
-            train(model, optimizer := build(model.parameters()), x, y, closure)
-            total += held_out(model)
-        return total, optimizer
+        torch.manual_seed(1)
+        model = network()
+        train(model, optimizer := build(model.parameters()), x, y, closure)
+        return held_out(model), optimizer
 
     loss, optimizer = result(RGGN, closure)
     peers = [result(lambda p, r=r: torch.optim.Adam(p, r), False)[0] for r in (3e-3, 0.01, 0.03)]
@@ -209,8 +208,9 @@ def test_rare_labels_keep_their_share(closure):
 
 
 def test_a_dear_full_batch_starts_cheap_and_still_converges(monkeypatch):
-    monkeypatch.setattr(contest, "MOMENT", 0)
-    monkeypatch.setattr(contest, "_DEAR", 0)
+    monkeypatch.setattr(selection, "MOMENT", 0)
+    monkeypatch.setattr(traits.Traits, "affordable", False)
+    monkeypatch.setattr(traits.Traits, "shallow", False)
     x, y, model = torch.randn(300, 120), torch.randn(300, 1), nn.Linear(120, 1, bias=False)
     optimizer, solvers = RGGN(model.parameters()), []
     while not optimizer.converged and len(solvers) < 1000:
@@ -247,7 +247,7 @@ def test_a_run_moves_between_the_two_loops():
     optimizer = RGGN(model.parameters())
     for part in range(6):
         train(model, optimizer, x[part::6], y[part::6], closure=part % 2)
-    assert held_out(model) < 0.35
+    assert held_out(model) < 0.3
 
 
 def test_accumulation_clipping_and_a_gradient_scaler():

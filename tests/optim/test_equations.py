@@ -10,7 +10,7 @@ from torch import nn
 from tests.helpers import assert_near, flat, gradient, jacobian, linearized, mlp, run
 from torch_gn import RGGN
 from torch_gn.objective.reweighted import Reweighted
-from torch_gn.objective.thinning import Thinning
+from torch_gn.objective.subsampling import Subsampling
 
 
 def slope(values, points):
@@ -197,12 +197,12 @@ FORMS = {
 def test_a_sample_is_used_only_where_it_gives_the_same_residuals(form):
     model, times, (works, loss) = mlp(1, 5, 1), torch.rand(60, 1), FORMS[form]
     with linearized(lambda: loss(oscillator(model, times)[0]), model.parameters()) as problem:
-        thinning = Thinning(problem)
-        sample = thinning.draw(10, seed=0)
-        assert thinning.works(sample) == works
+        points = Subsampling(problem)
+        sample = points.draw(10, seed=0)
+        assert points.works(sample) == works
         if works:
-            with thinning.sampled(sample, problem.start) as thin:
-                assert math.isclose(thinning.gains(thin)[0], 6 if form == "sum" else 1)
+            with points.sampled(sample, problem.start) as part:
+                assert math.isclose(points.gains(part)[0], 6 if form == "sum" else 1)
 
 
 def test_terms_and_points_may_be_added_during_a_run():

@@ -14,9 +14,9 @@ three = pytest.mark.parametrize("build", [RGGN, GRLM, ProxLinear])
 def test_powells_badly_scaled_pair(build):
     x = torch.tensor([0.0, 12.0], requires_grad=True)
     optimizer = build([x])
-    run(optimizer, lambda: (1e4 * x.prod() - 1) ** 2 + ((-x).exp().sum() - 1.0001) ** 2, 150)
-    assert not optimizer.converged or x[1].item() == pytest.approx(9.106146)
-    assert optimizer.converged or build is not RGGN
+    run(optimizer, lambda: (1e4 * x.prod() - 1) ** 2 + ((-x).exp().sum() - 1.0001) ** 2, 1500)
+    assert optimizer.converged
+    assert x[1].item() == pytest.approx(9.106146)
 
 
 @pytest.mark.parametrize(("dtype", "degree"), [(torch.float32, 1), (torch.float64, 2)])

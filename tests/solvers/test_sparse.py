@@ -14,7 +14,6 @@ from tests.helpers import assert_near, flat, jacobian, linearized, mlp, one_step
 from torch_gn import RGGN, least_squares
 from torch_gn.jacobian import pattern, sparse
 from torch_gn.solvers.quadratic import normal
-from torch_gn.steps import drift
 
 
 def graph(nodes=60):
@@ -197,23 +196,6 @@ def test_a_chain_that_starts_in_hubers_tails_takes_few_steps():
     assert losses[-1] < 1e-6 * losses[0]
 
 
-def test_steps_that_creep_are_carried_on(monkeypatch):
-    noisy = (torch.arange(600) // 100 % 2 + 0.3 * torch.randn(600)).double()
-
-    def loss_after(steps):
-        x = noisy.clone().requires_grad_()
-
-        def total_variation():
-            return (x - noisy).square().sum() + (x.diff().square() + 1e-6).sqrt().sum()
-
-        run(RGGN([x], solver="sparse"), total_variation, steps)
-        return total_variation().item()
-
-    lowest, carried = loss_after(80), loss_after(20)
-    monkeypatch.setattr(drift, "_SHARES", ())
-    assert carried - lowest < (loss_after(20) - lowest) / 3
-
-
 @pytest.mark.parametrize(("entries", "most_products"), [(2, 35), (3, 150), (7, 400)])
 def test_entries_of_very_different_sizes_are_named_in_few_products(entries, most_products):
     columns = torch.randint(5000, (8000, entries))
@@ -374,7 +356,7 @@ def test_a_crowded_problem_that_stalls_secant_steps_soon_gets_exact_ones():
     assert (solvers[1], solvers[-1], optimizer.converged) == ("secant", "sparse", True)
 
 
-def test_a_run_that_has_turned_wary_still_fits_parameters_in_tiny_units():
+def test_a_run_that_had_a_poor_start_still_fits_parameters_in_tiny_units():
     t, start = torch.linspace(0, 1, 10), torch.ones(600)
     y = 400 * (1 + torch.rand(200, 1)) * (-2 * t).exp() + 5 * t.square()
 

@@ -3,76 +3,48 @@
 from __future__ import annotations
 
 import contextlib
-import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
-BACKWARD_ESCAPES_MODES = torch.__version__ < "2.14"
-"""Older releases may not show ``torch.autograd.backward`` to a ``TorchFunctionMode``."""
+from torch_gn.autograd.replacements import visible_backward
 
-
-class _Switchboard:
-    """Stands in for ``torch.autograd.backward`` while any thread has a handler for its passes."""
-
-    def __init__(self) -> None:
-        self._lock, self._thread, self._users = threading.Lock(), threading.local(), 0
-        self._real: Callable[..., None] = torch.autograd.backward
-
-    def __call__(self, *arguments: Any, **options: Any) -> None:
-        (getattr(self._thread, "handler", None) or self._real)(*arguments, **options)
-
-    @contextlib.contextmanager
-    def handled(self, handler: Callable[..., None] | None) -> Iterator[None]:
-        """Send this thread's passes to ``handler``, or with None to PyTorch."""
-        namespace, before = vars(torch.autograd), getattr(self._thread, "handler", None)
-        with self._lock:
-            if namespace["backward"] is not self and not self._users:
-                self._real, namespace["backward"] = namespace["backward"], self
-            self._users += 1
-        try:
-            self._thread.handler = handler
-            yield
-        finally:
-            self._thread.handler = before
-            with self._lock:
-                self._users -= 1
-                if not self._users:
-                    namespace["backward"] = self._real
+BACKWARD = (Tensor.backward, torch.autograd.backward)
 
 
-_SWITCHBOARD = _Switchboard()
-
-BACKWARD = (torch.autograd.backward, _SWITCHBOARD)
-"""What a ``TorchFunctionMode`` may see for ``torch.autograd.backward``."""
-
-
-def redirected_backward(
-    note: Callable[[Any, Any, Any], None],
-) -> contextlib.AbstractContextManager[None]:
-    """Hand the losses, weights and inputs of ``torch.autograd.backward`` to ``note`` instead."""
-    return _SWITCHBOARD.handled(
-        lambda tensors, grad_tensors=None, *_, inputs=None, **__: note(
-            tensors, grad_tensors, inputs
-        )
-    )
+def backward_arguments(args: Any, kwargs: dict[str, Any]) -> tuple[Any, Any, Any]:
+    """The losses, their weights and the inputs of such a call, as a mode sees it."""
+    return args[0], kwargs.get("gradient", kwargs.get("grad_tensors")), kwargs.get("inputs")
 
 
-def announced_backward(note: Callable[[Any, Any], None]) -> contextlib.AbstractContextManager[None]:
-    """Show the losses and weights of each backward pass to ``note``, and then run it."""
+class Announced(TorchFunctionMode):
+    """Shows those to ``note`` before each backward pass, or with ``runs=False`` in its place."""
 
-    def backward(tensors: Any, grad_tensors: Any = None, *others: Any, **options: Any) -> None:
-        with _SWITCHBOARD.handled(None):  # A reentrant checkpoint runs passes within this one.
-            note(tensors, grad_tensors)
-            _SWITCHBOARD(tensors, grad_tensors, *others, **options)
+    def __init__(self, note: Callable[[Any, Any, Any], None], runs: bool = True) -> None:
+        super().__init__()
+        self._note, self._runs, self._visible = note, runs, visible_backward()
 
-    return _SWITCHBOARD.handled(backward)
+    def __enter__(self) -> Any:
+        self._visible.__enter__()
+        return super().__enter__()
+
+    def __exit__(self, *details: Any) -> None:
+        super().__exit__(*details)
+        self._visible.__exit__(*details)
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func in BACKWARD:
+            self._note(*backward_arguments(args, kwargs or {}))
+            if not self._runs:
+                return None
+        return func(*args, **kwargs or {})
 
 
 def accumulate(loss: Tensor, leaves: list[Tensor]) -> None:
-    """A real backward pass that keeps the graph, and that no mode or patch sees."""
+    """A real backward pass that keeps the graph, and that no mode sees."""
     arguments = ((loss,), (torch.ones_like(loss),), True, False, tuple(leaves))
     torch.autograd.graph._engine_run_backward(
         *arguments, allow_unreachable=True, accumulate_grad=True

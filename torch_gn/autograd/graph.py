@@ -106,6 +106,7 @@ class Graph:
         children: For each node in ``order``, its inputs that depend on ``parameters``.
         leaves: The position in ``parameters`` of each of their leaf nodes.
         foreign: Leaf tensors that require a gradient and are not among ``parameters``.
+        seen: All nodes.
     """
 
     def __init__(self, output: Tensor, parameters: Sequence[Tensor]) -> None:
@@ -115,7 +116,7 @@ class Graph:
         self.children: dict[Node, list[Node]] = {}
         self.leaves: dict[Node, int] = {}
         self.foreign: list[Tensor] = []
-        seen = set()
+        self.seen = seen = set[Node]()
         stack: list[tuple[Node, list[Node] | None]] = [(self.root, None)]
         while stack:
             node, inputs = stack.pop()

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import contextlib
+import re
 import sys
 import threading
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import torch
 import torch.nn.functional as F
-import torch.utils.checkpoint
 from torch import nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.overrides import TorchFunctionMode
@@ -48,64 +49,12 @@ UNFUSED: dict[Callable[..., Any], Callable[[], contextlib.AbstractContextManager
 MAKE_DUAL = vars(torch)["_make_dual"]
 """Every forward-mode derivative starts with this."""
 
-_CHECKPOINT_FRAMES = [f"_checkpoint_without_reentrant_generator{end}" for end in ("", "_impl")]
 
-
-def _call_directly(function: Callable[..., Any], *arguments: Any, **_: Any) -> Any:
-    return function(*arguments[1:])
-
-
-@contextlib.contextmanager
-def plain_checkpoints() -> Iterator[None]:
-    """Make reentrant checkpoints leave ordinary nodes in the graph."""
-    checkpoint: Any = torch.utils.checkpoint.CheckpointFunction
-    patched = "apply" not in vars(checkpoint)
-    if patched:
-        checkpoint.apply = staticmethod(_call_directly)
-    try:
-        yield
-    finally:
-        if patched:
-            del checkpoint.apply
-
-
-class _Unfused(TorchFunctionMode):
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        with UNFUSED.get(func, contextlib.nullcontext)():
-            return func(*args, **kwargs or {})
-
-
-@contextlib.contextmanager
-def unfused_checkpoints() -> Iterator[None]:
-    """Make the other checkpoints recompute with the kernels that `UNFUSED` chose at first."""
-    namespace = vars(torch.utils.checkpoint)
-    before = {name: namespace[name] for name in _CHECKPOINT_FRAMES if name in namespace}
-
-    def unfused(begin: Callable[..., Any]) -> Callable[..., Any]:
-        def begin_unfused(function: Callable[..., Any], *settings: Any, **options: Any) -> Any:
-            def recompute(*args: Any, **kwargs: Any) -> Any:
-                with _Unfused():
-                    return function(*args, **kwargs)
-
-            return begin(recompute, *settings, **options)
-
-        return begin_unfused
-
-    try:
-        namespace.update({name: unfused(begin) for name, begin in before.items()})
-        yield
-    finally:
-        namespace.update(before)
-
-
-@contextlib.contextmanager
-def transparent_graph() -> Iterator[None]:
-    """Make reentrant checkpoints and compiled code leave ordinary nodes in the graph."""
+def eager() -> Any:
+    """A context in which compiled code leaves ordinary nodes in the graph."""
     # Nothing is compiled before dynamo is imported, and importing it takes seconds.
     compiling = "torch._dynamo" in sys.modules
-    with torch.compiler.set_stance("force_eager") if compiling else contextlib.nullcontext():
-        with plain_checkpoints():
-            yield
+    return torch.compiler.set_stance("force_eager") if compiling else contextlib.nullcontext()
 
 
 def never_compiled(function: _F) -> _F:
@@ -129,30 +78,30 @@ def _visit_all(module: nn.Module, arguments: tuple[Any, ...]) -> None:
                 visit(child, ())
 
 
-_MODULES = vars(nn.modules.module)
-_HAS_GLOBAL_HOOK = _MODULES["_has_any_global_hook"]
+_HOOKS = vars(nn.modules.module)["_global_forward_pre_hooks"]
+_RUNS_TWICE = ("ignore", re.compile(r"Using `torch.compile\(module\)` when"), UserWarning, None, 0)
 
 
 @contextlib.contextmanager
 def watch_modules(visit: Callable[[nn.Module, tuple[Any, ...]], None]) -> Iterator[None]:
     """Call ``visit`` before each forward pass of a module in this thread."""
-    thread = threading.get_ident()
+    thread, filters = threading.get_ident(), cast(list[Any], warnings.filters)
+    # Compiled modules would warn that such a hook runs twice, which does no harm here. The public
+    # way to add a filter would make all once-only warnings repeat.
+    filters.insert(0, _RUNS_TWICE)
     try:
         with _LOCK:
             _VISITS.setdefault(thread, []).append(visit)
-            _MODULES["_global_forward_pre_hooks"][_HOOK] = _visit_all
-            # Compiled modules would warn that such a hook runs twice, which does no harm here. A
-            # warning filter would outlive the step, or make all once-only warnings repeat.
-            _MODULES["_has_any_global_hook"] = bool
+            _HOOKS[_HOOK] = _visit_all
         yield
     finally:
-        with _LOCK:
+        with _LOCK, contextlib.suppress(ValueError):  # The closure may have reset the filters.
             _VISITS[thread].pop()
             if not _VISITS[thread]:
                 del _VISITS[thread]
             if not _VISITS:
-                del _MODULES["_global_forward_pre_hooks"][_HOOK]
-                _MODULES["_has_any_global_hook"] = _HAS_GLOBAL_HOOK
+                del _HOOKS[_HOOK]
+            filters.remove(_RUNS_TWICE)
 
 
 def innermost_mode() -> TorchFunctionMode | None:

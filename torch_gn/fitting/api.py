@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torch_gn import checks
-from torch_gn.autograd.runtime import transparent_graph
+from torch_gn.autograd.replacements import transparent_graph
 from torch_gn.fitting import quick
 from torch_gn.fitting.arguments import box_of, robust_of, scipys_order, sizes_of
 from torch_gn.fitting.arrays import are_numpys, as_tensor

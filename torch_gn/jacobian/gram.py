@@ -46,11 +46,11 @@ def dense_cost(rows: int, uses: float, size: int) -> float:
 
 
 def dual_gram(
-    jacobian: StoredJacobian, weights: Tensor | None = None, room: Workspace | None = None
+    jacobian: StoredJacobian, weights: Tensor | None = None, workspace: Workspace | None = None
 ) -> Tensor:
     """``J diag(weights) J^T``. Each parameter takes the cheaper of two routes."""
     rows = jacobian.rows
-    gram = (room or Workspace()).matrix("gram", rows, jacobian.like).zero_()
+    gram = (workspace or Workspace()).matrix("gram", rows, jacobian.like).zero_()
     parameters: dict[int, _Placed] = {}
     for row_group, span in jacobian.spans():
         for at, block in row_group.blocks.items():

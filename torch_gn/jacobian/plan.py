@@ -71,15 +71,15 @@ class JacobianPlan:
         # A first layer that serves all samples, as a table of positions does, makes a weight.
         key = ("shared", *(call.features for call in calls))
         if key not in hints:
-            self._survey(calls, uncovered)
+            self._classify(calls, uncovered)
             mixing = {id(self._calls[i]) for group in self._groups for i in group.mixing}
             shared = [i for i, call in enumerate(calls) if call.first and id(call) in mixing]
             if not shared:
                 return
             before = self._size_of(self._dense)
-            self._survey(*self._calls_without(calls, shared))
+            self._classify(*self._calls_without(calls, shared))
             hints[key] = (None, frozenset(shared if self._size_of(self._dense) < before else ()))
-        self._survey(*self._calls_without(calls, hints[key][1]))
+        self._classify(*self._calls_without(calls, hints[key][1]))
 
     def _calls_without(
         self, calls: list[LayerCall], shared: Iterable[int]
@@ -87,7 +87,7 @@ class JacobianPlan:
         nodes = [calls[i].edge.node for i in shared]
         return find_layer_calls(self._products.graph, self._products.edges, nodes)
 
-    def _survey(self, calls: list[LayerCall], uncovered: set[int]) -> None:
+    def _classify(self, calls: list[LayerCall], uncovered: set[int]) -> None:
         products, self._all_calls, self._dense = self._products, calls, uncovered
         has_matrix = any(use.fan_in for call in self._all_calls for use in call.uses)
         if not has_matrix and min(products.rows, self._parameters.size) <= _FEW_PASSES:

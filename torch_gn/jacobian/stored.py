@@ -68,7 +68,7 @@ class RowGroup:
             return iter([self])
         return (self.take(slice(i, i + step)) for i in range(0, self.samples, step))
 
-    def thinned(self, samples: int) -> tuple[RowGroup, float]:
+    def subsampled(self, samples: int) -> tuple[RowGroup, float]:
         """At most that many evenly spaced samples, and the number that each stands for."""
         some = self.take(slice(0, None, -(-self.samples // samples)))
         return some, self.samples / some.samples
@@ -157,7 +157,7 @@ class StoredJacobian:
         """The diagonal of ``J^T J``, or an estimate from some samples of each row group."""
         total = self.like.new_zeros(self.columns)
         for whole in self.row_groups:
-            row_group, gain = (whole, 1.0) if samples is None else whole.thinned(samples)
+            row_group, gain = (whole, 1.0) if samples is None else whole.subsampled(samples)
             for at, block in row_group.blocks.items():
                 total[at : at + block.size].add_(block.column_squares(), alpha=gain)
         return total

@@ -28,10 +28,7 @@ def _changing(metric: Metric) -> list[str]:
 def _unobserved(module: Any) -> Iterator[None]:
     """Silence ``self.log``, and give every metric a scratch copy of its state."""
     states = [
-        (
-            metric,
-            {name: getattr(metric, name) for name in _changing(metric)},
-        )
+        (metric, {name: getattr(metric, name) for name in _changing(metric)})
         for metric in module.modules()
         if isinstance(metric, Metric)
     ]
@@ -72,7 +69,7 @@ class GaussNewtonCallback(Callback):
     ) -> None:
         """Guard the optimizers. They are looked up each time, as a callback may swap them."""
         for optimizer in _ours(trainer):
-            optimizer._guards["metrics"] = functools.partial(_unobserved, pl_module)
+            optimizer._evaluator.guards["metrics"] = functools.partial(_unobserved, pl_module)
 
     def on_train_batch_end(
         self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int
@@ -80,7 +77,7 @@ class GaussNewtonCallback(Callback):
         """Log, and stop on convergence."""
         optimizers = _ours(trainer)
         for index, optimizer in enumerate(optimizers):
-            optimizer._guards.pop("metrics", None)
+            optimizer._evaluator.guards.pop("metrics", None)
             record = optimizer.last_step
             if record is None or record is self._logged.get(index):
                 continue
@@ -95,5 +92,5 @@ class GaussNewtonCallback(Callback):
             trainer.should_stop = True
 
 
-def _ours(trainer: Any) -> list[GaussNewtonOptimizer[Any, Any, Any]]:
+def _ours(trainer: Any) -> list[GaussNewtonOptimizer[Any]]:
     return [o for o in trainer.optimizers if isinstance(o, GaussNewtonOptimizer)]

@@ -12,16 +12,39 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
-from torch_gn.autograd import runtime
-from torch_gn.autograd.backward import BACKWARD_ESCAPES_MODES, Hooks, Versions, redirected_backward
+from torch_gn.autograd import replacements, runtime
+from torch_gn.autograd.backward import Announced, Hooks, Versions
 from torch_gn.autograd.graph import clock
 from torch_gn.autograd.kinds import enclosing_wrapper, is_plain_batch
 from torch_gn.objective import host
-from torch_gn.objective.interceptor import GraphMissing, Interceptor
+from torch_gn.objective.interceptor import CheckpointFound, GraphMissing, Interceptor
 from torch_gn.objective.replay import Replay, Restore
 from torch_gn.objective.scalars import checked_loss, refuse_finished
+from torch_gn.stored import Stored
 
 Guard = Callable[[], contextlib.AbstractContextManager[Any]]
+
+
+@dataclass(frozen=True)
+class Habits(Stored, tag="habits"):
+    """What the closure has been seen to do, which decides how it is run.
+
+    Attributes:
+        called: It has been called. A change of the parameters in its first call alone is an
+            initialisation from the data.
+        projects: It has changed them since.
+        simple: It needs no watching while only its gradient is wanted.
+        unfused: Its loss holds a derivative of a fused kernel, which watching replaces.
+        checkpoints: It uses a checkpoint that has to be made readable.
+        finished: Last time, it only handed back a loss that was computed before.
+    """
+
+    called: bool = False
+    projects: bool = False
+    simple: bool = False
+    unfused: bool = False
+    checkpoints: bool = False
+    finished: bool = False
 
 
 @dataclass(frozen=True)
@@ -53,7 +76,7 @@ class Closure:
         untouched: Run compiled and fused kernels as they are. Only gradients can be taken then.
 
     Attributes:
-        simple: Whether ``untouched`` would have done, as nothing depends on a backward pass in it.
+        habits: Those of earlier steps, with what this one adds.
         replay: The random state and the buffers from before the first call.
         hooks: The parameters' gradient hooks, which the optimizer's own passes must not meet.
         sequences: The ``nn.Sequential`` modules that it called, outermost first.
@@ -70,8 +93,10 @@ class Closure:
         guards: Sequence[Guard] = (),
         prepared: bool = False,
         untouched: bool = False,
+        habits: Habits | None = None,
     ) -> None:
-        self._prepared, self.untouched, self.simple = prepared, untouched, True
+        self._prepared, self.untouched = prepared, untouched
+        self.habits = (habits or Habits()).but(simple=True, finished=False)
         self.function, self.kinks, self._guards = function, kinks, guards
         self._own, device = own, own[0].device
         self.replay, self.hooks, self._versions = Replay(device), Hooks(own), Versions(own)
@@ -129,22 +154,25 @@ class Closure:
         """One call. With ``values_only``, the graph will be read but not differentiated."""
         try:
             evaluation, staged = self._call(arguments, values_only and not self._reads_gradients)
+            if not (
+                staged and self.differentiates
+            ):  # Only now is it known if the short cut will do.
+                return evaluation
         except GraphMissing:
             self._reads_gradients = True
-            self.replay.rewind()
-            evaluation, staged = self._call(arguments)
-        if staged and self.differentiates:  # Only now is it known that the short cut will not do.
-            self.replay.rewind()
-            evaluation, _ = self._call(arguments)
-        return evaluation
+        except CheckpointFound:
+            self.habits = self.habits.but(checkpoints=True)
+        self.replay.rewind()
+        return self(arguments)
 
     def _call(
         self, arguments: tuple[Any, ...], values_only: bool = False
     ) -> tuple[Evaluation, bool]:
         first = self._after_first_pass is None
         self.calls += 1
+        stages, checkpoints = not self.differentiates, self.habits.checkpoints
         interceptor = Interceptor(
-            self.replay, self.kinks, self._own, self.hooks, first, not self.differentiates
+            self.replay, self.kinks, self._own, self.hooks, first, stages, checkpoints
         )
         interceptor.values_only = values_only
         # Watching doubles the time of small operations, and a plain forward pass has no need of it.
@@ -155,15 +183,15 @@ class Closure:
             for guard in () if first else self._guards:
                 stack.enter_context(guard())
             stack.enter_context(torch.enable_grad())
-            if watch:
-                stack.enter_context(runtime.unfused_checkpoints())
-            if BACKWARD_ESCAPES_MODES or self.untouched:
-                stack.enter_context(redirected_backward(interceptor.note))
+            if checkpoints:
+                stack.enter_context(replacements.readable_checkpoints(unfused=watch))
+            stack.enter_context(replacements.visible_backward())
             if self._autocast:
                 stack.enter_context(torch.autocast(self._device_type))
             stack.enter_context(self._versions.repeated())
             try:
-                with interceptor if watch else contextlib.nullcontext():
+                deferred = Announced(interceptor.note, runs=False) if self.untouched else None
+                with interceptor if watch else deferred or contextlib.nullcontext():
                     start, returned = clock(), self.function(*arguments)
             finally:
                 torch.clear_autocast_cache()  # It would serve casts of the old parameters.
@@ -172,12 +200,13 @@ class Closure:
             self._watchful |= interceptor.needed
             self._reads_gradients |= interceptor.handled
             gradients = [p.grad for p in self._own] if interceptor.handled and first else None
-            self.simple &= interceptor.passes <= 1 and not (
-                interceptor.handled or self.differentiates
-            )
+            if interceptor.passes > 1 or interceptor.handled or self.differentiates:
+                self.habits = self.habits.but(simple=False)
             if not interceptor.losses:
                 if self._prepared and self.calls == 1 and not interceptor.handled:
                     refuse_finished(returned, start)
+                if returned is None and not first:
+                    raise ValueError("The closure returned None at a trial point. Return the loss.")
                 loss = checked_loss(returned)
                 if first and self.hooks and gradients is None:
                     interceptor.note(loss, None)

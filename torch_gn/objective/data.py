@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import copy
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterable, Iterator
 from dataclasses import dataclass, field
@@ -34,13 +35,18 @@ class Context:
     process_group: Any = None
     last_group: Any = None
     met_ranks: bool = False
-    projects: bool = False
     new: bool = True
-    room: Workspace = field(default_factory=Workspace)
+    workspace: Workspace = field(default_factory=Workspace)
     hints: Hints = field(default_factory=dict)
     patterns: dict[tuple[int, int], Pattern | None] = field(default_factory=dict)
     neighbours: dict[tuple[int, int], int] = field(default_factory=dict)
     warned: set[str] = field(default_factory=set)
+
+    def warn_once(self, message: str) -> None:
+        """In this run."""
+        if message not in self.warned:
+            self.warned.add(message)
+            warnings.warn(message, stacklevel=3)
 
 
 class Data(ABC):
@@ -121,10 +127,9 @@ class Data(ABC):
         self.ranks = Ranks(group, self.parameters.device)
         self.ranks.agree(error)
         now = self.parameters.read()
-        # A change in the very first call alone is an initialisation from the data.
-        self.projected = (now - self.start).abs_().nansum() if context.met_ranks else 0.0
+        self.projected = (now - self.start).abs_().nansum() if self.closure.habits.called else 0.0
         self.start = self.parameters.origin = now
-        context.met_ranks = True
+        self.closure.habits, context.met_ranks = self.closure.habits.but(called=True), True
         self.closure.end_first_pass()
 
     def _batch(self, evaluation: Evaluation, arguments: tuple[Any, ...], rewind: Restore) -> Batch:
@@ -147,13 +152,13 @@ class OneBatch(Data):
         if self.single is None:
             with self._first_pass():
                 self.single = self._batch(self.closure(()), (), self.closure.replay.rewind)
-                count = self.single.model.count() or 1.0 if self._has_company() else 1.0
+                count = self.single.model.count() or 1.0 if self._is_distributed() else 1.0
             self._share = count / self.ranks.add(count)[0]
         with self.ranks.together():
             take_in(self.single, self._share)
         return 1.0
 
-    def _has_company(self) -> bool:
+    def _is_distributed(self) -> bool:
         return bool(self.closure.wrappers) or self.context.process_group is not None
 
     def shares(self) -> Iterator[tuple[tuple[Any, ...], float]]:

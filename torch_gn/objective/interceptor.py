@@ -12,21 +12,25 @@ from torch.autograd import forward_ad
 from torch.overrides import TorchFunctionMode
 
 from torch_gn.autograd import runtime
-from torch_gn.autograd.backward import BACKWARD, Hooks, accumulate
+from torch_gn.autograd.backward import BACKWARD, Hooks, accumulate, backward_arguments
 from torch_gn.autograd.kinds import is_plain_batch
+from torch_gn.autograd.replacements import in_checkpoint
 from torch_gn.losses.head import INPUT
 from torch_gn.objective.replay import Replay
 from torch_gn.objective.scalars import backward_losses
 
-_BACKWARD = (Tensor.backward, *BACKWARD)
 _READ, _WRITE = (getattr(Tensor.grad, name) for name in ("__get__", "__set__"))
 _RUNNING_STATISTICS = (F.batch_norm, F.instance_norm)
 _INPUT_NOT_SAVED = (torch.relu, F.relu, Tensor.relu, torch.max, Tensor.max)
-_GRADIENTS = (*_BACKWARD, _READ, _WRITE, torch.autograd.grad)
+_GRADIENTS = (*BACKWARD, _READ, _WRITE, torch.autograd.grad)
 _ALTERED = frozenset((F.binary_cross_entropy, *runtime.UNFUSED))
-_SPECIAL = frozenset(
-    (*_GRADIENTS, *_RUNNING_STATISTICS, *_INPUT_NOT_SAVED, *runtime.UNFUSED, runtime.MAKE_DUAL)
-) | {F.binary_cross_entropy}
+_HIDDEN = frozenset((torch._C._set_grad_enabled, *runtime.UNFUSED))  # When in a checkpoint
+_SPECIAL = _ALTERED.union(_HIDDEN, _GRADIENTS, _RUNNING_STATISTICS, _INPUT_NOT_SAVED)
+_SPECIAL |= {runtime.MAKE_DUAL}
+
+
+class CheckpointFound(BaseException):
+    """Restarts a call in which a checkpoint would hide part of the graph, or recompute another."""
 
 
 class GraphMissing(BaseException):
@@ -55,6 +59,7 @@ class Interceptor(TorchFunctionMode):
         hooks: Their hooks, which run in such a pass alone.
         first: Whether this is the first call on its data.
         stages: Whether a rollout may leave a graph that has first derivatives only.
+        checkpoints: Whether those have been made readable.
 
     Attributes:
         losses: Those that count for ``own``.
@@ -74,12 +79,13 @@ class Interceptor(TorchFunctionMode):
         hooks: Hooks,
         first: bool,
         stages: bool,
+        checkpoints: bool,
     ) -> None:
         super().__init__()
         self.losses: list[Tensor] = []
         self.handled = self.differentiates = self.staged = self.needed = self._zeroed = False
         self.values_only, self.passes = False, 0
-        self._stages = stages
+        self._stages, self._checkpoints = stages, checkpoints
         self._replay, self._kinks, self._first = replay, kinks, first
         self._own, self._hooks = {id(p): p for p in own}, hooks
         self._pending: list[tuple[Tensor, list[Tensor]]] = []
@@ -91,6 +97,8 @@ class Interceptor(TorchFunctionMode):
             if func not in _SPECIAL:
                 return func(*args)
             kwargs = {}
+        if func in _HIDDEN and not self._checkpoints and in_checkpoint():
+            raise CheckpointFound
         if kwargs.get("generator") is not None:
             self._replay.watch(kwargs["generator"])
         self.differentiates |= func is runtime.MAKE_DUAL or bool(kwargs.get("create_graph"))
@@ -120,9 +128,8 @@ class Interceptor(TorchFunctionMode):
         return self._stages and plain and torch.is_grad_enabled() and forward_ad._current_level < 0
 
     def _on_gradients(self, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
-        if func in _BACKWARD:
-            weights = kwargs.get("gradient", kwargs.get("grad_tensors"))
-            return self.note(args[0], weights, kwargs.get("inputs"))
+        if func in BACKWARD:
+            return self.note(*backward_arguments(args, kwargs))
         if func is torch.autograd.grad:
             self._require_graph()
             retain = kwargs.get("retain_graph")

@@ -50,7 +50,7 @@ class Linearization:
         foreign: Pairs of a leaf that the optimizer does not own and its gradient, if the
             closure called ``backward``.
         used: Whether the loss depends on each parameter.
-        overruled: Whether ``gradient`` is one that the closure or a hook has masked or bent.
+        edited: Whether ``gradient`` is one that the closure or a hook has masked or bent.
         terms: The summands that give rows to the Jacobian.
         penalties: The summands that read parameters directly, entry by entry. Their curvature
             is diagonal, so they need no rows.
@@ -111,7 +111,7 @@ class Linearization:
         foreign = self.graph.foreign if self.evaluation.backward else []
         parts = self._pull(share, [*own, *foreign], [*heads])
         self.gradient = self.parameters.flatten(parts[: len(own)])
-        self.overruled = self._follow_closure(share)
+        self.edited = self._follow_closure(share)
         self.used = [part is not None for part in parts[: len(own)]]
         self.foreign = list(zip(foreign, parts[len(own) :], strict=False))
         return parts[len(own) + len(foreign) :]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -13,7 +14,7 @@ from torch_gn.autograd.kinds import is_domain_error
 from torch_gn.linalg import norm
 from torch_gn.objective.batch import Batch, Trial
 from torch_gn.objective.closure import Evaluation
-from torch_gn.objective.data import Data
+from torch_gn.objective.data import Data, ManyBatches
 from torch_gn.objective.totals import Totals
 
 
@@ -33,15 +34,19 @@ class Objective:
         eps: The relative rounding error of the loss.
         inputs: The first tensor that the closure gave to a module, and ``checksum`` its sum.
         sequences: The ``nn.Sequential`` modules that it called.
-        overruled: Whether the closure changes gradients or parameters, so that no model of the
+        edited: Whether the closure changes gradients or parameters, so that no model of the
             loss holds.
         random: Whether the closure drew random numbers.
         differential: Whether its loss holds derivatives of the model.
         shared: Whether it also depends on parameters that another optimizer may move.
+        many: Whether it is a mean over ``batches=``.
+        linear: The same objective as a `Problem`, once the step has needed that.
     """
 
+    linear: Any = None
+
     def __init__(self, data: Data) -> None:
-        self._data, self._totals = data, Totals(data.parameters)
+        self.data, self._totals = data, Totals(data.parameters)
         parameters, totals = data.parameters, self._totals
         self.size, self.box = parameters.size, parameters.box()
         self.rate, self.decay, self.l1 = map(
@@ -55,7 +60,8 @@ class Objective:
         totals.finish(self.ranks, data.closure.wrappers)
         self.parameters, self.sequences = parameters, list(data.closure.sequences.values())
         self.inputs, self.random = data.closure.inputs, data.closure.replay.drew
-        self.differential, self.shared = data.closure.differentiates, totals.shared
+        self.shared = totals.shared
+        self.differential, self.many = data.closure.differentiates, isinstance(data, ManyBatches)
         # A float64 parameter may still feed a float32 loss.
         coarse = totals.loss_like.dtype != torch.float64
         self.eps = torch.finfo(torch.float32 if coarse else self.start.dtype).eps
@@ -68,10 +74,20 @@ class Objective:
         length, projected, self.checksum = totals.read(
             torch.linalg.vector_norm(self.gradient), data.projected, checksum
         )
-        data.context.projects |= bool(projected)
-        self.overruled = totals.overruled or data.context.projects
+        if projected:
+            data.closure.habits = data.closure.habits.but(projects=True)
+        self.edited = totals.edited or data.closure.habits.projects
         self.gradient_norm = norm(self.gradient, length)
         require_finite(self.loss, self.gradient_norm)
+
+    @classmethod
+    def of(cls, objective: Objective) -> Self:
+        """The objective itself if it is of this kind, or else such a one on the same data."""
+        if isinstance(objective, cls):
+            return objective
+        if not isinstance(objective.linear, cls):
+            objective.linear = cls(objective.data)
+        return objective.linear
 
     def _take_in(self, batch: Batch, weight: float) -> None:
         batch.model.take_gradient(weight)
@@ -101,7 +117,7 @@ class Objective:
 
         A ``gradient`` of zeros is filled with the one at that point.
         """
-        data, loss, shift, found = self._data, 0.0, 0.0, None
+        data, loss, shift, found = self.data, 0.0, 0.0, None
         data.trials += 1
         with self.ranks.together(), data.at(self.start + move):
             data.closure.replay.rewind()
@@ -138,7 +154,7 @@ class Objective:
 
     def losses_at(self, point: Tensor) -> Iterator[tuple[Tensor, float]]:
         """Each batch's loss, with its graph and its share. The parameters stay at ``point``."""
-        data = self._data
+        data = self.data
         data.trials += 1
         data.parameters.write(point)
         data.closure.replay.rewind()
@@ -146,13 +162,13 @@ class Objective:
 
     def hand_over(self, move: Tensor) -> None:
         """Let the gradients that `finish` leaves for another optimizer be those after a move."""
-        with self._data.at(point := self.start + move):
-            wrappers = self._data.closure.wrappers
+        with self.data.at(point := self.start + move):
+            wrappers = self.data.closure.wrappers
             self._totals.renew_foreign(self.losses_at(point), self.ranks, wrappers)
 
     def finish(self) -> Tensor:
         """Leave all as one call and one backward pass at the start would, and return that loss."""
-        self._data.closure.leave_first_pass()
+        self.data.closure.leave_first_pass()
         self._totals.leave_gradients()
         return torch.full_like(self._totals.loss_like, self.data_loss)
 

@@ -7,7 +7,6 @@ import functools
 import math
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import replace
-from typing import Self
 
 import torch
 from torch import Tensor
@@ -29,6 +28,8 @@ from torch_gn.objective.linearization import Linearization
 from torch_gn.objective.objective import NotFiniteError, Objective
 from torch_gn.objective.stagewise import Stagewise, stagewise
 
+_LIKE_SQUARES = 0.1  # Their noise level is their value. Penalties may take this share.
+
 
 class Problem(Objective):
     """An objective that is split into outer functions of the model's outputs.
@@ -36,39 +37,35 @@ class Problem(Objective):
     Attributes:
         rows: The rows of the Jacobian, over all batches and ranks.
         term_rows: This rank's rows, for each term.
+        summands: What the loss was found to consist of, in words.
         has_extras: Whether the loss has parts that are no term with rows in the Jacobian.
         single: The only batch of this rank. None if there are several.
-        room: Memory for the solvers' matrices.
+        workspace: Memory for the solvers' matrices.
         hints: What earlier steps found out about the graph.
     """
 
     def __init__(self, data: Data) -> None:
         super().__init__(data)
         self.rows, self.has_extras = self._totals.rows, self._totals.has_extras
-        self.term_rows = self._totals.term_rows
+        self.term_rows, self.summands = self._totals.term_rows, self._totals.summands
         self.single, self.batch_count = data.single, data.batch_count
-        self.room, self.hints = data.context.room, data.context.hints
-
-    @classmethod
-    def of(cls, objective: Objective) -> Self:
-        """The problem on the same data."""
-        return cls(objective._data)
+        self.workspace, self.hints = data.context.workspace, data.context.hints
 
     def _take_in(self, batch: Batch, weight: float) -> None:
-        self._vet(batch.model, self._data.context)
+        self._vet(batch.model, self.data.context)
         self._differentiate(batch.model, weight)
         self._totals.add_gradient(batch.model, weight)
         self._totals.add_terms(batch.model)
 
     def _vet(self, model: Linearization, context: Context) -> None:
-        model.split.report(context.optimizer, context.warned)
+        model.split.report(context.optimizer, context.warn_once)
 
     def _differentiate(self, model: Linearization, weight: float) -> None:
         model.differentiate(weight)
 
     def batches(self) -> Generator[Batch]:
         """This rank's batches, linearised one at a time."""
-        return self._data.batches()
+        return self.data.batches()
 
     @contextlib.contextmanager
     def first_batch(self) -> Iterator[Batch]:
@@ -99,8 +96,8 @@ class Problem(Objective):
     @contextlib.contextmanager
     def elsewhere(self, point: Tensor) -> Iterator[Problem]:
         """The same objective, linearised at another point, where the parameters are held."""
-        self._data.closure.replay.rewind()
-        with self._data.at(point), contextlib.closing(self._data.anew()) as other:
+        self.data.closure.replay.rewind()
+        with self.data.at(point), contextlib.closing(self.data.anew()) as other:
             yield Revisited(other)
 
 
@@ -134,33 +131,34 @@ class SmoothProblem(Problem):
             self._totals.add_curvature(batch.quadratic)
 
     @property
-    def _alone(self) -> Batch | None:
+    def alone(self) -> Batch | None:
+        """The only batch of all ranks, if it has rows."""
         return self.single if self.ranks.size == 1 and self.rows else None
 
     @functools.cached_property
     def stagewise(self) -> Stagewise | None:
         """The model by steps in time, if the loss is a sum over those of a rollout."""
-        return None if self._alone is None else stagewise(self._alone, self.eps)
+        return None if self.alone is None else stagewise(self.alone, self.eps)
 
     @property
     def neighbours(self) -> float:
         """With how many others a typical unknown shares a residual."""
-        counts, key = self._data.context.neighbours, (self.rows, self.size)
-        if self._alone is None:
+        counts, key = self.data.context.neighbours, (self.rows, self.size)
+        if self.alone is None:
             return math.inf
         if key not in counts:
             counts.clear()
-            counts[key] = neighbours(self._alone.model.plain_jacobian)
+            counts[key] = neighbours(self.alone.model.plain_jacobian)
         return counts[key]
 
     @functools.cached_property
     def sparse(self) -> SparseJacobian | None:
         """The whitened Jacobian, if it is sparse. A shape that was dense is not tried again."""
-        patterns, key = self._data.context.patterns, (self.rows, self.size)
-        if self._alone is None or patterns.get(key, True) is None:
+        patterns, key = self.data.context.patterns, (self.rows, self.size)
+        if self.alone is None or patterns.get(key, True) is None:
             return None
         found = sparse_jacobian(
-            self._alone.quadratic.jacobian, patterns.get(key), self._nearby, self.eps
+            self.alone.quadratic.jacobian, patterns.get(key), self._nearby, self.eps
         )
         patterns.clear()
         patterns[key] = None if found is None else found.pattern
@@ -190,24 +188,21 @@ class SmoothProblem(Problem):
         return self.ranks.add(self.single.quadratic.noise())[0]
 
     def is_least_squares(self) -> bool:
-        return abs(self.noise() / (self.loss or 1) - 1) <= 0.1
+        if self._totals.classifies:  # Its loss passes its noise level on the way down.
+            return False
+        return abs(self.noise() / (self.loss or 1) - 1) <= _LIKE_SQUARES
 
 
 class AnyLossProblem(SmoothProblem):
     """For an optimizer that can do without a recognised loss."""
 
     def _vet(self, model: Linearization, context: Context) -> None:
-        model.split.report(context.optimizer, context.warned, refuse=False)
+        model.split.report(context.optimizer, context.warn_once, refuse=False)
 
     def _differentiate(self, model: Linearization, weight: float) -> None:
         """An unknown that few residuals read has no curvature while they are in Huber's tails."""
         model.differentiate(weight)
         robust = {i: t.outer for i, t in enumerate(model.terms) if type(t.outer) is Huber}
-        if (
-            robust
-            and self._data.single
-            and self.size > MANY_UNKNOWNS
-            and may_be_sparse(model.graph)
-        ):
+        if robust and self.data.single and self.size > MANY_UNKNOWNS and may_be_sparse(model.graph):
             for i, outer in robust.items():
                 model.terms[i] = replace(model.terms[i], outer=ReweightedHuber(**vars(outer)))

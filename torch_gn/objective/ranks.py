@@ -71,15 +71,15 @@ class Ranks:
         shapes = [(tensor.shape, tensor.dtype) for tensor in tensors]
         dist.all_gather_object(outlines, (outline, shapes), group=self._group)
         longest = max(sum(_padded(*entry) for entry in shapes) for _, shapes in outlines)
-        rooms = [torch.zeros(longest, dtype=torch.uint8, device=self._device) for _ in outlines]
+        buffers = [torch.zeros(longest, dtype=torch.uint8, device=self._device) for _ in outlines]
         if longest:
-            mine = torch.zeros_like(rooms[0])
+            mine = torch.zeros_like(buffers[0])
             for place, tensor in zip(_views(mine, shapes), tensors, strict=True):
                 place.copy_(tensor)
-            dist.all_gather(rooms, mine, group=self._group)
+            dist.all_gather(buffers, mine, group=self._group)
         return [
-            _put_together(outline, _views(room, shapes))
-            for (outline, shapes), room in zip(outlines, rooms, strict=True)
+            _put_together(outline, _views(buffer, shapes))
+            for (outline, shapes), buffer in zip(outlines, buffers, strict=True)
         ]
 
     def check_same(self, parameters: Tensor) -> None:
@@ -150,10 +150,10 @@ def _padded(shape: torch.Size, dtype: torch.dtype) -> int:
     return -(-shape.numel() * dtype.itemsize // 16) * 16
 
 
-def _views(room: Tensor, shapes: list[tuple[torch.Size, torch.dtype]]) -> list[Tensor]:
+def _views(buffer: Tensor, shapes: list[tuple[torch.Size, torch.dtype]]) -> list[Tensor]:
     starts = itertools.accumulate((_padded(*entry) for entry in shapes), initial=0)
     return [
-        room[start : start + shape.numel() * dtype.itemsize].view(dtype).view(shape)
+        buffer[start : start + shape.numel() * dtype.itemsize].view(dtype).view(shape)
         for start, (shape, dtype) in zip(starts, shapes, strict=False)
     ]
 

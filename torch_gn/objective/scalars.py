@@ -18,23 +18,17 @@ class FinishedLoss(Exception):
     """The closure has computed nothing, as the gradients were there before. Holds its result."""
 
 
-def is_finished(returned: object, start: int) -> bool:
-    """Whether a closure that was called at `clock` ``start`` has returned no graph of its own."""
+def refuse_finished(returned: object, start: int) -> None:
+    """Leave the step if a closure, called at `clock` ``start``, has made no graph of its own."""
     nodes: list[Any] = [getattr(returned, "grad_fn", None)]
     seen = set()
     while nodes:  # It may have scaled or added finished losses, but has not reached a leaf itself.
         if hasattr(node := nodes.pop(), "variable"):
-            return False
+            return
         if node is not None and node not in seen and not is_older(node, start):
             seen.add(node)
             nodes += [child for child, _ in node.next_functions]
-    return True
-
-
-def refuse_finished(returned: object, start: int) -> None:
-    """Leave a step that needs such a graph."""
-    if is_finished(returned, start):
-        raise FinishedLoss(returned)
+    raise FinishedLoss(returned)
 
 
 def backward_losses(losses: Any, weights: Any) -> list[Tensor]:

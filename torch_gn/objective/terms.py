@@ -97,7 +97,7 @@ def _read(batch: Batch) -> list[Tensor]:
     """From some of the stored rows. A lone constant may have any unit, and is left out."""
     traces, loose = [], batch.model.parameters.constants()
     for rows in batch.stored.row_groups:
-        some, gain = rows.thinned(_SAMPLES)
+        some, gain = rows.subsampled(_SAMPLES)
         blocks = (block for at, block in some.blocks.items() if at not in loose)
         total = sum((block.dense().square().sum() for block in blocks), batch.stored.like)
         traces.append(gain * total)

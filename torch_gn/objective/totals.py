@@ -10,12 +10,13 @@ from torch import Tensor, nn
 
 from torch_gn.autograd.graph import pull_back
 from torch_gn.linalg import read
+from torch_gn.losses.smooth import CrossEntropy, Logistic
 from torch_gn.objective.linearization import Linearization
 from torch_gn.objective.quadratic import Quadratic
 from torch_gn.objective.ranks import Ranks
 from torch_gn.parameters import Parameters
 
-_FLAGS = ("has_extras", "has_unknown", "lacks_curvature", "overruled", "shared")
+_FLAGS = ("has_extras", "has_unknown", "lacks_curvature", "classifies", "edited", "shared")
 
 
 class Totals:
@@ -29,8 +30,9 @@ class Totals:
         has_extras: Whether the loss has parts that are no term with rows in the Jacobian.
         has_unknown: Whether some of those are not recognised.
         lacks_curvature: Whether some of these are smooth, so that their curvature is missed.
-        overruled: Whether the closure has changed the gradient.
+        edited: Whether the closure has changed the gradient.
         shared: Whether the loss depends on an ``nn.Parameter`` that is not the optimizer's.
+        classifies: Whether a term is a cross-entropy.
         loss_like: A loss as the closure returned it, for its shape and dtype.
     """
 
@@ -41,8 +43,10 @@ class Totals:
         self._parameters = parameters
         self.loss, self.rows, self.outer_square, self.has_extras = 0.0, 0, 0.0, False
         self.diagonal: Tensor | float = 0.0
-        self.has_unknown = self.lacks_curvature = self.overruled = self.shared = False
+        self.has_unknown = self.lacks_curvature = self.edited = self.shared = False
+        self.classifies = False
         self.term_rows: list[int] = []
+        self.summands: list[str] = []
         self._unread: list[Tensor | float] = []
         self._used: list[bool] = []
         self._foreign: dict[Tensor, Tensor] = {}
@@ -50,7 +54,7 @@ class Totals:
     def add_gradient(self, model: Linearization, share: float) -> None:
         """Take in a batch that was differentiated with this share."""
         self.loss_like = model.evaluation.loss.detach()
-        self.overruled |= model.overruled
+        self.edited |= model.edited
         self.shared |= any(isinstance(leaf, nn.Parameter) for leaf in model.graph.foreign)
         self.loss += share * model.value
         self.gradient = self.gradient + model.gradient if self._used else model.gradient
@@ -64,6 +68,10 @@ class Totals:
         sizes = [term.source.size for term in model.terms]
         self.rows += sum(sizes)
         self.term_rows = [*map(sum, itertools.zip_longest(self.term_rows, sizes, fillvalue=0))]
+        known = [type(term.outer).__name__ for term in (*model.terms, *model.penalties)]
+        others = sorted(model.split.unknown | model.split.kinks)
+        self.summands = [*known, *(f"{name} (no known curvature)" for name in others)]
+        self.classifies |= any(isinstance(t.outer, CrossEntropy | Logistic) for t in model.terms)
         self.has_unknown |= model.split.loose
         self.lacks_curvature |= bool(model.split.unknown)
         self.has_extras |= bool(model.penalties) or not model.exact_slope

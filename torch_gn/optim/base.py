@@ -1,38 +1,38 @@
-"""What all four optimizers share: an all-or-nothing step."""
+"""The step that all four optimizers share: evaluate, select, propose, commit."""
 
 from __future__ import annotations
 
 import contextlib
-import functools
-import math
-import warnings
-import weakref
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
-from typing import Any, ClassVar, Generic, TypeVar
+import itertools
+from collections.abc import Callable, Iterable
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from torch_gn.autograd import runtime
-from torch_gn.autograd.kernels import without_tf32
+from torch_gn.autograd.kernels import uninterrupted, without_tf32
+from torch_gn.autograd.kinds import lacks_derivative
 from torch_gn.linalg import read
+from torch_gn.methods.lbfgs import LBFGS as QuasiNewton
+from torch_gn.methods.method import Method, Plan, Proposal
 from torch_gn.objective import host
-from torch_gn.objective.closure import Closure, Guard
-from torch_gn.objective.data import Context, Data, ManyBatches, OneBatch
 from torch_gn.objective.objective import Objective
 from torch_gn.objective.problem import Problem
 from torch_gn.objective.scalars import FinishedLoss, NoLossError
-from torch_gn.optim import verdict
-from torch_gn.optim.groups import check_group
-from torch_gn.optim.state import Memory, Options, Progress, StoredOptimizer
+from torch_gn.objective.single_pass import Gradients
+from torch_gn.optim import groups
+from torch_gn.optim.cheap import CheapStep, taken_back
+from torch_gn.optim.selection import EXACT, KRONECKER, LBFGS, NONE, select
+from torch_gn.optim.state import OptionsType, Progress, StoredOptimizer
+from torch_gn.optim.traits import CHANGING, FIXED, UNKNOWN, Traits, Unmeasured
 from torch_gn.parameters import Parameters, check_parameters, is_decoupled, trained
 from torch_gn.record import StepRecord
-from torch_gn.steps.damping import Search
 from torch_gn.steps.stopping import has_underflowed
-from torch_gn.steps.watch import BatchWatch
+from torch_gn.steps.turns import Turns
 
-_OVERRULED = (
+_CHEAP_ONLY = (torch.bfloat16, torch.float16, torch.complex64, torch.complex128)
+_EDITED = (
     "The closure or a hook changes gradients or parameters, which this solver of {} cannot follow. "
     "Use RGGN with its defaults, or ProxLinear(bounds=...), or put a mask into the model."
 )
@@ -43,73 +43,24 @@ _NEEDS_CLOSURE = (
     "A GradScaler, and so Lightning's 16-mixed, passes none: use bfloat16 instead."
 )
 
-_O = TypeVar("_O", bound=Options)
-_M = TypeVar("_M", bound=Memory)
-_P = TypeVar("_P", bound=Objective)
 
+class GaussNewtonOptimizer(StoredOptimizer[OptionsType]):
+    """A subclass names its exact method, and says what its options ask for."""
 
-@dataclass(frozen=True)
-class Outcome(Generic[_M]):
-    """The result of a step that has not been committed yet."""
-
-    point: Tensor | None
-    memory: _M
-    record: StepRecord
-    converged: bool = False
-
-
-def searched(problem: Objective, search: Search, memory: _M, **record: Any) -> Outcome[_M]:
-    """The outcome of a step rule's search. ``record`` has the solver's fields."""
-    trial = search.trial
-    loss = problem.loss if trial is None else None if math.isnan(trial.loss) else trial.loss
-    if trial is not None and trial.plain is not None:
-        loss = trial.plain
-    described = StepRecord(loss=problem.loss, new_loss=loss, damping=search.damping, **record)
-    point = None if trial is None else problem.start + trial.move
-    if point is not None and problem.box is not None:
-        point = point.clamp(*problem.box)
-    return Outcome(point, memory, described, search.converged)
-
-
-class GaussNewtonOptimizer(StoredOptimizer[_O, _M], Generic[_O, _M, _P]):
-    """Runs the closure, lets a subclass propose a step, and commits it or undoes everything."""
-
-    _kinks: ClassVar[bool] = False
+    _nonsmooth: ClassVar[bool] = False
     """Whether non-smooth losses are recognised."""
-    _objective: type[_P]
-    """What a step needs to know of the closure."""
 
-    def __init__(
-        self, params: Any, defaults: dict[str, Any], options: _O, process_group: Any
-    ) -> None:
-        self._options = options
-        self._progress = Progress(self._first_memory())
-        self._reset_caches(process_group)
-        super().__init__(params, defaults)
+    def _asked(self) -> str:
+        """The method that the options ask for, or none."""
+        return EXACT
 
-    def _reset_caches(self, process_group: Any) -> None:
-        self._context = Context(self._name, process_group)
-        self._guards: dict[str, Guard] = getattr(self, "_guards", {})
-        self._left: dict[int, tuple[weakref.ref[Tensor], int]] = {}  # The last gradients
+    def _given(self, progress: Progress) -> dict[str, Any]:
+        """Further `Traits` that are no matter of measuring."""
+        return {"equations": 0}
 
     def _needs_no_closure(self) -> bool:
         """Whether a step may come from ``.grad`` alone, or from a loss of no known kind."""
         return False
-
-    def _gradients(self) -> list[Tensor]:
-        return [gradient for p in self._all() if (gradient := p.grad) is not None]
-
-    def _is_prepared(self) -> bool:
-        """Whether any parameter has a gradient that is newer than the last step."""
-        used = {key: version for key, (alive, version) in self._left.items() if alive() is not None}
-        return any(used.get(id(gradient)) != gradient._version for gradient in self._gradients())
-
-    def _dtypes(self) -> tuple[torch.dtype, ...]:
-        return torch.float32, torch.float64
-
-    def _propose(self, problem: _P, memory: _M, stochastic: bool) -> Outcome[_M]:
-        """One iteration of the method."""
-        raise NotImplementedError
 
     @property
     def converged(self) -> bool:
@@ -132,8 +83,11 @@ class GaussNewtonOptimizer(StoredOptimizer[_O, _M], Generic[_O, _M, _P]):
             self.param_groups.pop()
             raise
 
+    def _dtypes(self) -> tuple[torch.dtype, ...]:
+        return (torch.float32, torch.float64, *_CHEAP_ONLY * self._needs_no_closure())
+
     def _check_group(self, group: dict[str, Any]) -> None:
-        check_group(group, self.defaults, vars(self._options), self._name)
+        groups.check_group(group, self.defaults, vars(self._options), self._name)
 
     @runtime.never_compiled
     def step(  # type: ignore[override]
@@ -155,194 +109,223 @@ class GaussNewtonOptimizer(StoredOptimizer[_O, _M], Generic[_O, _M, _P]):
         if closure is None and not any(group["lr"] for group in self.param_groups):
             # This is how torch.distributed.checkpoint asks a fresh optimizer to make its state.
             if self.last_step is not None:
-                self._progress = self._progress.but(record=StepRecord(loss=None))
+                reason = select(Traits(resting=True), Turns()).reason
+                self._progress = self._progress.but(record=StepRecord(loss=None, reason=reason))
             return None  # type: ignore[return-value]
         module = host.lightning_module(closure)
         if closure is not None and module is not None and host.only_looks(module):
             return closure()  # type: ignore[no-any-return]
-        self._unpack_state()
-        self._notice_clearing()
+        progress = self._continued()
         try:
-            loss: Tensor = self._step(closure, batches)
-        except FinishedLoss:
-            raise TypeError(_NEEDS_CLOSURE.format(self._name)) from None
+            loss: Tensor = self._step(closure, batches, progress)
+        except FinishedLoss as finished:
+            self._step(None, batches, progress.with_habits(finished=True))
+            (loss,) = finished.args
+        except NoLossError:
+            if module is None or not module.automatic_optimization:
+                raise
+            loss = self._first().new_zeros(())  # A training_step that returns None skips its batch.
+        except RuntimeError as error:
+            if not (lacks_derivative(error) and self._expected(progress) == KRONECKER):
+                raise
+            loss = self._step(closure, batches, progress.with_habits(unfused=True))
         finally:
             host.allow_backward(False)
         self._mark_state()
-        self._left = {id(g): (weakref.ref(g), g._version) for g in self._gradients()}
+        self._evaluator.note_used(self._all())
         return loss
 
-    def _step(
-        self,
-        closure: Callable[..., Any] | None,
-        batches: Iterable[Any] | None,
-        untouched: bool = False,
-    ) -> Any:
-        if not callable(closure):
-            raise TypeError(_NEEDS_CLOSURE.format(self._name))
-        if isinstance(batches, Iterator):
-            raise TypeError(
-                "batches is an iterator, which can be read only once, but a step passes over it "
-                "several times. Pass a DataLoader or a list."
-            )
-        parameters = Parameters(self.param_groups)
-        check_parameters(parameters.tensors, self._dtypes())
-        guards, module = list(self._guards.values()), host.lightning_module(closure)
-        if module is not None:
-            host.check_trainer(module, self._name)
-            if batches is None:
-                guards.append(functools.partial(host.first_result_kept, closure))
-            else:
-                closure = host.with_batch_argument(closure)
-        prepared = batches is None and self._is_prepared()
-        runner = Closure(closure, parameters.tensors, self._kinks, guards, prepared, untouched)
-        for child in () if module is None else module.modules():
-            runner.replay.watch(child)
-        if batches is None:
-            data: Data = OneBatch(runner, parameters, self._context)
-        else:
-            data = ManyBatches(runner, parameters, self._context, batches)
-        try:
-            return self._transaction(data)
-        except NoLossError:
-            if module is None or not module.automatic_optimization or runner.calls > 1:
-                raise
-            return parameters.zeros()  # A training_step that returns None skips its batch.
+    def _step(self, closure: Any, batches: Any, progress: Progress) -> Any:
+        # An update cannot be half undone. So once it has begun, Ctrl-C waits for the step's end.
+        with contextlib.ExitStack() as ending, contextlib.ExitStack() as stack:
+            problem, progress = self._evaluate(closure, batches, progress, stack)
+            plan, progress = self._select(problem, progress)
+            proposal, progress = self._propose(problem, plan, progress, ending)
+            ending.enter_context(uninterrupted())
+            return self._commit(problem, plan, proposal, progress)
 
-    def _continued(self) -> Progress[_M]:
+    def _continued(self) -> Progress:
         """The progress, unless other parameters move now. What is known of the data stays."""
+        self._unpack_state()
+        self._notice_clearing()
         before, sizes = self._progress, trained(self.param_groups)
         if before.trained in (sizes, ()):
             return before.but(trained=sizes)
-        self._context.hints.clear()
-        watch = before.watch.expect(None) if before.watch.changing else BatchWatch()
-        return Progress(self._first_memory(), watch, trained=sizes)
+        self._evaluator.context.hints.clear()
+        kept = {name: getattr(before, name) for name in ("kronecker", "habits", "reasons")}
+        kept |= {"watch": before.watch.expect(None)} if before.watch.changing else {}
+        return Progress(self._exact().first_state(), trained=sizes, **kept)
 
-    def _transaction(self, data: Data) -> Tensor:
-        closure, parameters, before = data.closure, data.parameters, self._progress
-        gradients = [p.grad for p in parameters.tensors]
-        progress = self._continued()
+    def _evaluate(
+        self, closure: Any, batches: Any, progress: Progress, stack: contextlib.ExitStack
+    ) -> tuple[Objective | Gradients, Progress]:
+        """Take the shortest route that serves the method which is expected."""
+        evaluator, habits, watch = self._evaluator, progress.habits, progress.watch
+        if batches is None and self._needs_no_closure():
+            if gradients := evaluator.from_gradients(closure, self._all(), habits):
+                return gradients, progress.with_habits(finished=habits.finished and not closure)
+        if not callable(closure):
+            raise TypeError(_NEEDS_CLOSURE.format(self._name))
+        expected = self._expected(progress)
+        plain = expected == KRONECKER and not habits.unfused
+        tests_data = watch.expected is not None or (self._detects() and watch.wants_check)
+        tensors = [*itertools.compress(self._all(), progress.trained)]
+        if plain and tensors and batches is None and not tests_data and evaluator.is_alone():
+            return stack.enter_context(evaluator.once(closure, tensors)), progress
+        parameters = Parameters(self.param_groups)
+        check_parameters(parameters.tensors, self._dtypes())
+        settings = {
+            "kinks": self._nonsmooth,
+            "untouched": plain and habits.simple,
+            "habits": habits,
+        }
+        data = stack.enter_context(evaluator.repeatable(closure, batches, parameters, **settings))
+        if expected != KRONECKER:  # Trial losses in TF32 would be too coarse to compare.
+            stack.enter_context(without_tf32(parameters.device))
+        if expected in (KRONECKER, LBFGS):
+            return Objective(data), progress
+        return self._exact().evaluate(data, progress.exact), progress
+
+    def _detects(self) -> bool:
+        """Whether it has to be found out if the data changes."""
+        return self._options.stochastic is None and self._asked() != KRONECKER
+
+    def _traits(self, progress: Progress, problem: Objective | None, **given: Any) -> Traits:
+        """What is remembered holds while the data and the loss keep their kind."""
+        stochastic, watch, asked = self._options.stochastic, progress.watch, self._asked()
+        if stochastic is None and (asked == KRONECKER or given.get("gradients_only")):
+            stochastic = True
+        elif stochastic is None and (
+            watch.compared or progress.traits or (problem and problem.many)
+        ):
+            stochastic = watch.changing
+        seen: dict[str, Any] = {"data": {True: CHANGING, False: FIXED, None: UNKNOWN}[stochastic]}
+        if problem is not None:
+            seen |= {"differential": problem.differential} | (
+                {"modelless": True} if problem.edited else {}
+            )
+        if isinstance(problem, Problem) and problem.differential:
+            seen["terms"] = problem.ranks.largest(len(problem.term_rows))[0]
+        if isinstance(problem, Problem) and not stochastic:
+            seen["rows"] = problem.rows
+        holds = all(progress.traits.get(name, value) == value for name, value in seen.items())
+        given |= self._given(progress) | {"asked": asked, "nonsmooth": self._nonsmooth}
+        given["budget"] = self._options.memory_budget
+        linearized = problem and (lambda: self._exact().objective.of(problem))
+        return Traits(linearized, **(progress.traits if holds else {}) | seen).given(**given)
+
+    def _expected(self, progress: Progress) -> str | None:
+        """The next step's method, if that can be told before the closure has run."""
         try:
-            with (
-                runtime.plain_checkpoints() if closure.untouched else runtime.transparent_graph(),
-                closure.without_autocast(),
-                closure.hooks.aside(),
-                self._precision(progress.memory),
-                torch.no_grad(),
-            ):
-                problem = self._linearize(data, progress.memory)
-                self._progress = self._advance(data, problem, progress)
-                return problem.finish()
-        except FinishedLoss:  # Nothing was tried, so all that the closure has done stands.
-            raise
-        except BaseException:
-            self._progress = before
-            self._context.patterns.clear()
-            self._context.neighbours.clear()
-            parameters.write(data.original, retract=False)
-            closure.replay.rewind()
-            for parameter, gradient in zip(parameters.tensors, gradients, strict=True):
-                parameter.grad = gradient
-            raise
-        finally:
-            closure.close()
-            data.close()
+            return select(self._traits(progress, None), progress.turns).method
+        except Unmeasured:
+            return None
 
-    def _precision(self, memory: _M) -> contextlib.AbstractContextManager[Any]:
-        """Trial losses in TF32 would be too coarse to compare, and end a run early."""
-        return without_tf32(self._first().device)
+    def _select(self, problem: Objective | Gradients, progress: Progress) -> tuple[Plan, Progress]:
+        if isinstance(problem, Gradients):
+            loss = problem.data_loss
+            traits = self._traits(progress, None, gradients_only=loss is None)
+            progress = progress if loss is None else progress.but(watch=progress.watch.passed(loss))
+            return select(traits, progress.turns), progress
+        observed = progress.but(watch=progress.watch.observe(problem))
+        flat = problem.is_stationary() or has_underflowed(problem)
+        resting = problem.parameters.paused or self._is_repeat(problem, progress)
+        resting |= flat and not is_decoupled(self.param_groups)
+        if problem.data.closure.untouched:  # Its graph is spent, so only the next step can choose.
+            traits = self._traits(progress, None, resting=resting)
+            return select(traits, progress.turns), observed
+        traits = self._traits(observed, problem, resting=resting)
+        if not progress.traits.items() <= traits.known().items():
+            observed = observed.but(turns=Turns())
+        return select(traits, observed.turns), observed.but(traits=traits.known())
 
-    def _linearize(self, data: Data, memory: _M) -> _P:
-        return self._objective(data)
+    def _is_repeat(self, problem: Objective, progress: Progress) -> bool:
+        """Whether all is as it was when the last step converged."""
+        if not progress.converged or (last := progress.record) is None:
+            return False
+        same = (last.loss, last.gradient_norm) == (problem.loss, problem.gradient_norm)
+        return same and progress.rates == self._rates(problem)
 
-    def _is_stochastic(self, watch: BatchWatch) -> bool:
-        return watch.changing if self._options.stochastic is None else self._options.stochastic
-
-    def _outcome(self, data: Data, problem: _P, progress: Progress[_M]) -> Outcome[_M]:
-        if problem.overruled and self._name not in self._context.warned:
-            self._context.warned.add(self._name)
-            warnings.warn(_OVERRULED.format(self._name), stacklevel=2)
-        return self._propose(problem, progress.memory, self._is_stochastic(progress.watch))
-
-    def _verifies(self, memory: _M) -> bool:
-        """Whether convergence is put to the common test. The papers' own rules are not."""
-        return False
-
-    def _recovered(self, memory: _M) -> _M:
-        """The memory to go on with, once that test has found a better point."""
-        return self._first_memory()
-
-    def _verified(
-        self, problem: _P, outcome: Outcome[_M], first: Tensor | None, crawl: int
-    ) -> tuple[Outcome[_M], int]:
-        """The outcome, or a better one if it has stopped or crawls for want of the right units."""
-        trial = None
-        if outcome.converged:
-            trial = verdict.refuted(problem, first, self._name)
-        elif crawl >= verdict.PATIENCE and crawl.bit_count() == 1:
-            trial = verdict.shortcut(problem, outcome.record, first, crawl)
-        if trial is None:
-            return outcome, crawl
-        search, memory = Search(trial, 0.0, 0.0), self._recovered(outcome.memory)
-        better = searched(problem, search, memory, solver="scaled", jacobian="dense")
-        return better, verdict.PATIENCE - 1
-
-    def _unseen_settings(self, problem: _P) -> tuple[float, ...]:
+    def _rates(self, problem: Objective) -> tuple[float, ...]:
         """What may call for another step although the loss and the gradient are as they were."""
-        groups = self.param_groups
-        values = [float(g[key]) for key in ("lr", "l1_penalty") for g in groups if key in g]
+        values = [float(g[k]) for k in ("lr", "l1_penalty") for g in self.param_groups if k in g]
         if problem.box is not None:
-            room = torch.cat([problem.start - problem.box[0], problem.box[1] - problem.start])
-            values += read((room < 0).sum(), (room == 0).sum())  # Only bounds that hold count.
+            gaps = torch.cat([problem.start - problem.box[0], problem.box[1] - problem.start])
+            values += read((gaps < 0).sum(), (gaps == 0).sum())  # Only bounds that hold count.
         return tuple(values)
 
-    def _advance(self, data: Data, problem: _P, progress: Progress[_M]) -> Progress[_M]:
-        watch = progress.watch.observe(problem)
-        stochastic = self._is_stochastic(watch)
-        rates = self._unseen_settings(problem)
-        last = progress.record
-        if (
-            progress.converged
-            and last is not None
-            and rates == progress.rates
-            and (last.loss, last.gradient_norm) == (problem.loss, problem.gradient_norm)
-        ):
+    def _propose(
+        self, problem: Any, plan: Plan, progress: Progress, ending: contextlib.ExitStack
+    ) -> tuple[Proposal[Any], Progress]:
+        """The plan's step, unless a better one undoes the first or refutes its convergence."""
+        exact, method, last = self._exact(), plan.method, progress.record
+        if method == NONE and last and self._is_repeat(problem, progress):
             idle = last.but(trials=0, inner_iterations=0, solver="none", jacobian="none")
-            return progress.but(record=idle.but(accepted=False, new_loss=last.loss, step_norm=0.0))
-        flat = problem.is_stationary() or has_underflowed(problem)
-        if (flat and not is_decoupled(self.param_groups)) or data.parameters.paused:
-            if self._objective is Objective:
+            return Proposal(None, progress.exact, idle.but(new_loss=last.loss), True), progress
+        if not progress.reasons and not (last and last.accepted) and self._needs_no_closure():
+            if method == KRONECKER or problem.parameters.is_network():
+                groups.check_decay(self.param_groups, problem)
+        if method == NONE:
+            if not isinstance(problem, Problem) and not self._needs_no_closure():
                 Problem.of(problem)  # A loss that is flat because it is unknown is still an error.
             record = StepRecord(loss=problem.loss, new_loss=problem.loss)
-            outcome = Outcome(None, progress.memory, record, not data.parameters.paused)
+            proposal = Proposal(None, progress.exact, record, not problem.parameters.paused)
+        elif method == KRONECKER and (undoing := taken_back(problem, plan, progress)):
+            return undoing, progress.but(exact=exact.first_state())
         else:
-            outcome = self._outcome(data, problem, progress.but(watch=watch))
-        first = (progress.first if last else problem.start) if verdict.is_small(problem) else None
-        crawl = progress.crawl + 1 if verdict.is_crawling(problem, outcome.record) else 0
-        if not stochastic and self._verifies(outcome.memory):
-            outcome, crawl = self._verified(problem, outcome, first, crawl)
-        distance: Tensor | float = 0.0
-        if outcome.point is not None:
-            data.parameters.write(outcome.point)
-            distance = torch.dist(data.parameters.read(), data.original)
-            torch.autograd.graph.increment_version(data.parameters.tensors)
-        record = outcome.record.but(
-            trials=data.trials,
-            gradient_norm=problem.gradient_norm,
-            accepted=outcome.point is not None,
-            stochastic=stochastic,
-            step_norm=distance,
+            problem = exact.objective.of(problem) if method == EXACT else problem
+            if method == EXACT and problem.edited:
+                self._evaluator.context.warn_once(_EDITED.format(self._name))
+            chosen = self._method(method, progress, ending)
+            proposal = chosen.propose(problem, getattr(progress, method), plan)
+            progress = progress.but(**{method: proposal.state})
+        if method == KRONECKER or plan.stochastic or not exact.verifies(progress.exact):
+            return proposal, progress
+        if method == LBFGS and plan.alternates and proposal.converged:
+            return proposal, progress  # Exact steps have the last word.
+        better, verdict = progress.verdict.checked(problem, proposal, self._name, last is None)
+        state = progress.exact if better is None else exact.recovered(progress.exact)
+        return better or proposal, progress.but(verdict=verdict, exact=state)
+
+    def _method(self, name: str, progress: Progress, ending: contextlib.ExitStack) -> Method[Any]:
+        if name == KRONECKER:
+            return CheapStep(self, ending, progress.watch if self._detects() else None)
+        return self._exact() if name == EXACT else QuasiNewton(self._options.memory_budget)
+
+    def _commit(self, problem: Any, plan: Plan, proposal: Proposal[Any], progress: Progress) -> Any:
+        """Write the parameters, and replace the progress."""
+        record = proposal.record.but(stochastic=plan.stochastic, reason=plan.reason)
+        converged, first_move, exact = False, None, plan.method == EXACT
+        if isinstance(problem, Objective):
+            data, point, distance = problem.data, proposal.point, torch.zeros((), device="cpu")
+            if point is not None:
+                data.parameters.write(point)
+                distance = torch.dist(data.parameters.read(), data.original)
+                torch.autograd.graph.increment_version(data.parameters.tensors)
+                guessed = progress.traits.get("data") == UNKNOWN and not self._asked()
+                if guessed and plan.method != KRONECKER:
+                    first_move = point - problem.start
+            moved = {"accepted": point is not None, "step_norm": distance, "trials": data.trials}
+            record = record.but(gradient_norm=problem.gradient_norm, **moved)
+            # At a bound that only the closure knows, a failed step proves nothing.
+            converged = proposal.converged and not (data.closure.habits.projects or plan.stochastic)
+            summands = getattr(problem.linear or problem, "summands", progress.summands)
+            seen = {"habits": data.closure.habits, "rates": self._rates(problem)}
+            progress = progress.but(summands=summands, **seen)
+        turns, reasons = progress.turns, progress.reasons
+        if plan.alternates and converged and not exact:
+            turns, converged = Turns(exact=True, bar=0.0), False
+        elif plan.alternates:
+            turns = turns.after(exact, record, plan.stakes)
+        if plan.method != NONE:
+            reasons = reasons | {plan.reason: reasons.get(plan.reason, 0) + 1}
+        loss, watch = problem.finish(), progress.watch.expect(record.new_loss)
+        self._progress = progress.but(
+            watch=watch,
+            turns=turns,
+            reasons=reasons,
+            record=record,
+            converged=converged,
+            first_move=first_move,
         )
-        # At a bound that only the closure knows, a failed step proves nothing.
-        converged = outcome.converged and not (data.context.projects or stochastic)
-        watch = watch.expect(record.new_loss)
-        return Progress(
-            outcome.memory,
-            watch,
-            record,
-            converged,
-            trained=progress.trained,
-            rates=rates,
-            first=first,
-            crawl=crawl,
-        )
+        return loss

@@ -2,42 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
 from typing import Any
 
 from torch.optim.optimizer import ParamsT
 
-from torch_gn import checks
-from torch_gn.objective.objective import Objective
-from torch_gn.objective.problem import SmoothProblem
-from torch_gn.optim.base import GaussNewtonOptimizer, Outcome, searched
-from torch_gn.optim.state import Memory, Options
-from torch_gn.solvers.quadratic.choice import DEFAULT_BUDGET, Solver
-from torch_gn.solvers.quadratic.spectral import Spectrum, diagonalise
-from torch_gn.steps.gram_reuse import FixedDamping, TunedDamping
-from torch_gn.steps.minibatch import MinibatchRule
+from torch_gn.methods.lazy_gram import GRLMOptions, LazyGram
+from torch_gn.optim.base import GaussNewtonOptimizer
+from torch_gn.solvers.quadratic.choice import DEFAULT_BUDGET
 
 
-@dataclass(frozen=True, kw_only=True)
-class GRLMOptions(Options):
-    refresh_every: int | None
-    c: float | None
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        checks.count("refresh_every", self.refresh_every, optional=True)
-        checks.number("c", self.c, optional=True)
-
-
-@dataclass(frozen=True, kw_only=True)
-class GRLMMemory(Memory):
-    rule: FixedDamping | TunedDamping
-    spectrum: Spectrum | None = None
-    age: int = 0  # Steps since the snapshot
-    minibatch: MinibatchRule = field(default_factory=MinibatchRule)
-
-
-class GRLM(GaussNewtonOptimizer[GRLMOptions, GRLMMemory, Objective]):
+class GRLM(GaussNewtonOptimizer[GRLMOptions]):
     """Levenberg-Marquardt that reuses one Gram matrix for many steps.
 
     With the Jacobian ``J`` of the last snapshot and the gradient ``g`` of the current point,
@@ -76,8 +50,7 @@ class GRLM(GaussNewtonOptimizer[GRLMOptions, GRLMMemory, Objective]):
         Liu, Luo and Lui: An Enhanced Levenberg-Marquardt Method via Gram Reduction.
     """
 
-    _name = "GRLM"
-    _options_type, _objective = GRLMOptions, Objective
+    _name, _options_type = "GRLM", GRLMOptions
 
     def __init__(
         self,
@@ -97,44 +70,5 @@ class GRLM(GaussNewtonOptimizer[GRLMOptions, GRLMMemory, Objective]):
         defaults = {"lr": lr, "weight_decay": weight_decay}
         super().__init__(params, defaults, options, process_group)
 
-    def _first_memory(self) -> GRLMMemory:
-        c, period = self._options.c, self._options.refresh_every
-        return GRLMMemory(rule=FixedDamping(c) if c and period else TunedDamping(c))
-
-    def _verifies(self, memory: GRLMMemory) -> bool:
-        return isinstance(memory.rule, TunedDamping)
-
-    def _propose(
-        self, problem: Objective, memory: GRLMMemory, stochastic: bool
-    ) -> Outcome[GRLMMemory]:
-        """One iteration of Algorithm 1."""
-        tuned = isinstance(memory.rule, TunedDamping)
-        if stochastic and tuned:
-            return self._minibatch_step(SmoothProblem.of(problem), memory)
-        # Every m steps, take a snapshot and diagonalise its Gram matrix.
-        spectrum, age, path = memory.spectrum, memory.age, "stored"
-        if spectrum is None or self._is_due(memory, spectrum):
-            spectrum, path = diagonalise(SmoothProblem.of(problem), self._options.memory_budget)
-            age = 0
-        # Step with the gradient of the present point, and a damping of sqrt(c * |gradient|).
-        search, rule = memory.rule.step(problem, spectrum, age)
-        if search.trial is None and tuned and age > 0:
-            return self._propose(problem, memory.but(spectrum=None), stochastic)
-        memory = memory.but(rule=rule, spectrum=spectrum, age=age + (search.trial is not None))
-        refreshes = int(path != "stored")
-        return searched(
-            problem, search, memory, solver="spectral", jacobian=path, inner_iterations=refreshes
-        )
-
-    def _is_due(self, memory: GRLMMemory, spectrum: Spectrum) -> bool:
-        period, rule = self._options.refresh_every, memory.rule
-        if period is None and isinstance(rule, TunedDamping):
-            return rule.wants_snapshot(spectrum, memory.age)
-        return memory.age >= (period or 1)
-
-    def _minibatch_step(self, problem: SmoothProblem, memory: GRLMMemory) -> Outcome[GRLMMemory]:
-        system = Solver().system(problem, self._options.memory_budget)
-        search, rule = memory.minibatch.step(problem, system.direction)
-        return searched(
-            problem, search, self._first_memory().but(minibatch=rule), **system.report()
-        )
+    def _exact(self) -> LazyGram:
+        return LazyGram(self._options)

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
-
-from torch import Tensor
 
 from torch_gn import checks
 from torch_gn.autograd.kinds import is_sharded
@@ -72,9 +71,13 @@ def penalty(groups: Sequence[Group]) -> tuple[float, float]:
     return value, math.sqrt(slope)
 
 
-def is_heavily_decayed(
-    groups: Sequence[Group], loss: float | None, gradients: list[Tensor]
-) -> bool:
-    """Whether the penalty outweighs the loss. Without the loss, their gradients are compared."""
-    value, slope = penalty(groups)
-    return value > 0 and (slope > _norm(gradients) if loss is None else value > abs(loss))
+def check_decay(groups: Sequence[Group], problem: Any) -> None:
+    """Warn if the penalty outweighs the loss. Without the loss, their gradients are compared."""
+    (value, slope), loss = penalty(groups), problem.data_loss
+    gradients = [g for g in problem.data_gradients().values() if g is not None] if value else []
+    if gradients and (slope > _norm(gradients) if loss is None else value > abs(loss)):
+        warnings.warn(
+            "weight_decay adds a penalty to the objective that outweighs the loss. If the value "
+            "was meant for AdamW, pass decoupled_weight_decay=True.",
+            stacklevel=2,
+        )

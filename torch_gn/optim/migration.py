@@ -10,11 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_gn import kronecker
+from torch_gn.methods.gauss_newton.method import AUTHORS_RELIEF, AUTHORS_SCALE
 from torch_gn.methods.kronecker import layout, length
 from torch_gn.optim.checkpoint import KEY
-from torch_gn.solvers.quadratic.choice import FEW_PARAMETERS
-from torch_gn.solvers.quadratic.kronecker.factors import add_rotated_back
-from torch_gn.stored import tagged
+from torch_gn.stored import KIND, tagged
 
 Fields = dict[str, Any]
 
@@ -28,6 +28,35 @@ _PICKLED = {
     },
 }
 """The classes that a whole optimizer of format 1 names in its pickle, and that are gone."""
+
+_MOVED = ("contest", "secant", "first_move", "unfused", "length")
+_TAGS = {
+    "RGGNMemory": ("Gauss-Newton", *_MOVED),
+    "GRLMMemory": ("lazy Gram",),
+    "ProxLinearMemory": ("prox-linear", *_MOVED),
+    "ShootingMemory": ("multiple shooting",),
+    "Solver": ("solver",),
+    "KroneckerFactors": ("preconditioner",),
+    "Spectrum": ("spectrum",),
+    "Tuning": ("SVRG tuning",),
+    "AdaptiveSearch": ("adaptive search", "drift"),
+    "Doubling": ("doubling",),
+    "FixedDamping": ("fixed damping",),
+    "TunedDamping": ("tuned damping",),
+    "Backtracking": ("backtracking",),
+    "MinibatchRule": ("mini-batch rule", *"window loss opening_loss epochs seen last_seen".split()),
+    "SecantSearch": ("L-BFGS",),
+    "Course": ("equations", "begun", "trend", "dear"),
+    "Company": ("norm limit",),
+    "Balance": ("balance",),
+    "BatchWatch": ("watch",),
+    "StepRecord": ("record",),
+}
+"""Format 2 stored the names of classes. For each: its tag, and the fields that it has lost."""
+
+_FIELDS = dict(
+    kronecker="adaptive", wary="poor_start", course="equations", company="limit", troubled="cut"
+)
 
 
 def serve_old_names() -> None:
@@ -58,32 +87,66 @@ def upgraded(own: Fields) -> Fields:
     return _format_three(own) if own["format"] == 2 else own
 
 
-def _without(fields: Fields, *names: str) -> Fields:
-    return {name: value for name, value in fields.items() if name not in names}
+def _retagged(value: Any) -> Any:
+    """A value of format 2, with each stored class in its present form."""
+    if not (isinstance(value, dict) and value.get(KIND) in _TAGS):
+        return value
+    tag, *gone = _TAGS[value[KIND]]
+    fields = {name: _retagged(x) for name, x in value.items() if name not in (KIND, *gone)}
+    if tag == "mini-batch rule" and value.get("steps"):
+        window, levels = value["window"], (value["loss"],) if value["loss"] else ()
+        fields["trend"] = tagged("trend", count=len(window), totals=(sum(window),), levels=levels)
+    elif tag == "equations":
+        trend = value["trend"]
+        sums = {"count": trend["count"], "totals": trend["sums"], "levels": trend["means"]}
+        terms = len(value["term_rows"]) * value["begun"]
+        fields |= {"terms": terms, "steps": trend["steps"], "trend": tagged("trend", **sums)}
+    return tagged(tag, **_renamed(fields, **_FIELDS))
 
 
 def _format_three(own: Fields) -> Fields:
-    """The old length rule goes. What it had found lives on in each parameter's rate."""
-    old = own["progress"]
-    memory = _without(old["memory"], "length")
-    if memory.get("contest"):
-        memory["contest"] = _without(memory["contest"], "memorises")
+    """The traits are measured anew. What the old length rule found lives on in the rates."""
+    old, memory = own["progress"], own["progress"]["memory"]
     moving = zip(old.get("trained", ()), own["shapes"], strict=False)
-    trained = tuple(moves * math.prod(shape) for moves, shape in moving)
-    return {**own, "format": 3, "progress": {**old, "memory": memory, "trained": trained}}
+    progress = {
+        **{
+            name: _retagged(old[name])
+            for name in ("watch", "record", "converged", "rates")
+            if name in old
+        },
+        "exact": _retagged(memory),
+        "lbfgs": _retagged(memory.get("secant", tagged("SecantSearch"))),
+        "trained": tuple(moves * math.prod(shape) for moves, shape in moving),
+        "first_move": memory.get("first_move"),
+        "verdict": tagged("verdict", first=old.get("first"), slow=old.get("crawl", 0)),
+        "habits": tagged(
+            "habits", called=bool(old["record"]), unfused=memory.get("unfused", False)
+        ),
+    }
+    if (choice := memory.get("contest")) and choice["stochastic"] is not None:
+        # A small network that had exact steps keeps them, as Kronecker steps would have to warm up.
+        progress["traits"] = {"data": "changing" if choice["stochastic"] else "fixed"}
+        progress["traits"] |= (
+            {"network": False} if choice["stochastic"] and not choice["cheap"] else {}
+        )
+        bar = choice.get("rival", choice.get("goal", 0.0))
+        progress["turns"] = tagged("turns", exact=not choice["cheap"], bar=bar)
+    return {**own, "format": 3, "progress": tagged("progress", **progress)}
 
 
 def upgraded_state(parameter: Tensor, old: Fields, own: Any) -> Fields:
     """A parameter's Kronecker state of format 2, with its moments taken out of the old bases."""
     state = layout.first_state(parameter.detach(), rotate=parameter.ndim > 1)
     left, right = (old.get(f"{side}_basis") for side in ("left", "right"))
-    duals = [None if b is None else b / b.square().sum(1, keepdim=True) for b in (left, right)]
+    duals = [b if b is None else (b / b.square().sum(1, keepdim=True))[None] for b in (left, right)]
     squares = [None if dual is None else dual.square() for dual in duals]
     for name, turns in (("mean", duals), ("square", squares)):
-        plain = old[name].new_zeros(old[name].shape[:: 1 if right is None else -1])
-        add_rotated_back(plain, old[name], *turns)
+        rotated = kronecker.by_columns(
+            (old[name] if right is None else old[name].T)[None], turns[1]
+        )
         blocks, rows, _ = state[name].shape
-        state[name].copy_(plain.view(rows, blocks, -1).transpose(0, 1))
+        plain = kronecker.rotated_back(rotated, *turns)
+        state[name].copy_(plain.reshape(rows, blocks, -1).transpose(0, 1))
     for name in state.keys() & old.keys() & {"step", "typical", "remainder"}:
         state[name] += torch.as_tensor(old[name]).view(state[name].shape)
     # Format 2's length: a ceiling or Polyak's bound, a warm-up of 15 steps, and a decay.
@@ -100,9 +163,7 @@ def _format_two(own: Fields) -> Fields:
     old = own["progress"]
     minibatch = _renamed(old["memory"]["minibatch"] or {}, novelty="added")
     memory = _MEMORIES[own["optimizer"]](old["memory"], own["options"])
-    small = sum(map(math.prod, own["shapes"])) <= FEW_PARAMETERS
-    if own["optimizer"] == "RGGN" and minibatch and small:
-        # Kronecker steps would have to warm up, and gain little on so small a model.
+    if own["optimizer"] == "RGGN" and minibatch:
         memory["contest"] = tagged("Contest", cheap=False, stochastic=True)
     parts = {
         "memory": {**memory, "minibatch": tagged("MinibatchRule", **minibatch)},
@@ -124,7 +185,7 @@ def _rggn(old: Fields, options: Fields) -> Fields:
     scale, control = old["scale"] or options["damping"], options["step_control"]
     rule = tagged("Doubling", scale=scale)
     if control == "authors":
-        rule = tagged("Doubling", scale=scale or 0.01, relief=8.0)
+        rule = tagged("Doubling", scale=scale or AUTHORS_SCALE, relief=AUTHORS_RELIEF)
     if control == "adaptive":
         kept = _some(old, "gradient_norm ceiling")
         rule = tagged("AdaptiveSearch", scale=scale, geodesic=options["geodesic"], **kept)

@@ -3,76 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from typing import Any, Literal
 
-import torch
-from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torch_gn import checks
 from torch_gn.methods.kronecker.method import MOMENTUM
-from torch_gn.objective.problem import Problem
-from torch_gn.optim.base import Outcome, searched
-from torch_gn.optim.hybrid import HybridMemory, HybridOptimizer
-from torch_gn.optim.state import Options
-from torch_gn.record import StepRecord
-from torch_gn.solvers.nonsmooth.model import ITERATIONS, InnerSettings, ProximalModel
-from torch_gn.solvers.nonsmooth.sarah import reduce_variance
-from torch_gn.solvers.nonsmooth.svrg import Tuning
+from torch_gn.methods.prox_linear import Proximal, ProxLinearOptions
+from torch_gn.optim.base import GaussNewtonOptimizer
+from torch_gn.optim.selection import EXACT
 from torch_gn.solvers.quadratic.choice import DEFAULT_BUDGET
-from torch_gn.steps.backtracking import Backtracking
-from torch_gn.steps.contest import Contest, open_kinked
-from torch_gn.steps.minibatch import MinibatchRule
 
 
-@dataclass(frozen=True, kw_only=True)
-class ProxLinearOptions(Options):
-    solver: str
-    proximal_weight: float | None
-    backtracking: str
-    component_weights: list[float] | None
-    variance_reduction: bool
-    inner_iterations: int | None
-    inner_tolerance: float | None
-    inner_batch_size: int
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        checks.one_of("solver", self.solver, ("auto", *ITERATIONS))
-        checks.number("proximal_weight", self.proximal_weight, optional=True)
-        checks.one_of("backtracking", self.backtracking, ("auto", "weight", "step", "none"))
-        checks.one_of("variance_reduction", self.variance_reduction, (True, False))
-        checks.count("inner_iterations", self.inner_iterations, optional=True)
-        checks.number("inner_tolerance", self.inner_tolerance, optional=True)
-        checks.count("inner_batch_size", self.inner_batch_size)
-        for weight in self.component_weights or ():
-            checks.number("An entry of component_weights", weight)
-        if self.component_weights is not None and self.solver not in ("auto", "exact"):
-            raise ValueError(f'component_weights needs solver="exact", not "{self.solver}".')
-        if self.variance_reduction and (self.proximal_weight is None or self.rule != "none"):
-            raise ValueError(
-                "variance_reduction leaves no loss to test a step against. Pass a fixed "
-                "proximal_weight, and no backtracking."
-            )
-
-    @property
-    def rule(self) -> str:
-        if self.backtracking != "auto":
-            return self.backtracking
-        return "weight" if self.proximal_weight is None else "none"
-
-
-@dataclass(frozen=True, kw_only=True)
-class ProxLinearMemory(HybridMemory):
-    rule: Backtracking
-    steps: int = 0
-    tuning: Tuning = field(default_factory=Tuning)
-    estimate: dict[str, Tensor] | None = None
-    minibatch: MinibatchRule = field(default_factory=MinibatchRule)
-
-
-class ProxLinear(HybridOptimizer[ProxLinearOptions, ProxLinearMemory]):
+class ProxLinear(GaussNewtonOptimizer[ProxLinearOptions]):
     """Gauss-Newton for non-smooth and structured losses.
 
     For a loss ``h(g(w))`` with Jacobian ``J`` of ``g``, a step minimises over ``d``
@@ -125,9 +67,8 @@ class ProxLinear(HybridOptimizer[ProxLinearOptions, ProxLinearMemory]):
         Pillutla, Roulet, Kakade and Harchaoui: Modified Gauss-Newton Algorithms under Noise.
     """
 
-    _name = "ProxLinear"
-    _options_type, _objective = ProxLinearOptions, Problem
-    _kinks, _later = True, ("momentum",)
+    _name, _options_type = "ProxLinear", ProxLinearOptions
+    _nonsmooth, _later = True, ("momentum",)
 
     def __init__(
         self,
@@ -174,66 +115,15 @@ class ProxLinear(HybridOptimizer[ProxLinearOptions, ProxLinearMemory]):
 
     def restart(self) -> None:
         """With ``variance_reduction``: take the next step's batch, a large one, as the estimate."""
-        self._progress = self._progress.but(memory=self._progress.memory.but(estimate=None))
+        self._progress = self._progress.but(exact=self._progress.exact.but(estimate=None))
 
-    def _cheap(self) -> bool | None:
+    def _exact(self) -> Proximal:
+        return Proximal(self._options)
+
+    def _asked(self) -> str:
         options, groups = self._options, self.param_groups
         given = options.proximal_weight or options.component_weights or options.inner_iterations
-        exact = any(group["l1_penalty"] or group["bounds"] is not None for group in groups)
+        kept = any(group["l1_penalty"] or group["bounds"] is not None for group in groups)
         return (
-            False
-            if given or exact or (options.solver, options.rule) != ("auto", "weight")
-            else None
-        )
-
-    def _open(self, problem: Problem, stochastic: bool | None) -> Contest:
-        return open_kinked(problem, stochastic)
-
-    def _first_memory(self) -> ProxLinearMemory:
-        return ProxLinearMemory(
-            rule=Backtracking(self._options.rule, self._options.proximal_weight)
-        )
-
-    def _verifies(self, memory: ProxLinearMemory) -> bool:
-        return memory.rule.rule == "weight"
-
-    def _propose(
-        self, problem: Problem, memory: ProxLinearMemory, stochastic: bool
-    ) -> Outcome[ProxLinearMemory]:
-        """One iteration of the prox-linear method."""
-        rule, minibatch, estimate, box = memory.rule, memory.minibatch, memory.estimate, problem.box
-        if box is not None and not torch.equal(inside := problem.start.clamp(*box), problem.start):
-            loss = problem.evaluate(inside - problem.start).loss
-            return Outcome(inside, memory, StepRecord(loss=problem.loss, new_loss=loss))
-        # Linearise g inside h.
-        tuning = memory.tuning.but(anchors=None) if stochastic else memory.tuning
-        model = ProximalModel(problem, self._inner_settings(), tuning, seed=memory.steps)
-        if self._options.variance_reduction and model.shard is not None:
-            model.shard, estimate = reduce_variance(problem, model.shard, estimate)
-        # Minimise that model plus the proximal term.
-        if stochastic and rule.rule == "weight":
-            search, minibatch = minibatch.step(problem, model.direction)
-            rule = rule.but(weight=search.following)
-        else:
-            search, rule = rule.step(model)
-        # Move there.
-        memory = memory.but(
-            rule=rule,
-            steps=memory.steps + 1,
-            tuning=model.tuning,
-            estimate=estimate,
-            minibatch=minibatch,
-        )
-        return searched(problem, search, memory, **model.report())
-
-    def _inner_settings(self) -> InnerSettings:
-        options = self._options
-        return InnerSettings(
-            options.solver,
-            options.inner_iterations,
-            options.inner_tolerance or (0.5 if options.rule == "weight" else 1e-3),
-            options.inner_batch_size,
-            options.memory_budget,
-            options.component_weights,
-            needs_matrix=options.variance_reduction or options.component_weights is not None,
+            EXACT if given or kept or (options.solver, options.rule) != ("auto", "weight") else ""
         )

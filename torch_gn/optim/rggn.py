@@ -2,78 +2,24 @@
 
 from __future__ import annotations
 
-import dataclasses
-import functools
 import warnings
-from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from torch.optim.optimizer import ParamsT
 
-from torch_gn import checks
+from torch_gn.methods.gauss_newton.method import GaussNewton, RGGNOptions
 from torch_gn.methods.kronecker.method import MOMENTUM
-from torch_gn.objective.data import Data
-from torch_gn.objective.objective import Objective
-from torch_gn.objective.problem import SmoothProblem
-from torch_gn.optim.base import Outcome, searched
-from torch_gn.optim.equations import Course, EquationStep, followed
-from torch_gn.optim.hybrid import HybridMemory, HybridOptimizer, has_exact_dtypes
-from torch_gn.optim.state import Options
+from torch_gn.optim.base import GaussNewtonOptimizer
+from torch_gn.optim.selection import EXACT, KRONECKER
+from torch_gn.optim.state import Progress
 from torch_gn.parameters import is_decoupled
-from torch_gn.solvers.quadratic.choice import DEFAULT_BUDGET, SOLVERS, Solver
-from torch_gn.solvers.quadratic.system import CG_ITERATIONS, CG_TOLERANCE, System
-from torch_gn.steps.adaptive import AdaptiveSearch
-from torch_gn.steps.company import Company
-from torch_gn.steps.damping import Search
-from torch_gn.steps.doubling import Doubling
-from torch_gn.steps.minibatch import MinibatchRule
-from torch_gn.steps.rounding import needs_scaling
+from torch_gn.solvers.quadratic.choice import DEFAULT_BUDGET
+from torch_gn.solvers.quadratic.system import CG_ITERATIONS, CG_TOLERANCE
 
-_INHERITED_RATE = 0.03
+_INHERITED_RATE = 0.03  # Rates for Adam and most for SGD are below this, and no sound lr is.
 
 
-@dataclass(frozen=True, kw_only=True)
-class RGGNOptions(Options):
-    solver: str
-    step_control: str
-    damping: float | None
-    geodesic: bool
-    diagonal_scaling: bool
-    inner_iterations: int
-    inner_tolerance: float
-    balance: bool | None = None
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        checks.one_of("solver", self.solver, ("auto", "kronecker", *SOLVERS))
-        checks.one_of("step_control", self.step_control, ("adaptive", "paper", "authors"))
-        checks.number("damping", self.damping, optional=True)
-        checks.one_of("geodesic", self.geodesic, (True, False))
-        checks.one_of("diagonal_scaling", self.diagonal_scaling, (True, False))
-        checks.count("inner_iterations", self.inner_iterations)
-        checks.number("inner_tolerance", self.inner_tolerance)
-        checks.one_of("balance", self.balance, (None, True, False))
-        if self.solver == "kronecker" and self.balance:
-            raise ValueError(
-                'balance=True needs an exact solver, not "kronecker". Leave one of the two out.'
-            )
-        if self.solver == "kronecker" and self.step_control != "adaptive":
-            raise ValueError(
-                f'step_control="{self.step_control}" needs an exact solver, not "kronecker". '
-                "Leave one of the two out."
-            )
-
-
-@dataclass(frozen=True, kw_only=True)
-class RGGNMemory(HybridMemory):
-    solver: Solver
-    rule: AdaptiveSearch | Doubling
-    minibatch: MinibatchRule = field(default_factory=MinibatchRule)
-    course: Course = field(default_factory=Course)
-    company: Company = field(default_factory=Company)
-
-
-class RGGN(HybridOptimizer[RGGNOptions, RGGNMemory]):
+class RGGN(GaussNewtonOptimizer[RGGNOptions]):
     """Regularised generalised Gauss-Newton: the first choice for any smooth loss.
 
     For a loss ``h(g(w))`` with Jacobian ``J`` of ``g`` and Hessian ``H`` of ``h``, a step solves
@@ -83,8 +29,9 @@ class RGGN(HybridOptimizer[RGGNOptions, RGGNMemory]):
     Such exact steps suit problems that need high accuracy. On noisy mini-batches, on large full
     batches, and without a closure, as in ``loss.backward(); optimizer.step()``, it takes cheap
     steps instead. Those precondition the gradient by Kronecker factors, as SOAP does, choose their
-    own rate, and are not Gauss-Newton. ``last_step.method`` tells which kind ran. For a non-smooth
-    loss, `ProxLinear` is exact.
+    own rate, and are not Gauss-Newton. Where no model of the loss holds on fixed data, it takes
+    L-BFGS steps. ``last_step.method`` tells which kind ran, and ``last_step.reason`` why. For a
+    non-smooth loss, `ProxLinear` is exact.
 
     Args:
         params: Parameters, or groups of them with their own ``lr``, ``weight_decay``,
@@ -176,21 +123,27 @@ class RGGN(HybridOptimizer[RGGNOptions, RGGNMemory]):
         if 0 < largest <= _INHERITED_RATE:
             warnings.warn(
                 f"RGGN got lr={largest:g}, which looks like a rate for Adam or SGD. Here lr scales "
-                "a step whose length is chosen, so training will crawl. Pass lr=1, or none.",
+                "a step whose length is chosen, so training will be slow. Pass lr=1, or none.",
                 stacklevel=2,
             )
 
-    def _needs_no_closure(self) -> bool:
-        options = self._options
-        free = options.step_control == "adaptive" and not (
-            options.diagonal_scaling or options.balance
-        )
-        return options.solver == "kronecker" or (options.solver == "auto" and free)
+    def _exact(self) -> GaussNewton:
+        return GaussNewton(self._options)
 
-    def _cheap(self) -> bool | None:
-        if not self._needs_no_closure():
-            return False
-        return self._options.solver == "kronecker" or is_decoupled(self.param_groups) or None
+    def _needs_no_closure(self) -> bool:
+        return self._options.solver == "kronecker" or self._options.free
+
+    def _asked(self) -> str:
+        if self._options.solver == "kronecker" or is_decoupled(self.param_groups):
+            return KRONECKER
+        return "" if self._options.free else EXACT
+
+    def _given(self, progress: Progress) -> dict[str, Any]:
+        given = {
+            "balanced": bool(self._options.balance),
+            "stalled": progress.exact.equations.stalled,
+        }
+        return given if self._options.step_control == "adaptive" else given | {"equations": 0}
 
     def _check_group(self, group: dict[str, Any]) -> None:
         super()._check_group(group)
@@ -199,88 +152,3 @@ class RGGN(HybridOptimizer[RGGNOptions, RGGNMemory]):
                 "decoupled_weight_decay=True needs cheap steps, as exact ones have no rate to "
                 'shrink the weights by. Leave it out, or use solver="auto" with the default rules.'
             )
-
-    def _first_memory(self) -> RGGNMemory:
-        options = self._options
-        inner = (options.inner_tolerance, options.inner_iterations)
-        rules: dict[str, AdaptiveSearch | Doubling] = {
-            "adaptive": AdaptiveSearch(options.damping, options.geodesic),
-            "paper": Doubling(options.damping),
-            "authors": Doubling(options.damping or 0.01, relief=8.0),
-        }
-        # The papers' rules keep their very iterates, which a preconditioner would change.
-        kronecker = options.step_control == "adaptive"
-        solver = Solver(options.solver, *inner, options.diagonal_scaling, kronecker=kronecker)
-        return RGGNMemory(solver=solver, rule=rules[options.step_control])
-
-    def _linearize(self, data: Data, memory: RGGNMemory) -> Objective:
-        data.recall(memory.solver.pattern)
-        return super()._linearize(data, memory)
-
-    def _verifies(self, memory: RGGNMemory) -> bool:
-        # Weights that stay define another minimum than the test would look for.
-        return isinstance(memory.rule, AdaptiveSearch) and not memory.course.balance.weights
-
-    def _recovered(self, memory: RGGNMemory) -> RGGNMemory:
-        first = self._first_memory()
-        return first.but(solver=first.solver.but(scaled=True), course=memory.course)
-
-    def _insisted(
-        self, problem: Objective, memory: RGGNMemory, stochastic: bool | None
-    ) -> tuple[bool, RGGNMemory]:
-        options = self._options
-        default = options.step_control == "adaptive" and not self._cheap()
-        wanted = options.balance or (default and problem.differential and not problem.overruled)
-        if not wanted or not isinstance(problem, SmoothProblem):
-            return False, memory
-        if has_exact_dtypes(problem):
-            free = options.solver == "auto" and default
-            course = followed(memory.course, problem, options.balance, options.memory_budget, free)
-            memory = memory.but(course=course)
-        return memory.course.suits(stochastic), memory
-
-    def _propose(
-        self, problem: SmoothProblem, memory: RGGNMemory, stochastic: bool
-    ) -> Outcome[RGGNMemory]:
-        course, company = memory.course, memory.company.observed(problem)
-        if course.suits(stochastic) and (problem.differential or self._options.balance):
-            noisy = stochastic and not course.noise_free
-            solve = functools.partial(self._iterate, stochastic=noisy)
-            step = EquationStep(course, memory, solve, keep=bool(self._options.balance))
-            search = step.take(problem)
-            return searched(problem, search, step.memory.but(course=step.course), **step.report)
-        search, memory, system = self._iterate(problem, memory, stochastic=stochastic)
-        if problem.shared and isinstance(memory.rule, AdaptiveSearch) and not stochastic:
-            search, company = company.held(system, search)
-            if company.troubled and search.trial is not None:
-                problem.hand_over(search.trial.move)
-            ended = problem.loss if search.trial is None else search.trial.loss
-            rule = memory.rule.after(problem, search)
-            memory = memory.but(company=company.but(expected=ended), rule=rule)
-        return searched(problem, search, memory, **system.report())
-
-    def _iterate(
-        self,
-        problem: SmoothProblem,
-        memory: RGGNMemory,
-        stochastic: bool = False,
-    ) -> tuple[Search, RGGNMemory, System]:
-        """One iteration of Algorithm 1. `Doubling` is its inner loop, as the paper has it."""
-        solver, rule, minibatch = memory.solver, memory.rule, memory.minibatch
-        adaptive = isinstance(rule, AdaptiveSearch)
-        # Linearise g, and take the quadratic model of h.
-        system = solver.system(problem, self._options.memory_budget)
-        # Minimise the regularised model, until the regularisation gives enough decrease.
-        if stochastic and isinstance(rule, AdaptiveSearch):
-            search, minibatch = minibatch.step(problem, system.direction, system.metric)
-            rule = rule.after(problem, search)
-        else:
-            search, rule = rule.step(system)
-        # Move there, and keep the regularisation for the next iteration.
-        solver = solver.after(system, search.indefinite)
-        memory = memory.but(solver=solver, rule=rule, minibatch=minibatch)
-        if search.converged and adaptive and not solver.scaled:
-            if needs_scaling(problem, system.column_squares()):
-                search = dataclasses.replace(search, converged=False)
-                memory = self._recovered(memory)
-        return search, memory, system

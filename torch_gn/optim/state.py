@@ -4,76 +4,88 @@ from __future__ import annotations
 
 import dataclasses
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, Generic, TypeVar
 
 import torch
 from torch import Tensor
 
-from torch_gn import checks
 from torch_gn.autograd.kinds import is_sharded
+from torch_gn.methods.convergence import Verdict
+from torch_gn.methods.kronecker.length import Schedule
+from torch_gn.methods.kronecker.method import KroneckerMethod
 from torch_gn.methods.kronecker.sharded import Sharding
-from torch_gn.objective.data import Context
+from torch_gn.methods.lbfgs import Pairs
+from torch_gn.methods.method import Method, Options
+from torch_gn.objective.closure import Habits
 from torch_gn.optim import checkpoint, groups, migration
+from torch_gn.optim.evaluation import Evaluator
 from torch_gn.parameters import working_dtype
 from torch_gn.record import StepRecord
+from torch_gn.steps.turns import Turns
 from torch_gn.steps.watch import BatchWatch
 from torch_gn.stored import Stored, cast, cloned, plain, restored
 
-
-@dataclass(frozen=True, kw_only=True)
-class Options:
-    """Settings of a whole optimizer, as opposed to those of a parameter group."""
-
-    stochastic: bool | None
-    memory_budget: float
-
-    def __post_init__(self) -> None:
-        checks.one_of("stochastic", self.stochastic, (None, True, False))
-        checks.number("memory_budget", self.memory_budget)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Memory(Stored):
-    """What an optimizer carries from step to step. Never changed in place."""
-
-
-_O = TypeVar("_O", bound=Options)
-_M = TypeVar("_M", bound=Memory)
+OptionsType = TypeVar("OptionsType", bound=Options)
 
 
 @dataclass(frozen=True)
-class Progress(Stored, Generic[_M]):
-    """All mutable state, so that one assignment commits a step."""
+class Progress(Stored, tag="progress"):
+    """All that decides a step, beside ``optimizer.state``. One assignment commits it.
 
-    memory: _M
-    watch: BatchWatch = dataclasses.field(default_factory=BatchWatch)
+    Attributes:
+        exact: The exact method's state, and ``lbfgs`` and ``kronecker`` the others'.
+        traits: Those that have been measured.
+        trained: The entries of each parameter that move.
+        rates: The last step's rates, L1 weights and active bounds.
+        first_move: That of a first step on unknown data, until the second shows if it has paid.
+        summands: What the loss consists of, and ``reasons`` the steps for each, for `explain`.
+    """
+
+    exact: Any
+    lbfgs: Pairs = field(default_factory=Pairs)
+    kronecker: Schedule = field(default_factory=Schedule)
+    traits: dict[str, Any] = field(default_factory=dict)
+    turns: Turns = field(default_factory=Turns)
+    watch: BatchWatch = field(default_factory=BatchWatch)
+    habits: Habits = field(default_factory=Habits)
+    verdict: Verdict = field(default_factory=Verdict)
     record: StepRecord | None = None
     converged: bool = False
-    trained: tuple[int, ...] = ()  # The entries of each parameter that move
-    rates: tuple[float, ...] = ()  # The last step's rates, L1 weights and active bounds
-    first: Tensor | None = None  # The start of a small fit, to go back to
-    crawl: int = 0  # Its steps in a row that have gained little
+    trained: tuple[int, ...] = ()
+    rates: tuple[float, ...] = ()
+    first_move: Tensor | None = None
+    summands: list[str] = field(default_factory=list)
+    reasons: dict[str, int] = field(default_factory=dict)
+
+    def with_habits(self, **seen: bool) -> Progress:
+        """The same, with more known of the closure."""
+        return self.but(habits=self.habits.but(**seen))
 
 
-class StoredOptimizer(torch.optim.Optimizer, Generic[_O, _M]):
+class StoredOptimizer(torch.optim.Optimizer, Generic[OptionsType]):
     """An optimizer with options and a state for all its parameters together."""
 
     _name: ClassVar[str]
     _later: ClassVar[tuple[str, ...]] = ()
     """Its group options among `groups.LATER`."""
-    _options_type: type[_O]
-    _options: _O
-    _progress: Progress[_M]
-    _context: Context
+    _options_type: type[OptionsType]
+
+    def __init__(
+        self, params: Any, defaults: dict[str, Any], options: OptionsType, process_group: Any
+    ) -> None:
+        self._options = options
+        self._progress = Progress(self._exact().first_state())
+        self._reset_caches(process_group)
+        super().__init__(params, defaults)
+
+    def _exact(self) -> Method[Any]:
+        """The optimizer's own method."""
+        raise NotImplementedError
 
     def _reset_caches(self, process_group: Any) -> None:
         """Make what belongs to one run, and is not stored."""
-        raise NotImplementedError
-
-    def _first_memory(self) -> _M:
-        """The solver and the step rules that the options ask for."""
-        raise NotImplementedError
+        self._evaluator, self._kronecker = Evaluator(self._name, process_group), KroneckerMethod()
 
     def _shapes(self) -> list[list[int]]:
         return [list(p.shape) for p in self._all()]
@@ -96,7 +108,7 @@ class StoredOptimizer(torch.optim.Optimizer, Generic[_O, _M]):
             "progress": plain(self._progress),
         }
 
-    def _restored(self, own: dict[str, Any]) -> tuple[_O, Progress[_M]]:
+    def _restored(self, own: dict[str, Any]) -> tuple[OptionsType, Progress]:
         own, first = migration.upgraded(own), self._first()
         # Some of the state is wider than its parameters on purpose, and stays so.
         dtype = (
@@ -138,8 +150,10 @@ class StoredOptimizer(torch.optim.Optimizer, Generic[_O, _M]):
     def _notice_clearing(self) -> None:
         """Start a new run if the user has emptied ``state``."""
         if self._progress.record is not None and not any(self.state.values()):
-            self._progress = Progress(self._first_memory())
-            self._reset_caches(self._context.process_group)
+            self._progress = Progress(self._exact().first_state())
+            guards = self._evaluator.guards
+            self._reset_caches(self._evaluator.context.process_group)
+            self._evaluator.guards = guards
 
     def _mark_state(self) -> None:
         """Drop the state of replaced parameters. Leave some, so that clearing it can be noticed."""

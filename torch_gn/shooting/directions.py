@@ -69,13 +69,13 @@ def eliminate(problem: SmoothProblem, quadratic: Quadratic, budget: float) -> Di
             frees.append(chain.by_sample((chain.gap_gradient + forces) / -penalty))
             residuals.append((mixed[-1] * frees[-1][:, None]).sum(-1).flatten())
     if side == size:
-        primal = PrimalRidge(jacobians, quadratic.gradient, ranks, problem.room)
+        primal = PrimalRidge(jacobians, quadratic.gradient, ranks, problem.workspace)
         if not primal.factor(quadratic.shift):
             return None
         pulls = [jacobian.vjp(r) for jacobian, r in zip(jacobians, residuals, strict=True)]
         weights = primal.solve(quadratic.gradient + ranks.sum(sum(pulls[1:], pulls[0])))
     else:
-        dual = DualRidge(joined(jacobians, ranks), quadratic.gradient.dtype, problem.room)
+        dual = DualRidge(joined(jacobians, ranks), quadratic.gradient.dtype, problem.workspace)
         if not dual.factor(quadratic.shift):
             return None
         weights = dual.solve(joined_rows(residuals, ranks), quadratic.gradient)

@@ -11,19 +11,29 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torch_gn.linalg import seeded
 from torch_gn.objective.ranks import Ranks
 from torch_gn.shooting.chain import Chain
-from torch_gn.steps.epochs import row_hashes
 
 Ledger = list[list[tuple[Tensor, Tensor, Tensor]]]
 """For each rank and batch: the samples' keys, states and multipliers, one row per sample."""
 
 
+_COLUMNS = 256  # So many of a sample's values tell it from the others.
+_PRIME = 2**31 - 1
+_MULTIPLIERS = 2**22  # The sums of their products stay within 64 bits.
+
+
 def _keys(chain: Chain) -> Tensor:
+    """A hash of each sample's inputs."""
     inputs = chain.sweep.inputs
-    if isinstance(inputs, Tensor) and inputs.shape[:1] == (chain.samples,):
-        return row_hashes(inputs)
-    return torch.arange(chain.samples, device=chain.gaps.device)
+    if not isinstance(inputs, Tensor) or inputs.shape[:1] != (chain.samples,):
+        return torch.arange(chain.samples, device=chain.gaps.device)
+    rows = inputs.detach().real.reshape(len(inputs), -1)
+    bits = rows[:, :: -(-rows.shape[1] // _COLUMNS)].float().contiguous().view(torch.int32)
+    factors = torch.randint(1, _MULTIPLIERS, bits.shape[1:], generator=seeded(), device="cpu")
+    hashes = (bits * factors.to(bits.device)).sum(1) % _PRIME
+    return (hashes * hashes % _PRIME + 1) * hashes % _PRIME
 
 
 def write(chains: Sequence[Chain], states: Tensor, multipliers: Tensor, ranks: Ranks) -> Ledger:

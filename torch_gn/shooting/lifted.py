@@ -48,7 +48,7 @@ class Lifted:
         weight: The weight of a proximal term around ``centre``.
         damping: Added to the weights' curvature in a direction. If ``adaptive``, it follows the
             curvature that Gauss-Newton missed along the last one. Otherwise it is zero unless
-            there is no weight decay or the line search crawls.
+            there is no weight decay or the line search takes tiny steps.
         simulates: Whether a trial point moves the gaps along the direction and simulates the
             states. Moving the states themselves opens gaps of second order in every stage, which
             a penalty that suits a deep chain punishes so hard that the steps become tiny.

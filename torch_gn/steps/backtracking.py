@@ -2,22 +2,27 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from dataclasses import dataclass
 
 from torch import Tensor
 
+from torch_gn.objective.batch import Trial
 from torch_gn.solvers.nonsmooth.model import ProximalModel
-from torch_gn.steps.damping import Search, levenberg_damping
-from torch_gn.steps.rounding import FAINT, is_held_back, is_lost, rounding, untestable
+from torch_gn.steps import search
+from torch_gn.steps.rounding import is_lost, rounding
+from torch_gn.steps.search import Damped, Search, Step
 from torch_gn.stored import Stored
 
-_SOLVES = 30
-_HALVINGS = {"weight": 2, "step": 40, "none": 40}
+_HALVINGS = {"weight": 2, "step": 40, "none": 40}  # Few where the weight can rise instead
+_GOOD, _EXACT = 0.6, 0.9  # Shares of the prediction from which the weight falls, and falls fast
+_FAST = 10.0  # The weight's fast changes. A kinked model holds up to a point, and then not at all.
+_SLACK = 1e-3  # A weight that holds back under this share of the decrease need not fall.
 
 
 @dataclass(frozen=True)
-class Backtracking(Stored):
+class Backtracking(Stored, tag="backtracking"):
     """Solves and tests until a step is acceptable.
 
     Attributes:
@@ -31,50 +36,50 @@ class Backtracking(Stored):
 
     def step(self, model: ProximalModel) -> tuple[Search, Backtracking]:
         """One step, and the rule for the next."""
-        search = _search(model, self.weight or levenberg_damping(model.problem) or 1.0, self.rule)
-        return search, self.but(weight=search.following)
+        problem, proximal = model.problem, _Proximal(model, self)
+        found = proximal.search(proximal.first, problem.rate)
+        if found.converged and proximal.negligible:
+            found = dataclasses.replace(
+                found, converged=model.is_certain() and not found.indefinite
+            )
+        return found, self.but(weight=found.following)
 
 
-def _search(model: ProximalModel, weight: float, rule: str) -> Search:
-    problem, first, rate = model.problem, weight, model.problem.rate
-    mean_rate = float(rate.mean()) if isinstance(rate, Tensor) else rate
-    failed = unsolved = False
-    for _ in range(_SOLVES):
-        solution = model.solve(weight)
-        step, gain = solution.move, solution.decrease
-        hard, lost = rule == "weight" and model.gave_up(solution), is_lost(problem, step)
-        if hard and gain <= 0:
-            weight, failed, unsolved = 10 * weight, True, True  # That makes the subproblem easier.
-            continue
-        if rule == "weight" and not failed and (lost or gain <= FAINT * rounding(problem)):
-            squares = model.column_squares()
-            if squares is not None and is_held_back(problem, step, weight * step, squares, gain):
-                weight /= 1e3
-                continue
-        if lost or gain <= 2 * rounding(problem):
-            return Search(None, weight, first, converged=model.is_certain() and not unsolved)
-        move = rate * step
-        if not failed and (trial := untestable(problem, move, gain, rate)):
-            return Search(trial, weight, weight)
+class _Proximal(Damped):
+    attempts, growth = 30, _FAST  # Each attempt solves a whole subproblem.
+
+    def __init__(self, model: ProximalModel, rule: Backtracking) -> None:
+        self.problem, self._model, self._rule = model.problem, model, rule.rule
+        self.first = rule.weight or search.levenberg_damping(model.problem) or 1.0
+
+    def solve(self, damping: float) -> Step | None:
+        solution = self._model.solve(damping)
+        move, gain, lost = solution.move, solution.decrease, is_lost(self.problem, solution.move)
+        self._weight, self.negligible = damping, lost or gain <= 2 * rounding(self.problem)
+        self._hard = self._rule == "weight" and self._model.gave_up(solution)
+        # A larger weight makes a subproblem easier.
+        return None if self._hard and gain <= 0 else Step(move, max(gain, 0.0), lost)
+
+    def bounded(self, damping: float) -> float:
+        largest = search.largest_damping(self.problem)
+        return min(damping, largest) if self._rule == "weight" else self.first
+
+    def squares(self) -> Tensor | None:
+        return self._model.column_squares()
+
+    def follow(self, move: Tensor, step: Step) -> tuple[Trial, float] | None:
+        problem, rule = self.problem, self._rule
+        rate = float(problem.rate.mean()) if isinstance(problem.rate, Tensor) else problem.rate
         for halving in range(_HALVINGS[rule] + 1):
             trial = problem.evaluate(move / 2**halving)
-            predicted = min(mean_rate, 1.0) * solution.decrease / 2**halving
-            quality = (problem.loss - trial.loss) / predicted
-            if trial.loss < math.inf if rule == "none" else quality > 1e-3:
-                if rule != "weight":
-                    return Search(trial, weight, weight)
-                pull = weight * float(solution.move @ solution.move) / solution.decrease
-                factor = 3.0**halving if halving or failed else _factor(quality, pull)
-                return Search(trial, weight, weight * (max(factor, 2.0) if hard else factor))
-        if rule != "weight":
-            break
-        weight, failed = 10 * weight, True
-    return Search(None, weight, first, converged=True)
+            quality = (problem.loss - trial.loss) / (min(rate, 1.0) * step.gain / 2**halving)
+            if trial.loss < math.inf if rule == "none" else quality > search.SUFFICIENT:
+                return trial, self._factor(step, quality, halving) if rule == "weight" else 1.0
+        return None
 
-
-def _factor(quality: float, pull: float) -> float:
-    if quality < 0.25:
-        return 2.0
-    if quality < 0.6 or pull < 1e-3:  # A weight that holds nothing back need not fall.
-        return 1.0
-    return 0.1 if quality > 0.9 else 1 / 3
+    def _factor(self, step: Step, quality: float, halvings: int) -> float:
+        factor = 1 / _FAST if quality > _EXACT else search.next_factor(quality, _GOOD)
+        if self._weight * float(step.move @ step.move) < _SLACK * step.gain:
+            factor = max(factor, 1.0)
+        factor = search.FALL**halvings if halvings else factor
+        return max(factor, search.RISE) if self._hard else factor

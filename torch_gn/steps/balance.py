@@ -18,47 +18,15 @@ from dataclasses import dataclass
 
 from torch_gn.stored import Stored
 
-_CONDITION = 100.0
-_INERTIA = 0.7
-_WIDEST = 1e12
-_WINDOW = 8
-_STALL = 0.9
-_FADING = 0.25
-_SLIGHT = 0.01
+_CONDITION = 100.0  # A condition's extra weight. With less, waves still fall to trivial solutions.
+_INERTIA = 0.7  # Averages the noise of the sampled rows out over a few steps
+_WIDEST = 1e12  # A larger weight would leave the other terms no digits.
+_FADING = 0.25  # In each step, so that the damping can follow
+_SLIGHT = 0.01  # A term with under this share of the curvature is a regulariser.
 
 
 @dataclass(frozen=True)
-class Trend(Stored):
-    """Compares the terms' means over windows of steps, which grow with the run.
-
-    Attributes:
-        sums: Those of the terms in this window, and ``count`` its steps.
-        means: Those of the last window.
-        stalled: Whether the last step closed a window that gained little.
-    """
-
-    steps: int = 0
-    count: int = 0
-    sums: tuple[float, ...] = ()
-    means: tuple[float, ...] = ()
-    stalled: bool = False
-
-    def after(self, losses: Sequence[float], weights: Sequence[float]) -> Trend:
-        """Take in the terms at the start of a step."""
-        steps, count = self.steps + 1, self.count + 1
-        sums = tuple(map(sum, zip(self.sums or [0.0] * len(losses), losses, strict=False)))
-        if count < max(_WINDOW, steps // 4):
-            return Trend(steps, count, sums, self.means)
-        means = tuple(total / count for total in sums)
-        now, before = (
-            sum(x * w for x, w in zip(values, weights or [1.0] * len(values), strict=False))
-            for values in (means, self.means)
-        )
-        return Trend(steps, means=means, stalled=bool(self.means) and now > _STALL * before)
-
-
-@dataclass(frozen=True)
-class Balance(Stored):
+class Balance(Stored, tag="balance"):
     """The weights.
 
     Attributes:

@@ -8,17 +8,13 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torch_gn.solvers.quadratic.system import System
-from torch_gn.steps.damping import (
-    MOST_ATTEMPTS,
-    Search,
-    starting_damping,
-)
 from torch_gn.steps.rounding import is_lost, rounding
+from torch_gn.steps.search import MOST_ATTEMPTS, Search, clamp_damping, first_damping
 from torch_gn.stored import Stored
 
 
 @dataclass(frozen=True)
-class Doubling(Stored):
+class Doubling(Stored, tag="doubling"):
     """Doubles the scale until the loss is at most the model's minimum.
 
     Attributes:
@@ -32,7 +28,9 @@ class Doubling(Stored):
     def step(self, system: System) -> tuple[Search, Doubling]:
         """One pass of the algorithm's outer loop, and the rule for the next."""
         problem, rate = system.problem, system.problem.rate
-        damping, found = starting_damping(system, self.scale and self.scale / self.relief), None
+        damping, found = first_damping(system), None
+        if self.scale is not None:
+            damping = clamp_damping(self.scale / self.relief * problem.outer_norm, system)
         for _ in range(MOST_ATTEMPTS):
             step = system.direction(damping, None)  # The minimiser of the regularised model
             decrease = math.nan if step is None else -float(problem.gradient @ step) / 2

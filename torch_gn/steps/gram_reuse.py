@@ -13,21 +13,19 @@ from torch_gn.objective.batch import Trial
 from torch_gn.objective.objective import Objective
 from torch_gn.solvers.quadratic.bfgs import Secant, with_secant
 from torch_gn.solvers.quadratic.spectral import Spectrum
-from torch_gn.steps.damping import (
-    FIRST_DAMPING,
-    Search,
-    levenberg_damping,
-)
-from torch_gn.steps.rounding import FAINT, is_held_back, is_lost, rounding, untestable
+from torch_gn.steps import search
+from torch_gn.steps.rounding import is_lost, rounding
+from torch_gn.steps.search import Damped, Search, Step
 from torch_gn.stored import Stored
 
-_SECANTS = 10
-_STALE_ATTEMPTS = 3
-_FRESH_ATTEMPTS = 60
+_SECANTS = 10  # A Gram matrix goes stale in few directions.
+_STALE_ATTEMPTS = 3  # After so many failures, a new matrix is the better remedy.
+_ROUNDINGS = 4  # A step within so many rounding errors of the parameters is noise.
+_LARGEST_GAIN = 1e16  # A loss that reaches zero counts as having lost all its digits.
 
 
 @dataclass(frozen=True)
-class FixedDamping(Stored):
+class FixedDamping(Stored, tag="fixed damping"):
     """The step of Liu, Luo and Lui's Algorithm 1, which evaluates no trial point."""
 
     c: float
@@ -39,7 +37,7 @@ class FixedDamping(Stored):
         step = spectrum.solve(problem.gradient, damping)
         if problem.gradient_norm >= self.gradient_norm and (
             -float(problem.gradient @ step) <= rounding(problem)
-            or norm(step) <= 4 * torch.finfo(step.dtype).eps * norm(problem.start)
+            or norm(step) <= _ROUNDINGS * torch.finfo(step.dtype).eps * norm(problem.start)
         ):
             return Search(None, damping, damping, converged=True), self
         trial = Trial(problem.rate * step, math.nan)
@@ -47,7 +45,7 @@ class FixedDamping(Stored):
 
 
 @dataclass(frozen=True)
-class TunedDamping(Stored):
+class TunedDamping(Stored, tag="tuned damping"):
     """Undoes a step that raises the loss, tunes ``c``, and corrects the matrix by BFGS updates.
 
     Attributes:
@@ -77,40 +75,47 @@ class TunedDamping(Stored):
 
     def step(self, problem: Objective, spectrum: Spectrum, age: int) -> tuple[Search, TunedDamping]:
         """One step with a snapshot that has served ``age`` steps, and the rule for the next."""
-        floor = 4 * torch.finfo(spectrum.values.dtype).eps * spectrum.largest()
-        c, rate = self.given_c or self.c, problem.rate
+        c, rule = self.given_c or self.c, self if age else self.but(gain=0.0)
+        model = _Reused(problem, spectrum, secants := self._secants(problem) if age else ())
+        model.attempts = _STALE_ATTEMPTS if age else model.attempts
         if c is None:
             mean = float(spectrum.values.mean()) + spectrum.shift
-            damping = FIRST_DAMPING * mean or levenberg_damping(problem)
+            damping = search.FIRST_DAMPING * mean or search.levenberg_damping(problem)
         else:
-            damping = max(math.sqrt(c * problem.gradient_norm), floor)
-        rule, failed = self if age else self.but(gain=0.0), False
-        secants = self._secants(problem) if age else ()
-        for _ in range(_STALE_ATTEMPTS if age else _FRESH_ATTEMPTS):
-            step = spectrum.solve_updated(problem.gradient, damping, secants)
-            slope, lost = -float(problem.gradient @ step), is_lost(problem, step)
-            if not failed and damping > 2 * floor and (lost or slope <= FAINT * rounding(problem)):
-                squares = spectrum.squares + problem.decay
-                if is_held_back(problem, step, damping * step, squares, slope):
-                    damping = max(damping / 1e3, floor)
-                    continue
-            if lost or abs(slope) <= rounding(problem):
-                break
-            move = rate * step
-            if not failed and (trial := untestable(problem, move, slope, rate)):
-                return Search(trial, damping, damping), rule.but(last=None, secants=secants)
-            trial, slope = problem.evaluate(move), abs(float(problem.gradient @ move))
-            decrease = problem.loss - trial.loss
-            if decrease > 0:
-                quality = 2 * decrease / slope if slope else 1.0
-                factor = 2.0 if quality < 0.25 else 1 / 3 if quality > 0.75 and not failed else 1.0
-                gain = math.log1p(min(decrease / abs(trial.loss), 1e16) if trial.loss else 1e16)
-                return Search(trial, damping, factor * damping), rule.but(
-                    c=(factor * damping) ** 2 / problem.gradient_norm,
-                    secants=secants,
-                    last=(move, problem.gradient.clone()),
-                    gain=rule.gain + gain,
-                    recent_gain=(self.recent_gain + gain) / 2 if age else gain,
-                )
-            damping, failed = 4 * damping, True
-        return Search(None, damping, damping, converged=True), rule
+            damping = math.sqrt(c * problem.gradient_norm)
+        found = model.search(model.bounded(damping), problem.rate)
+        if (trial := found.trial) is None:
+            return found, rule
+        decrease = max(problem.loss - trial.loss, 0.0)
+        gain = math.log1p(
+            min(decrease / abs(trial.loss) if trial.loss else math.inf, _LARGEST_GAIN)
+        )
+        return found, rule.but(
+            c=found.following**2 / problem.gradient_norm,
+            secants=secants,
+            last=(trial.move, problem.gradient.clone()),
+            gain=rule.gain + gain,
+            recent_gain=(self.recent_gain + gain) / 2 if age else gain,
+        )
+
+
+class _Reused(Damped):
+    def __init__(self, problem: Objective, spectrum: Spectrum, secants: tuple[Secant, ...]) -> None:
+        self.problem, self._spectrum, self._secants = problem, spectrum, secants
+        self._floor = torch.finfo(spectrum.values.dtype).eps ** 2 * spectrum.largest()
+
+    def solve(self, damping: float) -> Step:
+        move = self._spectrum.solve_updated(self.problem.gradient, damping, self._secants)
+        return Step(move, -float(self.problem.gradient @ move), is_lost(self.problem, move))
+
+    def bounded(self, damping: float) -> float:
+        return min(max(damping, self._floor), search.largest_damping(self.problem))
+
+    def squares(self) -> Tensor:
+        return self._spectrum.squares + self.problem.decay
+
+    def follow(self, move: Tensor, step: Step) -> tuple[Trial, float] | None:
+        trial, slope = self.problem.evaluate(move), abs(float(self.problem.gradient @ move))
+        decrease = self.problem.loss - trial.loss
+        quality = 2 * decrease / slope if slope else 1.0
+        return (trial, search.next_factor(quality)) if decrease > 0 else None

@@ -15,13 +15,10 @@ A search on the batch at hand would drive the damping to zero and fit that batch
   The bound is on a long average: a tight one on each batch would suppress rare events.
 - The loss before a step is measured on data that the last step did not see. While it falls nearly
   as fast as the steps allow, they grow, and the momentum shrinks to match.
-- Once the same samples have come round some twenty times, the steps shrink, because further passes
-  would mostly memorise their noise.
 """
 
 from __future__ import annotations
 
-import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -30,24 +27,28 @@ import torch
 from torch import Tensor
 
 from torch_gn.objective.problem import Problem
-from torch_gn.steps import epochs
-from torch_gn.steps.damping import Search
+from torch_gn.steps.search import Search
+from torch_gn.steps.trend import WINDOW, Trend
 from torch_gn.stored import Stored
 
 Direction = Callable[[float, Tensor | None], Tensor | None]
 """Minimises a model of the loss plus ``damping / 2 * |d - centre|^2``. None if that fails."""
 
-_TRUST = 30.0
-_SHORTEST = 0.025
-_LONGEST = 0.4
+TALL = 4  # With so many rows for each parameter, a batch tells its noise from its signal.
+_TRUST = 30.0  # The damping over the noise, as chosen on six regression sets
+_SHORTEST, _LONGEST = 0.025, 0.4  # Of a direction: a mean over forty batches, and over a few
 _FORGETTING = 1.2  # 1 - momentum, relative to the part of a direction that is taken
-_MOST_ADDED = 0.3  # batches add at most this times |w|^2 / steps, in mean square
-_WINDOW = 8
-_ATTEMPTS = 12
+_MOST_ADDED = 0.3  # Batches add at most this times |w|^2 / steps, in mean square.
+_LONG_AVERAGE = 0.4  # That mean spans more batches than the momentum, by the inverse of this.
+_OUTLIER = 10.0  # One batch may add this many times the bound, and count for three times that.
+_KEEPS_UP = (0.1, 0.3)  # Shares of the possible fall below which the pace halves, or above doubles
+_MEMORY = 10  # Batches in the running means of the noise
+_RISE, _ATTEMPTS = 10.0, 12  # The damping's after a failure, up to float64's digits
+_UNDAMPED = (1e-12, 1e-6)  # Shares of the damping for a full step, the second for float32
 
 
 @dataclass(frozen=True)
-class MinibatchRule(Stored):
+class MinibatchRule(Stored, tag="mini-batch rule"):
     """The rule, with its running statistics of the batches.
 
     Attributes:
@@ -59,13 +60,7 @@ class MinibatchRule(Stored):
         unexplained: The share of the noise level that a full step on one batch does not remove.
         added: The running mean square of what a batch adds to the direction, over ``|w|^2``.
         boost: A factor on the damping, which rises while that is above its bound.
-        pace: The part of a direction that is taken, before warm-up and slowdown.
-        window: The losses since the last full window.
-        loss: The mean loss of that window.
-        opening_loss: That of the first window.
-        epochs: Passes over the data since the loss left its first plateau.
-        seen: A sketch of all samples so far.
-        last_seen: A sketch of the last batch.
+        pace: The part of a direction that is taken, before warm-up.
     """
 
     steps: int = 0
@@ -77,12 +72,7 @@ class MinibatchRule(Stored):
     added: float = 0.0
     boost: float = 1.0
     pace: float = _SHORTEST
-    window: list[float] = field(default_factory=list)
-    loss: float = 0.0
-    opening_loss: float = 0.0
-    epochs: float = 0.0
-    seen: list[int] = field(default_factory=list)
-    last_seen: list[int] = field(default_factory=list)
+    trend: Trend = field(default_factory=Trend)
 
     def step(
         self, problem: Problem, direction: Direction, metric: Tensor | float = 1.0
@@ -92,9 +82,9 @@ class MinibatchRule(Stored):
         reach = float((metric * problem.start) @ problem.start)
         wanted, ceiling = _plain_damping(problem, state, reach, metric)
         floor = torch.finfo(problem.start.dtype).tiny ** 0.5
-        if len(state.window) == 1:
+        if state.trend.count == 1:
             share = _unexplained(problem, direction, max(min(wanted, ceiling), floor))
-            state = dataclasses.replace(state, unexplained=share)
+            state = state.but(unexplained=share)
         damping = max(state.boost * min(state.unexplained * wanted, ceiling), floor)
         centre = (
             None if state.direction is None else (1 - _FORGETTING * state.pace) * state.direction
@@ -112,76 +102,52 @@ class MinibatchRule(Stored):
                     found = found - (1 - kept) * added
                 trial = problem.evaluate(state.length() * problem.rate * found)
                 if trial.loss <= problem.loss + state.noise / 2:
-                    after = dataclasses.replace(after, direction=found)
-                    return Search(trial, damping, damping, indefinite), after
+                    return Search(trial, damping, damping, indefinite), after.but(direction=found)
                 centre = None
-            damping *= 10
-        return Search(None, damping, damping, indefinite), dataclasses.replace(
-            state, direction=None
-        )
+            damping *= _RISE
+        return Search(None, damping, damping, indefinite), state.but(direction=None)
 
     def _observe(self, problem: Problem) -> MinibatchRule:
         """Take in a new batch before stepping on it."""
-        weight = max(0.1, 1 / (self.steps + 1))
-        count, batch = epochs.sketch(problem.inputs, problem.ranks)
-        seen, passed = epochs.merge(self.seen, batch), self.epochs
-        learning = self.loss < self.opening_loss - 0.2 * abs(self.opening_loss)
-        # With the same inputs as before, it is dropout or the loss itself that changes.
-        if learning and batch and batch != self.last_seen:
-            passed += min(count / epochs.distinct(seen), 0.5)
-        state = dataclasses.replace(
-            self,
+        weight, pace = 1 / min(_MEMORY, self.steps + 1), self.pace
+        state = self.but(
             steps=self.steps + 1,
             noise=self.noise + weight * (problem.noise() - self.noise),
             slope=self.slope + weight * (problem.gradient_norm**2 - self.slope),
             rows=self.rows + weight * (problem.rows - self.rows),
-            window=[*self.window, problem.data_loss],
-            epochs=passed,
-            seen=seen,
-            last_seen=batch,
+            trend=(trend := self.trend.after([problem.data_loss], WINDOW)),
         )
-        return state._close_window() if len(state.window) == _WINDOW else state
-
-    def _close_window(self) -> MinibatchRule:
-        loss, pace = sum(self.window) / _WINDOW, self.pace
-        if min(loss, self.loss) > 0:
+        if trend.fall() is not None and min(*trend.levels, *trend.earlier) > 0:
             # Exact directions would lower the logarithm of a square by twice the step length.
-            achieved = math.log(self.loss / loss) / (2 * _WINDOW * self._warmed_pace())
-            pace *= 2 if achieved > 0.3 else 0.5 if achieved < 0.1 else 1
-        return dataclasses.replace(
-            self,
-            pace=min(max(pace, _SHORTEST), _LONGEST),
-            window=[],
-            loss=loss,
-            opening_loss=loss if self.steps == _WINDOW else self.opening_loss,
-        )
-
-    def _warmed_pace(self) -> float:
-        return max(self.pace, 1 / (self.steps + 1.5))
+            achieved = math.log(trend.earlier[0] / trend.levels[0]) / (2 * WINDOW * state.length())
+            pace *= 2 if achieved > _KEEPS_UP[1] else 0.5 if achieved < _KEEPS_UP[0] else 1
+        return state.but(pace=min(max(pace, _SHORTEST), _LONGEST))
 
     def restrained(self, added: float) -> tuple[float, MinibatchRule]:
         """The part to keep of a batch's addition, given its squared norm over ``|w|^2``."""
         added *= self.unexplained  # The bound is for noise.
-        limit, weight = _MOST_ADDED / self.steps, max(0.4 * self.pace, 3 / (self.steps + 2))
+        limit, weight = (
+            _MOST_ADDED / self.steps,
+            max(_LONG_AVERAGE * self.pace, 3 / (self.steps + 2)),
+        )
         excess = (self.added + weight * (added - self.added)) / limit
         boost = max(self.boost * min(max(excess, 1 / math.e), math.e) ** (2 * weight), 1.0)
         # One outlier must neither throw the weights far nor hold back hundreds of steps.
-        state = dataclasses.replace(self, added=limit * min(excess, 30.0), boost=boost)
-        return 1 / math.sqrt(max(excess, added / limit / 10, 1.0)), state
+        state = self.but(added=limit * min(excess, 3 * _OUTLIER), boost=boost)
+        return 1 / math.sqrt(max(excess, added / limit / _OUTLIER, 1.0)), state
 
     def length(self) -> float:
-        """The part of a direction that is taken."""
-        return self._warmed_pace() / epochs.slowdown(self.epochs, self.loss, self.opening_loss)
+        """The part of a direction that is taken. The first ones are averaged evenly."""
+        return max(self.pace, 1 / (self.steps + 1.5))
 
 
 def _unexplained(problem: Problem, direction: Direction, damping: float) -> float:
     """The share of a loss that is noise, where a batch has enough rows to tell."""
-    tall = problem.rows >= 4 * problem.size
+    tall = problem.rows >= TALL * problem.size
     if not tall or not problem.is_least_squares():
         return 1.0
-    found = direction(1e-12 * damping, None)
-    if found is None:
-        found = direction(1e-6 * damping, None)
+    solutions = (direction(share * damping, None) for share in _UNDAMPED)
+    found = next((solution for solution in solutions if solution is not None), None)
     left = 1.0 if found is None else 2 * problem.evaluate(found).loss / problem.loss
     return max(left, problem.eps) if 0 <= left < 1 else 1.0
 

@@ -14,20 +14,21 @@ from torch_gn.autograd.kinds import is_domain_error
 from torch_gn.jacobian.sparse import may_be_sparse, rough_squares
 from torch_gn.objective.objective import NotFiniteError
 from torch_gn.solvers.quadratic.system import System
-from torch_gn.steps.damping import Search, first_damping
+from torch_gn.steps.search import Search, first_damping
 
 FEW_NUMBERS = 20
 """Up to here, a parameter that has run away is brought back afterwards, as in a fit."""
 
-_COLLAPSE = 1e-2
-_BOLD_COLLAPSE = 1e-6  # From a fair start, closing a large gap may take most of a lever away.
-_AS_PREDICTED = 0.99
-_RETREAT, _RETREATS = 10.0, 12
+_COLLAPSE = 1e-2  # A parameter has lost its effect if this share of its curvature is left.
+_FAIR_COLLAPSE = 1e-6  # From a fair start, closing a large gap may take most of it away.
+_AS_PREDICTED = 0.99  # A step that gains this share of the prediction was nearly linear.
+_RETREAT, _RETREATS = 10.0, 12  # The damping's rise after such a loss, up to float64's digits
+_PROBES, _FAIR_PROBES = 6, 2  # Enough that chance seldom looks like a collapse
 
 
 def evaporated(start: Tensor, move: Tensor, before: Tensor, after: Tensor, bold: bool) -> Tensor:
     """Which parameters a move has robbed of their effect, from the Jacobian's squared columns."""
-    return (move.abs() > start.abs()) & (after < (_BOLD_COLLAPSE if bold else _COLLAPSE) * before)
+    return (move.abs() > start.abs()) & (after < (_FAIR_COLLAPSE if bold else _COLLAPSE) * before)
 
 
 def _loses_a_parameter(system: System, search: Search) -> bool:
@@ -37,11 +38,11 @@ def _loses_a_parameter(system: System, search: Search) -> bool:
         return False
     start, move = problem.start, trial.move
     predicted = float((search.damping * system.metric * move - problem.gradient) @ move) / 2
-    trusted = system.bold or problem.loss - trial.loss > _AS_PREDICTED * predicted
+    trusted = system.fair_start or problem.loss - trial.loss > _AS_PREDICTED * predicted
     # Of many entries, some near zero always move by more than their own size.
     if not (move.abs() > start.abs() + trusted * start.abs().mean()).any():
         return False
-    probes = 2 if system.bold else 6  # Enough that chance seldom looks like a collapse
+    probes = _FAIR_PROBES if system.fair_start else _PROBES
     before = rough_squares(problem.single.model.plain_jacobian, probes)
     try:
         with problem.elsewhere(start + move) as other:
@@ -51,7 +52,7 @@ def _loses_a_parameter(system: System, search: Search) -> bool:
         if not (isinstance(error, NotFiniteError) or is_domain_error(error)):
             raise
         return True
-    return bool(evaporated(start, move, before, after, system.bold).any())
+    return bool(evaporated(start, move, before, after, system.fair_start).any())
 
 
 def may_run_away(system: System) -> bool:
@@ -64,9 +65,9 @@ def may_run_away(system: System) -> bool:
 
 
 def within_reach(system: System, found: Search, search: Callable[[float], Search]) -> Search:
-    """A search's result, or a more damped one. A bold system turns wary if its start was poor."""
+    """A search's result, or a more damped one. It may show that the start was poor."""
     lost = _loses_a_parameter(system, found)
-    if (lost or found.damping > 1) and system.turn_wary():
+    if (lost or found.damping > 1) and system.assume_poor_start():
         found = search(first_damping(system))
         lost = _loses_a_parameter(system, found)
     for _ in range(_RETREATS):

@@ -14,6 +14,10 @@ from torch_gn.objective.problem import SmoothProblem
 FAINT = 100.0
 """A predicted decrease below this many rounding errors is not reliably seen."""
 
+_WORTHWHILE = 0.01  # A share of a gain or a loss that is worth another factorisation
+_ROUNDINGS = 8  # A gradient's entry within so many of its rounding errors is noise.
+_TINY_RATE = 0.01  # Only a warm-up goes below this.
+
 
 def rounding(problem: Objective) -> float:
     """A decrease that is too small to show in the loss."""
@@ -33,12 +37,12 @@ def is_held_back(
     Along a direction in which the loss is flat, it holds back only the gradient's rounding error.
     ``squares`` is the diagonal of the curvature, from which that error is estimated.
     """
-    return float(_above_rounding(problem, pull, squares) @ step) > 0.01 * gain
+    return float(_above_rounding(problem, pull, squares) @ step) > _WORTHWHILE * gain
 
 
 def _above_rounding(problem: Objective, force: Tensor, squares: Tensor) -> Tensor:
     error = (2 * abs(problem.loss) * squares).sqrt() + squares * problem.start.abs()
-    return force * (force.abs() > 8 * problem.eps * error)
+    return force * (force.abs() > _ROUNDINGS * problem.eps * error)
 
 
 def needs_scaling(problem: SmoothProblem, squares: Tensor) -> bool:
@@ -46,13 +50,14 @@ def needs_scaling(problem: SmoothProblem, squares: Tensor) -> bool:
     squares = squares + problem.diagonal
     soft = (squares > 0) & (squares < problem.eps * squares.max())
     gains = _above_rounding(problem, problem.gradient, squares).square() / (2 * squares)
-    return bool((soft & (gains > 0.01 * abs(problem.loss))).any())
+    return bool((soft & (gains > _WORTHWHILE * abs(problem.loss))).any())
 
 
 def untestable(problem: Objective, move: Tensor, gain: float, rate: Tensor | float) -> Trial | None:
     """The move, if only a tiny learning rate keeps a step's gain from showing in the loss."""
     largest = float(rate.max()) if isinstance(rate, Tensor) else rate
-    if largest < 0.01 and (largest * gain <= FAINT * rounding(problem) or is_lost(problem, move)):
+    faint = largest * gain <= FAINT * rounding(problem)
+    if largest < _TINY_RATE and (faint or is_lost(problem, move)):
         trial = problem.evaluate(move)
         return trial if trial.loss < math.inf else None
     return None

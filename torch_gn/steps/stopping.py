@@ -51,7 +51,7 @@ def way_on(problem: Problem, sure: bool = False) -> Trial | None:
         factor, gradient = _model(problem, positions, smoothing)
         if found := search.along_model(factor, gradient, sure and not kinked):
             return found
-    return None if sure else search.blind(~factor.any(0))
+    return None if sure else search.probe(~factor.any(0))
 
 
 def _rows(batch: Batch, positions: list[int], share: float) -> tuple[Tensor, Tensor]:
@@ -124,7 +124,7 @@ class _Search:
                     return found
         return None
 
-    def blind(self, silent: Tensor) -> Trial | None:
+    def probe(self, silent: Tensor) -> Trial | None:
         """Probe parameters that have no derivative at all, as behind a guard against 0 / 0."""
         if not silent.any():
             return None

@@ -11,16 +11,17 @@ from torch_gn.objective.objective import Objective
 from torch_gn.solvers.quadratic.choice import FEW_PARAMETERS
 from torch_gn.stored import Stored
 
-_FEW = 2
-_MANY = 20
-_DRIFT = 0.05
-_CHECK_EVERY = 250
-_STREAK = 6
-_STREAK_GAP = 32
+_FEW, _MANY = 2, 20  # Repeats that show fixed data: at first, and once batches have changed often
+_DRIFT = 0.05  # On the same inputs, a loss that changes by less is no other problem.
+_CHECK_EVERY = 250  # Cheap steps between tests of the data, which cost two slower steps
+_STREAK = 6  # Falls in a row that call for a test. Noise gives them once in 5,000 steps.
+_STREAK_GAP = 32  # Steps until a lasting streak calls for the next
+_ROUNDINGS, _LEAST = 100, 1e-9  # For a reshuffled batch, and kernels that add in any order
+_SMALL = 10**5  # Parameters up to which a single change is worth confirming
 
 
 @dataclass(frozen=True)
-class BatchWatch(Stored):
+class BatchWatch(Stored, tag="watch"):
     """On fixed data, a step starts at the loss at which the last one ended.
 
     Attributes:
@@ -58,10 +59,10 @@ class BatchWatch(Stored):
         falls = self.falls + 1 if loss < self.last else 0
         return self.but(unchecked=self.unchecked + 1, falls=falls % _STREAK_GAP, last=loss)
 
-    def is_unsure(self, thorough: bool) -> bool:
+    def is_unsure(self, size: int) -> bool:
         """Whether the next steps could change the verdict: a few repeats, or a single change."""
         return 0 < self.repeats < _MANY or (
-            thorough and not self.repeats and self.short_runs < _FEW
+            size <= _SMALL and not self.repeats and self.short_runs < _FEW
         )
 
     def observe(self, problem: Objective) -> BatchWatch:
@@ -73,8 +74,7 @@ class BatchWatch(Stored):
         if self.expected is None:
             return watch.passed(loss)
         watch = watch.but(compared=True, unchecked=0, falls=_STREAK + 2)
-        # The tolerance allows for a reshuffled batch, and for kernels that add in any order.
-        tolerance = max(1e-9, 100 * torch.finfo(problem.start.dtype).eps)
+        tolerance = max(_LEAST, _ROUNDINGS * torch.finfo(problem.start.dtype).eps)
         if checksum == self.inputs and not unknown:
             # A loss weight is being annealed, or another optimizer is at work.
             tolerance = math.inf if problem.shared else _DRIFT

@@ -31,7 +31,7 @@ PACE = 4  # Growth slows by this power of lr over its peak, so that it does not 
 
 
 @dataclass(frozen=True)
-class Schedule(Stored):
+class Schedule(Stored, tag="schedule"):
     """The cheap steps so far, and what the user has done to ``lr`` during them.
 
     Attributes:

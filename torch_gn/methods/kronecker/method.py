@@ -26,7 +26,6 @@ MEMORY = (20, 200)  # In steps: short while gradients fall by decades, and then 
 _AGEING = 0.02  # The memory grows by this much in a step.
 _OUTLIER = 20.0  # A gradient counts as at most this many times the typical one.
 _ROUNDING = 1e-4  # Entries this far below a tensor's typical one are rounding error.
-_LARGEST_STACK = 2**27  # Entries. It bounds the working memory, and calls cost nothing beside it.
 _ZERO_GRADIENT = "The first gradient is zero. Call zero_grad() before backward(), not after it."
 
 

@@ -18,9 +18,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_gn import kronecker as bases
 from torch_gn.autograd.kinds import has_own_addition
 from torch_gn.linalg import norms
-from torch_gn.methods.kronecker import bases
 from torch_gn.parameters import matrix_shape, real, working_dtype
 
 SIDES = ("left", "right")

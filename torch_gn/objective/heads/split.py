@@ -6,7 +6,7 @@ head and the loss (weights, masks, means, a square root) only scales that head.
 
 from __future__ import annotations
 
-import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import torch
@@ -68,8 +68,8 @@ class LossSplit:
     unknown: set[str] = field(default_factory=set)
     kinks: set[str] = field(default_factory=set)
 
-    def report(self, optimizer: str, warned: set[str], refuse: bool = True) -> None:
-        """Refuse a loss with no known head, and warn once of terms without one."""
+    def report(self, optimizer: str, warn: Callable[[str], None], refuse: bool = True) -> None:
+        """Refuse a loss with no known head, and warn of terms without one."""
         kinks, unknown = (", ".join(sorted(names)) for names in (self.kinks, self.unknown))
         pointer = "Use torch_gn.ProxLinear, which minimises non-smooth losses."
         example = (
@@ -84,12 +84,10 @@ class LossSplit:
         # A norm that only normalises, as in a cosine, is no kink of the loss.
         kinks = "" if self.branched or (unknown and not self.heads) else kinks
         names = ", ".join(filter(None, (kinks, unknown if self.heads else "")))
-        if names and names not in warned:
-            warned.add(names)
-            warnings.warn(
+        if names:
+            warn(
                 f"{optimizer} knows no curvature for a term of the loss ({names}). The term keeps "
-                f"its gradient, but convergence may be slow. {pointer if kinks else example}",
-                stacklevel=2,
+                f"its gradient, but convergence may be slow. {pointer if kinks else example}"
             )
 
 

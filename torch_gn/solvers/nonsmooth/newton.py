@@ -37,7 +37,7 @@ def _primal(shard: StoredShard, curvatures: list[Curvature], shift: Tensor | flo
     rows = _whiten(shard, curvatures, shard.transposed)
     gram = rows.new_zeros(len(rows), len(rows))
     add_gram(gram, rows[:, rows.any(0)])  # Outputs away from their kink have no curvature.
-    factor = cholesky(shard.ranks.sum_triangle(gram), shift, shard.room)
+    factor = cholesky(shard.ranks.sum_triangle(gram), shift, shard.workspace)
     return None if factor is None else lambda vector: cholesky_solve(factor, vector)
 
 
@@ -74,7 +74,7 @@ def _dual(shard: StoredShard, curvatures: list[Curvature], shift: Tensor | float
     gram = whiten_columns(whiten_columns(gram).T).T
     active = (gram.diagonal() > 0).nonzero()[:, 0]
     factor = cholesky(
-        gram if len(active) == len(gram) else gram[active][:, active], smallest, shard.room
+        gram if len(active) == len(gram) else gram[active][:, active], smallest, shard.workspace
     )
     if factor is None:
         return None

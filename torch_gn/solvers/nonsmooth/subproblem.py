@@ -87,7 +87,7 @@ class StoredShard(Shard):
     ranks: Ranks
 
     @functools.cached_property
-    def room(self) -> Workspace:
+    def workspace(self) -> Workspace:
         """For the factor of one Newton step after another."""
         return Workspace()
 

@@ -27,7 +27,7 @@ _SHARPEST = 1e-6
 
 
 @dataclass(frozen=True)
-class Tuning(Stored):
+class Tuning(Stored, tag="SVRG tuning"):
     """What one solve hands on to the next.
 
     Attributes:

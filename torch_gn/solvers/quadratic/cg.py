@@ -11,13 +11,12 @@ from torch import Tensor
 from torch_gn.linalg import norm, random_signs
 from torch_gn.objective.batch import Batch, Trial
 from torch_gn.objective.problem import SmoothProblem
-from torch_gn.solvers.quadratic.kronecker.inverse import KroneckerFactors
+from torch_gn.solvers.quadratic.preconditioner import KroneckerFactors
 from torch_gn.solvers.quadratic.system import CG_TOLERANCE, Settings, System
 
-_PROBES = 3
-_ROUNDS = 4
-_UNEVEN = 2.0
-_PATIENCE = 0.5
+_PROBES, _ROUNDS = 3, 4  # Of Ruiz's scaling, which only has to find orders of magnitude
+_UNEVEN = 2.0  # The spread of the diagonal's logarithms from which scaling pays
+_PATIENCE = 0.5  # Nash and Sofer's value
 _FEW_WEIGHTS = 500  # Up to here, plain iterations get far enough.
 
 
@@ -83,10 +82,11 @@ class ConjugateGradients(System):
 
     def __init__(self, problem: SmoothProblem, settings: Settings) -> None:
         super().__init__(problem, settings)
-        self.guess = settings.guess
         matrices = sum(p.numel() for p in problem.parameters.tensors if p.ndim > 1)
-        if settings.kronecker and problem.rows and matrices > max(_FEW_WEIGHTS, problem.size / 2):
-            self.factors = KroneckerFactors.renewed(settings.factors, problem)
+        suited = problem.rows and matrices > max(_FEW_WEIGHTS, problem.size / 2)
+        usable = suited and settings.adaptive and not settings.scaled
+        factors = KroneckerFactors.renewed(settings.factors, problem) if usable else None
+        self.settings = settings.but(factors=factors)
         self.trace, self._rough = self._equilibrate(torch.ones_like(problem.start), seed=0)
 
     def _equilibrate(self, scale: Tensor, seed: int) -> tuple[float, Tensor]:
@@ -131,7 +131,7 @@ class ConjugateGradients(System):
 
     @property
     def _usable_factors(self) -> KroneckerFactors | None:
-        return None if isinstance(self.metric, Tensor) else self.factors
+        return None if isinstance(self.metric, Tensor) else self.settings.factors
 
     def _precondition(self, vector: Tensor) -> Tensor:
         if (factors := self._usable_factors) is not None:
@@ -157,8 +157,9 @@ class ConjugateGradients(System):
 
     def step(self, centre: Tensor | None = None) -> Tensor:
         gradient = self._pulled(self.problem.gradient, centre)
-        self.guess = self._solve(gradient, self.guess)
-        return self.guess
+        solution = self._solve(gradient, self.settings.guess)
+        self.settings = self.settings.but(guess=solution)
+        return solution
 
     def correction(self, trial: Trial) -> Tensor:
         return self._solve(self._bend(trial), None)

@@ -5,23 +5,18 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from torch import Tensor
-
 from torch_gn.autograd.cost import pass_cost
 from torch_gn.jacobian.plan import Price
 from torch_gn.jacobian.sparse import MANY_UNKNOWNS, may_be_sparse
 from torch_gn.jacobian.stages import couplings
-from torch_gn.linalg import widest
 from torch_gn.objective.problem import Problem, SmoothProblem
 from torch_gn.solvers.quadratic.cg import ConjugateGradients
 from torch_gn.solvers.quadratic.direct import Dual, Primal
-from torch_gn.solvers.quadratic.kronecker.inverse import KroneckerFactors
 from torch_gn.solvers.quadratic.riccati import Riccati
 from torch_gn.solvers.quadratic.sparse import Sparse
-from torch_gn.solvers.quadratic.system import CG_ITERATIONS, CG_TOLERANCE, Settings, System
-from torch_gn.stored import Stored
+from torch_gn.solvers.quadratic.system import Settings, System
 
-DEFAULT_BUDGET = 2**31
+DEFAULT_BUDGET = 2**31  # Bytes that any machine for training can spare
 
 SOLVERS: dict[str, type[System]] = {
     cls.name: cls for cls in (Primal, Dual, ConjugateGradients, Riccati, Sparse)
@@ -33,7 +28,10 @@ FEW_PARAMETERS = 100
 MOMENT = 1e10
 """Multiply-adds in a fraction of a second, below which exactness is worth more than time."""
 
-_CG_PASSES = 200
+_CG_PASSES = 200  # Two for each iteration of a solve
+_ENTRY = 40  # Multiply-adds in the time that writing an entry of the Jacobian takes
+_DENSE_BYTES = 64  # For each entry of a small Jacobian, with its copies
+_NEARLY_ALL = 0.9  # Where this share of all pairs meet, each column takes a product after all.
 _EXACT_WORTH = 20  # An exact step is worth about this many truncated ones.
 
 
@@ -69,7 +67,7 @@ def estimate(
     )
     primal = Estimate(
         passes * one_pass,
-        rows * size * (size / 2 + 40) + size**3 / 2,
+        rows * size * (size / 2 + _ENTRY) + size**3 / 2,
         entry_bytes * (2 * size**2 + local),
     )
     dual = Estimate(
@@ -100,8 +98,7 @@ def may_solve_sparsely(problem: SmoothProblem, crowd: float = math.inf) -> bool:
         crowd and large and may_be_sparse(problem.single.model.graph)
     ):
         return False
-    # Where nearly all pairs meet, the Jacobian takes a product for each column after all.
-    return problem.neighbours < min(crowd, 0.9 * problem.size)
+    return problem.neighbours < min(crowd, _NEARLY_ALL * problem.size)
 
 
 def structured(problem: SmoothProblem, crowd: float) -> str | None:
@@ -139,7 +136,8 @@ def _choose(problem: Problem, solver: str, budget: float, entry_bytes: int) -> s
     if solver not in ("auto", "primal", "dual"):
         return solver
     rows, size = problem.rows, problem.size
-    if solver == "auto" and size <= min(rows, FEW_PARAMETERS) and 64 * rows * size <= budget:
+    small = size <= min(rows, FEW_PARAMETERS) and _DENSE_BYTES * rows * size <= budget
+    if solver == "auto" and small:
         return "primal"
     costs, one_pass, _ = estimate(problem, budget, entry_bytes)
     if solver != "auto":
@@ -176,55 +174,13 @@ def exact_cost(problem: Problem, budget: float, gradient: float) -> tuple[bool, 
     return True, costs[best].passes + costs[best].algebra
 
 
-@dataclass(frozen=True)
-class Solver(Stored):
-    """Builds each step's system.
-
-    Attributes:
-        name: One of `SOLVERS`, or ``"auto"``.
-        scaled: Whether to damp by the curvature's diagonal.
-        precise: Float32 has failed to factor a matrix, and so is what limits the accuracy.
-        guess: The last solution, as a warm start.
-        pattern: The columns of the last sparse Jacobian. Another search might differ in entries
-            that are lost in rounding, and a resumed run with it.
-        kronecker: Whether the rule is the default one. Only that may get Kronecker ``factors``
-            for ``"cg"``, the sparse solver unasked, and a metric of its own.
-    """
-
-    name: str = "auto"
-    tolerance: float = CG_TOLERANCE
-    iterations: int = CG_ITERATIONS
-    scaled: bool = False
-    precise: bool = False
-    guess: Tensor | None = None
-    kronecker: bool = False
-    factors: KroneckerFactors | None = None
-    pattern: Tensor | None = None
-
-    def system(self, problem: SmoothProblem, budget: float) -> System:
-        """The damped Gauss-Newton system of a problem."""
-        dtype = widest(problem.start.device) if self.precise else problem.start.dtype
-        settings = Settings(
-            dtype,
-            self.guess,
-            self.tolerance,
-            self.iterations,
-            self.kronecker and not self.scaled,
-            self.factors,
-            budget,
-            self.kronecker,
-            self.scaled,
-        )
-        # The papers' rules keep their very iterates.
-        name = _choose_structured(problem, self.name, sparse=self.kronecker)
-        system = SOLVERS[_choose(problem, name, budget, dtype.itemsize)](problem, settings)
-        if self.scaled or system.bold:
-            system.scale_by_diagonal()
-        elif self.kronecker and problem.differential:  # The papers' rules damp all alike.
-            system.scale_constants()
-        return system
-
-    def after(self, system: System, indefinite: bool) -> Solver:
-        """The solver for the next step. ``indefinite``: a factorisation has failed in this one."""
-        kept = {"guess": system.guess, "factors": system.factors, "pattern": system.pattern}
-        return self.but(precise=self.precise or indefinite, **kept)
+def build_system(problem: SmoothProblem, settings: Settings) -> System:
+    """The damped Gauss-Newton system of a problem."""
+    name = _choose_structured(problem, settings.name, sparse=settings.adaptive)
+    name = _choose(problem, name, settings.budget, settings.dtype(problem.start).itemsize)
+    system = SOLVERS[name](problem, settings)
+    if settings.scaled or system.fair_start:
+        system.scale_by_diagonal()
+    elif settings.adaptive and problem.differential:
+        system.scale_constants()
+    return system

@@ -15,14 +15,16 @@ from torch_gn.objective.problem import SmoothProblem
 from torch_gn.objective.ranks import Ranks
 from torch_gn.solvers.quadratic.system import Settings, System
 
+_ROUGH_SAMPLES = 32  # Enough to tell a column's order of magnitude
+
 
 class PrimalRidge:
     """Minimises ``|J v + residual|^2 / 2 + gradient . v + v . shift v / 2`` with ``J^T J``."""
 
     def __init__(
-        self, jacobians: Iterable[StoredJacobian], like: Tensor, ranks: Ranks, room: Workspace
+        self, jacobians: Iterable[StoredJacobian], like: Tensor, ranks: Ranks, workspace: Workspace
     ) -> None:
-        self.gram, self._room = room.matrix("gram", len(like), like).zero_(), room
+        self.gram, self._workspace = workspace.matrix("gram", len(like), like).zero_(), workspace
         with ranks.together():
             for jacobian in jacobians:
                 add_primal_gram(self.gram, jacobian.to(like.dtype))
@@ -32,7 +34,7 @@ class PrimalRidge:
     def factor(self, shift: Tensor | float, check: bool = True) -> bool:
         """Factor for a diagonal shift. False if that fails."""
         self._factor, self._shift = None, shift  # Freed first, so that two factors never coexist.
-        self._factor = cholesky(self.gram, shift, self._room, check)
+        self._factor = cholesky(self.gram, shift, self._workspace, check)
         return self._factor is not None
 
     def determined(self) -> float:
@@ -52,11 +54,11 @@ class DualRidge:
     Args:
         jacobian: ``J``.
         dtype: The precision of the Gram matrix.
-        room: Where the matrices lie.
+        workspace: Where the matrices lie.
     """
 
-    def __init__(self, jacobian: StoredJacobian, dtype: torch.dtype, room: Workspace) -> None:
-        self.jacobian, self._room = jacobian.to(dtype), room
+    def __init__(self, jacobian: StoredJacobian, dtype: torch.dtype, workspace: Workspace) -> None:
+        self.jacobian, self._workspace = jacobian.to(dtype), workspace
         self._plain: Tensor | None = None
         self._factor: Tensor | None = None
 
@@ -64,7 +66,7 @@ class DualRidge:
     def gram(self) -> Tensor:
         """``J J^T``."""
         if self._plain is None:
-            self._plain = dual_gram(self.jacobian, room=self._room)
+            self._plain = dual_gram(self.jacobian, workspace=self._workspace)
         return self._plain
 
     def factor(self, shift: Tensor | float, check: bool = True) -> bool:
@@ -75,11 +77,11 @@ class DualRidge:
             self._smallest = float(shift.min())
             self._weights = (self._smallest / shift).to(self.jacobian.like.dtype)
             self._factor = cholesky(
-                dual_gram(self.jacobian, self._weights), self._smallest, self._room, check
+                dual_gram(self.jacobian, self._weights), self._smallest, self._workspace, check
             )
         else:
             self._smallest = float(shift.min()) if isinstance(shift, Tensor) else shift
-            self._factor = cholesky(self.gram, self._smallest, self._room, check)
+            self._factor = cholesky(self.gram, self._smallest, self._workspace, check)
         return self._factor is not None and self._smallest > 0
 
     def determined(self) -> float:
@@ -129,9 +131,8 @@ class Primal(System):
                 self.jacobian = batch.plan.name
                 yield batch.stored
 
-        self.ridge = PrimalRidge(
-            jacobians(), problem.start.to(settings.dtype), problem.ranks, problem.room
-        )
+        like = problem.start.to(settings.dtype(problem.start))
+        self.ridge = PrimalRidge(jacobians(), like, problem.ranks, problem.workspace)
         self.trace = self.ridge.gram.trace()
 
     def column_squares(self) -> Tensor:
@@ -167,7 +168,8 @@ class Dual(System):
                 residual, remainder = batch.quadratic.decompose()
                 residuals.append(residual)
                 remainders += [] if remainder is None else [remainder]
-        self.ridge = DualRidge(joined(jacobians, problem.ranks), settings.dtype, problem.room)
+        dtype = settings.dtype(problem.start)
+        self.ridge = DualRidge(joined(jacobians, problem.ranks), dtype, problem.workspace)
         self._residual = joined_rows(residuals, problem.ranks)
         self._remainder: Tensor | None = None
         if problem.ranks.add(len(remainders))[0] or problem.decays:
@@ -191,7 +193,7 @@ class Dual(System):
         return self.ridge.solve(self._residual, remainder)
 
     def rough_squares(self) -> Tensor:
-        return self.ridge.jacobian.column_squares(samples=32).to(self.problem.start.dtype)
+        return self.ridge.jacobian.column_squares(_ROUGH_SAMPLES).to(self.problem.start.dtype)
 
     def determined(self) -> float:
         return self.ridge.determined()

@@ -29,9 +29,9 @@ class Sparse(System):
         groups = records([p.shape for p in problem.parameters.tensors], device)
         self._normal = normal_equations(wide, groups, settings.budget)
         self._squares, self._solve = wide.column_squares(), None
-        self.trace, self.pattern = self._squares.sum(), wide.pattern.columns
+        self.trace, self.settings = self._squares.sum(), settings.but(pattern=wide.pattern.columns)
         # Such problems have unknowns in physical units, a fair start, and a dear factorisation.
-        self.bold = settings.adaptive and problem.size > MANY_UNKNOWNS
+        self.fair_start = settings.adaptive and problem.size > MANY_UNKNOWNS
 
     def column_squares(self) -> Tensor:
         return self._squares.to(self.problem.start.dtype)

@@ -19,10 +19,14 @@ from torch_gn.solvers.quadratic.system import Settings
 from torch_gn.stored import Stored
 
 _STEP_OVERHEAD = 5e7  # The interpreter's share of a step, in multiply-adds
+_STEP_PASSES = 4  # A forward and a backward pass, a trial, and the walk of the graph
+_STREAMING = 40  # A matrix-vector product waits for memory, which makes each entry cost this.
+_BATCHING = 10  # Passes for the Jacobian run this much faster together.
+_EIGH = 10  # Multiply-adds of a diagonalisation, over the cube of the side
 
 
 @dataclass(frozen=True)
-class Spectrum(Stored):
+class Spectrum(Stored, tag="spectrum"):
     """The eigenvalues and eigenvectors of ``J^T J``, or of ``J J^T`` if that is smaller.
 
     Attributes:
@@ -76,7 +80,7 @@ def diagonalise(problem: SmoothProblem, budget: float) -> tuple[Spectrum, str]:
     memory = cost.memory + 2 * side**2 * dtype.itemsize
     if memory > budget:
         raise refuse(problem, "GRLM", memory, budget, "Switch to RGGN, which can run matrix-free")
-    system = (Primal if side == size else Dual)(problem, Settings(dtype))
+    system = (Primal if side == size else Dual)(problem, Settings(precise=True))
     squares = system.column_squares().clone()
     gram, row_groups, shift = system.ridge.gram, None, 0.0
     if isinstance(system, Dual):
@@ -91,8 +95,8 @@ def diagonalise(problem: SmoothProblem, budget: float) -> tuple[Spectrum, str]:
             "the model for a root or a logarithm of zero, and the data for huge values."
         )
     values, vectors = torch.linalg.eigh(gram)
-    reuse = 4 * one_pass + 40 * side**2 + _STEP_OVERHEAD
-    price = 1 + (cost.passes / 10 + cost.algebra + 10 * side**3 + _STEP_OVERHEAD) / reuse
+    reuse = _STEP_PASSES * one_pass + _STREAMING * side**2 + _STEP_OVERHEAD
+    price = 1 + (cost.passes / _BATCHING + cost.algebra + _EIGH * side**3 + _STEP_OVERHEAD) / reuse
     return Spectrum(
         values.clamp_min(0), vectors.T.contiguous(), row_groups, shift, squares, price
     ), system.jacobian

@@ -10,39 +10,50 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from torch_gn.linalg import widest
 from torch_gn.objective.batch import Trial
 from torch_gn.objective.problem import SmoothProblem
-from torch_gn.solvers.quadratic.kronecker.inverse import KroneckerFactors
+from torch_gn.solvers.quadratic.preconditioner import KroneckerFactors
+from torch_gn.stored import Stored
 
-CG_TOLERANCE = 1e-3
-CG_ITERATIONS = 100
+CG_TOLERANCE = 1e-3  # A more exact solve is lost on a model that is only linearised.
+CG_ITERATIONS = 100  # After so many, a new linearisation gains more.
 _USUAL = (1e-3, 1e4)  # A constant's curvature over a weight's
 
 
 @dataclass(frozen=True)
-class Settings:
-    """What a solver may need beside the problem.
+class Settings(Stored, tag="solver"):
+    """What a solver may need beside the problem, and what it hands on to the next step.
 
     Attributes:
-        dtype: The precision of a direct solver's matrix.
-        guess: The previous step, as an iterative solver's warm start.
-        tolerance: The relative residual at which that stops.
-        iterations: Its limit for one solve.
-        kronecker: Whether Kronecker factors may precondition it, and ``factors`` the last step's.
-        adaptive: Whether the step rule is the default one, which leaves the damping's form open.
-        budget: The bytes that it may take.
+        name: One of `SOLVERS`, or ``"auto"``.
+        tolerance: The relative residual at which an iterative solve stops.
+        iterations: Its limit.
         scaled: Whether the damping has to have Marquardt's scaling.
+        adaptive: Whether the step rule is the default one. The papers' rules keep their very
+            iterates, so only this gets ``factors``, the sparse solver unasked, and its own metric.
+        precise: Float32 has failed to factor a matrix, and so is what limits the accuracy.
+        guess: The last solution, as a warm start.
+        factors: The last preconditioner.
+        pattern: The columns of the last sparse Jacobian. Another search might differ in entries
+            that are lost in rounding, and a resumed run with it.
+        budget: The bytes that a solver may take.
     """
 
-    dtype: torch.dtype
-    guess: Tensor | None = None
+    name: str = "auto"
     tolerance: float = CG_TOLERANCE
     iterations: int = CG_ITERATIONS
-    kronecker: bool = False
-    factors: KroneckerFactors | None = None
-    budget: float = math.inf
-    adaptive: bool = False
     scaled: bool = False
+    adaptive: bool = False
+    precise: bool = False
+    guess: Tensor | None = None
+    factors: KroneckerFactors | None = None
+    pattern: Tensor | None = None
+    budget: float = math.inf
+
+    def dtype(self, like: Tensor) -> torch.dtype:
+        """The precision of a direct solver's matrix."""
+        return widest(like.device) if self.precise else like.dtype
 
 
 class System(ABC):
@@ -52,10 +63,9 @@ class System(ABC):
         trace: The trace of ``J^T J``. It may stay on the device until it is needed.
         metric: What the damping multiplies: 1, or a diagonal.
         jacobian: The Jacobian path, for the step record.
-        guess: The warm start for the next step, if the solver wants one.
-        factors: Likewise, a preconditioner to build on.
-        pattern: Likewise, the columns of a sparse Jacobian.
-        bold: Whether the damping has Marquardt's scaling, starts low and falls fast.
+        settings: With what the next step should start from.
+        fair_start: Whether the start is taken to be near a solution. The damping then has
+            Marquardt's scaling, starts low and falls fast.
         iterations: Factorisations or inner iterations so far.
     """
 
@@ -65,16 +75,12 @@ class System(ABC):
     rebends: ClassVar[int] = 6
     """How many further solves and trials may cost less than a new system."""
     checks = True
-    bold = False
+    fair_start = False
     trace: Tensor | float
     jacobian: str
-    guess: Tensor | None
-    factors: KroneckerFactors | None = None
-    pattern: Tensor | None = None
 
     def __init__(self, problem: SmoothProblem, settings: Settings) -> None:
-        self.problem, self.guess = problem, None
-        self.settings = settings
+        self.problem, self.settings = problem, settings
         self.metric: Tensor | float = 1.0
         self._mean: float | None = None
         self.iterations = 0
@@ -121,11 +127,11 @@ class System(ABC):
         diagonal = self.column_squares() + self.problem.diagonal
         self.metric, self._mean = torch.where(diagonal > 0, diagonal, 1), 1.0
 
-    def turn_wary(self) -> bool:
-        """Give up the bold damping, unless its scaling was asked for. Returns whether it did."""
-        if not self.bold or self.settings.scaled:
+    def assume_poor_start(self) -> bool:
+        """Give up the low damping, unless its scaling was asked for. Returns whether it did."""
+        if not self.fair_start or self.settings.scaled:
             return False
-        self.bold, self.metric, self._mean = False, 1.0, None
+        self.fair_start, self.metric, self._mean = False, 1.0, None
         return True
 
     def scale_constants(self) -> None:

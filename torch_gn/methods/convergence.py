@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 import warnings
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,60 +15,75 @@ from torch_gn.fitting import recovery
 from torch_gn.fitting.function import Linearised
 from torch_gn.fitting.settings import Settings, Status
 from torch_gn.losses.smooth import Square
+from torch_gn.methods.method import Proposal, searched
 from torch_gn.objective.batch import Trial
 from torch_gn.objective.objective import NotFiniteError, Objective
 from torch_gn.objective.problem import Problem, Revisited
-from torch_gn.record import StepRecord
 from torch_gn.steps import stopping
 from torch_gn.steps.reach import FEW_NUMBERS
+from torch_gn.steps.rounding import FAINT
+from torch_gn.steps.search import Search
+from torch_gn.stored import Stored
 
-_EVALUATIONS = 2000
-_LITTLE = 1e-3
-PATIENCE = 4
-_LONG_CRAWL = 32
-
-
-def refuted(objective: Objective, first: Tensor | None, name: str) -> Trial | None:
-    """A point with a clearly lower loss. ``first`` is where the run began, if that was kept."""
-    if not objective.loss or objective.overruled or not stopping.tested_tensors(objective):
-        return None
-    problem = objective if isinstance(objective, Problem) else Revisited.of(objective)
-    return stopping.way_on(problem) or (_refit(problem, first, name) if _is_fit(problem) else None)
+_EVALUATIONS = 2000  # For a fit's recovery: a few restarts of some hundred each
+_LITTLE = 1e-3  # A step that gains under this share of the loss is slow.
+_PATIENCE = 4  # Slow steps in a row before the first test. Each further one waits twice as long.
+_LONG_STALL = 32  # After so many, a recovery costs no more than they have.
+_CLEAR_GAIN = 1e-4  # A share of the loss that no rounding of a restart explains
 
 
-def is_crawling(objective: Objective, record: StepRecord) -> bool:
-    """Whether a whole step on a small problem has gained little."""
-    whole = not isinstance(objective.rate, Tensor) and objective.rate == 1
-    if not whole or record.new_loss is None or not is_small(objective) or objective.overruled:
-        return False
-    return objective.loss - record.new_loss < _LITTLE * abs(objective.loss)
+@dataclass(frozen=True)
+class Verdict(Stored, tag="verdict"):
+    """The start of a small fit, to go back to, and its slow steps in a row."""
+
+    first: Tensor | None = None
+    slow: int = 0
+
+    def checked(
+        self, objective: Objective, proposal: Proposal[Any], name: str, begins: bool
+    ) -> tuple[Proposal[Any] | None, Verdict]:
+        """A better step, if a run has stopped or stalls for want of the right units."""
+        small, new_loss = _is_small(objective), proposal.record.new_loss
+        if objective.edited or not (small or proposal.converged):
+            return None, self
+        first = (objective.start if begins else self.first) if small else None
+        gained = math.inf if new_loss is None else objective.loss - new_loss
+        whole = not isinstance(objective.rate, Tensor) and objective.rate == 1
+        slow = (self.slow + 1) * (whole and gained < _LITTLE * abs(objective.loss))
+        trial = None
+        if proposal.converged and objective.loss and stopping.tested_tensors(objective):
+            problem = _linearized(objective)
+            trial = stopping.way_on(problem) or _refit(problem, first, name)
+        elif not proposal.converged and slow >= _PATIENCE and slow.bit_count() == 1:
+            trial = stopping.way_on(problem := _linearized(objective), sure=True)
+            trial = trial or (_refit(problem, first, None) if slow == _LONG_STALL else None)
+            trial = trial if trial and objective.loss - trial.loss > 2 * gained else None
+        if trial is None:
+            return None, Verdict(first, slow)
+        search, state = Search(trial, 0.0, 0.0), proposal.state
+        better = searched(objective, search, state, solver="scaled", jacobian="dense")
+        return better, Verdict(first, _PATIENCE - 1)
 
 
-def shortcut(
-    objective: Objective, record: StepRecord, first: Tensor | None, crawl: int
-) -> Trial | None:
-    """A point that gains much more than the last of ``crawl`` slow steps."""
-    problem = objective if isinstance(objective, Problem) else Revisited.of(objective)
-    trial = stopping.way_on(problem, sure=True)
-    if trial is None and crawl == _LONG_CRAWL and _is_fit(problem):
-        trial = _refit(problem, first, None)
-    gained = objective.loss - (record.new_loss or 0.0)
-    return trial if trial is not None and objective.loss - trial.loss > 2 * gained else None
+def _linearized(objective: Objective) -> Problem:
+    return (
+        objective if isinstance(objective, Problem) else objective.linear or Revisited.of(objective)
+    )
 
 
-def is_small(objective: Objective) -> bool:
+def _is_small(objective: Objective) -> bool:
     """Whether the parameters are a few numbers, and no network's."""
     return objective.size <= FEW_NUMBERS and all(p.ndim < 2 for p in objective.parameters.tensors)
 
 
 def _is_fit(problem: Problem) -> bool:
-    if problem.single is None or problem.ranks.size > 1 or not is_small(problem) or problem.shared:
+    if problem.single is None or problem.ranks.size > 1 or not _is_small(problem) or problem.shared:
         return False
-    terms = problem.single.model.terms
-    if not terms or not all(isinstance(term.outer, Square) for term in terms):
+    model = problem.single.model
+    if not model.terms or not all(isinstance(term.outer, Square) for term in model.terms):
         return False
-    total = sum(float(term.outer.value(term.outputs)) for term in terms)
-    return math.isclose(total, problem.loss, rel_tol=100 * problem.eps) and not problem.has_extras
+    total = sum(float(term.outer.value(term.outputs)) for term in model.terms)
+    return math.isclose(total, problem.loss, rel_tol=FAINT * problem.eps) and not problem.has_extras
 
 
 class _ClosureResiduals:
@@ -109,6 +126,8 @@ class _ClosureResiduals:
 
 def _refit(problem: Problem, first: Tensor | None, name: str | None) -> Trial | None:
     """Treat a parameter that has run away, or lost its effect, as `least_squares` does."""
+    if not _is_fit(problem):
+        return None
     x = problem.start[None]
     low, high = problem.box or (torch.full_like(x[0], -math.inf), torch.full_like(x[0], math.inf))
     settings = Settings(0.0, 1e-11, 1e-8, _EVALUATIONS, None, 1.0)
@@ -116,7 +135,7 @@ def _refit(problem: Problem, first: Tensor | None, name: str | None) -> Trial | 
         x if first is None or first.shape != problem.start.shape else first.clamp(low, high)[None]
     )
     state = recovery.review(_ClosureResiduals(problem), x, start, (low[None], high[None]), settings)
-    if float(state.cost) < (1 - max(1e-4, problem.eps**0.5)) * problem.loss:
+    if float(state.cost) < (1 - max(_CLEAR_GAIN, problem.eps**0.5)) * problem.loss:
         trial = problem.evaluate(state.x[0] - problem.start)
         if trial.loss < problem.loss:
             return trial

@@ -1,4 +1,4 @@
-"""Step control beside another optimizer, which moves other parameters of the same loss.
+"""A bound on the weights' norm, while another optimizer moves other parameters of the same loss.
 
 Exact steps find large weights that cancel, and those amplify whatever the other optimizer does
 until it diverges. So large weights may only grow slowly, which lets that harm show while it is
@@ -14,26 +14,28 @@ from dataclasses import dataclass
 from torch_gn.linalg import norm
 from torch_gn.objective.objective import Objective
 from torch_gn.solvers.quadratic.system import System
-from torch_gn.steps.damping import Search
+from torch_gn.steps.rounding import FAINT, rounding
+from torch_gn.steps.search import Search
 from torch_gn.stored import Stored
 
-_FREE = 10.0  # The weights may grow this much at once.
-_GROWTH = 1.1
+_FREE = 10.0  # The weights may grow this much at once, which a fresh head needs.
+_GROWTH = (1.1, 1.02)  # In a step, before a cut and after. Divergence takes some tens of steps.
 _ALARM = (0.1, 1.0)  # The harm, over the loss, that causes the first cut and later ones
-_CUT = 0.7
-_LATER = 1.02  # The growth after a cut
-_ATTEMPTS = 30
+_RISING, _FADING = 1.5, 0.9  # Harm counts if it exceeds the recent most by this, which fades so.
+_CUT = 0.7  # Halves the curvature that the other optimizer meets
+_RIDGE, _DAMPING = 1.5, 4.0  # The ridge rises in fine steps, as too much of it raises the loss.
+_ATTEMPTS = 30  # Enough for five decades of the ridge
 
 
 @dataclass(frozen=True)
-class Company(Stored):
+class NormLimit(Stored, tag="norm limit"):
     """What the other optimizer's steps have done.
 
     Attributes:
         expected: The loss at which the last step ended.
         harm: The most that they have added to it lately.
         limit: On the norm of the weights, and ``ridge`` what last held them there.
-        troubled: Whether there has been a cut. From then on, the other optimizer gets the gradient
+        cut: Whether there has been a cut. From then on, the other optimizer gets the gradient
             after each step, so that the two do not correct the same error twice.
     """
 
@@ -41,22 +43,21 @@ class Company(Stored):
     harm: float = 0.0
     limit: float = math.inf
     ridge: float = 0.0
-    troubled: bool = False
+    cut: bool = False
 
-    def observed(self, problem: Objective) -> Company:
+    def observed(self, problem: Objective) -> NormLimit:
         """Take in the loss at the start of a step."""
         if not problem.shared or self.expected is None:
-            return Company()
-        harm, size = problem.loss - self.expected, norm(problem.start)
-        if abs(harm) <= 100 * problem.eps * abs(problem.loss) and self.limit == math.inf:
+            return NormLimit()
+        harm, size, cut = problem.loss - self.expected, norm(problem.start), self.cut
+        if abs(harm) <= FAINT * rounding(problem) and self.limit == math.inf:
             return self  # The other parameters stand still.
-        growth, troubled = _LATER if self.troubled else _GROWTH, self.troubled
-        limit = _FREE * max(size, 1.0) if self.limit == math.inf else growth * self.limit
-        if self.ridge and harm > max(_ALARM[self.troubled] * abs(self.expected), 1.5 * self.harm):
-            limit, troubled = min(limit, _CUT * size), True
-        return self.but(harm=max(harm, 0.9 * self.harm), limit=limit, troubled=troubled)
+        limit = _FREE * max(size, 1.0) if self.limit == math.inf else _GROWTH[cut] * self.limit
+        if self.ridge and harm > max(_ALARM[cut] * abs(self.expected), _RISING * self.harm):
+            limit, cut = min(limit, _CUT * size), True
+        return self.but(harm=max(harm, _FADING * self.harm), limit=limit, cut=cut)
 
-    def held(self, system: System, search: Search) -> tuple[Search, Company]:
+    def held(self, system: System, search: Search) -> tuple[Search, NormLimit]:
         """The search's step, or else one with a ridge that keeps the weights within the limit."""
         problem, start = system.problem, system.problem.start
         if search.trial is None or norm(start + search.trial.move) <= self.limit:
@@ -65,11 +66,11 @@ class Company(Stored):
         for _ in range(_ATTEMPTS):
             step = system.direction(damping + ridge, start * (-ridge / (damping + ridge)))
             if step is None or norm(start + step) > self.limit:
-                ridge *= 1.5
+                ridge *= _RIDGE
                 continue
             trial = problem.evaluate(problem.rate * step)
             relief = ridge / 2 * (norm(start) ** 2 - norm(start + trial.move) ** 2)
             if trial.loss <= problem.loss + relief:
-                return Search(trial, damping, max(damping, ridge / 10)), self.but(ridge=ridge)
-            damping = 4 * max(damping, ridge)
+                return Search(trial, damping, max(damping, ridge / _FREE)), self.but(ridge=ridge)
+            damping = _DAMPING * max(damping, ridge)
         return dataclasses.replace(search, trial=None), self.but(ridge=ridge)

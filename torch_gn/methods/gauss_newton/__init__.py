@@ -1,0 +1,1 @@
+"""RGGN's exact steps: `method` takes one, and `equations` adds what a PINN needs."""

@@ -1,0 +1,152 @@
+"""One regularised Gauss-Newton step: a solver's system, searched by a step rule."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from dataclasses import dataclass, field
+
+from torch_gn import checks
+from torch_gn.methods.gauss_newton.equations import Equations, EquationStep
+from torch_gn.methods.method import Method, Options, Plan, Proposal, searched
+from torch_gn.objective.data import Data
+from torch_gn.objective.objective import Objective
+from torch_gn.objective.problem import AnyLossProblem, SmoothProblem
+from torch_gn.solvers.quadratic.choice import SOLVERS, build_system
+from torch_gn.solvers.quadratic.system import Settings, System
+from torch_gn.steps.adaptive import AdaptiveSearch
+from torch_gn.steps.doubling import Doubling
+from torch_gn.steps.minibatch import MinibatchRule
+from torch_gn.steps.norm_limit import NormLimit
+from torch_gn.steps.rounding import needs_scaling
+from torch_gn.steps.search import Search
+from torch_gn.stored import Stored
+
+AUTHORS_SCALE, AUTHORS_RELIEF = 0.01, 8.0  # Those of Roulet et al.'s experiments
+
+
+@dataclass(frozen=True, kw_only=True)
+class RGGNOptions(Options):
+    solver: str
+    step_control: str
+    damping: float | None
+    geodesic: bool
+    diagonal_scaling: bool
+    inner_iterations: int
+    inner_tolerance: float
+    balance: bool | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.one_of("solver", self.solver, ("auto", "kronecker", *SOLVERS))
+        checks.one_of("step_control", self.step_control, ("adaptive", "paper", "authors"))
+        checks.number("damping", self.damping, optional=True)
+        checks.one_of("geodesic", self.geodesic, (True, False))
+        checks.one_of("diagonal_scaling", self.diagonal_scaling, (True, False))
+        checks.count("inner_iterations", self.inner_iterations)
+        checks.number("inner_tolerance", self.inner_tolerance)
+        checks.one_of("balance", self.balance, (None, True, False))
+        if self.solver == "kronecker" and self.balance:
+            raise ValueError(
+                'balance=True needs an exact solver, not "kronecker". Leave one of the two out.'
+            )
+        if self.solver == "kronecker" and self.step_control != "adaptive":
+            raise ValueError(
+                f'step_control="{self.step_control}" needs an exact solver, not "kronecker". '
+                "Leave one of the two out."
+            )
+
+    @property
+    def free(self) -> bool:
+        """Whether any method may be chosen."""
+        plain = not (self.diagonal_scaling or self.balance)
+        return self.solver == "auto" and self.step_control == "adaptive" and plain
+
+
+@dataclass(frozen=True)
+class GaussNewtonState(Stored, tag="Gauss-Newton"):
+    solver: Settings
+    rule: AdaptiveSearch | Doubling
+    minibatch: MinibatchRule = field(default_factory=MinibatchRule)
+    equations: Equations = field(default_factory=Equations)
+    limit: NormLimit = field(default_factory=NormLimit)
+
+
+class GaussNewton(Method[GaussNewtonState]):
+    """Roulet, Fazel, Srinivasa and Harchaoui's Algorithm 1, with its own rule or ours."""
+
+    def __init__(self, options: RGGNOptions) -> None:
+        self.options = options
+        self.objective = AnyLossProblem if options.free else SmoothProblem
+
+    def first_state(self) -> GaussNewtonState:
+        options = self.options
+        rules: dict[str, AdaptiveSearch | Doubling] = {
+            "adaptive": AdaptiveSearch(options.damping, options.geodesic),
+            "paper": Doubling(options.damping),
+            "authors": Doubling(options.damping or AUTHORS_SCALE, AUTHORS_RELIEF),
+        }
+        inner = options.inner_tolerance, options.inner_iterations
+        adaptive = options.step_control == "adaptive"
+        solver = Settings(options.solver, *inner, options.diagonal_scaling, adaptive)
+        return GaussNewtonState(solver, rules[options.step_control])
+
+    def evaluate(self, data: Data, state: GaussNewtonState) -> Objective:
+        data.recall(state.solver.pattern)
+        return self.objective(data)
+
+    def verifies(self, state: GaussNewtonState) -> bool:
+        # Weights that stay define another minimum than the test would look for.
+        return isinstance(state.rule, AdaptiveSearch) and not state.equations.balance.weights
+
+    def recovered(self, state: GaussNewtonState) -> GaussNewtonState:
+        first = self.first_state()
+        return first.but(solver=first.solver.but(scaled=True), equations=state.equations)
+
+    def propose(
+        self, problem: SmoothProblem, state: GaussNewtonState, plan: Plan
+    ) -> Proposal[GaussNewtonState]:
+        if plan.equations:
+            return self._on_equations(problem, state, plan)
+        limit = state.limit.observed(problem)
+        search, state, system = self._iterate(problem, state, plan.stochastic)
+        if problem.shared and isinstance(state.rule, AdaptiveSearch) and not plan.stochastic:
+            search, limit = limit.held(system, search)
+            if limit.cut and search.trial is not None:
+                problem.hand_over(search.trial.move)
+            limit = limit.but(expected=(search.trial or problem).loss)
+            state = state.but(limit=limit, rule=state.rule.after(problem, search))
+        return searched(problem, search, state, **system.report())
+
+    def _on_equations(
+        self, problem: SmoothProblem, state: GaussNewtonState, plan: Plan
+    ) -> Proposal[GaussNewtonState]:
+        options = self.options
+        samples = options.solver == "auto" and options.step_control == "adaptive"
+        equations = state.equations.on(problem, options.balance, options.memory_budget, samples)
+        noisy = plan.stochastic and not equations.noise_free
+        solve = functools.partial(self._iterate, stochastic=noisy)
+        step = EquationStep(equations, state, solve, keep=bool(options.balance))
+        search = step.take(problem)
+        return searched(problem, search, step.state.but(equations=step.equations), **step.report)
+
+    def _iterate(
+        self, problem: SmoothProblem, state: GaussNewtonState, stochastic: bool
+    ) -> tuple[Search, GaussNewtonState, System]:
+        """One iteration of Algorithm 1. `Doubling` is its inner loop, as the paper has it."""
+        rule, minibatch = state.rule, state.minibatch
+        # Linearise g, and take the quadratic model of h.
+        system = build_system(problem, state.solver.but(budget=self.options.memory_budget))
+        # Minimise the regularised model, until the regularisation gives enough decrease.
+        if stochastic and isinstance(rule, AdaptiveSearch):
+            search, minibatch = minibatch.step(problem, system.direction, system.metric)
+            rule = rule.after(problem, search)
+        else:
+            search, rule = rule.step(system)
+        # Move there, and keep the regularisation for the next iteration.
+        solver = system.settings.but(precise=state.solver.precise or search.indefinite)
+        state = state.but(solver=solver, rule=rule, minibatch=minibatch)
+        if search.converged and solver.adaptive and not solver.scaled:
+            if needs_scaling(problem, system.column_squares()):
+                search, state = dataclasses.replace(search, converged=False), self.recovered(state)
+        return search, state, system

@@ -1,0 +1,102 @@
+"""What all methods have in common: they propose a step, and their own state for the next."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, Generic, NamedTuple, TypeVar
+
+from torch import Tensor
+
+from torch_gn import checks
+from torch_gn.objective.data import Data
+from torch_gn.objective.objective import Objective
+from torch_gn.record import StepRecord
+from torch_gn.steps.search import Search
+from torch_gn.stored import Stored
+
+State = TypeVar("State", bound=Stored)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """Settings of a whole optimizer, as opposed to those of a parameter group."""
+
+    stochastic: bool | None
+    memory_budget: float
+
+    def __post_init__(self) -> None:
+        checks.one_of("stochastic", self.stochastic, (None, True, False))
+        checks.number("memory_budget", self.memory_budget)
+
+
+class Plan(NamedTuple):
+    """What has been selected for a step.
+
+    Attributes:
+        stochastic: Whether the data changes from step to step.
+        equations: Whether exact steps weigh the terms and sample the points, as for a PINN.
+        alternates: Whether exact steps and cheap ones take turns.
+        stakes: On fixed data, they do so by an exact step's price and its expected gain.
+    """
+
+    method: str
+    reason: str
+    stochastic: bool
+    equations: bool = False
+    alternates: bool = False
+    stakes: tuple[float, float] | None = None
+
+
+@dataclass(frozen=True)
+class Proposal(Generic[State]):
+    """A step that has not been committed yet. ``point`` is None if there is nothing to write."""
+
+    point: Tensor | None
+    state: State
+    record: StepRecord
+    converged: bool = False
+
+
+def searched(problem: Objective, search: Search, state: State, **record: Any) -> Proposal[State]:
+    """The proposal for a step rule's search. ``record`` has the solver's fields."""
+    trial = search.trial
+    loss = problem.loss if trial is None else None if math.isnan(trial.loss) else trial.loss
+    if trial is not None and trial.plain is not None:
+        loss = trial.plain
+    described = StepRecord(loss=problem.loss, new_loss=loss, damping=search.damping, **record)
+    point = None if trial is None else problem.start + trial.move
+    if point is not None and problem.box is not None:
+        point = point.clamp(*problem.box)
+    return Proposal(point, state, described, search.converged)
+
+
+class Method(ABC, Generic[State]):
+    """One way to step. It is made for each step, and all that lasts is in its frozen state.
+
+    Attributes:
+        objective: What it needs to know of the closure.
+    """
+
+    objective: type[Objective] = Objective
+
+    @abstractmethod
+    def first_state(self) -> State:
+        """The state before any step."""
+
+    @abstractmethod
+    def propose(self, problem: Any, state: State, plan: Plan) -> Proposal[State]:
+        """One iteration, on an instance of `objective`."""
+
+    def evaluate(self, data: Data, state: State) -> Objective:
+        """Run the closure for a step of this method."""
+        return self.objective(data)
+
+    def verifies(self, state: State) -> bool:
+        """Whether convergence is put to the common test. The papers' own rules are not."""
+        return False
+
+    def recovered(self, state: State) -> State:
+        """The state to go on with, once the common test has found a better point."""
+        return self.first_state()

@@ -1,0 +1,234 @@
+"""MultipleShootingALM's steps: an augmented Lagrangian over weights and states."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_gn import checks
+from torch_gn.methods.method import Method, Options, Plan, Proposal
+from torch_gn.objective.problem import SmoothProblem
+from torch_gn.record import StepRecord
+from torch_gn.shooting import ledger
+from torch_gn.shooting.chain import Chain
+from torch_gn.shooting.directions import eliminate, program_forward
+from torch_gn.shooting.ledger import Ledger
+from torch_gn.shooting.lifted import Lifted, Point
+from torch_gn.shooting.stages import Shooting, holder_of
+from torch_gn.steps import augmented_lagrangian as outer
+from torch_gn.steps.minibatch import MinibatchRule
+from torch_gn.steps.search import levenberg_damping
+from torch_gn.stored import Stored
+
+_MINIBATCH_ITERATIONS = 2  # Only a small part of a direction is taken, so a rough one will do.
+_MINIBATCH_STIFFNESS = 10.0  # The states then absorb a tenth of the error.
+_SHALLOW = 4  # From so many gaps up, soft states do all the fitting.
+_DEEP_STIFFNESS = 3000.0  # Each of a deep chain's states then absorbs under a thousandth.
+_DEEP_DAMPING = 0.03  # Of Levenberg's. An undamped first step saturates a deep chain.
+_SETTLED = 10  # A gradient this far below the weight decay shows that it has done its work.
+
+
+@dataclass(frozen=True, kw_only=True)
+class ShootingOptions(Options):
+    solver: str
+    step_control: str
+    cuts: list[int] | None
+    penalty: float | None
+    tolerance: float
+    inner_tolerance: float | None
+    inner_iterations: int
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.one_of("solver", self.solver, ("elimination", "dynamic"))
+        checks.one_of("step_control", self.step_control, ("adaptive", "paper"))
+        checks.number("penalty", self.penalty, optional=True)
+        checks.number("tolerance", self.tolerance)
+        checks.number("inner_tolerance", self.inner_tolerance, optional=True)
+        checks.count("inner_iterations", self.inner_iterations)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ShootingMemory(Stored, tag="multiple shooting"):
+    loop: dict[str, Any] | None = None
+    weights: list[Tensor] | None = None  # Of the loop, of its feasible start, and of the model
+    ledger: Ledger | None = None
+    damping: float = 0.0
+    loss: float = 0.0
+    simulates: bool = False
+    minibatch: MinibatchRule = field(default_factory=MinibatchRule)
+
+
+@dataclass
+class MultipleShooting(Method[ShootingMemory]):
+    """Evens et al.'s algorithms. Without a ``model``, it is found when the closure calls it."""
+
+    options: ShootingOptions
+    model: nn.Module | None
+    objective = SmoothProblem
+
+    def first_state(self) -> ShootingMemory:
+        return ShootingMemory()
+
+    def propose(
+        self, problem: SmoothProblem, memory: ShootingMemory, plan: Plan
+    ) -> Proposal[ShootingMemory]:
+        """One iteration of Algorithm 1, which is `outer.update`. `Lifted` runs Algorithm 2."""
+        with self._lifted(problem) as lifted:
+            start, chains = lifted.feasible(problem.start)
+            state = None if plan.stochastic else _resumed(memory, problem, chains)
+            if state is not None:
+                return self._outer_step(lifted, state, memory)
+            with problem.ranks.together():
+                for chain in chains:
+                    chain.check_samples()
+            if plan.stochastic:
+                return self._minibatch_step(lifted, start, chains, memory)
+            return self._outer_step(lifted, *self._begin(problem, start, chains))
+
+    def _begin(
+        self, problem: SmoothProblem, start: Point, chains: list[Chain]
+    ) -> tuple[outer.OuterState[Point], ShootingMemory]:
+        """Under the paper's soft first penalty, a deep chain's states do all the fitting.
+
+        Its weights then decay to a constant prediction. So such a chain starts stiff and damped.
+        """
+        penalty, memory = self.options.penalty, ShootingMemory()
+        if self.options.step_control == "adaptive" and len(chains[0].sweep.gaps) >= _SHALLOW:
+            penalty = penalty or _DEEP_STIFFNESS * _sensitivity(problem, chains)
+            memory = memory.but(simulates=True, damping=_DEEP_DAMPING * levenberg_damping(problem))
+        zeros = torch.cat([chain.gaps for chain in chains])
+        return outer.begin(start, problem.loss, zeros, penalty), memory
+
+    @contextlib.contextmanager
+    def _lifted(self, problem: SmoothProblem) -> Iterator[Lifted]:
+        """The problem in weights and states, with the solver for its directions."""
+        options, parameters, model = self.options, problem.parameters, self.model
+        model = holder_of(parameters.tensors, problem.sequences) if model is None else model
+        shooting = Shooting(model, options.cuts)
+        solver: Callable[..., Any] = eliminate
+        if options.solver == "dynamic":
+            solver = functools.partial(program_forward, stages=shooting.stages)
+        direction = functools.partial(solver, problem, budget=options.memory_budget)
+        adaptive = options.step_control == "adaptive"
+        lifted = Lifted(problem, shooting, direction, options.inner_iterations, adaptive)
+        try:
+            with shooting.installed():
+                yield lifted
+        finally:
+            lifted.release()
+            parameters.write(problem.start)
+
+    def _outer_step(
+        self, lifted: Lifted, state: outer.OuterState[Point], memory: ShootingMemory
+    ) -> Proposal[ShootingMemory]:
+        problem, tolerance = lifted.problem, self.options.tolerance
+        decay = float(problem.decay.min()) if isinstance(problem.decay, Tensor) else problem.decay
+        adaptive, least = self.options.step_control == "adaptive", tolerance
+        if adaptive and decay:  # A weak decay has not done its work while the gradient exceeds it.
+            least = min(tolerance, max(decay / _SETTLED, tolerance / _SETTLED**2))
+        final = self.options.inner_tolerance or min(max(decay / _SETTLED / 3, least), 3 * tolerance)
+
+        def is_solution(weights: Tensor) -> bool:
+            distance = float((weights - state.point[0]).abs().max())
+            return max(state.feasibility, distance) <= tolerance and state.stationarity <= final
+
+        slope = float(problem.gradient.abs().max())
+        if (
+            adaptive
+            and state.iteration
+            and state.feasibility <= tolerance
+            and _SETTLED * slope <= final
+        ):
+            # The feasible states and their exact costates are a better KKT pair than the loop's.
+            state = dataclasses.replace(state, stationarity=min(state.stationarity, slope))
+        if is_solution(problem.start):
+            return Proposal(None, memory, self._record(lifted, state, problem.loss), converged=True)
+        lifted.damping, lifted.simulates = memory.damping, memory.simulates
+        state = outer.update(lifted, state, final, tolerance if adaptive else 0.0)
+        weights = torch.lerp(problem.start, state.point[0], problem.rate)
+        end, chains = lifted.feasible(weights)
+        loss = lifted.lagrangian(end, torch.zeros_like(state.multipliers), 0.0)
+        scalars = {name: x for name, x in vars(state).items() if isinstance(x, int | float)}
+        memory = ShootingMemory(
+            loop=scalars,
+            weights=[state.point[0], state.feasible[0], weights],
+            ledger=ledger.write(chains, state.point[1], state.multipliers, problem.ranks),
+            damping=lifted.damping,
+            loss=loss,
+            simulates=memory.simulates,
+        )
+        return Proposal(weights, memory, self._record(lifted, state, loss), is_solution(weights))
+
+    def _minibatch_step(
+        self, lifted: Lifted, start: Point, chains: list[Chain], memory: ShootingMemory
+    ) -> Proposal[ShootingMemory]:
+        problem = lifted.problem
+        # With no multipliers to correct it, a soft penalty would let the states do the fitting.
+        penalty = _MINIBATCH_STIFFNESS * _sensitivity(problem, chains)
+        state = outer.begin(
+            start, problem.loss, torch.cat([chain.gaps for chain in chains]), penalty
+        )
+        lifted.limit = min(lifted.limit, _MINIBATCH_ITERATIONS)
+
+        def direction(weight: float, centre: Tensor | None) -> Tensor:
+            nonlocal state
+            lifted.weight = weight
+            lifted.centre = problem.start if centre is None else problem.start + centre
+            found = lifted.minimise(start, state.multipliers, state.penalty, 0.0)
+            state = dataclasses.replace(
+                state, feasibility=found.feasibility, stationarity=found.stationarity
+            )
+            lifted.release()
+            return found.point[0] - problem.start
+
+        search, rule = memory.minibatch.step(problem, direction)
+        trial = search.trial
+        record = self._record(lifted, state, problem.loss if trial is None else trial.loss)
+        point = None if trial is None else problem.start + trial.move
+        return Proposal(point, ShootingMemory(minibatch=rule), record)
+
+    def _record(self, lifted: Lifted, state: outer.OuterState[Point], loss: float) -> StepRecord:
+        return StepRecord(
+            loss=lifted.problem.loss,
+            new_loss=loss,
+            damping=lifted.weight + lifted.damping,
+            solver=self.options.solver if lifted.iterations else "none",
+            jacobian=lifted.jacobian,
+            inner_iterations=lifted.iterations,
+            feasibility=state.feasibility,
+            stationarity=state.stationarity,
+            penalty=state.penalty,
+        )
+
+
+def _sensitivity(problem: SmoothProblem, chains: list[Chain]) -> float:
+    """The penalty at which a sample's states can absorb half of its error."""
+    squares = sum(float(chain.sensitivities.square().sum()) for chain in chains)
+    return problem.ranks.add(squares)[0] / problem.rows
+
+
+def _resumed(
+    memory: ShootingMemory, problem: SmoothProblem, chains: list[Chain]
+) -> outer.OuterState[Point] | None:
+    """The outer loop as the last step left it, if the weights and the samples are the same."""
+    if memory.weights is None or memory.ledger is None or memory.loop is None:
+        return None
+    current, first, model = memory.weights
+    found = ledger.read(memory.ledger, chains, problem.ranks)
+    if found is None or not torch.equal(model, problem.start):
+        return None
+    state = outer.OuterState((current, found[0]), found[1], feasible=(first, None), **memory.loop)
+    if abs(problem.loss - memory.loss) <= 100 * problem.eps * abs(problem.loss):
+        return state
+    # The loss itself has changed: what was measured and promised for the old one is void.
+    return dataclasses.replace(
+        state, feasible=(model, None), ceiling=problem.loss, stationarity=float("inf")
+    )

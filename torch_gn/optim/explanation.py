@@ -1,0 +1,68 @@
+"""Puts a run's choices into words."""
+
+from __future__ import annotations
+
+from collections import Counter
+from typing import Any
+
+from torch_gn.optim.state import StoredOptimizer
+
+_WORDS = {
+    "Square": "squares",
+    "CrossEntropy": "cross-entropy",
+    "Logistic": "binary cross-entropy with logits",
+    "Kink": "absolute values, hinges or quantiles",
+    "Generic": "a function given to composite()",
+}
+
+
+def explain(optimizer: Any) -> str:
+    """Why a run has taken the steps that it has, for people to read.
+
+    It names the recognised loss, the costs that were compared, and each reason so far with the
+    number of its steps. A wrapper that has an ``optimizer``, as Lightning's does, will do too.
+
+    Examples:
+        >>> import torch, torch_gn
+        >>> optimizer = torch_gn.RGGN([w := torch.ones(3, requires_grad=True)])
+        >>> _ = optimizer.step(lambda: w.sin().square().sum())
+        >>> print(explain(optimizer))  # doctest: +ELLIPSIS
+        RGGN on 3 parameters.
+        Loss: squares.
+        ...
+    """
+    while not isinstance(optimizer, StoredOptimizer):
+        if not hasattr(optimizer, "optimizer"):
+            raise TypeError(f"Pass an optimizer of torch_gn, not a {type(optimizer).__name__}.")
+        optimizer = optimizer.optimizer
+    optimizer._notice_clearing()
+    progress, size = optimizer._progress, sum(p.numel() for p in optimizer._all())
+    lines, traits, last = (
+        [f"{optimizer._name} on {size:,} parameters."],
+        progress.traits,
+        progress.record,
+    )
+    if last is None:
+        return f"{lines[0]} It has taken no step yet."
+    counts = Counter(_WORDS.get(name, name) for name in progress.summands)
+    summands = [f"{n} terms of {name}" if n > 1 else name for name, n in counts.items()]
+    lines.append(f"Loss: {', '.join(summands) or 'not looked at, as only its gradient is used'}.")
+    if "data" in traits:
+        outputs = f", with {traits['rows']:,} outputs in a step" if "rows" in traits else ""
+        lines.append(f"Data: {traits['data']}{outputs}.")
+    if "exact" in traits:
+        (direct, cost), one_pass = traits["exact"], traits["pass_cost"]
+        lines.append(
+            f"Costs: a forward and backward pass takes {one_pass:.1e} multiply-adds, which is "
+            f"most of a cheap step. An exact step by {'a factorisation' if direct else 'CG'} takes "
+            f"{cost:.1e}, or {cost / one_pass:,.1f} passes."
+        )
+    elif "sample_price" in traits:
+        price = traits["sample_price"] or "few"
+        lines.append(f"Costs: an exact step on the equations takes {price:.3} passes.")
+    else:
+        lines.append("Costs: not compared, as an earlier rule has decided.")
+    lines += [f"{n:,} step{'s' * (n > 1)}: {reason}" for reason, n in progress.reasons.items()]
+    solver = f"solver {last.solver}, Jacobian {last.jacobian}"
+    lines.append(f"Last step: {last.method} ({solver}){', converged' * progress.converged}.")
+    return "\n".join(lines)

@@ -1,0 +1,208 @@
+"""Chooses each step's method: the first rule that applies. It has no side effect."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from torch_gn.methods.method import Plan
+from torch_gn.optim.traits import DEAR, UNKNOWN, Traits
+from torch_gn.solvers.quadratic.choice import FEW_PARAMETERS, MOMENT
+from torch_gn.steps.minibatch import TALL
+from torch_gn.steps.turns import Turns
+
+EXACT, LBFGS, KRONECKER, NONE = "exact", "lbfgs", "kronecker", "none"
+NAMES = {EXACT: "exact steps", LBFGS: "L-BFGS steps", KRONECKER: "Kronecker steps", NONE: "no step"}
+
+_DEAR_BATCH = 100.0  # Up to this many passes, an exact step may pay on batches without noise,
+_DEAR_SAMPLE = 30.0  # and up to this many from the start, on tall batches or collocation points.
+_GLANCE = MOMENT / 5  # What a first step may waste if the data is likely to come in batches
+_TINY = MOMENT / 50  # A step that is over before the interpreter's share of it
+
+_CHEAP = 'solver="kronecker" forces cheap steps'
+_EXACT = 'solver="primal", "dual" or "cg" forces exact steps'
+_SAY = "stochastic=True or False says which at once"
+
+
+class Rule(NamedTuple):
+    """``methods`` is one, or two that take turns, of which the first begins."""
+
+    methods: tuple[str, ...]
+    applies: Callable[[Traits], object]
+    condition: str
+    remedy: str
+    equations: bool = False
+
+
+def _is_quick(t: Traits) -> bool:
+    """Whether an exact first step loses little if batches follow, as they seldom do on squares."""
+    allowed = MOMENT if t.squares else _GLANCE
+    if t.pass_cost > (MOMENT / 2 if t.squares else _TINY / 5):
+        return False  # Even its price would take too long to find.
+    return not t.shallow and t.cost <= (allowed if t.direct else _GLANCE)
+
+
+def _suits_equations(t: Traits) -> bool:
+    if t.equations in (0, t.stalled):
+        return False
+    return bool(t.asked) or t.sample_price < (float("inf") if t.fixed else _DEAR_SAMPLE)
+
+
+def _is_kinked_network(t: Traits) -> bool:
+    if not t.nonsmooth or t.fixed or t.few or not t.kinked:
+        return False
+    return t.changing or t.rows * t.size * min(t.rows, t.size) > _TINY
+
+
+RULES = (
+    Rule(
+        (NONE,),
+        lambda t: t.resting,
+        "the gradient is zero, every lr is zero, or nothing has changed since the run converged",
+        "other data, parameters or rates start it again",
+    ),
+    Rule(
+        (KRONECKER,),
+        lambda t: t.gradients_only,
+        "there is only .grad to go on: no closure, a finished loss, sharded parameters, or a "
+        "Trainer that clips or accumulates",
+        "a closure that computes the loss allows exact steps",
+    ),
+    Rule(
+        (KRONECKER,),
+        lambda t: t.asked == KRONECKER,
+        'solver="kronecker" or decoupled weight decay asks for them',
+        "without that option RGGN chooses",
+    ),
+    Rule(
+        (EXACT,),
+        lambda t: t.balanced or _suits_equations(t),
+        "balance=True is set, or the loss sums squared derivatives and has not stalled, as a "
+        f"PINN's does (on changing data, a step may cost {_DEAR_SAMPLE:.0f} passes)",
+        "balance=False leaves the terms unweighted",
+        equations=True,
+    ),
+    Rule(
+        (EXACT,),
+        lambda t: t.asked == EXACT,
+        "the optimizer or its options allow no others",
+        "RGGN and ProxLinear choose for themselves under their default solver and rules",
+    ),
+    Rule(
+        (KRONECKER,),
+        _is_kinked_network,
+        f"ProxLinear has over {FEW_PARAMETERS} parameters, a kinked loss, and data that may change",
+        'solver="exact" or "casimir" keeps the subproblem',
+    ),
+    Rule((EXACT,), lambda t: t.nonsmooth, "ProxLinear can afford them", "RGGN has cheaper ones"),
+    Rule((KRONECKER,), lambda t: t.half, "the parameters have 16 bits", "exact steps need 32"),
+    Rule(
+        (LBFGS,),
+        lambda t: t.modelless and (t.fixed or (not t.changing and t.pass_cost < _TINY / 2)),
+        "the data is fixed and no model of the loss holds: no term is recognised, the closure "
+        "edits gradients or parameters, or these are complex",
+        "composite() declares a convex loss",
+    ),
+    Rule(
+        (KRONECKER,),
+        lambda t: t.modelless,
+        "no model of the loss holds, and the data may change",
+        "composite() declares a convex loss",
+    ),
+    Rule(
+        (LBFGS, EXACT),
+        lambda t: t.few and not t.changing and t.lacks_curvature,
+        "there are few parameters, and a term's curvature is missing",
+        "composite() declares a convex term",
+    ),
+    Rule(
+        (EXACT,),
+        lambda t: (t.few and not (t.changing and t.network)) or not t.rows,
+        f"there are only penalties, or up to {FEW_PARAMETERS} parameters that are not a network's "
+        "on changing data",
+        _CHEAP,
+    ),
+    Rule(
+        (EXACT,),
+        lambda t: not t.changing and t.structured,
+        "the problem is a rollout, or sparse enough to be factored",
+        _CHEAP,
+    ),
+    Rule(
+        (EXACT,),
+        lambda t: t.data == UNKNOWN and _is_quick(t),
+        "a first step cannot know whether the data changes, and an exact one takes only a moment",
+        _SAY,
+    ),
+    Rule(
+        (KRONECKER,),
+        lambda t: t.data == UNKNOWN,
+        "a first step cannot know whether the data changes, and an exact one would take long",
+        _SAY,
+    ),
+    Rule(
+        (KRONECKER,),
+        lambda t: t.changing and not (t.squares and t.direct and t.price <= _DEAR_BATCH),
+        "the data changes, and the loss is no sum of squares or an exact step costs over "
+        f"{_DEAR_BATCH:.0f} passes",
+        "if only dropout or a weight in the loss changes, stochastic=False allows exact steps",
+    ),
+    Rule(
+        (EXACT,),
+        lambda t: t.changing and t.rows >= TALL * t.size and t.price <= _DEAR_SAMPLE,
+        f"the data changes, a batch has {TALL} outputs for each parameter, and an exact step costs "
+        f"up to {_DEAR_SAMPLE:.0f} passes",
+        _CHEAP,
+    ),
+    Rule(
+        (KRONECKER,),
+        lambda t: t.changing and t.differential,
+        "the data changes, and exact steps on its derivatives have stalled or are too dear",
+        _EXACT,
+    ),
+    Rule(
+        (KRONECKER, EXACT),
+        lambda t: t.changing,
+        "the data changes, and exact steps pay only while the loss shows no floor of noise",
+        f"{_CHEAP}, and {_EXACT}",
+    ),
+    Rule(
+        (EXACT, LBFGS),
+        lambda t: (
+            t.lacks_curvature and not t.shallow and t.cost <= MOMENT and t.price <= _DEAR_BATCH
+        ),
+        "the data is fixed, a term's curvature is missing, and an exact step takes a moment",
+        "composite() declares a convex term",
+    ),
+    Rule(
+        (LBFGS, EXACT),
+        lambda t: t.lacks_curvature or t.shallow,
+        "the data is fixed, an exact step is dear, and a term's curvature is missing or the model "
+        "has at most one layer",
+        _EXACT,
+    ),
+    Rule(
+        (EXACT,),
+        lambda t: t.affordable,
+        f"the data is fixed, and an exact step costs up to {DEAR:.0f} passes or a few seconds",
+        _CHEAP,
+    ),
+    Rule(
+        (KRONECKER, EXACT),
+        lambda t: True,
+        "the data is fixed, and an exact step is dear",
+        f"{_EXACT}, and a larger memory_budget may make them cheaper",
+    ),
+)
+
+
+def select(traits: Traits, turns: Turns) -> Plan:
+    """The plan for a step, from what the problem is and whose turn it is."""
+    rule = next(rule for rule in RULES if rule.applies(traits))
+    method, *others = rule.methods
+    if others and turns.exact is not None and turns.exact != (method == EXACT):
+        method, *others = reversed(rule.methods)
+    turn = "".join(f", in turns with {NAMES[other]} by what each gains" for other in others)
+    reason = f"It takes {NAMES[method]}{turn}, because {rule.condition}; {rule.remedy}."
+    stakes = traits.stakes if others and not traits.changing else None
+    return Plan(method, reason, traits.changing, rule.equations, bool(others), stakes)

@@ -1,0 +1,217 @@
+"""What a problem is, as plain values. Each is measured when a rule first asks, and then remembered.
+
+Costs are multiply-adds, estimated from shapes. No clock takes part, so runs repeat and ranks agree.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_gn.autograd.graph import kind
+from torch_gn.jacobian.sparse import MANY_UNKNOWNS, may_be_sparse, rough_squares
+from torch_gn.jacobian.stages import couplings
+from torch_gn.methods.gauss_newton.equations import first_sample
+from torch_gn.objective.terms import is_plain_sum
+from torch_gn.solvers.quadratic import choice
+from torch_gn.solvers.quadratic.choice import MOMENT
+
+FIXED, CHANGING, UNKNOWN = "fixed", "changing", "unknown"
+
+DEAR = 300.0  # Up to this many passes, an exact step on fixed data pays from the start.
+_PATIENT = 8 * MOMENT  # So does one that takes a few seconds.
+_CROWD = 100  # Where each unknown meets so many, factors fill in and gradients spread fast.
+_CONDITION = 100.0  # Up to this, L-BFGS converges within the time of a sparse factorisation.
+_ROUND = 20.0  # The fewest passes that show what cheap steps gain: one step of L-BFGS
+_HOPE = (0.02, 0.5)  # The loss's expected fall in an exact step: a poor one, and a proper one
+
+
+class Unmeasured(LookupError):
+    """A rule needs a trait that is not known, and there is no problem to measure it on."""
+
+
+class Traits:
+    """Give it any traits that are known. ``linearized`` supplies the problem for the others.
+
+    Attributes:
+        data: `FIXED`, `CHANGING`, or in a first step `UNKNOWN`.
+        resting: There is nothing to do.
+        gradients_only: There is no closure, or only ``.grad`` says what the gradient is.
+        asked: The method that the options ask for, if any.
+        balanced: They ask for weights on the terms that stay.
+        nonsmooth: The exact steps are prox-linear ones.
+        stalled: The number of terms of a loss on which the steps for equations have stalled.
+    """
+
+    data = UNKNOWN
+    resting = gradients_only = balanced = nonsmooth = False
+    asked, stalled, budget = "", 0, math.inf
+
+    def __init__(self, linearized: Callable[[], Any] | None = None, **known: Any) -> None:
+        vars(self).update(known)
+        self._linearized, self._passing = linearized, {"_linearized", "_passing"}
+
+    def given(self, **traits: Any) -> Traits:
+        """Add some that hold for this step alone."""
+        vars(self).update(traits)
+        self._passing |= traits.keys()
+        return self
+
+    def known(self) -> dict[str, Any]:
+        """Those to remember."""
+        return {name: value for name, value in vars(self).items() if name not in self._passing}
+
+    @property
+    def _problem(self) -> Any:
+        if self._linearized is None:
+            raise Unmeasured
+        return self._linearized()
+
+    @property
+    def fixed(self) -> bool:
+        return self.data == FIXED
+
+    @property
+    def changing(self) -> bool:
+        return self.data == CHANGING
+
+    @property
+    def few(self) -> bool:
+        return self.size <= choice.FEW_PARAMETERS
+
+    @cached_property
+    def size(self) -> int:
+        return int(self._problem.size)
+
+    @cached_property
+    def rows(self) -> int:
+        return int(self._problem.rows)
+
+    @cached_property
+    def network(self) -> bool:
+        return bool(self._problem.parameters.is_network())
+
+    @cached_property
+    def half(self) -> bool:
+        dtypes = {p.dtype for p in self._problem.parameters.tensors}
+        return bool(dtypes & {torch.bfloat16, torch.float16})
+
+    @cached_property
+    def modelless(self) -> bool:
+        """No term is recognised, the closure edits gradients or weights, or these are complex."""
+        problem = self._problem
+        imaginary = any(p.is_complex() for p in problem.parameters.tensors)
+        return bool(problem.headless or problem.edited or imaginary)
+
+    @cached_property
+    def lacks_curvature(self) -> bool:
+        return bool(self._problem.lacks_curvature)
+
+    @cached_property
+    def squares(self) -> bool:
+        return bool(self._problem.is_least_squares())
+
+    @cached_property
+    def kinked(self) -> bool:
+        return bool(self._problem.has_kinks())
+
+    @cached_property
+    def differential(self) -> bool:
+        return bool(self._problem.differential)
+
+    @cached_property
+    def equations(self) -> int:
+        """The number of terms of a plain sum of squares that holds derivatives, or else zero."""
+        usable = self.differential and not (self.half or self.modelless)
+        if not (usable and is_plain_sum(self._problem, squares=True)):
+            return 0
+        return int(self._problem.ranks.largest(len(self._problem.term_rows))[0])
+
+    @cached_property
+    def sample_price(self) -> float:
+        """An exact step on a sample of their points, in passes. On a tall one it counts as 0."""
+        with first_sample(self._problem) as sample:
+            one_pass = choice.gradient_cost(sample)
+            direct, cost = choice.exact_cost(sample, self.budget, one_pass)
+            return math.inf if not direct else cost / one_pass * (sample.rows < sample.size)
+
+    @cached_property
+    def pass_cost(self) -> float:
+        """A forward and a backward pass."""
+        return choice.gradient_cost(self._problem)
+
+    @cached_property
+    def exact(self) -> tuple[bool, float]:
+        """Whether an exact step would factor a dense matrix, and its cost."""
+        return choice.exact_cost(self._problem, self.budget, self.pass_cost)
+
+    @property
+    def direct(self) -> bool:
+        return self.exact[0]
+
+    @property
+    def cost(self) -> float:
+        return self.exact[1]
+
+    @property
+    def price(self) -> float:
+        return self.cost / self.pass_cost
+
+    @property
+    def affordable(self) -> bool:
+        return self.cost <= (max(_PATIENT, DEAR * self.pass_cost) if self.direct else MOMENT)
+
+    @cached_property
+    def structured(self) -> bool:
+        """Whether the Riccati or the sparse solver applies, and is worth its factorisations."""
+        return not self.gradients_suffice and bool(choice.structured(self._problem, _CROWD))
+
+    @cached_property
+    def gradients_suffice(self) -> bool:
+        """Whether a problem that may be sparse would gain too little from each factorisation.
+
+        The model knows nothing of a kink, as in total variation. And where penalties give every
+        unknown a fair share of its curvature, factors only win on plain squares.
+        """
+        problem, batch = self._problem, self._problem.alone
+        if batch is None or self.size <= MANY_UNKNOWNS:
+            return False
+        model, diagonal = batch.model, problem.diagonal
+        if not may_be_sparse(model.graph) or couplings(model.graph):
+            return False
+        if model.split.kinks and not model.split.branched:
+            return True
+        least = float(diagonal.min()) if isinstance(diagonal, Tensor) else diagonal
+        if not least or is_plain_sum(problem, squares=True):
+            return False
+        return bool(rough_squares(batch.quadratic.jacobian).mean() < _CONDITION * least)
+
+    @cached_property
+    def shallow(self) -> bool:
+        """Whether the model has one layer or none, and exact steps are too dear to begin with.
+
+        Kronecker factors say nothing about an input, such as an image, that is being optimised.
+        And a linear model's curvature hardly changes, so that L-BFGS soon learns it.
+        """
+        cheap, batch = self.direct and self.affordable, self._problem.alone
+        if batch is None or (cheap and not (self.size > MANY_UNKNOWNS and self.price > DEAR)):
+            return False
+        graph = batch.model.graph
+        one_layer = not self.network and not (cheap and self.squares)  # Exact steps finish those.
+        table = any(kind(node) == "Embedding" for node in graph.order)
+        return (may_be_sparse(graph) or one_layer) and not table
+
+    @cached_property
+    def stakes(self) -> tuple[float, float]:
+        """For taking turns on fixed data: an exact step's price, and its expected gain."""
+        if self.few:
+            return _ROUND, _HOPE[False]
+        sparse = self.shallow and choice.may_solve_sparsely(self._problem)
+        price = min(self.price, self.size**3 / 6 / self.pass_cost if sparse else math.inf)
+        proper = (sparse or self.direct) and not (self.lacks_curvature or self.gradients_suffice)
+        return max(price, _ROUND), _HOPE[proper]

@@ -1,0 +1,115 @@
+"""Two Kronecker factors of each weight's Gauss-Newton curvature, to precondition CG.
+
+A relative of K-FAC (Martens and Grosse: Optimizing Neural Networks with Kronecker-factored
+Approximate Curvature). The factors are the means of ``G G^T`` and ``G^T G`` over samples ``G`` of
+``J^T s``, for the whitened Jacobian and random signs ``s``.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_gn import kronecker
+from torch_gn.linalg import power_step, random_signs
+from torch_gn.objective.problem import SmoothProblem
+from torch_gn.parameters import Parameters, matrix_shape
+from torch_gn.stored import Stored
+
+Side = tuple[Tensor, Tensor] | None
+"""A block-diagonal factor's bases and eigenvalues of mean 1, or None for a side left alone."""
+
+_SAMPLES = 3  # For each step. One costs half an iteration.
+_NEW_SAMPLE = 0.1  # Its weight: the curvature of a few steps ago still holds.
+_FLAT = 1e-4  # Smaller eigenvalues are noise,
+_POWER = 0.85  # and the other small ones rest on few samples.
+_PERIOD = 4099  # A prime, so that no shape of the outputs lines up with the signs
+
+
+def _signs(start: int, count: int, like: Tensor, seed: int) -> Tensor:
+    """Part of an endless sequence of signs, of which any two are independent."""
+    first, last = start // _PERIOD, (start + count) // _PERIOD
+    drawn = random_signs(_PERIOD + last + 1, like, seed)
+    grid = torch.outer(drawn[_PERIOD + first :], drawn[:_PERIOD]).view(-1)
+    return grid[start - first * _PERIOD :][:count]
+
+
+def curvature_sample(problem: SmoothProblem, seed: int) -> Tensor:
+    """``J^T s`` over all batches and ranks, with the signs that their joined batch would get."""
+    earlier = problem.ranks.gather(problem.term_rows)[: problem.ranks.index]
+    terms, total = range(len(problem.term_rows)), torch.zeros_like(problem.start)
+    starts = [sum(rows[term] for rows in earlier if term < len(rows)) for term in terms]
+    with problem.ranks.together():
+        for jacobian in (batch.quadratic.jacobian for batch in problem.batches()):
+            signs = [total[:0]]
+            for term, size in enumerate(jacobian.sizes):
+                signs.append(_signs(starts[term], size, total, _PERIOD * seed + term))
+                starts[term] += size
+            total += jacobian.vjp(torch.cat(signs))
+    return problem.ranks.sum(total)
+
+
+def _updated(side: Side, matrix: Tensor, weight: float) -> Side:
+    """The factor of a matrix's rows, after one more sample in its running mean."""
+    size = kronecker.block_size(*matrix.shape) if side is None else side[0].shape[1]
+    if size == 1:
+        return None
+    blocks = matrix.unflatten(0, (-1, size))
+    factor = blocks @ blocks.mT * len(matrix)
+    if side is None:
+        basis = power_step(factor, torch.eye(size, out=factor.new_empty(0)).expand_as(factor))
+    else:
+        basis = side[0]
+        factor.lerp_(basis * side[1][:, None] @ basis.mT, 1 - weight)
+    basis = power_step(factor, basis).contiguous()
+    return basis, (factor @ basis * basis).sum(1).clamp_min_(0)
+
+
+@dataclass(frozen=True)
+class KroneckerFactors(Stored, tag="preconditioner"):
+    """For each parameter, its two sides and the mean of its curvature's diagonal."""
+
+    sides: list[tuple[Side, Side]]
+    sizes: list[Tensor]
+    samples: int = 0
+
+    @staticmethod
+    def renewed(last: KroneckerFactors | None, problem: SmoothProblem) -> KroneckerFactors:
+        """The factors after a few more samples of a problem's curvature."""
+        count = len(problem.parameters.tensors)
+        last = last or KroneckerFactors(
+            [(None, None)] * count, [problem.parameters.zeros()] * count
+        )
+        for _ in range(_SAMPLES):
+            last = last._with(problem.parameters.split(curvature_sample(problem, last.samples)))
+        return last
+
+    def _with(self, samples: list[Tensor]) -> KroneckerFactors:
+        weight, sides, sizes = max(1 / (self.samples + 1), _NEW_SAMPLE), [], []
+        for sample, (left, right), size in zip(samples, self.sides, self.sizes, strict=True):
+            if sample.ndim > 1:
+                unit = sample.flatten(1) / sample.abs().amax()  # No sample outweighs the others.
+                unit.div_(unit.norm()).nan_to_num_(0.0, 0.0, 0.0)
+                left, right = _updated(left, unit, weight), _updated(right, unit.T, weight)
+            sides.append((left, right))
+            sizes.append(size.lerp(sample.square().mean(), max(weight, 1 / _SAMPLES)))
+        return KroneckerFactors(sides, sizes, self.samples + 1)
+
+    def solve(self, parameters: Parameters, shift: Tensor | float, vector: Tensor) -> Tensor:
+        """Roughly ``(J^T J + shift)^-1 vector``."""
+        shifts, parts = [shift] * len(self.sizes), []
+        if isinstance(shift, Tensor):
+            shifts = [part.mean() for part in parameters.split(shift)]
+        for part, (left, right), curvature, own in zip(
+            parameters.split(vector), self.sides, self.sizes, shifts, strict=True
+        ):
+            if left:
+                curvature = curvature * (left[1].view(-1, 1) + _FLAT) ** _POWER
+            if right:
+                curvature = curvature * (right[1][:, None] + _FLAT) ** _POWER
+            bases = [side[0][None] if side else None for side in (left, right)]
+            rotated = kronecker.rotated(part.view(1, *matrix_shape(part.shape)), *bases)
+            parts.append(kronecker.rotated_back(rotated / (curvature + own), *bases))
+        return parameters.flatten(parts)

@@ -1,0 +1,53 @@
+"""The one tracker of a loss's trend."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from torch_gn.stored import Stored
+
+WINDOW = 8  # The fewest steps whose mean says more than one batch's noise
+STALL = 0.1  # The least fall between growing windows: that of a loss like 1 / sqrt(t)
+
+
+def growing_window(steps: int) -> int:
+    """A share of the run, so that a loss which falls like a power of the time does so steadily."""
+    return max(WINDOW, steps // 4)
+
+
+@dataclass(frozen=True)
+class Trend(Stored, tag="trend"):
+    """Compares consecutive windows of steps, for each term of a loss.
+
+    Attributes:
+        lowest: Whether a window's level is its lowest loss, as suits fixed data, or its mean.
+        count: The steps of the open window, and ``totals`` their sums or minima.
+        levels: Those of the last whole window, and ``earlier`` those of the one before.
+    """
+
+    lowest: bool = False
+    count: int = 0
+    totals: tuple[float, ...] = ()
+    levels: tuple[float, ...] = ()
+    earlier: tuple[float, ...] = ()
+
+    def after(self, losses: Sequence[float], window: float, steps: int = 1) -> Trend:
+        """Take in some steps' losses. ``count`` is zero if they have closed a window."""
+        join, count = min if self.lowest else operator.add, self.count + steps
+        totals = tuple(map(join, self.totals, losses) if self.totals else losses)
+        if count < window:
+            return self.but(count=count, totals=totals)
+        levels = totals if self.lowest else tuple(total / count for total in totals)
+        return Trend(self.lowest, levels=levels, earlier=self.levels)
+
+    def fall(self, weights: Sequence[float] = ()) -> float | None:
+        """The weighted sum's relative fall, if a window has just closed and was not the first."""
+        if self.count or not self.earlier:
+            return None
+        before, now = (
+            sum(map(operator.mul, levels, weights) if weights else levels)
+            for levels in (self.earlier, self.levels)
+        )
+        return (before - now) / (max(abs(before), abs(now)) or 1.0)
