@@ -165,6 +165,7 @@ def test_both_solvers_equal_a_dense_solve_of_problem_three(
 @pytest.mark.parametrize(
     ("name", "loss_name"), [*((name, "mse") for name in MODELS), ("plain", "cross-entropy")]
 )
+@pytest.mark.filterwarnings("ignore:weight_decay adds a penalty")
 def test_it_converges_to_a_stationary_point_of_the_ordinary_objective(name, loss_name):
     model, x = MODELS[name](), torch.randn(30, 4)
     y = torch.stack([x[:, 0].sin(), x[:, 1] - x[:, 2]], 1)

@@ -337,7 +337,7 @@ def test_sarah_follows_its_recursion_and_beats_plain_mini_batches():
             previous = w.detach().clone()  # noqa: F841
             optimizer.step(lambda rows=rows: F.huber_loss(means(w, rows), torch.zeros(2)))
             if variance_reduction:
-                stored = optimizer.state_dict()["torch_gn"]["progress"]["memory"]["estimate"]
+                stored = optimizer.state_dict()["torch_gn"]["progress"]["exact"]["estimate"]
                 assert_near(stored["outputs"], estimate)
             errors.append(means(w, slice(None))[0].abs().item())
         return np.mean(errors[-20:])

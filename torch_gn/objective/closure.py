@@ -178,7 +178,7 @@ class Closure:
         # Watching doubles the time of small operations, and a plain forward pass has no need of it.
         watch = (first or self._watchful) and not self.untouched
         with contextlib.ExitStack() as stack:
-            if first:
+            if first or self.untouched:  # Compiled code would be compiled again without the hook.
                 stack.enter_context(runtime.watch_modules(self._visit))
             for guard in () if first else self._guards:
                 stack.enter_context(guard())
@@ -200,7 +200,12 @@ class Closure:
             self._watchful |= interceptor.needed
             self._reads_gradients |= interceptor.handled
             gradients = [p.grad for p in self._own] if interceptor.handled and first else None
-            if interceptor.passes > 1 or interceptor.handled or self.differentiates:
+            if (
+                interceptor.passes > 1
+                or interceptor.handled
+                or interceptor.draws
+                or self.differentiates
+            ):
                 self.habits = self.habits.but(simple=False)
             if not interceptor.losses:
                 if self._prepared and self.calls == 1 and not interceptor.handled:

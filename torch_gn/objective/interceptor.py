@@ -68,6 +68,7 @@ class Interceptor(TorchFunctionMode):
         staged: Whether a rollout has left such a graph.
         values_only: Set if a rollout need not even leave that.
         needed: Whether a repeat of the call has to be watched too.
+        draws: Whether it has used a generator of its own.
         passes: The backward passes that the closure has asked for.
     """
 
@@ -84,7 +85,7 @@ class Interceptor(TorchFunctionMode):
         super().__init__()
         self.losses: list[Tensor] = []
         self.handled = self.differentiates = self.staged = self.needed = self._zeroed = False
-        self.values_only, self.passes = False, 0
+        self.values_only, self.draws, self.passes = False, False, 0
         self._stages, self._checkpoints = stages, checkpoints
         self._replay, self._kinks, self._first = replay, kinks, first
         self._own, self._hooks = {id(p): p for p in own}, hooks
@@ -101,6 +102,7 @@ class Interceptor(TorchFunctionMode):
             raise CheckpointFound
         if kwargs.get("generator") is not None:
             self._replay.watch(kwargs["generator"])
+            self.draws = True
         self.differentiates |= func is runtime.MAKE_DUAL or bool(kwargs.get("create_graph"))
         self.needed |= func in _ALTERED or (self._kinks and func in _INPUT_NOT_SAVED)
         if func in _GRADIENTS:

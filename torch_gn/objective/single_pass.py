@@ -104,9 +104,8 @@ class SinglePass:
         with contextlib.ExitStack() as stack:
             stack.callback(torch.clear_autocast_cache)  # It would serve casts of old parameters.
             stack.enter_context(torch.enable_grad())
-            if looking:
-                stack.enter_context(runtime.watch_modules(visit))
             if looking or prepared or not self._returns_loss:
+                stack.enter_context(runtime.watch_modules(visit))
                 stack.enter_context(Announced(note))
             start, returned = clock(), closure()
         pairs = zip(tensors, before, strict=True)

@@ -232,8 +232,8 @@ class GaussNewtonOptimizer(StoredOptimizer[OptionsType]):
         resting = problem.parameters.paused or self._is_repeat(problem, progress)
         resting |= flat and not is_decoupled(self.param_groups)
         if problem.data.closure.untouched:  # Its graph is spent, so only the next step can choose.
-            traits = self._traits(progress, None, resting=resting)
-            return select(traits, progress.turns), observed
+            plan = select(self._traits(progress, None, resting=resting), progress.turns)
+            return plan._replace(stochastic=self._traits(observed, None).changing), observed
         traits = self._traits(observed, problem, resting=resting)
         if not progress.traits.items() <= traits.known().items():
             observed = observed.but(turns=Turns())

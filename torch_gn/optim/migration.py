@@ -54,9 +54,13 @@ _TAGS = {
 }
 """Format 2 stored the names of classes. For each: its tag, and the fields that it has lost."""
 
-_FIELDS = dict(
-    kronecker="adaptive", wary="poor_start", course="equations", company="limit", troubled="cut"
-)
+_FIELDS = {
+    "kronecker": "adaptive",
+    "wary": "poor_start",
+    "course": "equations",
+    "company": "limit",
+    "troubled": "cut",
+}
 
 
 def serve_old_names() -> None:

@@ -25,7 +25,7 @@ class Turns(Stored, tag="turns"):
     Attributes:
         exact: Whether the next step is exact. None until a round has ended.
         bar: On fixed data, the other kind's last gain. On changing data, the loss below which
-            exact steps are tried.
+            exact steps are tried, or stay.
         steps: Those of this turn.
     """
 
@@ -61,7 +61,8 @@ class Turns(Stored, tag="turns"):
     def _on_changing_data(self, exact: bool, loss: float) -> Turns:
         """Exact steps pay only where there is no noise to fit, and noise shows as a floor.
 
-        So they begin once the loss is far below its start and still falling, and end when it stops.
+        So they begin once the loss is far below its start and still falling. They end when it
+        stops, unless they have taken it as far again: cheap steps would then throw that away.
         """
         bar, steps = math.inf if self.bar is None else self.bar, self.steps + 1
         if self.exact is None and steps <= _OPENING:
@@ -69,8 +70,8 @@ class Turns(Stored, tag="turns"):
         window = max(_TRIAL, steps // 2) if exact else growing_window(steps)
         trend = self.trend.after([loss], window)
         fall = trend.fall()
-        if fall is not None and exact and fall < _PROGRESS:
+        if fall is not None and exact and fall < _PROGRESS and trend.levels[0] > bar:
             return Turns(False, trend, _RETRY * trend.levels[0])
         if fall is not None and not exact and fall > STALL and trend.levels[0] < bar:
-            return Turns(True, trend, bar)
+            return Turns(True, trend, _NOISE_FREE * trend.levels[0])
         return self.but(trend=trend, bar=bar, steps=steps)

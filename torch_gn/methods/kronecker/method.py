@@ -90,7 +90,7 @@ class KroneckerMethod:
         layout = self._laid_out(members, states)
         members, numbers = [members[i] for i in layout.order], layout.numbers
         lr, share, rise, momentum, decay = _settings(groups, last, schedule, layout)
-        change = length.rate(numbers, schedule.active).mul_(finite).mul_(lr).neg_()
+        change = length.rate(numbers, last.active).mul_(finite).mul_(lr).neg_()
         weights = _weighed(layout, sizes[layout.places], finite, momentum)
         by = torch.stack([*weights, length.settling(numbers), change, decay])[..., None, None, None]
         results = []
