@@ -1,10 +1,9 @@
 """What released programs and stored states rely on.
 
 The files in ``stored`` stand for what users have saved: add to them, and never rewrite one.
-``python -m tests.test_promises`` writes those of today's format that are missing.
+``python -m tests.test_promises`` adds new public names to the list of them.
 """
 
-import copy
 import dataclasses
 import functools
 import inspect
@@ -198,12 +197,3 @@ if __name__ == "__main__":
     known = json.loads(path.read_text()) if path.exists() else {}
     lines = [f" {json.dumps(k)}: {json.dumps(v)}" for k, v in (interface() | known).items()]
     path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
-    for case in FORMAT_TWO:
-        if not (path := STORED / f"format-2-{case}.pt").exists():
-            torch.manual_seed(0)
-            own = built(case, network := mlp(2, 6, 1))
-            train(case, network, own)
-            torch.save((network, own), STORED / f"format-2-pickled-{case}.pt")
-            state = copy.deepcopy({"model": network.state_dict(), "optimizer": own.state_dict()})
-            state["solver"] = own.last_step.solver
-            torch.save({**state, "loss four steps later": train(case, network, own)}, path)

@@ -16,11 +16,11 @@ _SMALLEST_BLOCK = 32  # Smaller blocks of a longer side see too little of its co
 _LONGEST_SIDE = 2**14  # Longer sides list items, such as words, whose neighbours are unrelated.
 
 
-def block_size(side: int, other: int) -> int:
+def block_size(side: int, other: int, largest: int = BLOCK) -> int:
     """The size of a side's blocks, or 1. A long side's factor is no larger than the matrix."""
-    if side <= WHOLE:
+    if side <= max(WHOLE, largest):
         return side
-    sizes = range(min(BLOCK, other), _SMALLEST_BLOCK - 1, -1) if side <= _LONGEST_SIDE else ()
+    sizes = range(min(largest, other), _SMALLEST_BLOCK - 1, -1) if side <= _LONGEST_SIDE else ()
     return next((size for size in sizes if side % size == 0), 1)
 
 

@@ -8,10 +8,12 @@ from collections.abc import Callable, Iterator, Sequence
 import torch
 from torch import Tensor
 
-_BAND = 256
-_LARGEST_KEPT = 2048
-
+_BAND = 256  # Rows of a product that runs at full speed
+_LARGEST_KEPT = 2048  # The side of a matrix that takes 32 MiB in float64
 _UNREACHED = 1e-6  # Keeps a basis where it is in directions that no sample has reached
+_THINNEST, _SMALLEST = 32, 2**22  # The side and the work below which oneDNN's setup is not repaid
+_ALIASED, _PADDING = 128, 8  # A row length that maps to few cache lines, and one line more
+_SAFE = 1e15  # Squares of numbers between this and its inverse fit into float32.
 
 
 class Workspace:
@@ -56,8 +58,8 @@ def product(left: Tensor, right: Tensor, shift: float = 0.0) -> Tensor:
     if (
         left.dtype == torch.float32
         and left.is_cpu
-        and (min(rows, columns) >= 32 if in_rows else min(rows, columns, depth) >= _BAND)
-        and rows * columns * max(depth, 32) >= 2**22
+        and (min(rows, columns) >= _THINNEST if in_rows else min(rows, columns, depth) >= _BAND)
+        and rows * columns * max(depth, _THINNEST) >= _SMALLEST
         and torch.backends.mkldnn.enabled
         and (linear := _onednn_linear()) is not None
     ):
@@ -103,7 +105,7 @@ def cholesky(
     size = gram.shape[0]
     # Rows whose length is a multiple of a large power of two fight over the same cache lines,
     # which doubles the time. An identity block pads them.
-    padded = size + 8 if size % 128 == 0 and size and gram.is_cpu else size
+    padded = size + _PADDING if size % _ALIASED == 0 and size and gram.is_cpu else size
     factor = (workspace or Workspace()).matrix("factor", padded, gram)
     own = factor[:size, :size] if padded > size else factor
     if size <= _BAND:
@@ -159,7 +161,7 @@ def read(*numbers: Tensor | float) -> list[float]:
 def norm(vector: Tensor, plain: float | None = None) -> float:
     """The Euclidean norm, safe from overflow and underflow. ``plain`` is the unsafe one."""
     value = float(torch.linalg.vector_norm(vector)) if plain is None else plain
-    if 1e-15 < value < 1e15 or not vector.numel():
+    if 1 / _SAFE < value < _SAFE or not vector.numel():
         return value
     largest = float(vector.abs().max())
     if not 0 < largest < float("inf"):

@@ -25,8 +25,8 @@ class Stored:
         """A copy with some fields changed: `dataclasses.replace` in a fifth of its time."""
         copy = object.__new__(type(self))
         vars(copy).update(vars(self), **changes)
-        if unknown := changes.keys() - vars(type(self))["__dataclass_fields__"].keys():
-            raise TypeError(f"{type(self).__name__} has no field {unknown.pop()}.")
+        if len(vars(copy)) > len(vars(self)):
+            raise TypeError(f"{type(self).__name__} has no field {changes.keys() - vars(self)}.")
         return copy
 
 

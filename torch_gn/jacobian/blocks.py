@@ -19,6 +19,10 @@ from torch_gn.linalg import product
 
 _Self = TypeVar("_Self", bound="Block")
 
+CACHED = 2**17  # Entries that stay in the cache
+_FORMED = 2**22  # Entries that are formed at a time where the cache does not matter
+_FEW_USES = 4  # Up to here, one product for each use beats a batched one.
+
 
 @dataclass(frozen=True)
 class Block(ABC):
@@ -45,7 +49,7 @@ class Block(ABC):
 
     def write(self, out: Tensor) -> None:
         """Fill ``out``, ``(samples, width, size)``, in pieces that stay in the cache."""
-        step = max(1, 2**17 // max(1, out[0].numel()))
+        step = max(1, CACHED // max(1, out[0].numel()))
         for start in range(0, len(out), step):
             part = self if step >= len(out) else self.take(slice(start, start + step))
             out[start : start + step] = part.dense()
@@ -56,7 +60,7 @@ class Block(ABC):
 
     def column_squares(self) -> Tensor:
         """The diagonal of ``J^T J``."""
-        step = max(1, 2**22 // max(1, self.size * self.left.shape[1]))
+        step = max(1, _FORMED // max(1, self.size * self.left.shape[1]))
         parts = (self.take(slice(i, i + step)) for i in range(0, len(self.left), step))
         return torch.stack([part.dense().square().sum((0, 1)) for part in parts]).sum(0)
 
@@ -127,7 +131,7 @@ class OuterBlock(Block):
 
     def write_transposed(self, out: Tensor) -> None:
         samples, width, uses, _ = self.left.shape
-        if uses > 4:
+        if uses > _FEW_USES:
             super().write_transposed(out)
             return
         # Samples run fastest, so that the products vectorise however narrow the layer is.

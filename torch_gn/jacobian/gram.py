@@ -6,24 +6,26 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from torch_gn.jacobian.blocks import Block, DenseBlock, LookupBlock, OuterBlock, alike
+from torch_gn.jacobian.blocks import CACHED, Block, DenseBlock, LookupBlock, OuterBlock, alike
 from torch_gn.jacobian.stored import RowGroup, StoredJacobian
 from torch_gn.linalg import Workspace, add_gram, bands, product, symmetric
 
-_CHUNK_ENTRIES = 2**21
-_FORMED_ENTRIES = 2**17  # A matrix that stays in the cache
+_CHUNK_ENTRIES = 2**21  # Formed at a time: they stay in the last level of the cache.
 _ENTRY_COST = 40  # An entrywise pass takes about as long as this many multiply-adds in a product.
 
 _Placed = list[tuple[int, Block]]  # A parameter's blocks, each with its first row
 
+_FEWEST_ROWS = 512  # A thinner chunk's product runs below full speed.
+_CALL = 2e6  # Multiply-adds in the time of the calls for one pair of uses
+
 
 def add_primal_gram(gram: Tensor, jacobian: StoredJacobian) -> None:
     """Add ``J^T J`` to ``gram``. Of a large ``J``, only a few rows are formed at a time."""
-    if jacobian.rows * jacobian.columns <= _FORMED_ENTRIES:
+    if jacobian.rows * jacobian.columns <= CACHED:
         matrix = jacobian.formed
         gram.addmm_(matrix.T, matrix)
         return
-    rows = max(512, _CHUNK_ENTRIES // jacobian.columns)
+    rows = max(_FEWEST_ROWS, _CHUNK_ENTRIES // jacobian.columns)
     buffer = gram.new_empty(0)
     for row_group in jacobian.row_groups:
         for chunk in row_group.chunks(rows):
@@ -37,7 +39,7 @@ def add_primal_gram(gram: Tensor, jacobian: StoredJacobian) -> None:
 
 def factored_cost(rows: int, samples: int, uses: float, fan_out: int, fan_in: int) -> float:
     """Multiply-adds for a weight's share of ``J J^T``, straight from its factors."""
-    return uses**2 * (rows**2 * (fan_out + _ENTRY_COST) + samples**2 * fan_in + 4e6) / 2
+    return uses**2 * (rows**2 * (fan_out + _ENTRY_COST) + samples**2 * fan_in + 2 * _CALL) / 2
 
 
 def dense_cost(rows: int, uses: float, size: int) -> float:
@@ -100,8 +102,8 @@ def _stays_factored(placed: _Placed) -> bool:
     samples = sum(len(block.left) for block in blocks)
     fan_out = blocks[0].left.shape[3]
     fan_in = blocks[0].size // fan_out if isinstance(blocks[0], OuterBlock) else 1
-    calls = 2e6 * sum(block.left.shape[2] for block in blocks) ** 2
-    cost = factored_cost(rows, samples, uses, fan_out, fan_in) + calls - 4e6 * uses**2
+    calls = _CALL * sum(block.left.shape[2] for block in blocks) ** 2
+    cost = factored_cost(rows, samples, uses, fan_out, fan_in) + calls - 2 * _CALL * uses**2
     return cost < dense_cost(rows, uses, blocks[0].size)
 
 

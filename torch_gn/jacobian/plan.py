@@ -28,8 +28,10 @@ Hints = dict[tuple[object, ...], tuple[Split | None, frozenset[int]]]
 A hint saves the search. It never saves the check, so it does not change a result.
 """
 
-_FEW_PASSES = 64
-_BATCHED_ENTRIES = 2**24
+_FEW_PASSES = 64  # So many batched passes take less time than the check for mixing.
+_BATCHED_ENTRIES = 2**24  # Bounds their activations.
+_MOST_HINTS = 256  # Shapes that change in every step must not fill the memory.
+_NODE, _ACTIVATION = 2e5, 200.0  # Multiply-adds in the time that a backward pass spends on each
 
 
 @dataclass(frozen=True)
@@ -162,7 +164,7 @@ class JacobianPlan:
             passes = split.width + min(rows.source.size, self._size_of(failed))
             if passes < fewest and (group.layouts or not failed):
                 best, fewest = group, passes
-        if len(self._hints) >= 256:
+        if len(self._hints) >= _MOST_HINTS:
             self._hints.clear()
         searched = len(best.mixing) < len(self._calls)
         self._hints[key] = (best.split if searched else None, best.mixing)
@@ -178,7 +180,7 @@ class JacobianPlan:
     def price(self) -> Price:
         """What `build` and the dual Gram matrix will cost."""
         rows, dense = self._products.rows, self._size_of(self._dense)
-        one_pass = 2e5 * len(self._products.graph.order) + 200.0 * self._activations
+        one_pass = _NODE * len(self._products.graph.order) + _ACTIVATION * self._activations
         for call in self._all_calls:
             one_pass += shape_of(call.edge).numel() * sum(use.fan_in for use in call.uses)
         passes, entries, largest = min(rows, 2 * dense), rows * dense, 0

@@ -18,6 +18,9 @@ from torch_gn.parameters import Parameters
 
 Product = Callable[[Tensor], Tensor]
 
+_BY_CLOSURE = (100, 20)  # Batched passes in the time of setting such columns up, and of each one
+_BY_LOOP = (8, 4)  # The same for passes that cannot be batched
+
 
 def _attempt(product: Product, vector: Tensor) -> Tensor | None:
     """None if an operation lacks the derivative that the product needs."""
@@ -152,9 +155,9 @@ class MatrixFree:
 
     def rows_are_dearer(self, columns: int) -> bool:
         """Whether a backward pass for each row costs more than two closure calls a column."""
-        if self.rows > 100 + 20 * columns:
+        if self.rows > _BY_CLOSURE[0] + _BY_CLOSURE[1] * columns:
             return True
-        dear = self.rows > 8 + 4 * columns
+        dear = self.rows > _BY_LOOP[0] + _BY_LOOP[1] * columns
         return dear and vectorised(self.vjp, self.parameters.zeros(2, self.rows) + 1) is None
 
     def dense(self, positions: Sequence[int], chunk: int) -> Tensor:
@@ -163,7 +166,7 @@ class MatrixFree:
         ``chunk`` passes run at once.
         """
         size = sum(self.parameters.sizes[i] for i in positions)
-        by_column = self._transposed(positions) if 2 * size + 8 < self.rows else None
+        by_column = self._transposed(positions) if 2 * size + _BY_LOOP[0] < self.rows else None
         if by_column is None and self._fallbacks and self.rows_are_dearer(size):
             # With no second derivative, rerunning the closure for each column beats all those rows.
             units = self.parameters.columns(positions)

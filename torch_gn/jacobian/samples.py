@@ -19,9 +19,15 @@ from torch.autograd.graph import GradientEdge
 from torch_gn.autograd.graph import RESHAPES, Graph, Node, kind, operand, operands, shape_of
 from torch_gn.linalg import places_within, read, seeded
 
-_BASE = 16
+_BASE = 16  # Codes: two signs of eight powers of two, a range that even 16 bits hold
 _ENTRYWISE = frozenset("Add Sub Mul Tanh Relu LeakyRelu Sigmoid Gelu Silu Softplus Elu Sin".split())
-_FEW_OUTPUTS = 4
+_FEW_OUTPUTS = 4  # So few may all count as one sample's.
+_POWERS = _BASE // 2
+_COUNTS = 6  # The largest sizes in a graph, among which is that of the batch
+_OFFSET = 0.3  # No sum of codes then cancels.
+_UNDERFLOW = 2**20  # Rows nearer than this to the smallest number lose digits when scaled.
+_PADDING = 8  # The most that it may multiply the rows by
+_MARGIN = 10  # On half the digits: kernels differ by far less, and mixing by far more.
 
 
 @dataclass(frozen=True)
@@ -57,7 +63,7 @@ def possible_splits(shape: torch.Size, counts: Iterable[int]) -> list[Split]:
         Split(shape[:d].numel(), n, shape[d + 1 :].numel()) for d, n in enumerate(shape) if n > 1
     }
     tail = shape[-1] if len(shape) > 1 else 1
-    for count in sorted({n for n in counts if n > 1 and size // tail % n == 0})[-6:]:
+    for count in sorted({n for n in counts if n > 1 and size // tail % n == 0})[-_COUNTS:]:
         splits |= {Split(1, count, size // count), Split(size // tail // count, count, tail)}
     if size <= _FEW_OUTPUTS or shape[0] == 1:
         splits.add(Split(1, 1, size))
@@ -113,7 +119,7 @@ def rowwise_nodes(graph: Graph, outputs: Sequence[GradientEdge], samples: int) -
     return seen
 
 
-@functools.lru_cache(maxsize=16)
+@functools.lru_cache(maxsize=_BASE)
 def _shuffled_digits(count: int, device: torch.device) -> Tensor:
     """Random digits, of which each run of sixteen has no two alike."""
     noise = torch.rand(-(-count // _BASE), _BASE, generator=seeded(), device="cpu")
@@ -121,17 +127,19 @@ def _shuffled_digits(count: int, device: torch.device) -> Tensor:
 
 
 def _code(digits: Tensor, like: Tensor) -> Tensor:
-    return ((1 - 2 * (digits & 1)) * (1 << (digits >> 1))).to(like) / 8
+    return ((1 - 2 * (digits & 1)) * (1 << (digits >> 1))).to(like) / _POWERS
 
 
-@functools.lru_cache(maxsize=16)
+@functools.lru_cache(maxsize=_BASE)
 def _codes(count: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     return _code(_shuffled_digits(count, device), torch.empty(0, dtype=dtype, device=device))
 
 
 def _matches(expected: Tensor, found: Tensor, scales: Tensor) -> Tensor:
     error = torch.addcdiv(expected, found, scales.to(found.dtype), value=-1)
-    matches: Tensor = error.norm() <= torch.finfo(found.dtype).eps ** 0.5 / 10 * expected.norm()
+    matches: Tensor = (
+        error.norm() <= torch.finfo(found.dtype).eps ** 0.5 / _MARGIN * expected.norm()
+    )
     return matches
 
 
@@ -154,7 +162,7 @@ class SampleFinder:
         if split.width == 1:
             self._weights = like.new_ones(split.samples)
         else:
-            self._weights = _codes(split.width * split.samples, like.dtype, like.device) + 0.3
+            self._weights = _codes(split.width * split.samples, like.dtype, like.device) + _OFFSET
         self.base = sensitivities(self._weights)
         """The calls' rows for generic weights, which are all 1 if there is one per sample."""
         self._scales = _codes(split.samples, like.dtype, like.device)
@@ -166,7 +174,7 @@ class SampleFinder:
     @functools.cached_property
     def _digit_passes(self) -> list[Sequence[Tensor | None]]:
         numbers = torch.arange(self._split.samples, device=self._scales.device)
-        places = math.ceil(math.log(self._split.samples, _BASE) - 1e-9)
+        places = math.ceil(math.log(self._split.samples - 0.5, _BASE))
         return [
             self._rescaled(_code(numbers // _BASE**place % _BASE, self._scales))
             for place in range(places)
@@ -198,12 +206,12 @@ class SampleFinder:
         base, scaled = base.reshape(rows, -1), scaled.reshape(rows, -1)
         peak = base.abs().argmax(1, keepdim=True)
         pivot = base.gather(1, peak).to(self._scales.dtype)
-        live = pivot[:, 0].abs() > torch.finfo(base.dtype).tiny * 2**20
+        live = pivot[:, 0].abs() > torch.finfo(base.dtype).tiny * _UNDERFLOW
 
         def digits(rows_again: Tensor | None) -> Tensor:
             assert rows_again is not None
             ratio = (rows_again.reshape(rows, -1).gather(1, peak) / pivot)[:, 0].where(live, 1)
-            power = (8 * ratio.abs()).log2().round().clamp(0, 7).nan_to_num().long()
+            power = (_POWERS * ratio.abs()).log2().round().clamp(0, _POWERS - 1).nan_to_num().long()
             return 2 * power + (ratio < 0)
 
         if not _matches(base, scaled, _code(digits(scaled), self._scales)[:, None]):
@@ -220,7 +228,7 @@ def _indexed(owner: Tensor, live: Tensor, samples: int) -> Layout | None:
     rows = live.nonzero()[:, 0]
     places, counts = places_within(owners := owner[rows])
     uses = int(counts.max()) if len(rows) else 1
-    if uses * int((counts > 0).sum()) > 8 * len(owner):
+    if uses * int((counts > 0).sum()) > _PADDING * len(owner):
         return None  # A few samples own most rows, so the padding would dwarf the data.
     index = owner.new_full((samples, uses), len(owner))
     index[owners, places] = rows

@@ -12,7 +12,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-_WIDEST_DENSE = 64
+_WIDEST_DENSE = 64  # Up to here, a batched product beats the entrywise passes.
 
 
 class Curvature(Protocol):

@@ -13,7 +13,8 @@ from torch_gn.linalg import norm, seeded
 from torch_gn.losses.curvature import Curvature, from_blocks
 from torch_gn.losses.outer import SmoothOuter
 
-_LARGEST_DENSE_HESSIAN = 8192
+_LARGEST_DENSE_HESSIAN = 8192  # Its side. That takes 512 MiB in float64.
+_COARSEST = 0.02  # In 16 bits, half the digits would let any block structure pass.
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ class Generic(SmoothOuter):
         size = len(point)
         probe = torch.randn(size, generator=seeded(), device="cpu").to(point)
         expected = multiply(probe)
-        tolerance = min(torch.finfo(self.dtype).eps ** 0.5, 0.02) * norm(expected)
+        tolerance = min(torch.finfo(self.dtype).eps ** 0.5, _COARSEST) * norm(expected)
         widths = {1, size, *(self.shape[d:].numel() for d in range(len(self.shape)))}
         if self.dtype.is_complex:
             widths |= {2 * width for width in widths if 2 * width <= size}

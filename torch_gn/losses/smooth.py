@@ -11,6 +11,8 @@ from torch import Tensor
 from torch_gn.losses.curvature import Blocks, Curvature, Deflated, Diagonal
 from torch_gn.losses.outer import Conjugable, SmoothOuter
 
+_SATURATED = 1e3  # The most noise for each unit of a loss, which saturated logits would exceed
+
 
 @dataclass(frozen=True)
 class Entrywise(SmoothOuter):
@@ -209,10 +211,10 @@ def _dispersion(outer: SmoothOuter, z: Tensor, curvature: Curvature) -> float:
     """Half the squared gradient over the curvature, as the loss is for least squares.
 
     A classifier's loss falls as it grows confident, but this ratio holds steady for as long as
-    its errors are as frequent as it predicts. The cap is for saturated logits.
+    its errors are as frequent as it predicts.
     """
     ratio = len(z) * float(outer.gradient(z).square().sum()) / (curvature.trace() or 1.0)
-    return min(ratio / 2, 1e3 * float(outer.value(z)))
+    return min(ratio / 2, _SATURATED * float(outer.value(z)))
 
 
 def _softmax_curvature(z: Tensor, weight: Tensor) -> Curvature:

@@ -114,7 +114,7 @@ class _ClosureResiduals:
                 with self._problem.elsewhere(x[0]) as other:
                     assert other.single is not None
                     everything = range(len(other.parameters.tensors))
-                    matrix = other.single.model.plain_jacobian.dense(everything, chunk=32)
+                    matrix = other.single.model.plain_jacobian.dense(everything, stopping.CHUNK)
             except (ValueError, RuntimeError) as error:
                 if not (is_domain_error(error) or isinstance(error, NotFiniteError)):
                     raise

@@ -24,6 +24,7 @@ from torch_gn.shooting.lifted import Lifted, Point
 from torch_gn.shooting.stages import Shooting, holder_of
 from torch_gn.steps import augmented_lagrangian as outer
 from torch_gn.steps.minibatch import MinibatchRule
+from torch_gn.steps.rounding import FAINT, rounding
 from torch_gn.steps.search import levenberg_damping
 from torch_gn.stored import Stored
 
@@ -71,7 +72,7 @@ class MultipleShooting(Method[ShootingMemory]):
     """Evens et al.'s algorithms. Without a ``model``, it is found when the closure calls it."""
 
     options: ShootingOptions
-    model: nn.Module | None
+    model: nn.Sequential | None
     objective = SmoothProblem
 
     def first_state(self) -> ShootingMemory:
@@ -226,7 +227,7 @@ def _resumed(
     if found is None or not torch.equal(model, problem.start):
         return None
     state = outer.OuterState((current, found[0]), found[1], feasible=(first, None), **memory.loop)
-    if abs(problem.loss - memory.loss) <= 100 * problem.eps * abs(problem.loss):
+    if abs(problem.loss - memory.loss) <= FAINT * rounding(problem):
         return state
     # The loss itself has changed: what was measured and promised for the old one is void.
     return dataclasses.replace(

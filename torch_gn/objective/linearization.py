@@ -23,6 +23,8 @@ from torch_gn.objective.heads.averaging import averaged_over, length_of
 from torch_gn.objective.heads.split import Found, LossSplit, split_loss
 from torch_gn.parameters import Parameters
 
+_MASKED, _BENT = 1e-6, 1e-2  # Beyond rounding, even under autocast: a zeroed entry, and an angle
+
 
 @dataclass(frozen=True)
 class Term:
@@ -124,8 +126,8 @@ class Linearization:
         size, own = norm(theirs), norm(self.gradient)
         if not 0 < size < math.inf or not own:
             return False
-        masked = bool(((theirs == 0) & (self.gradient.abs() > 1e-6 * own)).any())
-        if not masked and norm(theirs / size - self.gradient / own) < 1e-2:
+        masked = bool(((theirs == 0) & (self.gradient.abs() > _MASKED * own)).any())
+        if not masked and norm(theirs / size - self.gradient / own) < _BENT:
             return False
         self.gradient = theirs
         return True

@@ -13,6 +13,8 @@ from torch_gn.losses.outer import SmoothOuter
 from torch_gn.objective.linearization import Linearization
 from torch_gn.objective.penalties import smooth_penalties
 
+_ROUNDINGS = 64  # Errors by which two backward passes may differ
+
 
 class Quadratic:
     """``gradient . v + |J v|^2 / 2 + v . diagonal v / 2``, where ``J`` is whitened.
@@ -70,5 +72,5 @@ class Quadratic:
         if model.exact_slope and all(term.outer.curved for term in model.terms):
             return residual, self._penalty_gradient
         remainder = model.gradient - self.jacobian.vjp(residual)
-        noise = 64 * torch.finfo(remainder.dtype).eps * model.gradient.norm()
+        noise = _ROUNDINGS * torch.finfo(remainder.dtype).eps * model.gradient.norm()
         return residual, remainder if remainder.norm() > noise else None

@@ -15,6 +15,9 @@ from torch import Tensor, nn
 from torch_gn.linalg import norm, widest
 
 _T = TypeVar("_T")
+_BANDS, _THINNEST = 8, 256  # More bands of a triangle, or thinner ones, would save little.
+_DIFFERENT = 1e-5  # Of the parameters' norm: beyond the rounding of their sum
+_ALIGNMENT = 16  # Bytes of the widest dtype
 
 
 class Ranks:
@@ -34,7 +37,7 @@ class Ranks:
     def sum_triangle(self, gram: Tensor) -> Tensor:
         """Add up the lower triangle of a matrix, in bands that leave out most of the rest."""
         if self.size > 1:
-            height = max(256, -(-len(gram) // 8))
+            height = max(_THINNEST, -(-len(gram) // _BANDS))
             parts = [gram[i : i + height, : i + height] for i in range(0, len(gram), height)]
             total = self.sum(torch.cat([part.reshape(-1) for part in parts]))
             for part, values in zip(parts, total.split([p.numel() for p in parts]), strict=True):
@@ -87,7 +90,7 @@ class Ranks:
         if self.size > 1:
             checksum = float(parameters.sum(dtype=widest(self._device)))
             highest, lowest, size = self.largest(checksum, -checksum, norm(parameters))
-            if torch.inf > highest + lowest > 1e-5 * size:
+            if torch.inf > highest + lowest > _DIFFERENT * size:
                 raise ValueError(
                     "The ranks hold different parameters. Seed the model alike on all of them, or "
                     "wrap it in DistributedDataParallel, which copies the first rank's."
@@ -147,7 +150,7 @@ def _put_together(outline: Any, tensors: list[Tensor]) -> Any:
 
 
 def _padded(shape: torch.Size, dtype: torch.dtype) -> int:
-    return -(-shape.numel() * dtype.itemsize // 16) * 16
+    return -(-shape.numel() * dtype.itemsize // _ALIGNMENT) * _ALIGNMENT
 
 
 def _views(buffer: Tensor, shapes: list[tuple[torch.Size, torch.dtype]]) -> list[Tensor]:

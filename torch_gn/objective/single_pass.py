@@ -116,11 +116,9 @@ class SinglePass:
         if all(p.grad is None for p in tensors):
             raise unrelated_loss()
         given = torch.as_tensor(returned).detach() if isinstance(returned, Tensor | float) else None
-        loss = sum(losses[1:], losses[0]) if losses else given
+        loss: Any = sum(losses[1:], losses[0]) if losses else given
         if looking or loss is None:
-            self._returns_loss = given is not None and (
-                loss is given or bool((loss == given).all())
-            )
+            self._returns_loss = given is not None and (not losses or given.tolist() == loss.item())
         if looking:  # A large buffer that stays as it is, such as a mask, is not worth a copy.
             self._modules = [m for m, old in seen.items() if None in old or old != _versions(m)]
         self._passes += 1

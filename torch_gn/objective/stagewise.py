@@ -19,6 +19,7 @@ from torch_gn.objective.batch import Batch
 from torch_gn.parameters import Parameters
 
 _WIDEST = 4  # A stage may have this many parameters for each entry of its control.
+_DIGITS = 0.6  # The share of them that two orders of summation keep along a horizon
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,7 @@ def _gathered(vectors: Tensor, places: Tensor, padding: float = 0.0) -> Tensor:
 
 
 def _close(found: Tensor, expected: Tensor, eps: float) -> bool:
-    return bool((found - expected).norm() <= eps**0.6 * expected.norm())
+    return bool((found - expected).norm() <= eps**_DIGITS * expected.norm())
 
 
 def stagewise(batch: Batch, eps: float) -> Stagewise | None:

@@ -18,6 +18,8 @@ from torch_gn.objective.data import OneBatch
 from torch_gn.objective.linearization import Term
 from torch_gn.objective.problem import AnyLossProblem, SmoothProblem
 
+_DIGITS = 0.25  # The share of them that high derivatives keep when the batch changes
+
 
 class Subsampling:
     """The samples of a problem with a single batch.
@@ -101,5 +103,5 @@ class Subsampling:
             expected = expected.reshape(self.count, -1)[sample]
         if expected.numel() != len(found):
             return False
-        tolerance = self._problem.eps**0.25 * expected.norm()
+        tolerance = self._problem.eps**_DIGITS * expected.norm()
         return bool((expected.flatten() - found).norm() <= tolerance)

@@ -15,8 +15,8 @@ from torch_gn.objective.batch import Batch
 from torch_gn.objective.linearization import Linearization, Term
 from torch_gn.objective.problem import SmoothProblem
 
-_SAMPLES = 64
-_PROBES = 4
+_SAMPLES = 64  # Rows that give a weight to within a small factor,
+_PROBES = 4  # and random products that do
 
 
 def _on_first_batch(problem: SmoothProblem, read: Callable[[Batch], list[float]]) -> list[float]:

@@ -25,7 +25,7 @@ from torch_gn.optim import groups
 from torch_gn.optim.cheap import CheapStep, taken_back
 from torch_gn.optim.selection import EXACT, KRONECKER, LBFGS, NONE, select
 from torch_gn.optim.state import OptionsType, Progress, StoredOptimizer
-from torch_gn.optim.traits import CHANGING, FIXED, UNKNOWN, Traits, Unmeasured
+from torch_gn.optim.traits import UNKNOWN, Traits, Unmeasured
 from torch_gn.parameters import Parameters, check_parameters, is_decoupled, trained
 from torch_gn.record import StepRecord
 from torch_gn.steps.stopping import has_underflowed
@@ -174,12 +174,8 @@ class GaussNewtonOptimizer(StoredOptimizer[OptionsType]):
             return stack.enter_context(evaluator.once(closure, tensors)), progress
         parameters = Parameters(self.param_groups)
         check_parameters(parameters.tensors, self._dtypes())
-        settings = {
-            "kinks": self._nonsmooth,
-            "untouched": plain and habits.simple,
-            "habits": habits,
-        }
-        data = stack.enter_context(evaluator.repeatable(closure, batches, parameters, **settings))
+        run = {"kinks": self._nonsmooth, "untouched": plain and habits.simple, "habits": habits}
+        data = stack.enter_context(evaluator.repeatable(closure, batches, parameters, **run))
         if expected != KRONECKER:  # Trial losses in TF32 would be too coarse to compare.
             stack.enter_context(without_tf32(parameters.device))
         if expected in (KRONECKER, LBFGS):
@@ -191,28 +187,15 @@ class GaussNewtonOptimizer(StoredOptimizer[OptionsType]):
         return self._options.stochastic is None and self._asked() != KRONECKER
 
     def _traits(self, progress: Progress, problem: Objective | None, **given: Any) -> Traits:
-        """What is remembered holds while the data and the loss keep their kind."""
         stochastic, watch, asked = self._options.stochastic, progress.watch, self._asked()
+        seen = watch.compared or progress.traits or (problem and problem.many)
         if stochastic is None and (asked == KRONECKER or given.get("gradients_only")):
             stochastic = True
-        elif stochastic is None and (
-            watch.compared or progress.traits or (problem and problem.many)
-        ):
+        elif stochastic is None and seen:
             stochastic = watch.changing
-        seen: dict[str, Any] = {"data": {True: CHANGING, False: FIXED, None: UNKNOWN}[stochastic]}
-        if problem is not None:
-            seen |= {"differential": problem.differential} | (
-                {"modelless": True} if problem.edited else {}
-            )
-        if isinstance(problem, Problem) and problem.differential:
-            seen["terms"] = problem.ranks.largest(len(problem.term_rows))[0]
-        if isinstance(problem, Problem) and not stochastic:
-            seen["rows"] = problem.rows
-        holds = all(progress.traits.get(name, value) == value for name, value in seen.items())
-        given |= self._given(progress) | {"asked": asked, "nonsmooth": self._nonsmooth}
-        given["budget"] = self._options.memory_budget
-        linearized = problem and (lambda: self._exact().objective.of(problem))
-        return Traits(linearized, **(progress.traits if holds else {}) | seen).given(**given)
+        traits = Traits.recalled(progress.traits, stochastic, problem, self._exact().objective)
+        given |= {"asked": asked, "budget": self._options.memory_budget}
+        return traits.given(nonsmooth=self._nonsmooth, **given, **self._given(progress))
 
     def _expected(self, progress: Progress) -> str | None:
         """The next step's method, if that can be told before the closure has run."""

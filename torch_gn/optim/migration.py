@@ -128,11 +128,9 @@ def _format_three(own: Fields) -> Fields:
         ),
     }
     if (choice := memory.get("contest")) and choice["stochastic"] is not None:
-        # A small network that had exact steps keeps them, as Kronecker steps would have to warm up.
         progress["traits"] = {"data": "changing" if choice["stochastic"] else "fixed"}
-        progress["traits"] |= (
-            {"network": False} if choice["stochastic"] and not choice["cheap"] else {}
-        )
+        if choice["stochastic"] and not choice["cheap"]:  # Kronecker steps would have to warm up.
+            progress["traits"] |= {"network": False, "kinked": False}
         bar = choice.get("rival", choice.get("goal", 0.0))
         progress["turns"] = tagged("turns", exact=not choice["cheap"], bar=bar)
     return {**own, "format": 3, "progress": tagged("progress", **progress)}
@@ -167,7 +165,7 @@ def _format_two(own: Fields) -> Fields:
     old = own["progress"]
     minibatch = _renamed(old["memory"]["minibatch"] or {}, novelty="added")
     memory = _MEMORIES[own["optimizer"]](old["memory"], own["options"])
-    if own["optimizer"] == "RGGN" and minibatch:
+    if own["optimizer"] in ("RGGN", "ProxLinear") and minibatch:
         memory["contest"] = tagged("Contest", cheap=False, stochastic=True)
     parts = {
         "memory": {**memory, "minibatch": tagged("MinibatchRule", **minibatch)},

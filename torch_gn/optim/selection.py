@@ -22,6 +22,7 @@ _TINY = MOMENT / 50  # A step that is over before the interpreter's share of it
 _CHEAP = 'solver="kronecker" forces cheap steps'
 _EXACT = 'solver="primal", "dual" or "cg" forces exact steps'
 _SAY = "stochastic=True or False says which at once"
+_PRICING = 50  # Passes that finding the price of a loss with many outputs can take
 
 
 class Rule(NamedTuple):
@@ -37,7 +38,7 @@ class Rule(NamedTuple):
 def _is_quick(t: Traits) -> bool:
     """Whether an exact first step loses little if batches follow, as they seldom do on squares."""
     allowed = MOMENT if t.squares else _GLANCE
-    if t.pass_cost > (MOMENT / 2 if t.squares else _TINY / 5):
+    if t.pass_cost > allowed / (2 if t.squares else _PRICING):
         return False  # Even its price would take too long to find.
     return not t.shallow and t.cost <= (allowed if t.direct else _GLANCE)
 

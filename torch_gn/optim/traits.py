@@ -13,10 +13,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_gn.autograd.graph import kind
+from torch_gn.autograd import graph as graphs
 from torch_gn.jacobian.sparse import MANY_UNKNOWNS, may_be_sparse, rough_squares
 from torch_gn.jacobian.stages import couplings
 from torch_gn.methods.gauss_newton.equations import first_sample
+from torch_gn.objective.objective import Objective
+from torch_gn.objective.problem import Problem
 from torch_gn.objective.terms import is_plain_sum
 from torch_gn.solvers.quadratic import choice
 from torch_gn.solvers.quadratic.choice import MOMENT
@@ -55,6 +57,26 @@ class Traits:
     def __init__(self, linearized: Callable[[], Any] | None = None, **known: Any) -> None:
         vars(self).update(known)
         self._linearized, self._passing = linearized, {"_linearized", "_passing"}
+
+    @classmethod
+    def recalled(
+        cls, known: dict[str, Any], stochastic: bool | None, problem: Any, kind: type[Objective]
+    ) -> Traits:
+        """What is ``known`` holds while the data and the loss keep their kind.
+
+        The rest is measured on an objective of that ``kind``, unless ``problem`` is None.
+        """
+        seen: dict[str, Any] = {"data": {True: CHANGING, False: FIXED, None: UNKNOWN}[stochastic]}
+        if problem is not None:
+            seen["differential"] = problem.differential
+        if problem is not None and problem.edited:  # Once is enough.
+            seen["modelless"] = True
+        if isinstance(problem, Problem) and problem.differential:
+            seen["terms"] = problem.ranks.largest(len(problem.term_rows))[0]
+        if isinstance(problem, Problem) and not stochastic:
+            seen["rows"] = problem.rows
+        holds = all(known.get(name, value) == value for name, value in seen.items())
+        return cls(problem and (lambda: kind.of(problem)), **(known if holds else {}) | seen)
 
     def given(self, **traits: Any) -> Traits:
         """Add some that hold for this step alone."""
@@ -203,7 +225,7 @@ class Traits:
             return False
         graph = batch.model.graph
         one_layer = not self.network and not (cheap and self.squares)  # Exact steps finish those.
-        table = any(kind(node) == "Embedding" for node in graph.order)
+        table = any(graphs.kind(node) == "Embedding" for node in graph.order)
         return (may_be_sparse(graph) or one_layer) and not table
 
     @cached_property

@@ -17,6 +17,8 @@ from torch_gn.solvers.quadratic import stretches
 from torch_gn.solvers.quadratic.choice import refuse
 from torch_gn.solvers.quadratic.direct import DualRidge, PrimalRidge, joined, joined_rows
 
+_ROUNDINGS = 8  # Errors that a small Cholesky factorisation can make
+
 
 @dataclass(frozen=True)
 class Quadratic:
@@ -93,7 +95,7 @@ def _inverse_root(sensitivities: Tensor, penalty: float) -> Tensor:
     spread = sensitivities @ sensitivities.mT / penalty
     identity = torch.eye(spread.shape[1], dtype=spread.dtype, device=spread.device)
     # Where rounding would swallow the identity, it grows just enough to be seen.
-    floor = 8 * torch.finfo(spread.dtype).eps * spread.diagonal(dim1=1, dim2=2).sum(-1)
+    floor = _ROUNDINGS * torch.finfo(spread.dtype).eps * spread.diagonal(dim1=1, dim2=2).sum(-1)
     factor = torch.linalg.cholesky_ex(spread + floor.clamp_min(1)[:, None, None] * identity).L
     root: Tensor = torch.linalg.solve_triangular(factor, identity.expand_as(factor), upper=False)
     return root

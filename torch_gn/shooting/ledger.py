@@ -20,7 +20,7 @@ Ledger = list[list[tuple[Tensor, Tensor, Tensor]]]
 
 
 _COLUMNS = 256  # So many of a sample's values tell it from the others.
-_PRIME = 2**31 - 1
+_PRIME = 2**31 - 1  # Squares modulo this stay within 64 bits.
 _MULTIPLIERS = 2**22  # The sums of their products stay within 64 bits.
 
 

@@ -22,11 +22,13 @@ Point = tuple[Tensor, Any]
 
 _SHRINK = 0.8  # eta_1
 _SUFFICIENT = 0.1  # eta_2
-_SHORTEST = 1e-4
-_CRAWL = 0.1
-_MOST_FAILURES = 4
-_GOOD = 0.2
-_FALL = 5.0
+_SHORTEST = 1e-4  # A direction that needs a shorter step is no descent direction in practice.
+_MOST_FAILURES = 4  # After so many such steps, new multipliers help more than another.
+_GOOD = 0.2  # The share of the predicted decrease from which a simulated chain's damping falls,
+_FALL = 5.0  # and by how much
+_SHORT = 0.1  # A shorter step shows that the model lacks curvature.
+_QUICK = (0.25, 0.4)  # The shrinking from there, and where each trial simulates the chain
+_FIRST_DAMPING, _RISE = 0.01, 4.0  # Of Levenberg's, so that it hardly shortens a sound direction
 
 
 @dataclass(frozen=True)
@@ -144,7 +146,7 @@ class Lifted:
 
     def _damp(self, gradient: Tensor, objective: float) -> None:
         levenberg = norm(gradient) ** 2 / (abs(objective) or 1.0)
-        self.damping = 4 * self.damping or 0.01 * levenberg or 1.0
+        self.damping = _RISE * self.damping or _FIRST_DAMPING * levenberg or 1.0
 
     def state_change(self, point: Point, direction: Direction) -> Tensor:
         """The states' part of a direction."""
@@ -212,13 +214,15 @@ class Lifted:
                     missed /= norm(direction.weights) ** 2 or 1.0
                     point, value = trial, found
                     break
-                length *= 0.4 if self.simulates else _SHRINK if length > _CRAWL else 0.25
+                length *= (
+                    _SHRINK if length > _SHORT and not self.simulates else _QUICK[self.simulates]
+                )
             stationary = self._stationary(point, multipliers, penalty)
-            failures += length < _CRAWL or not slope < 0
+            failures += length < _SHORT or not slope < 0
             stuck = failures == _MOST_FAILURES or abs(slope) <= noise**2 * abs(value)
             if stationary.stationarity <= tolerance or stuck:
                 return stationary
-            if length < _CRAWL or not slope < 0:
+            if length < _SHORT or not slope < 0:
                 self._damp(quadratic.gradient, value)
             elif self.simulates:
                 quality = 1 - missed * norm(direction.weights) ** 2 / -slope

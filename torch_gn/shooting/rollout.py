@@ -14,6 +14,8 @@ from torch_gn.objective.interceptor import Interceptor
 
 Dynamics = Callable[[Tensor, Tensor], Tensor]
 
+_REPEATED = 1e-3  # Stages that differ by more on a second run draw noise or keep a state.
+
 
 def rollout(dynamics: Dynamics, initial_state: Tensor, controls: Tensor) -> Tensor:
     """Simulate ``state = dynamics(state, control)`` for each control in turn.
@@ -139,7 +141,7 @@ def _in_stages(
         results = torch.stack([dynamics(x, u) for x, u in zip(*inputs, strict=True)])
     results = results.view(states.shape)
     error = (results.detach() - states).abs().amax()
-    if not results.requires_grad or error > 1e-3 * states.abs().amax():
+    if not results.requires_grad or error > _REPEATED * states.abs().amax():
         torch.set_rng_state(generator)
         return None
     coupled: Tensor = Coupled.apply(results, states, Stages(starts, controls, results))

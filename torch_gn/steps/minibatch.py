@@ -20,6 +20,7 @@ A search on the batch at hand would drive the damping to zero and fit that batch
 from __future__ import annotations
 
 import math
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -157,7 +158,9 @@ def _plain_damping(
 ) -> tuple[float, float]:
     """The damping that the noise asks for, and the most that it may be."""
     # A batch that is smaller than the others carries less evidence.
-    damping = _TRUST * state.noise * state.rows / max(problem.rows, 1) / (reach or 1e-300)
+    damping = (
+        _TRUST * state.noise * state.rows / max(problem.rows, 1) / (reach or sys.float_info.min)
+    )
     # Weights that are still far too small must not hold themselves back. Levenberg's damping, at
     # which a gradient step would remove the whole loss, is the limit.
     mean_metric = float(metric.mean()) if isinstance(metric, Tensor) else metric

@@ -17,12 +17,15 @@ from torch_gn.objective.penalties import separable_part
 from torch_gn.objective.problem import Problem
 from torch_gn.steps.rounding import FAINT, rounding
 
-_ENTRIES = 128
-_LARGEST = 2**25
-_DAMPINGS = (0.0, 1e-12, 1e-9, 1e-6, 1e-4, 1e-2, 1.0)
-_FRACTIONS = (1.0, 0.1, 0.01)
-_SMOOTHINGS = (1e-1, 1e-2, 1e-4)
-_PROBES = (1e-3, 1e-1)
+_ENTRIES = 128  # Columns, whose passes and factorisation take a moment
+_LARGEST = 2**25  # Entries of those, in 256 MiB
+_DAMPINGS = (0.0, 1e-12, 1e-9, 1e-6, 1e-4, 1e-2, 1.0)  # From Gauss-Newton's step to a gradient's
+_FRACTIONS = (1.0, 0.1, 0.01)  # Of those two, for a valley that curves
+_SMOOTHINGS = (1e-1, 1e-2, 1e-4)  # Of the mean distance from a kink: few to nearly all stay sharp.
+_PROBES = (1e-3, 1e-1)  # Relative moves: past a guard, and off a plateau
+_HOLDS = 0.9  # A model holds if its step gains this share of the prediction.
+_CLEAR = 0.1  # Times the root of eps: the least gain that is no drift within rounding
+CHUNK = 32  # Passes at a time, which bounds their memory
 
 
 def has_underflowed(problem: Objective) -> bool:
@@ -57,7 +60,7 @@ def way_on(problem: Problem, sure: bool = False) -> Trial | None:
 def _rows(batch: Batch, positions: list[int], share: float) -> tuple[Tensor, Tensor]:
     """A batch's whitened rows and its gradient, with kinks smoothed over a share of their reach."""
     model, wide = batch.model, widest(batch.model.parameters.device)
-    matrix = model.plain_jacobian.dense(positions, chunk=32).to(wide).nan_to_num(0.0, 0.0, 0.0)
+    matrix = model.plain_jacobian.dense(positions, CHUNK).to(wide).nan_to_num(0.0, 0.0, 0.0)
     rows, gradient = [matrix[:0]], matrix.new_zeros(matrix.shape[1])
     for term, part in zip(model.terms, matrix.split(model.plain_jacobian.sizes), strict=True):
         outer, outputs = term.outer.map(lambda field: field.to(wide)), term.outputs.to(wide)
@@ -92,7 +95,7 @@ def _model(problem: Problem, positions: list[int], share: float) -> tuple[Tensor
 class _Search:
     def __init__(self, problem: Problem, columns: Tensor) -> None:
         self._problem, self._columns = problem, columns
-        self._least = max(FAINT * rounding(problem), problem.eps**0.5 / 10 * abs(problem.loss))
+        self._least = max(FAINT * rounding(problem), problem.eps**0.5 * _CLEAR * abs(problem.loss))
 
     def _try(self, part: Tensor) -> Trial | None:
         problem = self._problem
@@ -118,7 +121,7 @@ class _Search:
                     break
                 found = self._try(-fraction * inverse * (parts @ right))
                 if sure:
-                    kept = found and problem.loss - found.loss > 0.45 * float(parts @ pull)
+                    kept = found and problem.loss - found.loss > _HOLDS * float(parts @ pull) / 2
                     return found if kept else None
                 if found:
                     return found

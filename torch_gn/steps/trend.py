@@ -10,11 +10,12 @@ from torch_gn.stored import Stored
 
 WINDOW = 8  # The fewest steps whose mean says more than one batch's noise
 STALL = 0.1  # The least fall between growing windows: that of a loss like 1 / sqrt(t)
+_PARTS = 4  # A longer window would notice a stall late.
 
 
 def growing_window(steps: int) -> int:
     """A share of the run, so that a loss which falls like a power of the time does so steadily."""
-    return max(WINDOW, steps // 4)
+    return max(WINDOW, steps // _PARTS)
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,8 @@ from torch_gn.autograd.graph import Node, kind, operand, operands, saved, shape_
 from torch_gn.autograd.operations import MEAN, is_linear
 from torch_gn.losses.head import MARK, Head
 
+_ROUNDED = 1e-5  # The error of a reciprocal that went through float32
+
 
 def averaged_over(path: list[Node], head: Head) -> float:
     """What the nodes from the loss down to a head divide its sum by: 1 for a plain sum."""
@@ -30,7 +32,9 @@ def averaged_over(path: list[Node], head: Head) -> float:
                 inverse /= abs(float(constant)) or 1 if name == "Mul" else 1
     # A factor is a weight that the user means, unless it is one over a multiple of the samples.
     multiple = inverse / samples
-    written_out = inverse > 2 and round(multiple) > 0 and abs(multiple / round(multiple) - 1) < 1e-5
+    written_out = (
+        inverse > 2 and round(multiple) > 0 and abs(multiple / round(multiple) - 1) < _ROUNDED
+    )
     return inverse if divisor == 1 and written_out else divisor
 
 

@@ -23,9 +23,10 @@ from torch_gn.losses.head import Head
 from torch_gn.losses.nonsmooth import Kink
 from torch_gn.losses.smooth import QuadraticForm
 
-_WIDEST = 64
+_WIDEST = 64  # Reading a matrix takes a backward pass for each row.
 _VIEWS = RESHAPES | {"T", "Transpose", "Permute", "Expand"}
 _MATRICES = frozenset({"Mm", "Mv", "Bmm"})
+_AGREEMENT, _NEGATIVE = 1e-2, 1e-6  # Rounding: of a product under autocast, and of an eigenvalue
 
 
 def _chain(edge: GradientEdge, kinds: frozenset[str]) -> list[GradientEdge]:
@@ -95,11 +96,11 @@ def _form(
 
     matrices, x = torch.stack([row(index) for index in range(width)], 1), factor(node, side)
     parts = matrices * x[:, None]
-    if (parts.sum(2) - factor(node, 1 - side)).norm() > 1e-2 * parts.norm():
+    if (parts.sum(2) - factor(node, 1 - side)).norm() > _AGREEMENT * parts.norm():
         return None  # The two sides hold different things, or the matrices join units.
     matrices = matrices[:1] if (matrices == matrices[:1]).all() else matrices
     values, vectors = torch.linalg.eigh((matrices + matrices.mT).cpu().double() / 2)
-    if (values[:, 0] < -1e-6 * values[:, -1]).any():
+    if (values[:, 0] < -_NEGATIVE * values[:, -1]).any():
         return None
     root = (vectors * values[:, None].clamp_min(0).sqrt()).to(x).expand(len(x), -1, -1)
 

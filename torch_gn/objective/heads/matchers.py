@@ -44,6 +44,8 @@ KINKED: dict[str, Matcher] = {}
 """Matchers of non-smooth losses. Where those are allowed, they are tried first."""
 
 _PICKS = frozenset("Index Gather Clamp ClampMin ClampMax".split())
+_IMPOSSIBLE = -1e4  # Stands in for a masked log-probability. Its exponential is zero too.
+_GUARDED = 1.001  # The largest probability, with an epsilon added to it
 
 
 def matches(table: dict[str, Matcher], *kinds: str) -> Callable[[Matcher], Matcher]:
@@ -257,7 +259,7 @@ def _cross_entropy(node: Node) -> Head | None:
     source = _reduced_input(node)
 
     def outputs(node: Node) -> Tensor:
-        return _argument("result")(node).clamp_min(-1e4)
+        return _argument("result")(node).clamp_min(_IMPOSSIBLE)
 
     return Head(source, outputs, lambda w: CrossEntropy(source.spread(-w)), sign=-1)
 
@@ -269,7 +271,7 @@ def _log_sum_exp(node: Node) -> Head | None:
 
 
 def _log_of_result(node: Node) -> Tensor:
-    return _argument("result")(node).log().clamp_min(-1e4)
+    return _argument("result")(node).log().clamp_min(_IMPOSSIBLE)
 
 
 def _logit(sigmoid: Node) -> Tensor:
@@ -326,7 +328,7 @@ def _log_probability(node: Node) -> Head | None:
     binary, flips = kind(origin) == "Sigmoid", {"Sub", "Rsub", "Neg"} & set(map(kind, between))
     if not (binary or (kind(origin) == "Softmax" and not flips)):
         return None
-    if (saved(node, "self") > 1.001).any():
+    if (saved(node, "self") > _GUARDED).any():
         return None
     source = _first_input(origin) if binary else _reduced_input(origin)
 

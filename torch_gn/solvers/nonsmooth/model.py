@@ -26,6 +26,7 @@ ITERATIONS = {"exact": 200, "dual_gradient": 100, "svrg": 5, "casimir": 5}
 """Each solver's default limit, in Newton steps, gradient steps or epochs."""
 
 _LARGEST_EXACT = 3e10  # Multiply-adds in one Newton step, beyond which epochs pay better
+_ROUNDINGS = 16  # Errors that the sums in a duality gap can make
 
 
 @dataclass(frozen=True)
@@ -153,7 +154,7 @@ class ProximalModel:
         """Whether a solver that should reach its tolerance stopped far short of it."""
         if self.name in ("svrg", "casimir"):
             return False
-        return solution.gap > max(solution.decrease, 16 * self._negligible)
+        return solution.gap > max(solution.decrease, _ROUNDINGS * self._negligible)
 
     def is_certain(self) -> bool:
         """Whether a solve that found no decrease shows that there is none worth having."""

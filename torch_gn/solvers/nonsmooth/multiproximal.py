@@ -14,8 +14,9 @@ from torch_gn.losses.nonsmooth import LargestMagnitude, Maximum
 from torch_gn.solvers.nonsmooth.regulariser import Regulariser
 from torch_gn.solvers.nonsmooth.subproblem import Solution, StoredShard
 
-_ROUNDS = 30
-_HALVINGS = 20
+_ROUNDS = 30  # They converge superlinearly, so this is only a guard,
+_HALVINGS = 20  # as is this.
+_DONE = 1e-10  # A round that adds this share of the decrease is the last.
 
 
 def component_weights(shard: StoredShard, weights: list[float]) -> Tensor:
@@ -71,6 +72,6 @@ def solve_multiproximal(
         if not found < level:
             break
         move, level, gain = trial, found, level - found
-        if gain <= max(negligible, 1e-10 * (start - level)):
+        if gain <= max(negligible, _DONE * (start - level)):
             break
     return Solution(move, start - value(move, curved=False), gap, iterations)

@@ -22,9 +22,18 @@ from torch_gn.solvers.nonsmooth.subproblem import Solution, StoredShard, joined_
 
 Solve = Callable[[Tensor], Tensor]
 
-_LINE_EVALUATIONS = 40
+_LINE_EVALUATIONS = 40  # Enough bisections to find a kink of the sharpest smoothing
 _ROUGH_ROWS = 512  # From this size, halving the precision halves the time of a Newton step.
 _ROUGH_CONDITION = 2e4  # Up to this, float32 leaves a Newton direction two digits.
+_FLAT = 0.1  # A line search ends at this share of its slope, and keeps as far inside its bracket.
+_CONDITION, _SHARPNESS = (
+    0.75,
+    0.6,
+)  # Shares of the digits that a system, and a smoothing, may use up
+_IDLE = 20  # Iterations that improve neither bound before rounding is blamed
+_SOLVED = 0.2  # A round ends when a step would gain this share of its smoothing's error.
+_CUTS = (30.0, 5.0, 5.0, 5.0, 2.0)  # Of the smoothing, by the Newton steps that its round took
+_CAUTION, _LEAST_CAUTION = 4, 1e-3  # Its change after a whole step or a short one, and its floor
 
 
 def _whiten(shard: StoredShard, curvatures: Sequence[Curvature], rows: Tensor) -> Tensor:
@@ -159,15 +168,15 @@ class _Round:
             trial = self.at(point.move + length * direction, point.change + length * change)
             (found,) = self.shard.ranks.add(float(trial.slopes @ change))
             found += float(self.own_gradient(trial) @ direction)
-            if abs(found) <= -0.1 * slope or (found < 0 and attempt == 0):
+            if abs(found) <= -_FLAT * slope or (found < 0 and attempt == 0):
                 return trial, length
             if found < 0:
                 low, best = (length, found), trial
             else:
                 high = (length, found)
-            secant = low[1] / (low[1] - high[1]) if high[1] < torch.inf else 0.1
+            secant = low[1] / (low[1] - high[1]) if high[1] < torch.inf else _FLAT
             length = low[0] + (high[0] - low[0]) * min(
-                max(secant, 0.1), 0.9 if attempt < 2 else 0.5
+                max(secant, _FLAT), 1 - _FLAT if attempt < 2 else 0.5
             )
         return best, low[0]
 
@@ -198,7 +207,7 @@ def solve_exactly(
     weight = regulariser.convexity
     typical = float(shard.curvatures(first_smoothing).mean())
     # Beyond this sharpness, the Newton systems are singular to working precision.
-    sharpest = eps**-0.75 * weight / (len(zero) * typical or weight)
+    sharpest = eps**-_CONDITION * weight / (len(zero) * typical or weight)
     if mass and sharpest < 1:
         first_smoothing, typical, sharpest = first_smoothing / sharpest, typical * sharpest, 1.0
     stiffness = weight + typical if regulariser.kinked else 0.0
@@ -228,16 +237,16 @@ def solve_exactly(
             best = Solution(point.feasible, start - value, gap, iterations, point.slopes)
         certified = max(min(best_value - bound, gap if best_value == total else torch.inf), 0.0)
         wanted = tolerance**2 * weight * float(best.move @ best.move) / 2
-        if certified <= max(wanted, negligible) or iterations >= limit or idle > 20:
+        if certified <= max(wanted, negligible) or iterations >= limit or idle > _IDLE:
             return Solution(best.move, best.decrease, certified, iterations, best.slopes)
 
         gradient = pull + stage.own_gradient(point)
         apart = point.move - point.feasible
         remaining = slack + stage.stiffness * float(apart @ apart)
-        if solve is not None and float(gradient @ solve(gradient)) <= 0.2 * remaining:
+        if solve is not None and float(gradient @ solve(gradient)) <= _SOLVED * remaining:
             # The last factor says that this round has little left to give.
-            cut = 30.0 if spent == 1 else 5.0 if spent <= 4 else 2.0
-            sharpness = min(sharpness * cut, max(sharpest, 1.0), eps**-0.6)
+            cut = _CUTS[min(spent, len(_CUTS)) - 1]
+            sharpness = min(sharpness * cut, max(sharpest, 1.0), eps**-_SHARPNESS)
             stage = _Round(
                 shard, regulariser, first_smoothing / sharpness, stiffness * sharpness, point
             )
@@ -254,6 +263,6 @@ def solve_exactly(
         if slope < 0:
             point, length = stage.search(point, direction, slope)
             if length == 1:
-                caution /= 4
+                caution /= _CAUTION
             elif length < 0.5:
-                caution = min(1.0, 4 * max(caution, 1e-3))
+                caution = min(1.0, _CAUTION * max(caution, _LEAST_CAUTION))

@@ -20,10 +20,13 @@ from torch_gn.solvers.nonsmooth.sampling import Duals, Sampler
 from torch_gn.solvers.nonsmooth.subproblem import Solution, joined_slopes
 from torch_gn.stored import Stored
 
-_POWER_ITERATIONS = 4
-_PROBED_BATCHES = 2
-_LARGEST_BOOST = 1e3
-_SHARPEST = 1e-6
+_POWER_ITERATIONS = 4  # A rough curvature will do, as the step size adapts,
+_PROBED_BATCHES = 2  # and so will few batches.
+_LARGEST_BOOST = 1e3  # Reached when hardly any output is at its kink
+_SHARPEST = 1e-6  # Epochs make no headway under a sharper smoothing.
+_BOOST = (1.25, 1.5, 4)  # Its rise, and its falls when momentum may be to blame and when it is not
+_SOLVED, _SHARP = 0.05, 0.01  # An epoch's gain, and a solve's, beside the smoothing's error
+_GOLDEN = (math.sqrt(5) - 1) / 2  # Catalyst's first alpha without strong convexity
 
 
 @dataclass(frozen=True)
@@ -187,14 +190,14 @@ def solve_incrementally(
         gain = current.smoothed - found.smoothed
         gain += regulariser.value(current.move) - regulariser.value(found.move)
         if not gain >= -negligible:
-            boost /= 4 if centre is current.move or not extra else 1.5
+            boost /= _BOOST[2] if centre is current.move or not extra else _BOOST[1]
             centre, alpha = current.move, 0.0
             continue
         ratio = weight / (weight + extra)
-        alpha, reach = _next_momentum(alpha or max(math.sqrt(ratio), 0.618), ratio)
+        alpha, reach = _next_momentum(alpha or max(math.sqrt(ratio), _GOLDEN), ratio)
         centre, current = found.move + reach * (found.move - current.move), found
-        boost = min(boost * 1.25, _LARGEST_BOOST)
-        if mass and gain <= max(0.05 * current.slack, negligible):
+        boost = min(boost * _BOOST[0], _LARGEST_BOOST)
+        if mass and gain <= max(_SOLVED * current.slack, negligible):
             total = current.value - start + regulariser.value(current.move)
             if total < best_value:
                 best, best_value = current, total
@@ -208,7 +211,7 @@ def solve_incrementally(
                 passes.smoothing, smoothness = passes.smoothing / 2, smoothness * 2
             passes.anchors, last_slack = current.next_anchors, current.slack
             current = passes.snapshot(current.move)
-    if current.slack < 0.01 * (start - best.value) and not last_slack:
+    if current.slack < _SHARP * (start - best.value) and not last_slack:
         passes.smoothing = min(2 * passes.smoothing, Tuning.smoothing * unit)
     anchors = passes.anchors if ranks.size == 1 else None  # One rank's state must serve all.
     solution = Solution(best.move, start - best.value, max(best_value - bound, 0.0), done)

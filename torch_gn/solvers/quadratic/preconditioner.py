@@ -22,6 +22,7 @@ Side = tuple[Tensor, Tensor] | None
 """A block-diagonal factor's bases and eigenvalues of mean 1, or None for a side left alone."""
 
 _SAMPLES = 3  # For each step. One costs half an iteration.
+_BLOCK = 256  # Smaller blocks leave CG far more to do, and larger ones cost as much as its passes.
 _NEW_SAMPLE = 0.1  # Its weight: the curvature of a few steps ago still holds.
 _FLAT = 1e-4  # Smaller eigenvalues are noise,
 _POWER = 0.85  # and the other small ones rest on few samples.
@@ -53,7 +54,7 @@ def curvature_sample(problem: SmoothProblem, seed: int) -> Tensor:
 
 def _updated(side: Side, matrix: Tensor, weight: float) -> Side:
     """The factor of a matrix's rows, after one more sample in its running mean."""
-    size = kronecker.block_size(*matrix.shape) if side is None else side[0].shape[1]
+    size = side[0].shape[1] if side else kronecker.block_size(len(matrix), _BLOCK, _BLOCK)
     if size == 1:
         return None
     blocks = matrix.unflatten(0, (-1, size))
