@@ -24,7 +24,7 @@ from torch_gn.methods.kronecker import length, stack
 _WHOLE, _GAUSS_NEWTON = "the whole step", "with Gauss-Newton factors"
 _NEVER = 1e30
 CHANGES: dict[str, tuple[Any, str, Any]] = {
-    "no rotation": (bases, "block_size", lambda side, other: 1),
+    "no rotation": (bases, "block_size", lambda *_: 1),
     "no share of the last gradient": (stack, "LATEST", 0.0),
     "no warm-up": (length, "START", 1.0),
     "no debt": (length, "SLACK", 1e-6),

@@ -18,6 +18,7 @@ from torch_gn.stored import Stored
 _HALVINGS = {"weight": 2, "step": 40, "none": 40}  # Few where the weight can rise instead
 _GOOD, _EXACT = 0.6, 0.9  # Shares of the prediction from which the weight falls, and falls fast
 _FAST = 10.0  # The weight's fast changes. A kinked model holds up to a point, and then not at all.
+_SOLVES = 30  # So many fast rises cross the range of any weight.
 _SLACK = 1e-3  # A weight that holds back under this share of the decrease need not fall.
 
 
@@ -46,7 +47,7 @@ class Backtracking(Stored, tag="backtracking"):
 
 
 class _Proximal(Damped):
-    attempts, growth = 30, _FAST  # Each attempt solves a whole subproblem.
+    attempts, growth, acceleration = _SOLVES, _FAST, 1.0
 
     def __init__(self, model: ProximalModel, rule: Backtracking) -> None:
         self.problem, self._model, self._rule = model.problem, model, rule.rule

@@ -100,6 +100,8 @@ class TunedDamping(Stored, tag="tuned damping"):
 
 
 class _Reused(Damped):
+    acceleration = 1.0  # Another solve costs little.
+
     def __init__(self, problem: Objective, spectrum: Spectrum, secants: tuple[Secant, ...]) -> None:
         self.problem, self._spectrum, self._secants = problem, spectrum, secants
         self._floor = torch.finfo(spectrum.values.dtype).eps ** 2 * spectrum.largest()

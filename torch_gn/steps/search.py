@@ -57,13 +57,14 @@ class Damped(ABC):
     """A model of the loss that can be minimised under any damping.
 
     Attributes:
-        growth: The damping's first rise after a failure. Each further one is twice the last.
+        growth: The damping's first rise after a failure. Each further one is ``acceleration``
+            times the last.
         polishes: Whether to try a step whose predicted decrease is lost in rounding.
     """
 
     problem: Objective
     metric: Tensor | float = 1.0
-    attempts, growth, polishes = MOST_ATTEMPTS, 4.0, False
+    attempts, growth, acceleration, polishes = MOST_ATTEMPTS, 2 * RISE, RISE, False
 
     @abstractmethod
     def solve(self, damping: float) -> Step | None:
@@ -108,7 +109,7 @@ class Damped(ABC):
                     return Search(found[0], damping, damping * factor, indefinite)
             if damping == (higher := self.bounded(damping * growth)):
                 break
-            damping, growth, failed = higher, 2 * growth, True
+            damping, growth, failed = higher, self.acceleration * growth, True
         return Search(None, damping, first, indefinite, converged=True)
 
     def _is_hidden(self, step: Step, damping: float) -> bool:
