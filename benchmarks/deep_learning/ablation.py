@@ -10,6 +10,7 @@ from typing import Any
 from unittest import mock
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from benchmarks.deep_learning.methods import OURS, Method, Setting, trainable
@@ -34,8 +35,17 @@ CHANGES: dict[str, tuple[Any, str, Any]] = {
     "no settling": (length, "SETTLING", _NEVER),
     "no decay with time": (length, "HORIZON", _NEVER),
 }
-_FINE_TUNING, _NOISY = "distilgpt2, all weights", "kin8nm"
-_PROTECT_PRETRAINED = (_WHOLE, "no warm-up", "no debt", "growth at any lr")
+_FINE_TUNING, _WIDE, _NOISY = "distilgpt2, all weights", "transformer 512 wide", "kin8nm"
+_UNSCALED = "kin8nm, targets times 100"
+_ELSEWHERE = {
+    "no warm-up": _FINE_TUNING,
+    "growth at any lr": _FINE_TUNING,
+    "no lower ceiling for wide layers": _WIDE,
+    "no higher ceiling for large weights": _UNSCALED,
+    "no decay with time": _NOISY,
+    "no debt": _NOISY,
+}
+"""For each part that the development workloads do not need, a task of the kind that it is for."""
 
 
 def _with_gauss_newton(
@@ -74,7 +84,9 @@ def _with_gauss_newton(
 
 def changed(change: str, name: str, loop: str) -> float:
     """The held-out loss of seed 0."""
-    task, method = TASKS[name], OURS[loop]
+    task, method = TASKS[_NOISY if name == _UNSCALED else name], OURS[loop]
+    if name == _UNSCALED:
+        task = dataclasses.replace(task, loss=lambda z, y: F.mse_loss(z / 100, y))
     with contextlib.ExitStack() as patches:
         if change == _GAUSS_NEWTON:
             task, method = _with_gauss_newton(task, method, patches)
@@ -86,17 +98,18 @@ def changed(change: str, name: str, loop: str) -> float:
 def run() -> Iterator[Table]:
     """Under the schedule. Settling is what replaces a schedule, so it is also tried without."""
     rows = [(change, "RGGN") for change in (_WHOLE, _GAUSS_NEWTON, *CHANGES)]
-    rows += [(change, "RGGN, no schedule") for change in (_WHOLE, "no settling")]
-    jobs = [(change, name, loop) for change, loop in rows for name in (*DEVELOPMENT, _NOISY)]
-    jobs += [(change, _FINE_TUNING, "RGGN") for change in _PROTECT_PRETRAINED]
+    rows += [(change, "RGGN, no schedule") for change in (_WHOLE, "no settling", "no debt")]
+    jobs = [(change, name, loop) for change, loop in rows for name in DEVELOPMENT]
+    pairs = ((c, name, "RGGN") for change, name in _ELSEWHERE.items() for c in (_WHOLE, change))
+    jobs += dict.fromkeys(pairs)
     losses = dict(zip(jobs, in_parallel(changed, jobs), strict=True))
-    table = Table(
-        "deep-ablation", ["step", *DEVELOPMENT, "geometric mean", "distilgpt2", "kin8nm's loss"]
-    )
+    table = Table("deep-ablation", ["step", *DEVELOPMENT, "geometric mean"])
     for change, loop in rows:
         gains = [adamw_length(name, 0, losses[change, name, loop]) for name in DEVELOPMENT]
         cells = [f"{gain:.2f}" for gain in (*gains, statistics.geometric_mean(gains))]
-        tuned = losses.get((change, _FINE_TUNING, loop))
-        cells.append("" if tuned is None else f"{adamw_length(_FINE_TUNING, 0, tuned):.2f}")
-        table.add(change + loop.removeprefix("RGGN"), *cells, losses[change, _NOISY, loop])
+        table.add(change + loop.removeprefix("RGGN"), *cells)
+    yield table
+    table = Table("deep-parts", ["step", "task", "held-out loss", "that of the whole step"])
+    for change, name in _ELSEWHERE.items():
+        table.add(change, name, *(f"{losses[c, name, 'RGGN']:.4g}" for c in (change, _WHOLE)))
     yield table

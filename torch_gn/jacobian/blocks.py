@@ -10,7 +10,7 @@ import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -193,7 +193,13 @@ class LookupBlock(Block):
         return (self.right[:, use, None] == inputs).to(self.left.dtype).add_(shift)
 
 
-KINDS: dict[str, type[Block]] = {c.__name__: c for c in (DenseBlock, OuterBlock, LookupBlock)}
+TAGS: dict[type, str] = {
+    DenseBlock: "DenseBlock",
+    OuterBlock: "OuterBlock",
+    LookupBlock: "LookupBlock",
+}
+KINDS: dict[str, Any] = {tag: kind for kind, tag in TAGS.items()}
+"""The tags are part of the stored format."""
 
 
 def alike(blocks: Sequence[Block]) -> bool:

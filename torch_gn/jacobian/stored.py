@@ -12,7 +12,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from torch_gn.jacobian.blocks import KINDS, Block, DenseBlock
+from torch_gn.jacobian.blocks import KINDS, TAGS, Block, DenseBlock
 
 
 class Jacobian(Protocol):
@@ -197,7 +197,7 @@ class StoredJacobian:
             {
                 **vars(row_group),
                 "blocks": {
-                    at: {"kind": type(block).__name__, "fields": dict(vars(block))}
+                    at: {"kind": TAGS[type(block)], "fields": dict(vars(block))}
                     for at, block in row_group.blocks.items()
                 },
             }
