@@ -19,10 +19,10 @@ from torch_gn import GRLM, RGGN, ProxLinear
 
 STORED = Path(__file__).parent / "stored"
 TINY, WIDE, DEEP = (2, 6, 1), (2, 40, 1), (2, 24, 24, 1)
-FORMAT_TWO_CLASSES = """AdaptiveSearch Backtracking Balance BatchWatch Company Contest Course Doubling
-    FixedDamping GRLMMemory KroneckerFactors MinibatchRule NoiseContest Progress ProxLinearMemory
-    RGGNMemory Repeats SecantSearch ShootingMemory Solver Spectrum StallContest StepLength
-    StepRecord Trend TunedDamping Tuning""".split()
+FORMAT_TWO_CLASSES = """AdaptiveSearch Backtracking Balance BatchWatch Company Contest Course
+    Doubling FixedDamping GRLMMemory KroneckerFactors MinibatchRule NoiseContest Progress
+    ProxLinearMemory RGGNMemory Repeats SecantSearch ShootingMemory Solver Spectrum StallContest
+    StepLength StepRecord Trend TunedDamping Tuning""".split()
 
 
 def half_known(z, y):

@@ -1,5 +1,6 @@
 """Which method a problem gets, and what the user is told."""
 
+import functools
 import re
 import types
 from pathlib import Path
@@ -10,8 +11,8 @@ import torch.nn.functional as F
 import torch.utils.checkpoint
 
 from tests.contract.common import every_optimizer, regression
-from tests.helpers import mlp, run
-from torch_gn import RGGN, explain
+from tests.helpers import assert_near, flat, mlp, run
+from torch_gn import RGGN, ProxLinear, explain
 from torch_gn.autograd import replacements
 from torch_gn.optim.selection import NAMES, RULES, select
 from torch_gn.optim.traits import Traits, Unmeasured
@@ -34,15 +35,13 @@ CASES = [
     ({"asked": "exact", **DEAR}, "exact"),
     ({"nonsmooth": True, "data": "changing", "kinked": True}, "kronecker"),
     ({"nonsmooth": True}, "exact"),
-    ({"half": True}, "kronecker"),
     ({"modelless": True}, "lbfgs"),
-    ({"modelless": True, "data": "changing"}, "kronecker"),
+    ({"modelless": True, "half": True}, "kronecker"),
     ({"size": 5, "lacks_curvature": True}, "lbfgs"),
     ({"size": 5, "data": "changing", "network": False}, "exact"),
     ({"structured": True, **DEAR}, "exact"),
     ({"data": "unknown"}, "exact"),
     ({"data": "unknown", **DEAR}, "kronecker"),
-    ({"data": "changing", "squares": False}, "kronecker"),
     ({"data": "changing", "size": 200, "exact": (True, 1e9)}, "exact"),
     ({"data": "changing", "differential": True, "equations": 2, "stalled": 2}, "kronecker"),
     ({"data": "changing"}, "kronecker"),
@@ -103,7 +102,7 @@ def test_the_explanation_names_the_loss_the_costs_and_the_remedy():
     for x in torch.randn(8, 32, 6):
         optimizer.step(lambda x=x: F.cross_entropy(model(x), x[:, :3].argmax(1)))
     assert all(
-        part in explain(optimizer) for part in ("cross-entropy", "Data: changing", "7 steps")
+        part in explain(optimizer) for part in ("cross-entropy", "Data: changing", "Kronecker")
     )
     assert "stochastic=False" in optimizer.last_step.reason
     run(optimizer := RGGN(model.parameters()), lambda: model(x).square().mean(), 2)
@@ -160,6 +159,37 @@ def test_a_reentrant_checkpoint_around_the_whole_model_is_noticed():
 
     assert run(RGGN(model.parameters()), closure, 3) == expected
     assert functions_of_torch() == before
+
+
+@pytest.mark.parametrize("batches", [None, [0, 1]])
+def test_a_reentrant_checkpoint_may_begin_in_the_middle_of_a_run(batches):
+    def trained(begins):
+        torch.manual_seed(0)
+        model = mlp(6, 24, 3)
+        optimizer = RGGN(model.parameters())
+        for step, x in enumerate(torch.randn(20, 16, 6)):
+
+            def closure(*_, x=x, saving=step >= begins):
+                first = functools.partial(
+                    torch.utils.checkpoint.checkpoint, model[0], use_reentrant=True
+                )
+                hidden = first(x.clone().requires_grad_()) if saving else model[0](x)
+                return F.cross_entropy(model[1:](hidden), x[:, :3].argmax(1))
+
+            optimizer.step(closure, batches=batches)
+        return flat(model.parameters())
+
+    assert_near(trained(10), trained(20))
+
+
+def test_a_batch_without_a_gradient_is_a_step_that_rests():
+    model, x = mlp(6, 24, 1), torch.randn(12, 16, 6)
+    optimizer = ProxLinear(model.parameters())
+    for step, inputs in enumerate(x):
+        margin = 100 if step < 11 else -100
+        optimizer.step(lambda _, a=inputs, m=margin: (m - model(a)).relu().mean(), batches=[0, 1])
+    assert not optimizer.last_step.accepted
+    assert "the gradient is zero" in optimizer.last_step.reason
 
 
 if __name__ == "__main__":

@@ -106,7 +106,6 @@ class Graph:
         children: For each node in ``order``, its inputs that depend on ``parameters``.
         leaves: The position in ``parameters`` of each of their leaf nodes.
         foreign: Leaf tensors that require a gradient and are not among ``parameters``.
-        seen: All nodes.
     """
 
     def __init__(self, output: Tensor, parameters: Sequence[Tensor]) -> None:
@@ -116,7 +115,7 @@ class Graph:
         self.children: dict[Node, list[Node]] = {}
         self.leaves: dict[Node, int] = {}
         self.foreign: list[Tensor] = []
-        self.seen = seen = set[Node]()
+        self._seen = seen = set[Node]()
         stack: list[tuple[Node, list[Node] | None]] = [(self.root, None)]
         while stack:
             node, inputs = stack.pop()
@@ -155,6 +154,10 @@ class Graph:
         views = SELECTIONS - {"Clone", "ToCopy", "Cat", "Stack"}
         shared = (node for node in other.order if node in self.children and node not in self.leaves)
         return any(kind(node) not in views for node in shared)
+
+    def has_checkpoint(self) -> bool:
+        """Whether a reentrant checkpoint hides a part."""
+        return "CheckpointFunction" in map(kind, self._seen)
 
     def has_python_nodes(self) -> bool:
         """Whether a custom ``torch.autograd.Function`` takes part, other than an `OWN` one."""

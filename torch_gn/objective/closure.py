@@ -17,7 +17,7 @@ from torch_gn.autograd.backward import Announced, Hooks, Versions
 from torch_gn.autograd.graph import clock
 from torch_gn.autograd.kinds import enclosing_wrapper, is_plain_batch
 from torch_gn.objective import host
-from torch_gn.objective.interceptor import CheckpointFound, GraphMissing, Interceptor
+from torch_gn.objective.interceptor import GraphMissing, Interceptor
 from torch_gn.objective.replay import Replay, Restore
 from torch_gn.objective.scalars import checked_loss, refuse_finished
 from torch_gn.stored import Stored
@@ -160,8 +160,6 @@ class Closure:
                 return evaluation
         except GraphMissing:
             self._reads_gradients = True
-        except CheckpointFound:
-            self.habits = self.habits.but(checkpoints=True)
         self.replay.rewind()
         return self(arguments)
 

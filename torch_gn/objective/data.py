@@ -18,6 +18,7 @@ from torch_gn.jacobian.plan import Hints
 from torch_gn.linalg import Workspace
 from torch_gn.objective.batch import Batch
 from torch_gn.objective.closure import Closure, Evaluation
+from torch_gn.objective.interceptor import CheckpointFound
 from torch_gn.objective.linearization import Linearization
 from torch_gn.objective.ranks import Ranks, shared_group
 from torch_gn.objective.replay import Restore
@@ -134,6 +135,9 @@ class Data(ABC):
 
     def _batch(self, evaluation: Evaluation, arguments: tuple[Any, ...], rewind: Restore) -> Batch:
         model = Linearization(evaluation, self.parameters, self.closure.kinks)
+        unwatched = self.closure.untouched and not self.closure.habits.checkpoints
+        if unwatched and model.graph.has_checkpoint():
+            raise CheckpointFound
 
         def outputs_after(move: Tensor | None) -> list[Tensor] | None:
             rewind()

@@ -30,7 +30,7 @@ _SPECIAL |= {runtime.MAKE_DUAL}
 
 
 class CheckpointFound(BaseException):
-    """Restarts a call in which a checkpoint would hide part of the graph, or recompute another."""
+    """Restarts a step in which a checkpoint would hide part of the graph, or recompute another."""
 
 
 class GraphMissing(BaseException):
@@ -98,7 +98,7 @@ class Interceptor(TorchFunctionMode):
             if func not in _SPECIAL:
                 return func(*args)
             kwargs = {}
-        if func in _HIDDEN and not self._checkpoints and in_checkpoint():
+        if func in _HIDDEN and self._first and not self._checkpoints and in_checkpoint():
             raise CheckpointFound
         if kwargs.get("generator") is not None:
             self._replay.watch(kwargs["generator"])

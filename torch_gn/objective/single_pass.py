@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from torch_gn.autograd import runtime
 from torch_gn.autograd.backward import Announced
-from torch_gn.autograd.graph import Graph, clock, kind
+from torch_gn.autograd.graph import Graph, clock
 from torch_gn.autograd.kinds import own_buffers
 from torch_gn.objective import host
 from torch_gn.objective.linearization import unrelated_loss
@@ -115,14 +115,18 @@ class SinglePass:
             self._backward(checked_loss(returned), tensors, looking)
         if all(p.grad is None for p in tensors):
             raise unrelated_loss()
-        given = torch.as_tensor(returned).detach() if isinstance(returned, Tensor | float) else None
-        loss: Any = sum(losses[1:], losses[0]) if losses else given
-        if looking or loss is None:
-            self._returns_loss = given is not None and (not losses or given.tolist() == loss.item())
+        value = torch.as_tensor(returned).detach() if isinstance(returned, Tensor | float) else None
+        given = float(value) if value is not None and value.numel() == 1 else None
+        loss = sum(losses[1:], losses[0]) if losses else value
+        if losses or given is None:
+            self._returns_loss = loss is not None and float(loss) == given
+            given = float(loss) if given is None and loss is not None else given
+        else:
+            self._returns_loss = True
         if looking:  # A large buffer that stays as it is, such as a mask, is not worth a copy.
             self._modules = [m for m, old in seen.items() if None in old or old != _versions(m)]
         self._passes += 1
-        return Gradients(tensors, loss, None if loss is None else float(loss))
+        return Gradients(tensors, loss, given)  # What decides must not depend on a look.
 
     def _backward(self, loss: Tensor, tensors: list[Tensor], looking: bool) -> None:
         """Spare other optimizers' leaves, unless a reentrant checkpoint forbids that."""
@@ -130,5 +134,5 @@ class SinglePass:
         host.allow_backward()
         if looking:
             graph = Graph(loss, tensors)
-            self._spares = bool(graph.foreign) and "CheckpointFunction" not in map(kind, graph.seen)
+            self._spares = bool(graph.foreign) and not graph.has_checkpoint()
         loss.backward(inputs=tensors if self._spares else None)

@@ -15,8 +15,10 @@ from torch_gn.autograd.kernels import uninterrupted, without_tf32
 from torch_gn.autograd.kinds import lacks_derivative
 from torch_gn.linalg import read
 from torch_gn.methods.lbfgs import LBFGS as QuasiNewton
+from torch_gn.methods.lbfgs import Pairs
 from torch_gn.methods.method import Method, Plan, Proposal
 from torch_gn.objective import host
+from torch_gn.objective.interceptor import CheckpointFound
 from torch_gn.objective.objective import Objective
 from torch_gn.objective.problem import Problem
 from torch_gn.objective.scalars import FinishedLoss, NoLossError
@@ -117,23 +119,25 @@ class GaussNewtonOptimizer(StoredOptimizer[OptionsType]):
             return closure()  # type: ignore[no-any-return]
         progress = self._continued()
         try:
-            loss: Tensor = self._step(closure, batches, progress)
+            while True:  # Each of these habits is learnt once.
+                try:
+                    return self._step(closure, batches, progress)  # type: ignore[no-any-return]
+                except CheckpointFound:
+                    progress = progress.with_habits(checkpoints=True)
+                except RuntimeError as error:
+                    fused = not progress.habits.unfused and self._expected(progress) == KRONECKER
+                    if not (fused and lacks_derivative(error)):
+                        raise
+                    progress = progress.with_habits(unfused=True)
         except FinishedLoss as finished:
             self._step(None, batches, progress.with_habits(finished=True))
-            (loss,) = finished.args
+            return finished.args[0]  # type: ignore[no-any-return]
         except NoLossError:
             if module is None or not module.automatic_optimization:
                 raise
-            loss = self._first().new_zeros(())  # A training_step that returns None skips its batch.
-        except RuntimeError as error:
-            if not (lacks_derivative(error) and self._expected(progress) == KRONECKER):
-                raise
-            loss = self._step(closure, batches, progress.with_habits(unfused=True))
+            return self._first().new_zeros(())  # A training_step that returns None skips its batch.
         finally:
             host.allow_backward(False)
-        self._mark_state()
-        self._evaluator.note_used(self._all())
-        return loss
 
     def _step(self, closure: Any, batches: Any, progress: Progress) -> Any:
         # An update cannot be half undone. So once it has begun, Ctrl-C waits for the step's end.
@@ -206,8 +210,8 @@ class GaussNewtonOptimizer(StoredOptimizer[OptionsType]):
 
     def _select(self, problem: Objective | Gradients, progress: Progress) -> tuple[Plan, Progress]:
         if isinstance(problem, Gradients):
-            loss = problem.data_loss
-            traits = self._traits(progress, None, gradients_only=loss is None)
+            loss, paused = problem.data_loss, not any(group["lr"] for group in self.param_groups)
+            traits = self._traits(progress, None, gradients_only=loss is None, resting=paused)
             progress = progress if loss is None else progress.but(watch=progress.watch.passed(loss))
             return select(traits, progress.turns), progress
         observed = progress.but(watch=progress.watch.observe(problem))
@@ -242,19 +246,23 @@ class GaussNewtonOptimizer(StoredOptimizer[OptionsType]):
     ) -> tuple[Proposal[Any], Progress]:
         """The plan's step, unless a better one undoes the first or refutes its convergence."""
         exact, method, last = self._exact(), plan.method, progress.record
+        if method == NONE and isinstance(problem, Gradients):
+            return Proposal(None, progress.exact, StepRecord(loss=problem.data_loss)), progress
         if method == NONE and last and self._is_repeat(problem, progress):
             idle = last.but(trials=0, inner_iterations=0, solver="none", jacobian="none")
-            return Proposal(None, progress.exact, idle.but(new_loss=last.loss), True), progress
+            return Proposal(
+                None, progress.exact, idle.but(new_loss=last.loss, reason=""), True
+            ), progress
         if not progress.reasons and not (last and last.accepted) and self._needs_no_closure():
             if method == KRONECKER or problem.parameters.is_network():
                 groups.check_decay(self.param_groups, problem)
         if method == NONE:
-            if not isinstance(problem, Problem) and not self._needs_no_closure():
+            if exact.objective is Objective:
                 Problem.of(problem)  # A loss that is flat because it is unknown is still an error.
             record = StepRecord(loss=problem.loss, new_loss=problem.loss)
             proposal = Proposal(None, progress.exact, record, not problem.parameters.paused)
         elif method == KRONECKER and (undoing := taken_back(problem, plan, progress)):
-            return undoing, progress.but(exact=exact.first_state())
+            return undoing, progress.but(exact=exact.first_state(), lbfgs=Pairs())
         else:
             problem = exact.objective.of(problem) if method == EXACT else problem
             if method == EXACT and problem.edited:
@@ -264,8 +272,10 @@ class GaussNewtonOptimizer(StoredOptimizer[OptionsType]):
             progress = progress.but(**{method: proposal.state})
         if method == KRONECKER or plan.stochastic or not exact.verifies(progress.exact):
             return proposal, progress
-        if method == LBFGS and plan.alternates and proposal.converged:
-            return proposal, progress  # Exact steps have the last word.
+        if problem.data.closure.untouched or (
+            method == LBFGS and plan.alternates and proposal.converged
+        ):
+            return proposal, progress  # The graph is spent, or exact steps have the last word.
         better, verdict = progress.verdict.checked(problem, proposal, self._name, last is None)
         state = progress.exact if better is None else exact.recovered(progress.exact)
         return better or proposal, progress.but(verdict=verdict, exact=state)
@@ -277,7 +287,8 @@ class GaussNewtonOptimizer(StoredOptimizer[OptionsType]):
 
     def _commit(self, problem: Any, plan: Plan, proposal: Proposal[Any], progress: Progress) -> Any:
         """Write the parameters, and replace the progress."""
-        record = proposal.record.but(stochastic=plan.stochastic, reason=plan.reason)
+        reason = proposal.record.reason or plan.reason
+        record = proposal.record.but(stochastic=plan.stochastic, reason=reason)
         converged, first_move, exact = False, None, plan.method == EXACT
         if isinstance(problem, Objective):
             data, point, distance = problem.data, proposal.point, torch.zeros((), device="cpu")
@@ -301,7 +312,7 @@ class GaussNewtonOptimizer(StoredOptimizer[OptionsType]):
         elif plan.alternates:
             turns = turns.after(exact, record, plan.stakes)
         if plan.method != NONE:
-            reasons = reasons | {plan.reason: reasons.get(plan.reason, 0) + 1}
+            reasons = reasons | {reason: reasons.get(reason, 0) + 1}
         loss, watch = problem.finish(), progress.watch.expect(record.new_loss)
         self._progress = progress.but(
             watch=watch,
@@ -311,4 +322,6 @@ class GaussNewtonOptimizer(StoredOptimizer[OptionsType]):
             converged=converged,
             first_move=first_move,
         )
+        self._mark_state()
+        self._evaluator.note_used(self._all())
         return loss

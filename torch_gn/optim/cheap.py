@@ -24,6 +24,10 @@ from torch_gn.steps.watch import BatchWatch
 from torch_gn.stored import cloned
 
 _FIRST_GAIN = 0.5  # A first step that gains less on another batch may have saturated a classifier.
+_TAKEN_BACK = (
+    "It takes the first step back, because that took its batch for all the data and does not hold "
+    "on the second; stochastic=True spares both steps."
+)
 _NO_GRADIENT = (
     "No parameter of {} has a gradient, so the step has changed nothing. Call backward() before "
     "step(), and zero_grad() before backward()."
@@ -63,8 +67,7 @@ class CheapStep(Method[Schedule]):
             if (gradient := gradients.get(p)) is not None and p.numel()
         ]
         if not members:
-            if any(group["lr"] for group in groups):
-                warnings.warn(_NO_GRADIENT.format(optimizer._name), stacklevel=2)
+            warnings.warn(_NO_GRADIENT.format(optimizer._name), stacklevel=2)
             return Proposal(None, state, StepRecord(loss=loss))
         if loss is not None:
             require_finite(loss := loss + penalty(groups)[0], 0.0)
@@ -95,5 +98,5 @@ def taken_back(problem: Any, plan: Plan, progress: Progress) -> Proposal[Schedul
     risky = isinstance(linear, SmoothProblem) and not linear.is_least_squares()
     if not trial.loss - problem.loss < (_FIRST_GAIN * abs(trial.loss) if risky else 0.0):
         return None
-    record = StepRecord(loss=problem.loss, new_loss=trial.loss)
+    record = StepRecord(loss=problem.loss, new_loss=trial.loss, reason=_TAKEN_BACK)
     return Proposal(problem.start + trial.move, progress.kronecker, record)

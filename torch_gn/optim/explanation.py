@@ -11,6 +11,7 @@ _WORDS = {
     "Square": "squares",
     "CrossEntropy": "cross-entropy",
     "Logistic": "binary cross-entropy with logits",
+    "Exponential": "exponentials, as in a Poisson loss",
     "Kink": "absolute values, hinges or quantiles",
     "Generic": "a function given to composite()",
 }
@@ -46,20 +47,18 @@ def explain(optimizer: Any) -> str:
         return f"{lines[0]} It has taken no step yet."
     counts = Counter(_WORDS.get(name, name) for name in progress.summands)
     summands = [f"{n} terms of {name}" if n > 1 else name for name, n in counts.items()]
-    lines.append(f"Loss: {', '.join(summands) or 'not looked at, as only its gradient is used'}.")
+    lines.append(f"Loss: {', '.join(summands) or 'no term has been looked at'}.")
     if "data" in traits:
-        outputs = f", with {traits['rows']:,} outputs in a step" if "rows" in traits else ""
+        outputs = f", with {traits['rows']:,} outputs in a step" if traits.get("rows") else ""
         lines.append(f"Data: {traits['data']}{outputs}.")
     if "exact" in traits:
         (direct, cost), one_pass = traits["exact"], traits["pass_cost"]
         lines.append(
-            f"Costs: a forward and backward pass takes {one_pass:.1e} multiply-adds, which is "
-            f"most of a cheap step. An exact step by {'a factorisation' if direct else 'CG'} takes "
-            f"{cost:.1e}, or {cost / one_pass:,.1f} passes."
+            f"Costs: an exact step by {'a factorisation' if direct else 'CG'} is estimated at "
+            f"{max(cost / one_pass, 1):,.0f} forward and backward passes, and a cheap one at 1."
         )
-    elif "sample_price" in traits:
-        price = traits["sample_price"] or "few"
-        lines.append(f"Costs: an exact step on the equations takes {price:.3} passes.")
+    elif traits.get("sample_price"):
+        lines.append(f"Costs: an exact step is estimated at {traits['sample_price']:,.0f} passes.")
     else:
         lines.append("Costs: not compared, as an earlier rule has decided.")
     lines += [f"{n:,} step{'s' * (n > 1)}: {reason}" for reason, n in progress.reasons.items()]

@@ -43,10 +43,20 @@ def _is_quick(t: Traits) -> bool:
     return not t.shallow and t.cost <= (allowed if t.direct else _GLANCE)
 
 
+def _is_within(t: Traits, passes: float) -> bool:
+    return t.squares and t.direct and t.price <= passes
+
+
 def _suits_equations(t: Traits) -> bool:
     if t.equations in (0, t.stalled):
         return False
     return bool(t.asked) or t.sample_price < (float("inf") if t.fixed else _DEAR_SAMPLE)
+
+
+def _suits_lbfgs(t: Traits) -> bool:
+    if t.changing or t.half or not t.modelless:
+        return False
+    return t.fixed or t.pass_cost < _TINY / 2
 
 
 def _is_kinked_network(t: Traits) -> bool:
@@ -96,19 +106,18 @@ RULES = (
         'solver="exact" or "casimir" keeps the subproblem',
     ),
     Rule((EXACT,), lambda t: t.nonsmooth, "ProxLinear can afford them", "RGGN has cheaper ones"),
-    Rule((KRONECKER,), lambda t: t.half, "the parameters have 16 bits", "exact steps need 32"),
     Rule(
         (LBFGS,),
-        lambda t: t.modelless and (t.fixed or (not t.changing and t.pass_cost < _TINY / 2)),
+        _suits_lbfgs,
         "the data is fixed and no model of the loss holds: no term is recognised, the closure "
         "edits gradients or parameters, or these are complex",
         "composite() declares a convex loss",
     ),
     Rule(
         (KRONECKER,),
-        lambda t: t.modelless,
-        "no model of the loss holds, and the data may change",
-        "composite() declares a convex loss",
+        lambda t: t.half or t.modelless,
+        "the parameters have 16 bits, or no model of the loss holds and the data may change",
+        "exact steps need 32 bits, and composite() declares a convex loss",
     ),
     Rule(
         (LBFGS, EXACT),
@@ -142,24 +151,18 @@ RULES = (
         _SAY,
     ),
     Rule(
-        (KRONECKER,),
-        lambda t: t.changing and not (t.squares and t.direct and t.price <= _DEAR_BATCH),
-        "the data changes, and the loss is no sum of squares or an exact step costs over "
-        f"{_DEAR_BATCH:.0f} passes",
-        "if only dropout or a weight in the loss changes, stochastic=False allows exact steps",
-    ),
-    Rule(
         (EXACT,),
-        lambda t: t.changing and t.rows >= TALL * t.size and t.price <= _DEAR_SAMPLE,
-        f"the data changes, a batch has {TALL} outputs for each parameter, and an exact step costs "
-        f"up to {_DEAR_SAMPLE:.0f} passes",
+        lambda t: t.changing and _is_within(t, _DEAR_SAMPLE) and t.rows >= TALL * t.size,
+        f"the data changes, the loss is a sum of squares with {TALL} outputs for each parameter, "
+        f"and an exact step costs up to {_DEAR_SAMPLE:.0f} passes",
         _CHEAP,
     ),
     Rule(
         (KRONECKER,),
-        lambda t: t.changing and t.differential,
-        "the data changes, and exact steps on its derivatives have stalled or are too dear",
-        _EXACT,
+        lambda t: t.changing and (t.differential or not _is_within(t, _DEAR_BATCH)),
+        "the data changes, and the loss holds derivatives or is no sum of squares, or an exact "
+        f"step costs over {_DEAR_BATCH:.0f} passes",
+        "if only dropout or a weight in the loss changes, stochastic=False allows exact steps",
     ),
     Rule(
         (KRONECKER, EXACT),
