@@ -18,6 +18,7 @@ from benchmarks.problems import Data
 from recipes.training import warm_up_and_decay
 
 _TURN, _TIMED = 40, 5  # After so many steps, AdamW is timed for so many.
+_FEWEST_TURNS = 4  # A short run has shorter turns.
 _REFRESH = 30
 
 
@@ -101,12 +102,14 @@ def train(
     """With ``timed``, AdamW takes turns on a second model, so that both meet the same machine."""
     adamw = Trainer(task, TUNED["AdamW"], Setting(2.0**task.power / 8), seed) if timed else None
     trainer, reference = Trainer(task, method, setting, seed), []
+    turn = min(_TURN, max(steps // _FEWEST_TURNS, 1))
+    count = min(_TIMED, max(turn // 3, 1))
     for step in range(steps):
-        if adamw is not None and step % _TURN == 0:
+        if adamw is not None and step % turn == 0:
             with torch.random.fork_rng(devices=[]):
-                for _ in range(1 + _TIMED):  # The first brings its model back into the cache.
+                for _ in range(1 + count):  # The first brings its model back into the cache.
                     adamw.step(step / steps)
-            reference += adamw.seconds[-_TIMED:]
+            reference += adamw.seconds[-count:]
         try:
             trainer.step((step + 0.5) / steps)
         except torch.linalg.LinAlgError:  # SOAP, once it has diverged
