@@ -36,7 +36,7 @@ CHANGES: dict[str, tuple[Any, str, Any]] = {
     "no decay with time": (length, "HORIZON", _NEVER),
 }
 _FINE_TUNING, _WIDE, _NOISY = "distilgpt2, all weights", "transformer 512 wide", "kin8nm"
-_UNSCALED = "kin8nm, targets times 100"
+_UNSCALED = "kin8nm, targets of 500 +- 100"
 _ELSEWHERE = {
     "no warm-up": _FINE_TUNING,
     "growth at any lr": _FINE_TUNING,
@@ -86,7 +86,7 @@ def changed(change: str, name: str, loop: str) -> float:
     """The held-out loss of seed 0."""
     task, method = TASKS[_NOISY if name == _UNSCALED else name], OURS[loop]
     if name == _UNSCALED:
-        task = dataclasses.replace(task, loss=lambda z, y: F.mse_loss(z / 100, y))
+        task = dataclasses.replace(task, loss=lambda z, y: F.mse_loss(z / 100 - 5, y))
     with contextlib.ExitStack() as patches:
         if change == _GAUSS_NEWTON:
             task, method = _with_gauss_newton(task, method, patches)
