@@ -15,23 +15,25 @@ from torch import Tensor
 
 from torch_gn import checks
 from torch_gn.autograd.runtime import transparent_graph
-from torch_gn.fitting import quick
 from torch_gn.fitting.arguments import box_of, robust_of, scipys_order, sizes_of
 from torch_gn.fitting.arrays import are_numpys, as_tensor
+from torch_gn.fitting.blocks import fit_blocks
 from torch_gn.fitting.calling import ConventionChanged, UserFunction, unrelated
 from torch_gn.fitting.function import Box
-from torch_gn.fitting.iteration import Fits
+from torch_gn.fitting.implicit import Minimum
 from torch_gn.fitting.monitor import Monitor
-from torch_gn.fitting.recovery import descend
+from torch_gn.fitting.recovery import descend, descend_sparsely
 from torch_gn.fitting.residuals import Residuals
 from torch_gn.fitting.result import LeastSquaresResult, summarise
 from torch_gn.fitting.settings import Settings, State, Status
-from torch_gn.fitting.sparse_fit import SparseResiduals, sparse_fit
+from torch_gn.fitting.sparse import SparseResiduals
 from torch_gn.jacobian.sparse import MANY_UNKNOWNS, perturbation
 from torch_gn.linalg import widest
 
 _SCIPYS_ORDER = """jac bounds method ftol xtol gtol x_scale loss f_scale diff_step tr_solver
 tr_options jac_sparsity max_nfev verbose args kwargs callback workers"""
+_AT_START = {Status.NO_RESIDUALS: "residuals are", Status.NO_JACOBIAN: "Jacobian is"}
+_FEW_PARAMETERS = 12  # Up to here one descent is faster than a batch, and as safe.
 _DIFFERENCES = ("2-point", "3-point", "cs")
 
 
@@ -61,6 +63,7 @@ def least_squares(
     tr_solver: str | None = None,
     tr_options: Mapping[str, Any] | None = None,
     workers: int | Callable[..., Any] | None = None,
+    differentiable: bool = False,
 ) -> LeastSquaresResult:
     """Minimise ``sum(fn(x)^2) / 2`` by Levenberg-Marquardt.
 
@@ -101,6 +104,9 @@ def least_squares(
         tr_solver: See ``method``.
         tr_options: See ``method``.
         workers: Accepted for SciPy's sake. Differences are taken in this process.
+        differentiable: Give ``x``, ``fun`` and ``cost`` a graph to the bounds and to every tensor
+            that ``fn`` reads, which has to be written with torch. The backward pass raises if
+            the fit failed or its minimum is not isolated. In a batch it warns, and skips those.
 
     Examples:
         >>> t = torch.linspace(0, 1, 20, dtype=torch.float64)
@@ -128,12 +134,21 @@ def least_squares(
             message = f"{name}={value} is below the machine epsilon, which turns its test off."
             warnings.warn(f"{message} Pass None for that.", stacklevel=3)
     numpy_data = are_numpys(x0, *(args := tuple(args)), *(kwargs or {}).values())
+    numpy_data, attach = (
+        numpy_data and not differentiable,
+        differentiable and torch.is_grad_enabled(),
+    )
     if not isinstance(user := fn, UserFunction):
         user = UserFunction(fn, args, kwargs, numpy_data, distrust=jac is not None)
 
     def fit() -> LeastSquaresResult:
         point, first, box = _first_call(user, x0, bounds, batched)
         start, own = point.detach(), user.jacobian(jac) if callable(jac) else None
+        if differentiable and (user.leaks or not user.traced):
+            raise ValueError(
+                "differentiable=True needs a function that autograd can follow. Write it with "
+                "torch operations, without NumPy, math, .item() or torch.tensor(...)."
+            )
         if user.uses_numpy and (batched or own is None):
             # Zeros and equal entries, as starts have them, can hide a difference in meaning.
             move = perturbation(start.nan_to_num(0, 0, 0).flatten()).view_as(start)
@@ -152,18 +167,20 @@ def least_squares(
             if x_scale is None or _is_jac(x_scale)
             else 1 / sizes_of("x_scale", x_scale, start),
             monitor if callback or verbose > 1 or (verbose and batched) else None,
+            memory_budget,
         )
         step = None if diff_step is None else sizes_of("diff_step", diff_step, start)
         function = Residuals(user, point, first, box, batched, own, step)
-        sparse = (
-            None
-            if batched
-            else _sparsely(function, start, box, settings, jac_sparsity, memory_budget)
-        )
-        state = sparse or _solve(function, start, box, settings, batched)
+        state = _solve(function, settings, jac_sparsity)
         if batched and user.uses_numpy and user.traced:
             user.compared(state.x)
         result = summarise(state, settings, box, function.noise, batched)
+        if attach:
+            with torch.enable_grad():
+                sides = box_of(start, bounds, graph=True)
+            ends = Minimum(function, state, settings).attached(sides)
+            with torch.enable_grad():
+                result.x, result.fun, result.cost = (end if batched else end[0] for end in ends)
         monitor.close(state, result.message)
         return result
 
@@ -173,55 +190,44 @@ def least_squares(
                 return fit()
 
 
-def _sparsely(
-    function: Residuals, start: Tensor, box: Box, settings: Settings, sparsity: Any, budget: float
-) -> State | None:
-    """The end of a sparse fit. None for a dense one, which is refused if too large."""
-    (x,), (first,) = start, function.first
-    needed = len(x) * len(first) * x.element_size()
-    if (
-        sparsity is not None or len(x) > MANY_UNKNOWNS or needed > budget
-    ) and first.isfinite().all():
-        residuals = SparseResiduals(function, box, sparsity)
-        if (jacobian := residuals.jacobian(x, first)) is not None:
-            return sparse_fit(residuals, x, jacobian, box, settings, budget)
-    if needed > budget:
-        raise ValueError(
-            f"The Jacobian of {len(first):,} residuals and {len(x):,} parameters needs "
-            f"{needed / 2**20:,.0f} MiB, but memory_budget allows {budget / 2**20:,.0f} MiB. No "
-            "sparse pattern was found. Pass jac_sparsity if there is one, use RGGN, or raise "
-            "memory_budget."
-        )
-    return None
-
-
-def _solve(
-    function: Residuals, start: Tensor, box: Box, settings: Settings, batched: bool
-) -> State:
-    if quick.suits(function, start, settings):
-        rough = function.rough
-        if (state := quick.quick_fit(function, start, box, settings)) is not None:
-            return state
-        function.rough = rough
-    fits = Fits(function, torch.arange(len(start), device=start.device), start, box, settings)
-    function.check_followed(start, fits.members, fits.residuals, fits.transposed)
-    if not function.agrees_with_differences(start, fits.members, fits.transposed):
-        function.traced = False
-        fits = Fits(function, fits.members, start, box, settings)
-    if not batched and int(fits.status) in (Status.NO_RESIDUALS, Status.NO_JACOBIAN):
-        what = "residuals are" if int(fits.status) == Status.NO_RESIDUALS else "Jacobian is"
-        raise ValueError(
-            f"The {what} not finite at x0={start[0].tolist()}. Check the data for NaN, and start "
-            "where the model is defined and differentiable."
-        )
-    state = descend(fits)
-    if (
-        not function.traced
-        and not state.transposed.any()
-        and torch.equal(state.residuals, function.first)
-    ):
+def _solve(function: Residuals, settings: Settings, sparsity: Any) -> State:
+    """The end of the fits, by the system that suits them."""
+    start, first, box = function.start, function.first, function.box
+    needed = start.numel() * first.numel() * start.element_size()
+    if not function.batched:
+        if not first.sum().isfinite():
+            raise _not_finite("residuals are", start)
+        if sparsity is not None or start.numel() > MANY_UNKNOWNS or needed > settings.budget:
+            if (sparse := SparseResiduals(function, sparsity)).first is not None:
+                state = fit_blocks(function, sparse, sparse.first, settings)
+                return state or descend_sparsely(sparse, start, box, settings)
+        if needed > settings.budget:
+            raise ValueError(
+                f"The Jacobian of {first.numel():,} residuals and {start.numel():,} parameters "
+                f"needs {needed / 2**20:,.0f} MiB, but memory_budget allows "
+                f"{settings.budget / 2**20:,.0f} MiB. No sparse pattern was found. Pass "
+                "jac_sparsity if there is one, use RGGN, or raise memory_budget."
+            )
+        if start.numel() > _FEW_PARAMETERS:
+            nearby = (start + perturbation(start[0])).clamp(*box)
+            jacobian = function(nearby, function.members)[1]()
+            if (
+                state := fit_blocks(function, function, jacobian, settings)
+            ) and state.jacobian.any():
+                return state
+    state = descend(function, settings)
+    if not function.batched and (status := int(state.status)) in _AT_START:
+        raise _not_finite(_AT_START[status], start)
+    if not (function.traced or state.jacobian.any()) and torch.equal(state.residuals, first):
         raise unrelated()
     return state
+
+
+def _not_finite(what: str, start: Tensor) -> ValueError:
+    return ValueError(
+        f"The {what} not finite at x0={start[0].tolist()}. Check the data for NaN, and start "
+        "where the model is defined and differentiable."
+    )
 
 
 def _first_call(

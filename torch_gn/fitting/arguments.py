@@ -43,12 +43,22 @@ def scipys_order(
     return decorate
 
 
-def box_of(start: Tensor, bounds: Any) -> Box:
+def box_of(start: Tensor, bounds: Any, graph: bool = False) -> Box:
     """Bounds as two tensors like ``start``. Arrays may have any dtype and layout."""
     sides = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds
     if isinstance(sides, list | tuple) or is_array(sides):
-        sides = [as_tensor(side) if is_array(side, "biufO") else side for side in sides]
-    return bounds_of(start, sides)
+        sides = [
+            as_tensor(x) if isinstance(x, list | tuple) or is_array(x, "biufO") else x
+            for x in sides
+        ]
+    box = bounds_of(start, sides)
+    if graph and sides is not None:
+        low, high = (
+            x.to(start).expand_as(start) if isinstance(x, Tensor) else side
+            for x, side in zip(sides, box, strict=True)
+        )
+        return low, high
+    return box
 
 
 def sizes_of(name: str, value: Any, start: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+_PLAIN = (float, numbers.Number, str)
 _OPERATORS = "add sub mul truediv pow matmul"
 
 
@@ -41,7 +42,7 @@ def as_tensor(value: Any, device: torch.device | None = None) -> Tensor:
         widened = complex if array.dtype.kind == "c" else float
         native = array.astype(array.dtype.newbyteorder("=") if known else widened, order="C")
         return torch.as_tensor(native, device=device)
-    if isinstance(value, Sequence) and value and not isinstance(value[0], numbers.Number | str):
+    if isinstance(value, Sequence) and not all(isinstance(x, _PLAIN) for x in value):
         return torch.stack([as_tensor(item, device) for item in value])
     try:
         found = torch.tensor(value, device="cpu").dtype

@@ -47,6 +47,7 @@ def curve_fit(
     full_output: bool = False,
     check_finite: bool | None = None,
     jac: str | Callable[..., Any] | None = None,
+    differentiable: bool = False,
     **options: Any,
 ) -> tuple[Any, ...]:
     """Fit ``f(xdata, *parameters)`` to ``ydata``, as ``scipy.optimize.curve_fit`` does.
@@ -70,6 +71,8 @@ def curve_fit(
             Under ``"lm"`` the dictionary has the Jacobian's QR factors too.
         check_finite: Refuse data with NaN or infinity. The default, if there is no ``nan_policy``.
         jac: A function of the same arguments as ``f`` that returns its Jacobian, ``(n, p)``.
+        differentiable: Return tensors, and give the parameters, but not their covariance, a graph
+            to the data, ``sigma``, the bounds and every tensor that ``f`` reads.
         **options: Further arguments of `least_squares`, or those of SciPy's ``leastsq``.
 
     Returns:
@@ -92,7 +95,8 @@ def curve_fit(
         raise ValueError(f"curve_fit takes no {name}. Bind them with functools.partial.")
     policy = nan_policy or ("omit" if batched else None)
     finite = not batched and bool(policy is None if check_finite is None else check_finite)
-    data = Observations(xdata, ydata, sigma, batched, policy, finite)
+    with torch.set_grad_enabled(differentiable and torch.is_grad_enabled()):
+        data = Observations(xdata, ydata, sigma, batched, policy, finite)
     start = _start(f, p0, bounds, data)
     low, high = box_of(start, bounds)
     unbounded = bool((low.isinf() & high.isinf()).all())
@@ -101,7 +105,7 @@ def curve_fit(
     given = (xdata,) if hasattr(xdata, "__array__") else (xdata, ydata, p0)
     user = UserFunction(
         _Model(f, data),
-        numpy_data=are_numpys(*given),
+        numpy_data=are_numpys(*given) and not differentiable,
         distrust=True,
         finish=lambda values, _: data.residuals(as_tensor(values, data.y.device)),
         finish_jacobian=functools.partial(data.jacobian, by_column=options.pop("col_deriv", False)),
@@ -110,14 +114,22 @@ def curve_fit(
     leastsq = unbounded and options["method"] == "lm"
     if leastsq and data.y.shape[-1] > 1:  # One value may stand for any number of points.
         _require_points(data.y.shape[-1] - data.omitted, start)
-    fit = least_squares(user, start, (low, high), batched, jac=jac, **options)
+    fit = least_squares(
+        user,
+        start,
+        bounds=bounds,
+        batched=batched,
+        jac=jac,
+        differentiable=differentiable,
+        **options,
+    )
     points = fit.fun.shape[-1] // (1 + data.y.is_complex()) - data.omitted
     if leastsq:
         _require_points(points, start)
     if not batched and not fit.success:
         raise RuntimeError(f"Optimal parameters not found: {fit.message}")
     loss = robust_of(options.get("loss", "linear"), user)
-    weights = loss.bend((fit.fun / options.get("f_scale", 1.0)).square()) if loss else None
+    weights = loss.bend((fit.fun.detach() / options.get("f_scale", 1.0)).square()) if loss else None
     best, covariance = fit.x, _covariance(fit, data, absolute_sigma, low < high, weights)
     if batched and not (usable := fit.success & (points >= best.shape[-1])).all():
         failed = (~usable).nonzero()[:, 0].tolist()
@@ -129,7 +141,7 @@ def curve_fit(
             _warning_category(),
             stacklevel=3,
         )
-        best[failed], covariance[failed] = torch.nan, torch.nan
+        best, covariance[failed] = best.where(usable[:, None], torch.nan), torch.nan
     if covariance.isinf().any():
         warnings.warn(
             "Covariance of the parameters could not be estimated: some are redundant, or there are "
@@ -140,14 +152,18 @@ def curve_fit(
     tensors = any(isinstance(x, Tensor) for x in (xdata, ydata)) or "numpy" not in sys.modules
 
     def out(value: Any) -> Any:
-        return value.cpu().numpy() if isinstance(value, Tensor) and not tensors else value
+        return (
+            value.cpu().numpy()
+            if isinstance(value, Tensor) and not (tensors or differentiable)
+            else value
+        )
 
     if not full_output:
         return out(best), out(covariance)
     details = {"nfev": fit.nfev, "fvec": fit.fun}
     if leastsq and not batched and not fit.jac.is_sparse:
         # MINPACK's form of J = QR, here without pivoting: fjac.T holds R, and qtf is Q^T fvec.
-        packed, size = torch.geqrf(torch.column_stack([fit.jac, fit.fun]))[0].T, len(best)
+        packed, size = torch.geqrf(torch.column_stack([fit.jac, fit.fun.detach()]))[0].T, len(best)
         order = torch.arange(size, device=best.device)
         details |= {
             "njev": fit.njev,
@@ -249,18 +265,17 @@ def _covariance(
 
     The fit's own covariance counts omitted points, and is Huber's under a robust loss.
     """
-    rows, eps = fit.fun.shape[-1], torch.finfo(fit.x.dtype).eps
-    spare = rows - free.sum(-1)
-    known = fit.covariance.isfinite().all(-1).all(-1)
+    spare, eps = fit.fun.shape[-1] - free.sum(-1), torch.finfo(fit.x.dtype).eps
     left = spare - data.omitted * (1 + data.y.is_complex())
     if fit.jac.is_sparse or (weights is None and not absolute):
         covariance, scale = fit.covariance, spare.to(fit.x) / left
     else:
         roots = 1 if weights is None else weights.clamp_min(eps).sqrt()[..., None]
-        transposed = (roots * fit.jac).mT.reshape(-1, free.shape[-1], rows)
-        inverse, singular = unscaled_covariance(transposed, free.reshape(len(transposed), -1), eps)
-        covariance = inverse.to(fit.x.dtype).view_as(fit.covariance)
-        scale = torch.ones_like(fit.cost) if absolute else 2 * fit.cost / left
-        known = (known | (spare <= 0)) & ~singular.view_as(spare)
-    defined = known if absolute else known & (left > 0)
-    return (covariance * scale[..., None, None]).where(defined[..., None, None], torch.inf)
+        covariance = unscaled_covariance((roots * fit.jac).mT, free, eps).to(fit.x.dtype)
+        # Only the fit knows the errors of its Jacobian, and so its rank.
+        known = fit.covariance[..., 0, 0].isfinite() | (spare <= 0)
+        scale = (torch.ones_like(fit.cost) if absolute else 2 * fit.cost / left).where(
+            known, torch.nan
+        )
+    scale = scale.detach().where(absolute | (left > 0), torch.nan)
+    return (covariance * scale[..., None, None]).nan_to_num(torch.inf, torch.inf, torch.inf)

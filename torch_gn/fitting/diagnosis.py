@@ -1,23 +1,52 @@
-"""Whether a fit that has stopped stands at a minimum that determines its parameters.
+"""Whether a fit stands at a minimum that determines its parameters.
 
 All tests use columns of length 1, or changes relative to a parameter's size, so no unit matters.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from torch_gn.fitting.dense import triangularise
 from torch_gn.fitting.function import Box, Function
 from torch_gn.fitting.settings import Settings, State
-from torch_gn.fitting.trust_region import length, triangularise
-from torch_gn.linalg import seeded, widest
+from torch_gn.fitting.system import Number, System, is_held, length, times
+from torch_gn.linalg import random_weights, widest
 
 WEAK = 1e-3
-"""A change of the residuals by this share of their norm is too small to locate a minimum."""
-_PROBES = (1.0, 1e-2, 1e-4, 1e2)
+"""An effect of less than this share is too small to locate a minimum, or to lead back to one."""
+MARGIN = 10
+"""A verdict allows this many times the error that a stopping test or rounding leaves."""
+_PROBES = (1.0, 1e-2, 1e-4, 1e2)  # Multiples of the start. At one of them, a model is seldom flat.
+
+
+def has_evaporated(before: System, after: System) -> Number:
+    """Whether a parameter has run away to where it has lost nearly all its effect.
+
+    Columns that shrink along with the residuals, as after a start far too high, have lost nothing.
+    """
+    then, now = before.cost**0.5, WEAK * after.cost**0.5
+    return after.total(lambda old, new: new * then < old * now, before.columns, after.columns) > 0
+
+
+def is_stationary(system: System, box: Box, start: Tensor) -> Number:
+    """Whether the residuals are orthogonal to every column that no bound holds."""
+    settings, eps, distance = system.settings, system.function.eps, (2 * system.cost) ** 0.5
+    cosine = MARGIN * max(eps**0.25, settings.gtol, settings.ftol**0.5)
+    # A root at the origin has no digits of its own, so it is measured against the start.
+    rounding = system.size(system.x) + eps * system.size(start)
+    allowed = cosine * distance + MARGIN * max(MARGIN * eps, settings.xtol) * rounding
+
+    def is_steep(slope: Any, column: Any, x: Any, first: Any, low: Any, high: Any) -> Any:
+        free = ((slope > 0) & (x > low)) | ((slope < 0) & (x < high))
+        # A column that vanishes, as at the minimum of x^2 + 1, is left to `flat_direction`.
+        felt = column * (abs(x) + abs(first) + (first == 0)) >= WEAK**2 * distance
+        return free & felt & (abs(slope) > column * allowed)
+
+    return system.total(is_steep, system.gradient(), system.columns, system.x, start, *box) == 0
 
 
 def rank_floor(noise: float, rows: int, columns: int, dtype: torch.dtype) -> float:
@@ -30,87 +59,73 @@ def sizes_of(x: Tensor, start: Tensor) -> Tensor:
     return torch.maximum(x.abs(), start.abs().where(start != 0, 1))
 
 
-@dataclass(frozen=True)
-class Ending:
-    """The neighbourhood of some fits' last points.
+def _range(matrix: Tensor, function: Function, doubt: float, rows: int) -> Tensor:
+    """An orthonormal basis of the columns, with zeros for what is only their error.
 
-    Attributes:
-        free: The parameters that no bound holds.
-        rank: That of their columns.
-        level: Whether the residuals are orthogonal to all of those.
-        weak: A change, relative to the sizes, that the residuals hardly notice; or zero.
+    Differences may be ``doubt`` times worse than at their best.
     """
-
-    free: Tensor
-    rank: Tensor
-    level: Tensor
-    weak: Tensor
-
-    @property
-    def doubtful(self) -> Tensor:
-        """Whether the stopping tests prove nothing here."""
-        return self.weak.any(-1) & (~self.level | (self.rank < self.free.sum(-1)))
+    noise = function.noise if function.noise == function.eps else min(doubt * function.noise, WEAK)
+    matrix = (matrix / matrix.abs().amax(1, keepdim=True)).nan_to_num(0, 0, 0)
+    matrix = (matrix / length(matrix.mT)[:, None]).nan_to_num(0, 0, 0)
+    left, values, _ = torch.linalg.svd(matrix, full_matrices=False)
+    basis: Tensor = (
+        left * (values > rank_floor(noise, rows, matrix.shape[2], matrix.dtype))[:, None]
+    )
+    return basis
 
 
-def _noise(function: Function, doubt: float) -> float:
-    """Differences are often worse than at their best, above all far from the solution."""
-    return function.noise if function.noise == function.eps else min(doubt * function.noise, 1e-3)
+def _usual_rank(function: Function, members: Tensor, start: Tensor, box: Box) -> Tensor:
+    """The highest rank at a few unrelated points, of the columns that the box leaves free."""
+    ranks = []
+    for seed, factor in enumerate(_PROBES):
+        mix = random_weights(start.shape[1], start, seed) - 0.5
+        point = (start.where(start != 0, 1) * factor * mix).clamp(*box)
+        transposed = function(point, members)[1]() * (box[0] < box[1])[..., None]
+        basis = _range(transposed.mT.to(widest(start.device)), function, 1e5, transposed.shape[2])
+        ranks.append(basis.any(1).sum(-1))
+    return torch.stack(ranks).amax(0)
 
 
-def _spectrum(factor: Tensor, noise: float, rows: int) -> tuple[Tensor, Tensor]:
-    """The left singular vectors of the normalised columns, and which of them are real."""
-    columns = length(factor.mT)[:, None]
-    left, values, _ = torch.linalg.svd((factor / columns).nan_to_num(0, 0, 0), full_matrices=False)
-    return left, values > rank_floor(noise, rows, factor.shape[2], factor.dtype)
-
-
-def ending(
+def flat_direction(
+    function: Function,
+    members: Tensor,
     state: State,
-    fits: Tensor,
     start: Tensor,
     first: Tensor,
     box: Box,
     settings: Settings,
-    function: Function,
-) -> Ending:
-    """Look at some fits. ``start``, the norm ``first`` of its residuals, and ``box`` cover all."""
-    x, wide, rows = state.x[fits], widest(start.device), state.residuals.shape[1]
-    parts = settings.weighted(state.transposed[fits].to(wide), state.residuals[fits].to(wide))
-    factor, projected = triangularise(*(part.nan_to_num(0, 0, 0) for part in parts))
-    gradient, distance = (factor * projected[..., None]).sum(1), length(parts[1])
-    low, high = box[0][fits], box[1][fits]
-    free = (low < high) & ~((x <= low) & (gradient >= 0)) & ~((x >= high) & (gradient <= 0))
-    factor = factor * free[:, None]
-    left, real = _spectrum(factor, _noise(function, 100), rows)
-    slope = length((left * projected[..., None]).sum(1) * real)
-    rounding = 10 * function.eps * length(length(factor.mT) * x)
-    level = slope <= max(WEAK, 10 * settings.gtol, settings.ftol**0.5) * distance
-
-    scaled = factor * sizes_of(x, start[fits])[:, None]
-    held = ((~free) * (length(scaled.flatten(1)) + distance)[:, None]).diag_embed()
-    _, values, right = torch.linalg.svd(torch.cat([scaled, held], 1), full_matrices=False)
-    floor = rank_floor(function.noise, rows, x.shape[1], wide) * values[:, :1]
-    faint = values <= WEAK * distance[:, None] + floor
-    # Residuals that are nothing but rounding error cannot be bettered.
-    exact = (distance <= 100 * rounding) & (distance <= function.eps**0.5 * first[fits])
-    mix = 0.5 + torch.rand(x.shape[1], generator=seeded(), dtype=wide, device="cpu").to(x.device)
-    weak = ((faint & ~exact[:, None]) * mix)[..., None].mul(right).sum(1)
-    weak = weak / weak.abs().amax(-1, keepdim=True)
-    return Ending(free, real.sum(-1), level, weak.nan_to_num(0.0).to(x.dtype))
-
-
-def usual_rank(
-    function: Function, members: Tensor, start: Tensor, box: Box, free: Tensor
 ) -> Tensor:
-    """The highest rank of the free columns at a few unrelated points. Redundancy lowers it."""
-    ranks = []
-    for seed, factor in enumerate(_PROBES):
-        mix = torch.rand(start.shape[1], generator=seeded(seed), dtype=start.dtype, device="cpu")
-        point = start.where(start != 0, 1) * factor * (0.5 + mix.to(start.device))
-        transposed = function(point.clamp(*box), members)[1]() * free[..., None]
-        transposed = transposed.to(widest(start.device)).nan_to_num(0, 0, 0)
-        transposed = (transposed / transposed.abs().amax(2, keepdim=True)).nan_to_num(0, 0, 0)
-        ranks.append(
-            _spectrum(transposed.mT, _noise(function, 1e5), transposed.shape[2])[1].sum(-1)
-        )
-    return torch.stack(ranks).amax(0)
+    """A change, relative to the sizes, along which the stopping tests prove nothing; or zero.
+
+    ``first`` is the norm of the residuals at ``start``.
+    """
+    x, wide, (size, rows) = state.x, widest(start.device), state.jacobian.shape[1:]
+    transposed, residuals = settings.weighted(state.jacobian.to(wide), state.residuals.to(wide))
+    sizes, distance = sizes_of(x, start), length(residuals)
+    floor = rank_floor(function.noise, rows, size, wide)
+
+    def is_faint(values: Tensor) -> Tensor:
+        return values <= WEAK * distance[:, None] + floor * values[:, :1]
+
+    if size <= rows and not is_faint(torch.linalg.svdvals(transposed * sizes[..., None])).any():
+        return torch.zeros_like(x)
+    both = triangularise(transposed, residuals)
+    factor, projected = both[..., :-1], both[..., -1]
+    free = ~is_held(x, times(factor.mT, projected), box)
+    scaled = (factor := factor * free[:, None]) * sizes[:, None]
+    held = (~free * (length(scaled.flatten(1)) + distance)[:, None]).diag_embed()
+    _, values, right = torch.linalg.svd(torch.cat([scaled, held], 1), full_matrices=False)
+    flat = times(right.mT, is_faint(values) * (random_weights(size, values) - 0.5))
+    # Residuals that are nothing but rounding error cannot be bettered.
+    rounding = MARGIN**3 * function.eps * length(length(factor.mT) * x)
+    exact = (distance <= rounding) & (distance <= function.eps**0.5 * first)
+    basis = _range(factor, function, 100, rows)
+    cosine = max(WEAK, MARGIN * settings.gtol, settings.ftol**0.5)
+    level, rank = length(times(basis.mT, projected)) <= cosine * distance, basis.any(1).sum(-1)
+    sound = exact | (level & (rank == free.sum(-1))) | ~flat.any(-1)
+    if len(fits := (level & ~sound & ((rank > 0) | ~free.all(-1))).nonzero()[:, 0]):
+        # A rank that is as low elsewhere shows redundancy. With an amplitude on its bound, what it
+        # multiplies is redundant too.
+        low, high = (side.where(free, x)[fits] for side in box)
+        sound[fits] = rank[fits] >= _usual_rank(function, members[fits], start[fits], (low, high))
+    return (flat / flat.abs().amax(-1, keepdim=True)).where(~sound[:, None], 0).to(x.dtype)

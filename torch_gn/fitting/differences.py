@@ -3,13 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from operator import add, gt
 
 import torch
 from torch import Tensor
 
-_SHRINKS = 4
-_TINY = 1e-2
-_OFFSET = 10.0
+from torch_gn.fitting.function import ROUNDING, Box
+
+_LEAST = 1e-2  # A parameter that passes near zero keeps the steps of this share of its start.
+_TINY = 1e-2  # A smaller start may stand for zero. Steps in proportion to it are lost in rounding.
+_OFFSET = 10.0  # A larger value may be mostly an offset, as a date is, and step over a feature.
+_BENT = 30  # Slopes that differ by so many times the relative step show that.
+_SHRINKS, _MOST_SHRINK = 4, 1e-3  # Together they reach the rounding of any float64.
 
 
 class Differences:
@@ -25,65 +30,76 @@ class Differences:
         self,
         moved: Callable[[Tensor, Tensor, Tensor], Tensor],
         start: Tensor,
-        box: tuple[Tensor, Tensor],
+        box: Box,
         eps: float,
         step: Tensor | None,
     ) -> None:
-        self._moved, self._box, self._eps, self._step = moved, box, eps, step
-        self._least = 1e-2 * start.abs()  # The least size that a step is in proportion to
-        self._shrink = torch.ones_like(start)
-        self._calibrated = False
+        self._moved, self._eps, self._step = moved, eps, step
+        self._box, self._least = box, _LEAST * start.abs()
+        self._shrink = None if step is None else torch.ones_like(start)
+        self._first = True
 
-    def steps(self, x: Tensor, fits: Tensor, relative: float) -> tuple[Tensor, Tensor]:
+    def steps(self, x: Tensor, fits: Tensor) -> tuple[Tensor, Tensor]:
         """Two offsets in the box for each parameter: both ways if there is room, else one way."""
-        size = torch.maximum(x.abs(), self._least[fits])
-        step = (relative if self._step is None else self._step) * size.where(size > 0, 1)
-        # What a large offset has taught holds only while the parameter has it.
-        step = step * self._shrink[fits].where(x.abs() > _OFFSET, 1)
-        step = torch.maximum(step, 100 * self._eps * x.abs())
+        size = x.abs().maximum(self._least[fits])
+        relative = self._eps ** (1 / 3) if self._step is None else self._step
+        step = size.masked_fill_(size.logical_not(), 1) * relative
+        if self._shrink is not None:  # What an offset has taught holds only while it lasts.
+            step = step * self._shrink[fits].where(x.abs() > _OFFSET, 1)
+            step = step.maximum(ROUNDING * self._eps * x.abs())
         below, above = x - self._box[0][fits], self._box[1][fits] - x
-        step = torch.minimum(step, torch.maximum(below, above) / 3)
-        both = (below > step) & (above > step)
+        step = step.minimum(below.maximum(above) / 3)
+        both = below.minimum(above) > step
         near = step.where(both | (above >= below), -step)
         return (x + near) - x, (x + torch.where(both, -near, 2 * near)) - x
 
-    def __call__(self, x: Tensor, fits: Tensor, values: Tensor, fine: bool) -> Tensor:
-        """Of second order if ``fine``, and at the first call, which also finds the steps."""
+    def forward(self, x: Tensor, fits: Tensor, values: Tensor) -> Tensor:
+        """Of first order, for a single fit. Steps that need care get the second order."""
+        (point,), (least,), (low,), (high,) = (t.tolist() for t in (x, self._least, *self._box))
+        sizes = [max(abs(v), floor) or 1.0 for v, floor in zip(point, least, strict=True)]
+        steps = [(v + self._eps**0.5 * size) - v for v, size in zip(point, sizes, strict=True)]
+        steps = [h if v + h <= b else -h for v, h, b in zip(point, steps, high, strict=True)]
+        unusual = self._first and not all(_TINY <= size <= _OFFSET**3 for size in sizes)
+        if unusual or self._shrink is not None or any(map(gt, low, map(add, point, steps))):
+            return self(x, fits, values)
+        self._first, offsets = False, x.new_tensor([steps])
+        return self._moved(x, fits, offsets).sub_(values).div_(offsets.T)
 
+    def __call__(self, x: Tensor, fits: Tensor, values: Tensor) -> Tensor:
         def slopes(steps: Tensor) -> Tensor:
-            change = self._moved(x, fits, steps) - values[:, None]
-            return change / steps.where(steps != 0, 1)[..., None]
+            change = self._moved(x, fits, steps) - values.unsqueeze(1)
+            return change / steps.masked_fill(steps.logical_not(), 1).unsqueeze(2)
 
-        if not self._calibrated:
+        if self._first:
+            self._first = False
             self._lengthen(x, fits, values)
-            self._calibrated = True
-        elif not fine:
-            return slopes(self.steps(x, fits, self._eps**0.5)[0])
-        relative, noise = self._eps ** (1 / 3), self._eps**0.5 * values.norm(dim=1, keepdim=True)
+        relative, offset = self._eps ** (1 / 3), x.abs() > _OFFSET
         for _ in range(_SHRINKS):
-            near, far = self.steps(x, fits, relative)
+            near, far = self.steps(x, fits)
             first, second = slopes(near), slopes(far)
-            # A parameter with a large offset, such as a date, may step over a whole feature.
-            bend = (first - second).norm(dim=2) / (first.norm(dim=2) + second.norm(dim=2))
-            coarse = (bend > 30 * relative) & (first.norm(dim=2) * near.abs() > noise)
-            coarse &= (x.abs() > _OFFSET) & (near.abs() > 200 * self._eps * x.abs())
-            if not coarse.any():
+            if not offset.any():
                 break
-            self._shrink[fits] *= (relative / bend).clamp_min(1e-3).where(coarse, 1)
+            bend = (first - second).norm(dim=2) / (first.norm(dim=2) + second.norm(dim=2))
+            felt = first.norm(dim=2) * near.abs() > self._eps**0.5 * values.norm(dim=1)[:, None]
+            room = near.abs() > 2 * ROUNDING * self._eps * x.abs()
+            if not (coarse := (bend > _BENT * relative) & felt & room & offset).any():
+                break
+            self._shrink = torch.ones_like(self._least) if self._shrink is None else self._shrink
+            self._shrink[fits] *= (relative / bend).clamp_min(_MOST_SHRINK).where(coarse, 1)
         weight = (far / (far - near)).nan_to_num(0.0)[..., None]  # Cancels the second derivative
-        both = weight * first + (1 - weight) * second
+        both = torch.lerp(second, first, weight)
+        if both.sum().isfinite():
+            return both
         return both.where(both.isfinite(), first.where(first.isfinite(), second))
 
     def _lengthen(self, x: Tensor, fits: Tensor, values: Tensor) -> None:
-        """A tiny start may stand for zero. A step in proportion to it is then lost in rounding."""
+        """Give a tiny parameter the steps of one of size 1, if only those change the residuals."""
 
         def is_felt() -> Tensor:
-            step = self.steps(x, fits, self._eps ** (1 / 3))[0]
-            change = (self._moved(x, fits, step) - values[:, None]).norm(dim=2)
-            return change > 100 * self._eps * values.norm(dim=1, keepdim=True)
+            change = self._moved(x, fits, self.steps(x, fits)[0]) - values[:, None]
+            return change.norm(dim=2) > ROUNDING * self._eps * values.norm(dim=1, keepdim=True)
 
-        tiny = (x != 0) & (x.abs() < _TINY)
-        if tiny.any() and (lost := tiny & ~is_felt()).any():
+        if (tiny := (x != 0) & (x.abs() < _TINY)).any() and (lost := tiny & ~is_felt()).any():
             least = self._least[fits]
             self._least[fits] = least.masked_fill(lost, 1.0)
             self._least[fits] = least.masked_fill(lost & is_felt(), 1.0)

@@ -3,13 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Protocol
+from typing import Any, Protocol
 
+import torch
 from torch import Tensor
 
+ROUNDING = 100
+"""A change of so many times the machine epsilon is taken for real."""
+
 Box = tuple[Tensor, Tensor]
-Linearised = tuple[Tensor, Callable[[], Tensor]]
+Linearised = tuple[Tensor, Callable[[], Any]]
 """Residuals ``(fits, n)``, and a function that gives the transposed Jacobian ``(fits, p, n)``."""
+
+
+def is_bounded(box: Box) -> bool:
+    """Whether any bound is finite."""
+    return not (torch.cat(box).abs().min() == torch.inf)
 
 
 class Function(Protocol):

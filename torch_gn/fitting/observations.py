@@ -15,7 +15,7 @@ from torch_gn.linalg import widest
 
 def _numbers(name: str, value: Any, device: torch.device | None) -> Tensor:
     try:
-        tensor = as_tensor(value, device).detach()
+        tensor = as_tensor(value, device).clone()  # Under no_grad, that leaves the graph.
     except (TypeError, ValueError, RuntimeError) as error:
         raise ValueError(
             f"{name} is not an array of numbers ({error}). Convert it first."
@@ -80,7 +80,7 @@ class Observations:
         self._factor_sigma(kept)
         self.x_for_numpy = [xdata]
         if numeric and "numpy" in sys.modules:
-            array, as_given = self.x.cpu().numpy(), self.x is x and not self.own_x
+            array, as_given = self.x.detach().cpu().numpy(), self.x is x and not self.own_x
             if not as_given or isinstance(xdata, Tensor | list | tuple):
                 self.x_for_numpy = [array]
             elif isinstance(xdata, type(array)):  # A model may need its dates or objects.

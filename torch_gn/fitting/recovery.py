@@ -7,192 +7,186 @@ import dataclasses
 import torch
 from torch import Tensor
 
-from torch_gn.fitting import diagnosis, scan
+from torch_gn.fitting import scan
+from torch_gn.fitting.diagnosis import WEAK, flat_direction, sizes_of
 from torch_gn.fitting.function import Box, Function
-from torch_gn.fitting.iteration import Fits
+from torch_gn.fitting.iteration import Descent
+from torch_gn.fitting.residuals import Residuals
 from torch_gn.fitting.settings import Settings, State, Status
-from torch_gn.fitting.trust_region import length
+from torch_gn.fitting.sparse import Sparse
+from torch_gn.fitting.system import length
 
-_KICK = 0.1
-_RETURN = 40
-_CAUTIOUS = 1  # This attempt takes short steps from the first start. The others scan for a start.
-_RUNAWAY = 1e4
-_MOST_SCANNED = 30
-POOR = 0.2
-"""A fit that has crossed zero, and kept this much of its residuals, may have jumped a pole."""
+_NUDGE = 0.1  # Of the parameters' sizes: beyond a saddle's reach, and within a minimum's basin
+_RETURN = 40  # Evaluations, enough to come back at the linear rate of a singular minimum
+_SADDLES = 3  # A fit that slides off more than these in a row is on an endless slope.
+_RUNAWAY = 1e4  # A flat parameter that has grown so much is not nudged: rounding would hold it.
+_MOST_SCANNED = 30  # With more parameters, a scan costs more than it is likely to bring.
+_POOR = 0.2  # A fit that changed a sign and kept this of its residuals may have jumped a pole.
+_GAIN = 1e-4  # A smaller share of the cost is what a flat valley yields anywhere.
 
 
-def descend(first: Fits) -> State:
-    """The end of every fit, from a first descent that has not run yet."""
-    supervisor = _Supervisor(first, first.x.clone(), length(first.residuals))
-    supervisor.descend()
-    return supervisor.finish()
+def descend(function: Residuals, settings: Settings) -> State:
+    """The end of every fit."""
+    start, box, distance = function.start, function.box, length(function.first)
+    first = Descent(function, function.members, start, box, settings)
+    recovery = _Recovery(function, start, distance, box, settings)
+    state = first.run(min(recovery.budget, settings.max_nfev - 1))
+    if len(slow := _rows(state.status == Status.LIMIT)):
+        # A slow descent goes on, unless it is leaving. It leaves half the evaluations for others.
+        if not (_growth(state.x, start)[slow].amax(-1) > _RUNAWAY / 100).all():
+            reserve = settings.max_nfev // 2 * (settings.max_nfev > 4 * recovery.budget)
+            state = first.run(settings.max_nfev - int(state.nfev.max()) - reserve)
+    function.rough = False
+    return recovery.finish(state)
+
+
+def descend_sparsely(function: Function, start: Tensor, box: Box, settings: Settings) -> State:
+    """The end of a single fit with a sparse Jacobian."""
+    member = start.new_zeros(1, dtype=torch.long)
+    settings = dataclasses.replace(settings, ftol=settings.ftol or 1e-8)
+    return Descent(function, member, start, box, settings, kind=Sparse).run(settings.max_nfev - 1)
 
 
 def review(function: Function, x: Tensor, start: Tensor, box: Box, settings: Settings) -> State:
     """The same for fits that another method has taken from ``start`` to ``x``, and ended there."""
     members = torch.arange(len(x), device=x.device)
-    first = Fits(function, members, x, box, settings)
-    first.status[first.status == Status.RUNNING] = Status.COST
-    return _Supervisor(first, start, length(function.values(start, members))).finish()
+    state = Descent(function, members, x, box, settings).run(0)
+    state.status[state.status == Status.LIMIT] = Status.COST
+    distance = length(function.values(start, members))
+    return _Recovery(function, start, distance, box, settings).finish(state)
 
 
-class _Supervisor:
-    """Holds the best state of every fit. ``distance`` is the residuals' norm at ``start``."""
+def _rows(mask: Tensor) -> Tensor:
+    return mask.nonzero()[:, 0]
 
-    def __init__(self, first: Fits, start: Tensor, distance: Tensor) -> None:
-        self._first, self._function, self._box = first, first.function, first.bounds
-        self._settings: Settings = dataclasses.replace(first.settings, monitor=None)
-        self._start, self._distance = start, distance
-        self._stage = 60 + 20 * first.x.shape[1]
-        self.state: State = first
 
-    def descend(self) -> None:
-        first, limit = self._first, self._settings.max_nfev
-        first.run(min(self._stage, limit - 1))
-        if not self._has_fled(self._where(first.status == Status.LIMIT)).all():
-            first.run(limit - int(first.nfev.max()) - 1 - self._reserve())
-        self._function.rough = False
-        self._leave_bounds()
+def _growth(x: Tensor, start: Tensor) -> Tensor:
+    return (x / start.where(start != 0, 1)).abs()
 
-    def finish(self) -> State:
-        state, limit = self.state, self._settings.max_nfev
-        self._judge(self._where((state.status > 0) | (state.status == Status.STALLED)))
-        for attempt in range(4):
-            failed = (state.status == Status.UNDETERMINED) | (state.status == Status.LIMIT)
-            if attempt == _CAUTIOUS:  # A fit that is stuck on a slope needs no other basin.
-                failed |= state.status == Status.STALLED
-            elif not attempt:
-                crossed = (state.x * self._start < 0).any(-1) & (state.status > 0)
-                failed |= crossed & (length(state.residuals) > POOR * self._distance)
-            fits = self._where(failed & (state.nfev + self._stage < limit))
-            if len(fits):
-                self._retry(fits, attempt)
-        waiting = self._where((state.status == Status.LIMIT) & (state.nfev < limit))
-        if len(waiting):
-            self._try(waiting, state.x[waiting], limit, adopt=True)
+
+class _Recovery:
+    """Holds the best state of every fit. ``distance`` is the residuals' norm at ``start``.
+
+    Attributes:
+        budget: The evaluations of one descent. Few that end well need more.
+    """
+
+    def __init__(
+        self, function: Function, start: Tensor, distance: Tensor, box: Box, settings: Settings
+    ) -> None:
+        self._function, self._start, self._distance, self._box = function, start, distance, box
+        self._settings = (
+            settings.monitor and dataclasses.replace(settings, monitor=None) or settings
+        )
+        self.budget = 60 + 20 * start.shape[1]
+
+    def finish(self, state: State) -> State:
+        """Judge the ends of the first descent, and try other starts for those that fail."""
+        self._state, start, (low, high) = state, self._start, self._box
+        # A bound on which a column vanishes, as that of c in c^2, may be a saddle.
+        if (stuck := ((state.x <= low) | (state.x >= high)) & (state.x != start)).any():
+            effects = length(state.jacobian) * sizes_of(state.x, start)
+            stuck &= effects <= WEAK * length(state.residuals)[:, None]
+            if len(fits := self._affordable(stuck.any(-1) & (state.status > 0))):
+                self._try(fits, start.where(stuck, state.x)[fits], self.budget)
+        self._judge(_rows((state.status > 0) | (state.status == Status.STALLED)))
+        poor = length(state.residuals) > _POOR * self._distance
+        if not (poor | (state.status <= 0)).any():
+            return state
+        self._scan(
+            self._failed() | (poor & (state.x * start < 0).any(-1) & (state.status > 0)),
+            start,
+            False,
+        )
+        # Short steps. A fit that is stuck on a slope needs no other basin, so it gets only these.
+        if len(fits := self._affordable(self._failed() | (state.status == Status.STALLED))):
+            self._try(fits, start[fits], 2 * self.budget, _NUDGE)
+        self._scan(self._failed(), state.x, True)
+        self._scan(self._failed(), (start / 100).clamp(low, high), True)
+        limit = self._settings.max_nfev
+        if len(fits := _rows((state.status == Status.LIMIT) & (state.nfev < limit))):
+            other = self._descend(fits, state.x[fits], limit)
+            self._judge(self._adopt(fits, other, fits >= 0))
         return state
 
-    def _leave_bounds(self) -> None:
-        """A bound on which a column vanishes, as that of ``c`` in ``c^2``, may be a saddle."""
-        state, (low, high) = self.state, self._box
-        effects = length(state.transposed) * diagnosis.sizes_of(state.x, self._start)
-        flat = effects <= diagnosis.WEAK * length(state.residuals)[:, None]
-        stuck = flat & ((state.x <= low) | (state.x >= high)) & (state.x != self._start)
-        affordable = state.nfev + self._stage < self._settings.max_nfev
-        if len(fits := self._where(stuck.any(-1) & (state.status > 0) & affordable)):
-            self._try(fits, self._start.where(stuck, state.x)[fits], self._stage)
+    def _failed(self) -> Tensor:
+        return (self._state.status == Status.UNDETERMINED) | (self._state.status == Status.LIMIT)
 
-    def _reserve(self) -> int:
-        """Evaluations that a slow first descent leaves for others."""
-        limit = self._settings.max_nfev
-        return limit // 2 if limit > 4 * self._stage else 0
-
-    @staticmethod
-    def _where(mask: Tensor) -> Tensor:
-        return mask.nonzero()[:, 0]
-
-    def _growth(self, fits: Tensor) -> Tensor:
-        start = self._start[fits]
-        return self.state.x[fits].abs() / start.abs().where(start != 0, 1)
-
-    def _has_fled(self, fits: Tensor) -> Tensor:
-        return self._growth(fits).amax(-1) > _RUNAWAY / 100
+    def _affordable(self, fits: Tensor, more: int = 0) -> Tensor:
+        return _rows(fits & (self._state.nfev + self.budget + more < self._settings.max_nfev))
 
     def _box_of(self, fits: Tensor) -> Box:
         return self._box[0][fits], self._box[1][fits]
 
-    def _descend(self, fits: Tensor, x: Tensor, most: int, reach: float | None = None) -> Fits:
-        members, state = self._first.members[fits], self.state
-        other = Fits(self._function, members, x, self._box_of(fits), self._settings, reach)
-        other.run(max(min(most, self._settings.max_nfev - int(state.nfev[fits].max()) - 1), 0))
-        state.nfev[fits] += other.nfev
-        state.njev[fits] += other.njev
+    def _descend(self, fits: Tensor, x: Tensor, most: int, reach: float | None = None) -> State:
+        """Another descent, which counts towards these fits' evaluations."""
+        state, left = self._state, self._settings.max_nfev - int(self._state.nfev[fits].max()) - 1
+        descent = Descent(self._function, fits, x, self._box_of(fits), self._settings, reach)
+        other = descent.run(min(most, left))
+        other.nfev, other.njev = other.nfev + state.nfev[fits], other.njev + state.njev[fits]
+        state.nfev[fits], state.njev[fits] = other.nfev, other.njev
         return other
 
-    def _adopt(self, fits: Tensor, other: Fits, chosen: Tensor) -> Tensor:
-        for name in ("x", "residuals", "transposed", "cost", "status"):
-            getattr(self.state, name)[fits[chosen]] = getattr(other, name)[chosen]
+    def _adopt(self, fits: Tensor, other: State, chosen: Tensor) -> Tensor:
+        self._state.put(fits[chosen], other.take(_rows(chosen)))
         return fits[chosen & (other.status != Status.LIMIT)]
 
-    def _gains(self, fits: Tensor, other: Fits, margin: float) -> Tensor:
+    def _gains(self, fits: Tensor, other: State, share: float) -> Tensor:
         usable = (other.status >= 0) | (other.status == Status.STALLED)
-        return usable & (other.cost < self.state.cost[fits] * (1 - margin))
+        return usable & (other.cost < self._state.cost[fits] * (1 - share))
 
-    def _try(
-        self, fits: Tensor, x: Tensor, most: int, reach: float | None = None, adopt: bool = False
-    ) -> None:
-        other = self._descend(fits, x, most, reach)
-        margin = self._function.eps**0.5
-        level = self._gains(fits, other, -margin) & (other.status > 0)
-        better = self._gains(fits, other, margin) | level | adopt
-        # A minimum that the user's start has led to gives way only to a far better one.
-        better &= (self.state.status[fits] <= 0) | (
-            self._gains(fits, other, 0.5) & (other.status > 0)
-        )
+    def _try(self, fits: Tensor, x: Tensor, most: int, reach: float | None = None) -> None:
+        other, rounding = self._descend(fits, x, most, reach), self._function.eps**0.5
+        ended, failed = other.status > 0, self._state.status[fits] <= 0
+        better = self._gains(fits, other, rounding) | (self._gains(fits, other, -rounding) & ended)
+        # A minimum that the user's start has led to gives way only to one of half the cost.
+        better = better.where(failed, self._gains(fits, other, 0.5) & ended)
         self._judge(self._adopt(fits, other, better))
 
-    def _retry(self, fits: Tensor, attempt: int) -> None:
-        start, state = self._start[fits], self.state
-        if attempt == _CAUTIOUS:
-            self._try(fits, start, 2 * self._stage, reach=0.1)
-        elif start.shape[1] <= _MOST_SCANNED:
-            members = self._first.members[fits]
-            search = scan.Scan(self._function, members, start, self._box_of(fits), self._settings)
-            cost = scan.EVALUATIONS * len(search.curved)
-            if int(state.nfev[fits].max()) + cost + self._stage < self._settings.max_nfev:
-                state.nfev[fits] += cost
-                origin = (start, start, state.x[fits], (0.01 * start).clamp(*self._box_of(fits)))
-                self._try(fits, search.best(origin[attempt], attempt > 0), self._stage)
+    def _scan(self, wanted: Tensor, origin: Tensor, backwards: bool) -> None:
+        size = origin.shape[1]
+        if size <= _MOST_SCANNED and len(fits := self._affordable(wanted, scan.EVALUATIONS * size)):
+            search = scan.Scan(
+                self._function, fits, self._start[fits], self._box_of(fits), self._settings
+            )
+            self._state.nfev[fits] += scan.EVALUATIONS * search.curved.sum(-1)
+            self._try(fits, search.best(origin[fits], backwards), self.budget)
 
-    def _judge(self, fits: Tensor, depth: int = 3) -> None:
+    def _judge(self, fits: Tensor, saddles: int = _SADDLES) -> None:
         """Take the success from fits that are free to move on at no cost."""
         if not len(fits):
             return
-        state, function = self.state, self._function
-        end = diagnosis.ending(
-            state, fits, self._start, self._distance, self._box, self._settings, function
+        state, everything = self._state, len(fits) == len(self._start)
+        parts = (self._start, self._distance, *self._box)
+        start, distance, low, high = parts if everything else (part[fits] for part in parts)
+        ends = state if everything else state.take(fits)
+        flat = flat_direction(
+            self._function, fits, ends, start, distance, (low, high), self._settings
         )
-        doubtful = self._where(end.doubtful)
-        if not len(doubtful):
+        if not flat.any():
             return
-        fits, weak, free = fits[doubtful], end.weak[doubtful], end.free[doubtful]
-        members, box = self._first.members[fits], self._box_of(fits)
-        # With an amplitude on its bound, what it multiplies is redundant too.
-        start = self._start[fits]
-        start = start.where(free, state.x[fits])
-        pinned = tuple(side.where(free, start) for side in box)
-        usual = diagnosis.usual_rank(function, members, start, (pinned[0], pinned[1]), free)
-        open_ = ~(end.level[doubtful] & (end.rank[doubtful] >= usual))
-        fits, weak = fits[open_], weak[open_]
-        if not len(fits):
-            return
-        growth = self._growth(fits).where(weak.abs() > 0.1, 0)
-        fled = growth.amax(-1) > _RUNAWAY
-        state.culprit[fits] = torch.where(fled, growth.argmax(-1), weak.abs().argmax(-1))
-        state.status[fits[fled]] = Status.UNDETERMINED
-        if not fled.all():
-            self._kick(fits[~fled], weak[~fled], depth)
+        doubtful, growth = flat.any(-1), _growth(ends.x, start).where(flat.abs() > _NUDGE, 0)
+        gone = growth.amax(-1) > _RUNAWAY
+        state.culprit[fits] = torch.where(gone, growth.argmax(-1), flat.abs().argmax(-1))
+        state.status[fits[gone]] = Status.UNDETERMINED
+        if (doubtful := doubtful & ~gone).any():
+            self._nudge(fits[doubtful], flat[doubtful], saddles)
 
-    def _kick(self, fits: Tensor, weak: Tensor, depth: int) -> None:
+    def _nudge(self, fits: Tensor, flat: Tensor, saddles: int) -> None:
         """Only an isolated minimum draws a fit back from both sides. A saddle lets it go on."""
-        state, x = self.state, self.state.x[fits]
-        sizes = diagnosis.sizes_of(x, self._start[fits])
-        held, moved = (
-            torch.ones_like(fits, dtype=torch.bool),
-            torch.zeros_like(fits, dtype=torch.bool),
-        )
+        state, x = self._state, self._state.x[fits]
+        sizes, returned, moved = sizes_of(x, self._start[fits]), fits >= 0, fits < 0
         for sign in (1, -1):
-            point = (x + sign * _KICK * sizes * weak).clamp(*self._box_of(fits))
-            other = self._descend(fits, point, _RETURN, reach=_KICK)
-            defined = other.cost.isfinite()
-            held &= ~defined | (((other.x - x) / sizes).abs().amax(-1) < _KICK / 4)
-            gains = self._gains(fits, other, max(1e-4, self._function.eps**0.5))
+            point = (x + sign * _NUDGE * sizes * flat).clamp(*self._box_of(fits))
+            other = self._descend(fits, point, _RETURN, _NUDGE)
+            near = ((other.x - x) / sizes).abs().amax(-1) < _NUDGE / 4
+            returned &= near | ~other.cost.isfinite()
+            gains = self._gains(fits, other, max(_GAIN, self._function.eps**0.5))
             self._adopt(fits, other, gains)
             moved |= gains
-        state.status[fits[~held & ~moved]] = Status.UNDETERMINED
-        again = fits[moved & (state.status[fits] > 0)]
-        if depth:
-            self._judge(again, depth - 1)
+        state.status[fits[~returned & ~moved]] = Status.UNDETERMINED
+        again = fits[moved & (state.status[fits] != Status.LIMIT)]
+        if saddles:
+            self._judge(again, saddles - 1)
         else:
             state.status[again] = Status.UNDETERMINED

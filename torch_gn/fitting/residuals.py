@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -10,17 +11,19 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import get_gradient_edge
 
-from torch_gn.autograd.graph import Graph, map_rows
+from torch_gn.autograd.graph import Graph, map_rows, pull_back
 from torch_gn.autograd.outputs import OutputMap
 from torch_gn.fitting.arrays import as_tensor
 from torch_gn.fitting.calling import UserFunction, unrelated
 from torch_gn.fitting.differences import Differences
-from torch_gn.fitting.function import Box, Linearised
+from torch_gn.fitting.function import ROUNDING, Box, Linearised
 from torch_gn.fitting.values import BATCHED_ENTRIES, Values
 from torch_gn.jacobian.products import MatrixFree, Rows
+from torch_gn.jacobian.sparse import products_of
 from torch_gn.parameters import Parameters
 
-_FEW_ROWS = 512
+_FEW_ROWS = 512  # A long function's rows under vmap beat two reverse passes up to here.
+_FEW_COLUMNS = 12  # Up to here, a loop beats vmap, and a call for each column beats autograd.
 
 
 class Residuals(Values):
@@ -29,7 +32,7 @@ class Residuals(Values):
     Args:
         start: ``(fits, p)``. Fits that are not asked for are held there.
         first: The function's result there, with its graph from ``start``.
-        jacobian: The user's own, as a function of a tensor.
+        own: The user's Jacobian, as a function of a tensor.
         step: The relative step of differences.
     """
 
@@ -40,53 +43,50 @@ class Residuals(Values):
         first: Tensor,
         box: Box,
         batched: bool,
-        jacobian: Callable[..., Any] | None = None,
+        own: Callable[..., Any] | None = None,
         step: Tensor | None = None,
     ) -> None:
-        super().__init__(user, start, first, batched, traced=user.traced and jacobian is None)
-        self._box, self._own = box, jacobian
+        super().__init__(user, start, first, batched, traced=user.traced and own is None)
+        self.box, self.own, self.step, self._checked = box, own, step, False
         self._unused: tuple[Tensor, Tensor] | None = (start, first)
         self.eps = max(torch.finfo(first.dtype).eps, torch.finfo(start.dtype).eps)
-        self.has_own_jacobian = jacobian is not None
         if self.traced and not (first.requires_grad or user.uses_numpy):
             raise unrelated()
-        self.may_be_rough = jacobian is None and self.eps < 1e-10 and not (batched or user.leaks)
-        self.rough = self.may_be_rough and (self._long or not self.traced)
-        self.differences = Differences(self._moved, self._start, box, self.eps, step)
+        small = start.shape[1] <= _FEW_COLUMNS and first.numel() <= _FEW_ROWS * _FEW_COLUMNS
+        cheaper = small or self._long or not self.traced
+        precise = self.eps == torch.finfo(torch.float64).eps
+        self.rough = cheaper and precise and own is None and not (batched or user.leaks)
+        self.differences = Differences(self._moved, self.start, box, self.eps, step)
 
     @property
     def noise(self) -> float:
-        """The precision of a Jacobian that is not rough."""
-        return self.eps if self.traced or self.has_own_jacobian else 10 * self.eps ** (2 / 3)
+        """The precision of a Jacobian that is not rough. Central differences lose a third."""
+        return self.eps if self.traced or self.own else 10 * self.eps ** (2 / 3)
 
     def __call__(self, x: Tensor, fits: Tensor) -> Linearised:
         unused, self._unused = self._unused, None
-        if unused is not None and not torch.equal(x.nan_to_num(), self._start.nan_to_num()):
+        if unused is not None and not torch.equal(x.nan_to_num(), self.start.nan_to_num()):
             unused = None
         if self.rough or not self.traced:
-            values = self.values(x.clone(), fits) if unused is None else self.first.clone()
-            if self._own is not None:
+            values = self.values(x.clone(), fits) if unused is None else self.first
+            if self.own is not None:
                 return values, functools.partial(self._given, x, fits, values.shape[1])
-            return values, functools.partial(self.differences, x, fits, values, not self.rough)
+            differences = self.differences.forward if self.rough else self.differences
+            return values, functools.partial(differences, x, fits, values)
         with torch.enable_grad():
             if unused is not None and unused[1].requires_grad:
                 point, values = unused[0], self._flat(unused[1], len(x))
             else:
-                values = self.values(point := x.detach().clone().requires_grad_(), fits)
+                values = self.values(point := x.clone().requires_grad_(), fits)
         return values.detach(), functools.partial(self._jacobian, point, fits, values)
 
-    def own_jacobian(self, x: Tensor) -> Any:
-        """What the user's ``jac`` returns for all fits."""
-        assert self._own is not None
-        return self._own(x if self._batched else x[0])
-
     def _given(self, x: Tensor, fits: Tensor, count: int) -> Tensor:
-        found = self.own_jacobian(whole := self._start.index_put((fits,), x))
-        found = as_tensor(found, x.device)
-        wanted = (*whole.shape[: self._batched], count, x.shape[1])
-        if torch.atleast_2d(found).shape != wanted and found.shape != wanted[:-1] * (
-            wanted[-1] == 1
-        ):
+        assert self.own is not None
+        whole = self.start.index_put((fits,), x)
+        found = as_tensor(self.own(whole if self.batched else whole[0]), x.device)
+        wanted = (*whole.shape[: self.batched], count, x.shape[1])
+        column = x.shape[1] == 1 and found.shape == wanted[:-1]
+        if torch.atleast_2d(found).shape != wanted and not column:
             raise ValueError(
                 f"jac returned shape {tuple(found.shape)}. Return {wanted}: a row for each "
                 "residual, and a column for each parameter."
@@ -95,81 +95,84 @@ class Residuals(Values):
 
     def _moved(self, x: Tensor, fits: Tensor, steps: Tensor) -> Tensor:
         """The residuals after moving each parameter alone, ``(fits, p, n)``."""
-        points = x[:, None] + steps.diag_embed()
-        if not self._batched:
-            return self.at_points(points[0])[None]
-        return torch.stack([self.values(column, fits) for column in points.unbind(1)], 1)
+        return self.at_points(x.unsqueeze(1) + steps.diag_embed(), fits)
 
-    def agrees_with_differences(self, x: Tensor, fits: Tensor, transposed: Tensor) -> bool:
-        """For a function that hides some use of a parameter from autograd."""
-        if not (self.traced and self._user.leaks):
-            return True
-        expected = self.differences(x, fits, self.values(x, fits), fine=True).nan_to_num(0.0)
-        error = (transposed.nan_to_num(0.0) - expected).norm(dim=2)
-        return bool((error <= self.eps ** (1 / 3) * 10 * expected.norm(dim=2)).all())
+    def _check(self, x: Tensor, fits: Tensor) -> None:
+        """Refuse a parameter that is hidden from autograd, and take differences if it partly is.
 
-    def check_followed(self, x: Tensor, fits: Tensor, values: Tensor, transposed: Tensor) -> None:
-        """Refuse a parameter that moves the residuals in proportion, but has no derivative."""
-        silent = ~transposed.any(2).any(0)
-        if not self.traced or not silent.any():
-            return
-        step = self.differences.steps(x, fits, self.eps ** (1 / 3))[0]
-        step = step.where((x + 2 * step).clamp(*self._box) == x + 2 * step, -step)
-        for column in silent.nonzero()[:, 0].tolist():
-            move = torch.zeros_like(x)
-            move[:, column] = step[:, column]
-            near, far = (
-                self.values((x + k * move).clamp(*self._box), fits) - values for k in (1, 2)
+        The test is beside ``x``, where no guard and no saddle hides a derivative that is there.
+        """
+        step = self.differences.steps(x, fits)[0]
+        values, jacobian = self(x := x + step, fits)
+        found, expected = jacobian().nan_to_num(0.0), self.differences(x, fits, values)
+        felt = expected.norm(dim=2) * step.abs() > ROUNDING * self.eps * values.norm(dim=1)[:, None]
+        # A few fits of a batch may stand at a jump.
+        for column in (~found.any(2).any(0) & (2 * felt.sum(0) > len(x))).nonzero()[:1]:
+            raise ValueError(
+                f"The residuals change with parameter {int(column)}, but autograd finds no "
+                "derivative. Use torch operations on it, without math, .item() or "
+                'torch.tensor(...), or pass jac="3-point".'
             )
-            size, bend = near.norm(dim=1), (far - 2 * near).norm(dim=1)
-            linear = (size > 100 * self.eps * values.norm(dim=1)) & (bend < 0.05 * size)
-            # A guard at the start hides a derivative that is there right beside it.
-            if linear.any() and not self((x + move).clamp(*self._box), fits)[1]()[:, column].any():
-                raise ValueError(
-                    f"The residuals change with parameter {column}, but autograd finds no "
-                    "derivative. Use torch operations on it, without math, .item() or "
-                    'torch.tensor(...), or pass jac="3-point".'
-                )
+        wrong = (found - expected).norm(dim=2) > 10 * self.eps ** (1 / 3) * expected.norm(dim=2)
+        self.traced = not (self.user.leaks and wrong.any())
 
-    def products(self, point: Tensor, fits: Tensor, values: Tensor) -> MatrixFree | None:
-        """The Jacobian of residuals that have a graph from ``point``, or None if they have none."""
-        graph = Graph(values, [point]) if values.requires_grad else None
-        if graph is None or not graph.leaves:
+    def products(self, x: Tensor, fits: Tensor | None = None) -> MatrixFree | None:
+        """Autograd's Jacobian at a point, or None if the residuals have no graph from there."""
+        fits = self.members if fits is None else fits
+        with torch.enable_grad():
+            values = self.values(point := x.detach().clone().requires_grad_(), fits)
+        if not values.requires_grad or not (graph := Graph(values, [point])).leaves:
             return None
+
+        def forward_mode(vector: Tensor) -> Any:
+            function = functools.partial(self.values, fits=fits)
+            return torch.func.jvp(function, (point.detach(),), (vector.view_as(x),))[1].flatten()
+
         rows = [Rows(OutputMap([(get_gradient_edge(values), 1)]))]
-        fallbacks = [functools.partial(self._forward_mode, point.detach(), fits)]
-        return MatrixFree(graph, rows, Parameters([{"params": [point]}]), fallbacks)
+        return MatrixFree(graph, rows, Parameters([{"params": [point]}]), [forward_mode])
 
     def _jacobian(self, point: Tensor, fits: Tensor, values: Tensor) -> Tensor:
-        """Fits are independent, so one pass serves the same row or column of all of them."""
-        (number, size), count = point.shape, values.shape[1]
-        products = self.products(point, fits, values)
-        if products is None:
-            return point.new_zeros(number, size, count)
-        graph = products.graph
-        tall = count > 2 * size and not (self._long and count <= _FEW_ROWS)
-        by_column = tall and (not graph.has_python_nodes() or products.has_exact_jvp())
-        if not by_column and graph.has_python_nodes() and products.rows_are_dearer(size * number):
-            return self.differences(point.detach(), fits, values.detach(), fine=True)
-        multiply = products.jvp if by_column else products.vjp
-        basis = torch.eye(size if by_column else count, dtype=point.dtype, device=point.device)
-        basis = basis.repeat(1, number) if number > 1 else basis
-        if by_column and size <= 4 and not self._long:
-            parts = torch.stack([multiply(unit) for unit in basis.unbind()])
-        else:
-            if by_column:
-                products.has_exact_jvp()  # Settles how to multiply, which vmap must not see.
-            chunks = basis.split(max(1, BATCHED_ENTRIES // values.numel()))
-            parts = torch.cat([map_rows(multiply, chunk) for chunk in chunks])
-        parts = parts.view(len(basis), number, -1)
-        transposed = parts.transpose(0, 1) if by_column else parts.permute(1, 2, 0)
+        transposed, x = self._by_autograd(point, fits, values), point.detach()
+        if not self._checked:
+            self._checked = True
+            if self.user.leaks or (transposed is not None and not transposed.any((0, 2)).all()):
+                self._check(x, fits)
+        if transposed is None or not self.traced:
+            return self.differences(x, fits, values.detach())
         if transposed.sum().isfinite():
             return transposed
         # Differences stand in where autograd gives 0 * inf, as for a power of zero.
-        repair = self.differences(point.detach(), fits, values.detach(), fine=True)
-        return transposed.where(transposed.isfinite(), repair)
+        return transposed.where(transposed.isfinite(), self.differences(x, fits, values.detach()))
 
-    def _forward_mode(self, point: Tensor, fits: Tensor, vector: Tensor) -> Tensor:
-        function = functools.partial(self.values, fits=fits)
-        tangent: Tensor = torch.func.jvp(function, (point,), (vector.view(point.shape),))[1]
-        return tangent.flatten()
+    def _by_autograd(self, point: Tensor, fits: Tensor, values: Tensor) -> Tensor | None:
+        """One pass serves the same row or column of all fits. None if differences are cheaper."""
+        (number, size), count = point.shape, values.shape[1]
+        custom = values.requires_grad and Graph(values, [point]).has_python_nodes()
+        tall = count > 2 * size and not (self._long and count <= _FEW_ROWS)
+        if tall and not custom:
+            # J v is the derivative of J^T u in u, unless an operation has no second one.
+            with contextlib.suppress(RuntimeError), torch.enable_grad():
+                weights = torch.zeros_like(values, requires_grad=True)
+                (pulled,) = pull_back([values], [weights], [point], create_graph=True)
+                return self.passes(0 * point if pulled is None else pulled, weights)
+        if (tall or custom) and (products := self.products(point, fits)):
+            if tall and products.has_exact_jvp():
+                units = torch.eye(size, dtype=point.dtype, device=point.device).repeat(1, number)
+                return products_of(products)(units).view(size, number, -1).transpose(0, 1)
+            if custom and products.rows_are_dearer(size * number):
+                return None
+        return self.passes(values, point).mT
+
+    def passes(self, output: Tensor, source: Tensor) -> Tensor:
+        """The gradient of each of a fit's outputs, ``(fits, outputs, entries of the source)``."""
+
+        def gradient(unit: Tensor) -> Tensor:
+            (found,) = pull_back([output] * output.requires_grad, [unit], [source])
+            return torch.zeros_like(source) if found is None else found
+
+        basis = torch.eye(output.shape[1], dtype=output.dtype, device=output.device)
+        basis = basis.unsqueeze(1).expand(-1, len(output), -1)
+        if 2 * len(basis) <= _FEW_COLUMNS and not self._long:
+            return torch.stack([gradient(unit) for unit in basis.unbind()], 1)
+        chunks = basis.split(max(1, BATCHED_ENTRIES // max(output.numel(), source.numel())))
+        return torch.cat([map_rows(gradient, chunk) for chunk in chunks]).transpose(0, 1)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import dataclasses
 from collections.abc import Iterator, MutableMapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,8 +14,8 @@ from torch import Tensor
 from torch_gn.fitting.diagnosis import rank_floor
 from torch_gn.fitting.function import Box
 from torch_gn.fitting.settings import Settings, State, Status
-from torch_gn.fitting.sparse_fit import SparseState
-from torch_gn.fitting.trust_region import length
+from torch_gn.fitting.system import is_held, length, times
+from torch_gn.jacobian.sparse import SparseJacobian
 from torch_gn.linalg import widest
 
 _MESSAGES = {
@@ -37,7 +38,7 @@ _COVARIANCE_NOTES = (
     " The covariance is undefined, because there are no more residuals than parameters.",
     " The covariance of so large a problem is not computed.",
 )
-_DENSE_RESULT = 2**24
+_DENSE_RESULT = 2**24  # Entries of a sparse Jacobian whose covariance takes a few seconds at most
 
 
 @dataclass(kw_only=True, unsafe_hash=True)
@@ -110,40 +111,35 @@ class LeastSquaresResult(MutableMapping[str, Any]):
     copy = copy.copy
 
 
-def unscaled_covariance(transposed: Tensor, free: Tensor, noise: float) -> tuple[Tensor, Tensor]:
-    """``(J^T J)^-1`` of the free parameters in the widest dtype, and whether it is singular."""
-    (size, count), wide = transposed.shape[1:], widest(free.device)
-    factor = torch.linalg.qr(transposed.to(wide).nan_to_num(0.0, 0.0, 0.0).mT, mode="r").R
-    inverse = (free / length(factor.mT)).nan_to_num_(0.0, 0.0)[:, None]
+def unscaled_covariance(transposed: Tensor, free: Tensor, noise: float) -> Tensor:
+    """``(J^T J)^-1`` of the free parameters in the widest dtype, or NaN if it is singular."""
+    (size, count), wide = transposed.shape[-2:], widest(free.device)
+    inverse = (free / length(transposed := transposed.to(wide))).nan_to_num_(0.0, 0.0)[..., None]
     # A fixed parameter gets a row of its own, which keeps it apart from the rest.
-    scaled = torch.cat([factor * inverse, (~free).to(wide).diag_embed()], 1)
-    identity = torch.eye(size, dtype=wide, device=free.device)
-    half = torch.linalg.solve_triangular(torch.linalg.qr(scaled, mode="r").R, identity, upper=True)
-    regular = length(half.flatten(1)) * rank_floor(noise, count, size, wide) < 1
-    half = half * inverse.mT
-    return half @ half.mT, ~regular
+    scaled = torch.cat([transposed * inverse, (~free).diag_embed()], -1)
+    factor = torch.linalg.qr(scaled.mT, mode="r").R
+    half = torch.linalg.solve_triangular(
+        factor, torch.ones_like(factor[..., 0]).diag_embed(), upper=True
+    )
+    regular = length(half.flatten(-2)) < 1 / rank_floor(noise, count, size, wide)
+    half = half * inverse.where(regular[..., None, None], torch.nan)
+    covariance: Tensor = half @ half.mT
+    return covariance
 
 
 def _covariance(state: State, settings: Settings, box: Box, noise: float) -> tuple[Tensor, Tensor]:
     """Each fit's covariance, and the index of the note on it."""
-    transposed, squares, loss, free = (
-        state.transposed,
-        2 * state.cost,
-        settings.loss,
-        box[0] < box[1],
-    )
+    transposed, squares, free = state.jacobian, 2 * state.cost, box[0] < box[1]
     spare = transposed.shape[2] - free.sum(-1)
-    if loss is not None:
+    if settings.loss is not None:
         # Huber's variance of an M-estimator. The cost itself would be dominated by the outliers.
-        scaled = (state.residuals / settings.f_scale).square()
-        bend = loss.bend(scaled)
-        squares = (state.residuals * loss.slope(scaled)).square().sum(-1)
+        bend = settings.curvatures(state.residuals)
+        squares = settings.slopes(state.residuals).square().sum(-1)
         squares = squares * bend.relu().mean(-1) / bend.mean(-1).square()
-        transposed = settings.weighted(transposed, state.residuals, floor=0.0)[0]
-    inverse, singular = unscaled_covariance(transposed, free, noise)
-    notes = singular.long().masked_fill_(spare <= 0, 2)
-    variance = (squares / spare).masked_fill_(notes > 0, torch.nan)
-    return (inverse * variance[:, None, None]).to(state.x.dtype), notes
+        transposed = transposed * bend.relu().sqrt()[:, None]
+    inverse, variance = unscaled_covariance(transposed, free, noise), squares / spare
+    covariance = inverse * variance.masked_fill_(few := spare <= 0, torch.nan).view(-1, 1, 1)
+    return covariance.to(state.x.dtype), inverse[:, 0, 0].isnan().long().masked_fill_(few, 2)
 
 
 def _messages(state: State, notes: Tensor) -> list[str]:
@@ -163,30 +159,24 @@ def summarise(
     state: State, settings: Settings, box: Box, noise: float, batched: bool
 ) -> LeastSquaresResult:
     """The result of finished fits. ``noise`` is the Jacobian's relative error."""
-    jacobian: Any = state.transposed.mT if state.transposed.ndim > 1 else None
-    size = state.x.shape[1]
-    if isinstance(state, SparseState) and state.residuals.numel() * size <= _DENSE_RESULT:
-        state.transposed = (jacobian := state.jacobian.to_tensor().to_dense()[None]).mT
-    if isinstance(state, SparseState) and jacobian is None:
-        gradient, jacobian = state.gradient, [state.jacobian.to_tensor()]
-        covariance, notes = (
-            gradient.new_tensor(torch.nan).expand(1, size, size),
-            state.status * 0 + 3,
-        )
-    else:
-        transposed, residuals = settings.weighted(state.transposed, state.residuals)
-        gradient = (transposed * residuals[:, None]).sum(-1)
+    jacobian, size, slopes = state.jacobian, state.x.shape[1], settings.slopes(state.residuals)
+    if isinstance(jacobian, SparseJacobian) and slopes.numel() * size <= _DENSE_RESULT:
+        state = dataclasses.replace(state, jacobian=jacobian.to_tensor().to_dense().T[None])
+    if isinstance(state.jacobian, Tensor):
+        gradient, jacobian = times(state.jacobian, slopes), state.jacobian.mT
         covariance, notes = _covariance(state, settings, box, noise)
-    lower, upper = state.x <= box[0], state.x >= box[1]
-    held = torch.where(gradient > 0, lower, upper)
+    else:
+        gradient, jacobian = jacobian.vjp(slopes[0])[None], [jacobian.to_tensor()]
+        covariance = gradient.new_tensor(torch.nan).expand(1, size, size)
+        notes = torch.full_like(state.status, 3)
     fields: dict[str, Any] = {
         "x": state.x,
         "cost": state.cost,
         "fun": state.residuals,
         "jac": jacobian,
         "grad": gradient,
-        "optimality": gradient.abs().masked_fill_(held, 0).amax(-1),
-        "active_mask": upper.long().masked_fill_(lower, -1),
+        "optimality": gradient.abs().masked_fill_(is_held(state.x, gradient, box), 0).amax(-1),
+        "active_mask": (state.x >= box[1]).long().masked_fill_(state.x <= box[0], -1),
         "covariance": covariance,
         "standard_errors": covariance.diagonal(dim1=1, dim2=2).sqrt(),
         "message": _messages(state, notes),

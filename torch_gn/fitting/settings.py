@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import copy
 import enum
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from torch_gn.losses.robust import Robust
+from torch_gn.losses.robust import ROBUST, Robust
 
 
 class Status(enum.IntEnum):
@@ -27,18 +30,39 @@ class Status(enum.IntEnum):
     STEP = 3
 
 
+class PerFit:
+    """An object whose every tensor has a row for each of some fits."""
+
+    def take(self, rows: Tensor) -> Self:
+        """The same for some of them."""
+        part = copy.copy(self)
+        for name, value in vars(self).items():
+            if isinstance(value, Tensor | PerFit):
+                taken = (
+                    value.take(rows) if isinstance(value, PerFit) else value.index_select(0, rows)
+                )
+                setattr(part, name, taken)
+        return part
+
+    def put(self, rows: Tensor, part: Self) -> None:
+        """Overwrite some of them."""
+        for name, value in vars(part).items():
+            if isinstance(value, Tensor):
+                getattr(self, name).index_copy_(0, rows, value)
+
+
 @dataclass
-class State:
-    """Where some fits stand. Each tensor has a row for each.
+class State(PerFit):
+    """Where some fits stand.
 
     Attributes:
-        transposed: The Jacobian, ``(fits, p, n)``.
+        jacobian: Transposed, ``(fits, p, n)``, or a single fit's ``SparseJacobian``.
         culprit: For `Status.UNDETERMINED`, the parameter that has run away or lost its effect.
     """
 
     x: Tensor
     residuals: Tensor
-    transposed: Tensor
+    jacobian: Any
     cost: Tensor
     status: Tensor
     nfev: Tensor
@@ -54,6 +78,7 @@ class Settings:
         loss: None is the plain sum of squares.
         scale: The columns' scale, if the user has fixed it.
         monitor: Sees the state after each iteration, and returns whether to stop.
+        budget: The bytes that a Jacobian or a factorisation may take.
     """
 
     ftol: float
@@ -64,23 +89,32 @@ class Settings:
     f_scale: float
     scale: Tensor | None = None
     monitor: Callable[[State], bool] | None = None
+    budget: float = math.inf
 
     def cost(self, residuals: Tensor) -> Tensor:
         """Half the sum of the (robust) squares of each fit."""
         if self.loss is None:
-            return residuals.square().sum(-1) / 2
+            return torch.linalg.vecdot(residuals, residuals).mul_(0.5)
         return self.loss.value((residuals / self.f_scale).square()).sum(-1) * self.f_scale**2 / 2
 
-    def weighted(
-        self, transposed: Tensor, residuals: Tensor, floor: Tensor | float = 1.0
-    ) -> tuple[Tensor, Tensor]:
-        """A plain least-squares model with the robust cost's gradient and curvature.
+    def slopes(self, residuals: Tensor) -> Tensor:
+        """The cost's derivative in each residual."""
+        if self.loss is None:
+            return residuals
+        return residuals * self.loss.slope((residuals / self.f_scale).square())
 
-        The curvature is kept above ``floor`` times that of reweighted least squares.
-        """
+    def curvatures(self, residuals: Tensor, floor: Any = None) -> Tensor:
+        """Its second derivative, kept above ``floor`` times that of reweighted least squares."""
+        loss, squares = self.loss or ROBUST["linear"], (residuals / self.f_scale).square()
+        if floor is None:
+            return loss.bend(squares)
+        return loss.bend(squares).maximum((floor * loss.slope(squares).mT).mT)
+
+    def weighted(
+        self, transposed: Tensor, residuals: Tensor, floor: Any = 1.0
+    ) -> tuple[Tensor, Tensor]:
+        """A plain least-squares model with the cost's gradient and those curvatures."""
         if self.loss is None:
             return transposed, residuals
-        squares = (residuals / self.f_scale).square()
-        slope = self.loss.slope(squares)
-        root = torch.maximum(self.loss.bend(squares), floor * slope).sqrt()
-        return transposed * root[:, None], torch.where(root > 0, residuals * slope / root, 0)
+        root = self.curvatures(residuals, floor).sqrt()
+        return transposed * root[:, None], (self.slopes(residuals) / root).where(root > 0, 0)

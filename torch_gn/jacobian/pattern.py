@@ -19,6 +19,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from torch_gn.linalg import random_weights
@@ -29,7 +30,10 @@ Products = Callable[[Tensor], Tensor]
 _MODULI = (1, 2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41, 43, 47)
 _SAMPLE = 61
 _RECORD = 16  # A last dimension up to this is taken for the fields of a record.
+_LINKS = 6  # Columns that are further apart than so many rows make a chain, and no block.
 WIDEST_ROW = 96
+LARGEST_BLOCK = 32
+"""The most columns of a set that is handled as one dense block."""
 
 
 @dataclass(frozen=True)
@@ -65,6 +69,20 @@ class Pattern:
         rows, columns = map(torch.cat, zip(self.entries(), other.entries(), strict=True))
         return Pattern.of(rows, columns, (len(self.columns), self.size))
 
+    def blocks(self, shared: Tensor | None = None) -> Tensor | None:
+        """Numbers the sets of columns that only ``shared`` ones link. None if a set is large."""
+        size, labels = self.size, torch.arange(self.size + 1, device=self.columns.device)
+        shared = labels[:-1] < 0 if shared is None else shared
+        columns = self.columns.masked_fill(F.pad(shared, (0, 1))[self.columns], size)
+        for _ in range(_LINKS):
+            lowest, before = labels[columns].amin(1, keepdim=True).expand_as(columns), labels
+            labels = labels.scatter_reduce(0, columns.flatten(), lowest.flatten(), "amin")
+            labels[size] = size
+            if torch.equal(before, labels):
+                blocks: Tensor = labels[:-1][~shared].unique(return_inverse=True)[1]
+                return blocks if torch.bincount(blocks).max() <= LARGEST_BLOCK else None
+        return None
+
     @functools.cached_property
     def colours(self) -> Tensor:
         """A number for each column. No two alike share a row (Curtis, Powell and Reid)."""
@@ -87,7 +105,7 @@ class Pattern:
 
     def values(self, images: Tensor) -> Tensor:
         """The entries, laid out as ``columns``, from the products with `seeds`."""
-        colours = torch.nn.functional.pad(self.colours, (0, 1))[self.columns]
+        colours = F.pad(self.colours, (0, 1))[self.columns]
         return images.T.gather(1, colours).masked_fill_(self.columns == self.size, 0)
 
 

@@ -19,8 +19,6 @@ from torch_gn.solvers.quadratic.cg import conjugate_gradients
 
 Solve = Callable[[Tensor], Tensor]
 
-_LARGEST_BLOCK = 32
-_LINKS = 6
 _SCHUR_WORK = 3e10
 _PAIRS = 2**22
 _NARROW = {"panel_size": 4, "relax": 1}  # SuperLU's wide panels cost more than they save here.
@@ -55,36 +53,14 @@ class _Blocks:
     places: Tensor
 
 
-def _components(pattern: Pattern, shared: Tensor) -> Tensor | None:
-    """The first column that each is linked to without the shared ones. None if links reach far."""
-    size, columns = pattern.size, pattern.columns
-    columns = columns.masked_fill(F.pad(shared, (0, 1))[columns], size)
-    labels = torch.arange(size + 1, device=columns.device)
-    for _ in range(_LINKS):
-        lowest = labels[columns].amin(1, keepdim=True).expand_as(columns)
-        before, labels = (
-            labels,
-            labels.scatter_reduce(0, columns.flatten(), lowest.flatten(), "amin"),
-        )
-        labels[size] = size
-        if torch.equal(before, labels):
-            return labels[:-1]
-    return None
-
-
 def _independent_blocks(pattern: Pattern) -> _Blocks | None:
     """Set the columns with the most entries aside, at each clear gap, until the rest split."""
     degrees = torch.bincount(pattern.entries()[1], minlength=pattern.size)
     levels = degrees.unique()
     for level in [*levels[:-1][levels[1:] >= 2 * levels[:-1]].tolist(), int(levels[-1])][::-1][:4]:
         shared = degrees > level
-        if (
-            2 * int(shared.sum()) <= pattern.size
-            and (labels := _components(pattern, shared)) is not None
-        ):
-            block = labels[~shared].unique(return_inverse=True)[1]
-            if int(torch.bincount(block).max()) <= _LARGEST_BLOCK:
-                return _arranged(pattern, shared, block)
+        if 2 * int(shared.sum()) <= pattern.size and (block := pattern.blocks(shared)) is not None:
+            return _arranged(pattern, shared, block)
     return None
 
 

@@ -1,0 +1,125 @@
+"""The systems of dense Jacobians, which work on the triangular factor of each.
+
+``J^T J`` squares the condition number, so it is used only in large batches, where an SVD per fit
+is the main cost, and there only for fits whose conditioning leaves digits to spare.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from operator import mul
+from typing import Any, Self
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torch_gn.fitting.system import Number, Step, System, length, some, times
+
+_SLACK = 1.05  # A step may be so much longer than the radius.
+_SECULAR_ITERATIONS = 8  # Newton's method on 1 / |step|, which is almost linear, needs about three.
+_MANY_FITS = 128  # From here, the SVDs that Cholesky's factors spare outweigh the further calls.
+_SLOW = 0.8  # Fletcher and Xu's share of the cost: a step that leaves more shows large residuals.
+_ALIGNED = 0.1  # The least cosine between a move and the change of slope, as secant updates ask
+
+
+def triangularise(transposed: Tensor, residuals: Tensor) -> Tensor:
+    """``[R, Q^T r]`` for ``J = Q R``, given ``J^T`` as ``(fits, p, n)``. The last row of R is 0."""
+    both: Tensor = torch.linalg.qr(torch.cat([transposed, residuals.unsqueeze(1)], 1).mT, "r").R
+    return both if both.shape[1] == both.shape[2] else F.pad(both, (0, 0, 0, 1))
+
+
+class Batched(System):
+    """Independent fits, each on its own rows. ``jacobian`` is transposed, ``(fits, p, n)``."""
+
+    def _factor(self, floor: Number) -> None:
+        transposed, residuals = self.settings.weighted(self.jacobian, self.residuals, floor)
+        self._both, self.columns = triangularise(transposed, residuals), length(transposed)
+        # Singular values below this share of the largest are the Jacobian's errors.
+        self._noise = 8 * self.function.noise * residuals.shape[1] ** 0.25
+
+    def follow(self, previous: Self, scale: Tensor, overshot: Number) -> None:
+        """Fill the factor's last row from how the Jacobian changed along the move.
+
+        Where residuals stay large, Gauss-Newton leaves out curvature and overshoots to and fro.
+        """
+        if some(slow := overshot & (self.cost > _SLOW * previous.cost)):
+            move = self.x - previous.x
+            change = times(self.jacobian - previous.jacobian, self.settings.slopes(self.residuals))
+            along = (change * move).sum(-1)
+            useful = slow & (along > _ALIGNED * length(change / scale) * length(move * scale))
+            row = (change * along.rsqrt()[:, None]).where(useful[:, None], 0)
+            self._both[:, -1] = F.pad(row, (0, 1))
+
+    def gradient(self) -> Tensor:
+        return times(self._both.mT, self._both[..., -1])[:, :-1]
+
+    def _decrease(self, move: Tensor) -> Tensor:
+        image = times(self._both[..., :-1], move)
+        return -(image * (self._both[..., -1] + image / 2)).sum(-1)
+
+    def _solve(self, scale: Tensor, radius: Number) -> Step:
+        factor, projected = self._both[..., :-1] / scale[:, None], self._both[..., -1]
+        if len(factor) < _MANY_FITS:
+            step, attainable = self._by_singular_values(factor, projected, radius)
+        else:
+            normal, gradient = factor.mT @ factor, times(factor.mT, projected)
+            normal += (normal.diagonal(dim1=1, dim2=2) == 0).to(normal).diag_embed()
+            root, failed = torch.linalg.cholesky_ex(normal)
+            step = -torch.cholesky_solve(gradient[..., None], root)[..., 0]
+            attainable, pivots = -(gradient * step).sum(-1) / 2, root.diagonal(dim1=1, dim2=2)
+            # Squared, such a condition number leaves more than half the digits.
+            easy = (failed == 0) & (pivots.amin(-1) > self._noise**0.2 * pivots.amax(-1))
+            rest = (~(easy & (length(step) <= radius))).nonzero()[:, 0]
+            parts = (part[rest] for part in (factor, projected, radius))
+            step[rest], attainable[rest] = self._by_singular_values(*parts)
+        return Step(step / scale, length(step), self._decrease(step / scale), attainable)
+
+    def _by_singular_values(
+        self, factor: Tensor, projected: Tensor, radius: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Minimise ``|R s + q|`` over ``|s| <= radius``. Also gives the unconstrained decrease."""
+        left, values, right = torch.linalg.svd(factor, full_matrices=False)
+        kept = values > self._noise * values[:, :1]
+        target = times(left.mT, projected) * kept
+        pull, squares = values * target, torch.where(kept, values.square(), 1)
+        for _ in range(_SECULAR_ITERATIONS):
+            size = length(parts := pull / squares)
+            if not (outside := size > _SLACK * radius).any():
+                break
+            slope = ((parts / size[:, None]).square() / squares).sum(-1)
+            squares = squares + torch.where(outside, (size / radius - 1) / slope, 0)[:, None]
+        return -times(right.mT, parts), target.square().sum(-1) / 2
+
+
+class Small(Batched):
+    """A single fit whose vectors are so short that Python's arithmetic beats PyTorch's calls."""
+
+    PARAMETERS = 32
+
+    @staticmethod
+    def number(values: Tensor) -> Number:
+        return values.item()
+
+    def total(self, formula: Callable[..., Any], *vectors: Tensor) -> Number:
+        return sum(map(formula, *[vector.tolist()[0] for vector in vectors]))
+
+    def _solve(self, scale: Tensor, radius: Number) -> Step:
+        factor, projected = self._both[0].split_with_sizes([scale.shape[1], 1], 1)
+        left, singular, right = torch.linalg.svd(factor / scale, full_matrices=False)
+        values, (targets,) = singular.tolist(), (projected.T @ left).tolist()
+        pairs = [
+            (s, t) for s, t in zip(values, targets, strict=True) if s > self._noise * values[0]
+        ]
+        damping = 0.0
+        for _ in range(_SECULAR_ITERATIONS):
+            parts = [(t / (s + damping / s), s, t) for s, t in pairs]
+            if not (size := math.hypot(*(step := [p for p, _, _ in parts]))) > _SLACK * radius > 0:
+                break
+            slope = sum((p / size) ** 2 / (s + damping / s) / s for p, s, _ in parts)
+            damping += (size / radius - 1) / slope if slope else math.inf
+        rows = zip(zip(*right.tolist(), strict=True), scale.tolist()[0], strict=True)
+        move = scale.new_tensor([[-sum(map(mul, row, step)) / unit for row, unit in rows]])
+        predicted = sum(s * p * (t - s * p / 2) for p, s, t in parts)
+        return Step(move, size, predicted, sum(t * t for _, t in pairs) / 2)

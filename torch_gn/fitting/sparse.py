@@ -1,0 +1,164 @@
+"""One fit with many parameters, of which each residual reads a few."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import math
+from collections.abc import Iterator
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torch_gn.fitting.arrays import as_tensor
+from torch_gn.fitting.function import Linearised
+from torch_gn.fitting.residuals import Residuals
+from torch_gn.fitting.system import Number, Step, System, length
+from torch_gn.jacobian import sparse
+from torch_gn.jacobian.pattern import Pattern
+from torch_gn.jacobian.products import MatrixFree
+from torch_gn.jacobian.sparse import SparseJacobian
+from torch_gn.linalg import norm, widest
+from torch_gn.solvers.quadratic.normal import normal_equations
+
+_FIRST_DAMPING = 1e-4  # Relative to the columns' squares. Such problems mostly have a fair start.
+_FALL = 10  # Each point begins with so much less damping than the last one needed.
+_SLACK = 1.5  # A factorisation is too dear to meet the radius more closely.
+_FACTORISATIONS = 20  # Enough to climb tenfold from the least damping to one that always works
+
+
+def entries_of(matrix: Any, shape: tuple[int, int], device: torch.device) -> SparseJacobian:
+    """The entries of a SciPy matrix, a tensor or an array."""
+    if hasattr(matrix, "tocoo"):
+        parts = matrix.tocoo()
+        places = torch.stack([as_tensor(parts.row), as_tensor(parts.col)]).long()
+        matrix = torch.sparse_coo_tensor(
+            places, as_tensor(parts.data), parts.shape, check_invariants=True
+        )
+    matrix = as_tensor(matrix, device).to_sparse_coo().coalesce()
+    if matrix.shape != shape:
+        raise ValueError(
+            f"jac or jac_sparsity has shape {tuple(matrix.shape)}. Make it {shape}: a row for each "
+            "residual, and a column for each parameter."
+        )
+    pattern = Pattern.of(*matrix.indices(), shape)
+    values = matrix.values().new_zeros(pattern.columns.shape)
+    return SparseJacobian(
+        pattern, values.masked_scatter_(pattern.columns < shape[1], matrix.values())
+    )
+
+
+class SparseResiduals:
+    """A `Function` whose Jacobian is sparse: the user's own, by autograd, or by differences.
+
+    Attributes:
+        first: The Jacobian at the start, or None if there is no pattern to be had.
+    """
+
+    def __init__(self, function: Residuals, sparsity: Any) -> None:
+        self._function, x = function, function.start
+        self.values, self.eps, self.noise = function.values, function.eps, function.noise
+        self._shape, self._given = (function.first.shape[1], x.shape[1]), sparsity is not None
+        self._pattern = entries_of(sparsity, self._shape, x.device).pattern if self._given else None
+        self.rough, self._member = False, function.members
+        self.first = self.jacobian(x, function.first)
+
+    def __call__(self, x: Tensor, fits: Tensor) -> Linearised:
+        def jacobian() -> SparseJacobian:
+            assert self.first is not None
+            found = self.first if at_start else self.jacobian(x, values)
+            return found or SparseJacobian(self.first.pattern, self.first.values * torch.nan)
+
+        at_start = torch.equal(x, self._function.start)
+        values = self._function.first if at_start else self.values(x.clone(), fits)
+        return values, jacobian
+
+    def jacobian(self, x: Tensor, values: Tensor) -> SparseJacobian | None:
+        """None if it has no pattern."""
+        function, known = self._function, self._pattern
+        if function.own is not None:
+            if hasattr(own := function.own(x[0]), "matmat"):
+                return None  # A linear operator shows no pattern.
+            given = entries_of(own, self._shape, x.device)
+            if known is None or not torch.equal(given.pattern.columns, known.columns):
+                self._pattern = known = given.pattern
+            few = 4 * given.values.numel() <= math.prod(self._shape)  # Else dense algebra wins.
+            return SparseJacobian(known, given.values.to(x.dtype)) if few else None
+        if not function.traced:
+            return known and self._differences(known, x, values)
+        products = function.products(x)
+        if products is None or not (self._given or sparse.may_be_sparse(products.graph)):
+            return None
+        if self._given and known is not None:
+            if not (found := sparse.filled(known, sparse.products_of(products), x[0], self.eps)):
+                raise ValueError(
+                    "jac_sparsity leaves out entries of the Jacobian. Correct it, or leave it out, "
+                    "and the pattern is found from fn."
+                )
+            return found
+
+        @contextlib.contextmanager
+        def nearby() -> Iterator[MatrixFree]:
+            point = (x + sparse.perturbation(x[0])).clamp(*function.box)
+            defined = bool(self.values(point, self._member).isfinite().all())
+            yield (function.products(point) if defined else None) or products
+
+        found = sparse.sparse_jacobian(products, known, nearby, self.eps)
+        self._pattern = found.pattern if found else None
+        return found
+
+    def _differences(self, pattern: Pattern, x: Tensor, values: Tensor) -> SparseJacobian:
+        def slopes(steps: Tensor, weight: Tensor) -> Tensor:
+            moved = [self.values(x + steps * seed, self._member) for seed in pattern.seeds(x)]
+            changes = SparseJacobian(pattern, pattern.values(torch.cat(moved) - values))
+            factors = (weight / steps)[0].nan_to_num(0, 0, 0)
+            return changes.scaled(torch.ones_like(values[0]), factors).values
+
+        near, far = self._function.differences.steps(x, self._member)
+        weight = far / (far - near)
+        return SparseJacobian(pattern, slopes(near, weight) + slopes(far, 1 - weight))
+
+
+class Sparse(System):
+    """Solves the normal equations in the widest dtype. A damping keeps the step in the radius."""
+
+    jacobian: SparseJacobian
+    _damping = _FIRST_DAMPING
+
+    def _factor(self, floor: Number) -> None:
+        (residuals,), wide = self.residuals, widest(self.x.device)
+        roots = self.settings.curvatures(self.residuals, floor)[0].sqrt()
+        self._model = SparseJacobian(
+            self.jacobian.pattern, self.jacobian.values.to(wide) * roots[:, None]
+        )
+        self._gradient = self.jacobian.vjp(self.settings.slopes(residuals))[None]
+        self.columns = self._model.column_squares().sqrt().to(self.x.dtype)[None]
+        records = torch.arange(self.x.shape[1], device=self.x.device)
+        build = functools.partial(normal_equations, self._model, records, self.settings.budget)
+        self._normal = functools.cache(build)
+
+    def follow(self, previous: Self, scale: Tensor, overshot: Number) -> None:
+        self._damping = max(previous._damping / _FALL, torch.finfo(self._model.values.dtype).eps)
+
+    def gradient(self) -> Tensor:
+        return self._gradient
+
+    def _decrease(self, move: Tensor) -> Tensor:
+        return -(self._gradient * move).sum(-1) - norm(self._model.jvp(move[0])) ** 2 / 2
+
+    def _solve(self, scale: Tensor, radius: Number) -> Step:
+        wide, free = self._model.values.dtype, scale[0].isfinite()
+        units = scale[0].to(wide).nan_to_num(posinf=torch.finfo(wide).max ** 0.25)
+        move = torch.zeros_like(units)
+        for _ in range(_FACTORISATIONS):
+            if (solve := self._normal().factor(self._damping * units**2)) is None:
+                self._damping *= _FALL
+                continue
+            move = solve(-self._gradient[0].to(wide) * free) * free
+            if (size := norm(units * move)) <= _SLACK * radius:
+                break
+            pull = units**2 * move / size
+            self._damping += float((size / radius - 1) / (pull @ solve(pull)))
+        predicted = self._decrease(step := move.to(scale.dtype)[None])
+        return Step(step, length(units * step).to(scale.dtype), predicted, predicted)

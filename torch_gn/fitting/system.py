@@ -1,0 +1,144 @@
+"""What Levenberg-Marquardt iterates on: the linear model of some fits, and its step in a box."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torch_gn.fitting.function import Box, Function
+from torch_gn.fitting.settings import PerFit, Settings
+
+Number = Any
+"""One number for each fit: a tensor in a batch, and else Python's, which is many times faster."""
+
+
+def where(condition: Number, yes: Number, no: Number) -> Number:
+    """``torch.where`` for either kind of `Number`."""
+    if isinstance(condition, Tensor):
+        return torch.where(condition, yes, no)
+    return yes if condition else no
+
+
+def some(condition: Number) -> bool:
+    """Whether it holds for any fit."""
+    return bool(condition.any() if isinstance(condition, Tensor) else condition)
+
+
+def length(vectors: Tensor) -> Tensor:
+    """The norm of each row."""
+    result: Tensor = torch.linalg.vector_norm(vectors, dim=-1)
+    return result
+
+
+def times(matrices: Tensor, vectors: Tensor) -> Tensor:
+    """The product of each matrix with its vector."""
+    return (matrices * vectors.unsqueeze(-2)).sum(-1)
+
+
+def is_held(x: Tensor, gradient: Tensor, box: Box) -> Tensor:
+    """The parameters that a bound keeps from going downhill."""
+    return ((x <= box[0]) & (gradient >= 0)) | ((x >= box[1]) & (gradient <= 0))
+
+
+@dataclass
+class Step(PerFit):
+    """A trial step for each fit.
+
+    Attributes:
+        move: The change of the parameters.
+        length: Its scaled length, before it met the box.
+        predicted: The model's decrease on the way.
+        attainable: The model's largest decrease in the parameters that no bound holds.
+    """
+
+    move: Tensor
+    length: Number
+    predicted: Number
+    attainable: Number
+
+
+class System(PerFit, ABC):
+    """The linear model of the weighted residuals at ``x``.
+
+    Args:
+        floor: That of `Settings.curvatures`.
+
+    Attributes:
+        columns: The norms of the weighted Jacobian's columns, ``(fits, p)``.
+    """
+
+    columns: Tensor
+
+    def __init__(
+        self,
+        function: Function,
+        settings: Settings,
+        x: Tensor,
+        residuals: Tensor,
+        jacobian: Any,
+        cost: Number,
+        floor: Number = 1.0,
+    ) -> None:
+        self.function, self.settings, self.x = function, settings, x
+        self.residuals, self.jacobian, self.cost = residuals.clone(), jacobian, cost
+        self._factor(floor)
+
+    @staticmethod
+    def number(values: Tensor) -> Number:
+        """A tensor with one entry for each fit, as a `Number`."""
+        return values
+
+    def total(self, formula: Callable[..., Any], *vectors: Tensor) -> Number:
+        """The sum over the parameters of a formula of their entries, and of other numbers."""
+        return formula(*(vector.T for vector in vectors)).sum(0)
+
+    def size(self, x: Tensor) -> Number:
+        """A vector's length in the units of the residuals."""
+        return self.total(lambda a, b: (a * b) * (a * b), self.columns, x) ** 0.5
+
+    @abstractmethod
+    def follow(self, previous: Self, scale: Tensor, overshot: Number) -> None:
+        """Learn from the step that led here, which may have gained less than it promised."""
+
+    @abstractmethod
+    def gradient(self) -> Tensor:
+        """The cost's gradient."""
+
+    @abstractmethod
+    def _factor(self, floor: Number) -> None:
+        """Set ``columns``, and do the work that all steps from this point share."""
+
+    @abstractmethod
+    def _solve(self, scale: Tensor, radius: Number) -> Step:
+        """Minimise the model over ``|scale * move| <= radius``. An infinite scale holds still."""
+
+    @abstractmethod
+    def _decrease(self, move: Tensor) -> Tensor:
+        """The model's decrease along a move."""
+
+    def step(self, scale: Tensor, radius: Number, box: Box | None) -> tuple[Tensor, Step]:
+        """The trial point in the box, and the step there. Parameters can end exactly on a bound."""
+        x = self.x
+        if box is None:
+            step = self._solve(scale, radius)
+            return x + step.move, step
+        scale = scale.masked_fill(is_held(x, self.gradient(), box), torch.inf)
+        step = self._solve(scale, radius)
+        attainable, clipped = step.attainable, (point := x + step.move).clamp(*box)
+        if torch.equal(clipped, point):
+            return point, step
+        while (blocked := is_held(x, -step.move, box) & (step.move != 0)).any():
+            step = self._solve(scale.masked_fill_(blocked, torch.inf), radius)
+        # Clipping may ruin a step. Stopping at the first bound never does, but may go nowhere.
+        clipped, limit = (x + step.move).clamp(*box), torch.where(step.move > 0, box[1], box[0])
+        room = torch.where(step.move != 0, (limit - x) / step.move, torch.inf)
+        fraction = room.amin(-1, keepdim=True).clamp_max(1)
+        stopped = torch.where(room <= fraction, limit, x + fraction * step.move).clamp(*box)
+        gains = [self._decrease(step.move.where(fraction == 1, p - x)) for p in (clipped, stopped)]
+        point = clipped.where((gains[0] >= gains[1])[:, None], stopped)
+        return point, Step(step.move, step.length, self.number(torch.maximum(*gains)), attainable)
