@@ -25,7 +25,7 @@ from torch_gn.fitting.monitor import Monitor
 from torch_gn.fitting.recovery import descend, descend_sparsely
 from torch_gn.fitting.residuals import Residuals
 from torch_gn.fitting.result import LeastSquaresResult, summarise
-from torch_gn.fitting.settings import Settings, State, Status
+from torch_gn.fitting.settings import EVALUATIONS, Settings, State, Status
 from torch_gn.fitting.sparse import SparseResiduals
 from torch_gn.jacobian.sparse import MANY_UNKNOWNS, perturbation
 from torch_gn.linalg import widest
@@ -34,6 +34,7 @@ _SCIPYS_ORDER = """jac bounds method ftol xtol gtol x_scale loss f_scale diff_st
 tr_options jac_sparsity max_nfev verbose args kwargs callback workers"""
 _AT_START = {Status.NO_RESIDUALS: "residuals are", Status.NO_JACOBIAN: "Jacobian is"}
 _FEW_PARAMETERS = 12  # Up to here one descent is faster than a batch, and as safe.
+_SPARSE_FTOL = 1e-8  # SciPy's default. The last digits would take many dear steps.
 _DIFFERENCES = ("2-point", "3-point", "cs")
 
 
@@ -160,7 +161,7 @@ def least_squares(
             ftol or 0.0,
             xtol or 0.0,
             gtol or 0.0,
-            int(max_nfev or (200 if batched else 1000) * start.shape[-1]),
+            int(max_nfev or (EVALUATIONS // 5 if batched else EVALUATIONS) * start.shape[-1]),
             robust_of(loss, user),
             f_scale,
             None
@@ -168,6 +169,7 @@ def least_squares(
             else 1 / sizes_of("x_scale", x_scale, start),
             monitor if callback or verbose > 1 or (verbose and batched) else None,
             memory_budget,
+            0.0 if differentiable else _SPARSE_FTOL,
         )
         step = None if diff_step is None else sizes_of("diff_step", diff_step, start)
         function = Residuals(user, point, first, box, batched, own, step)
@@ -192,15 +194,15 @@ def least_squares(
 
 def _solve(function: Residuals, settings: Settings, sparsity: Any) -> State:
     """The end of the fits, by the system that suits them."""
-    start, first, box = function.start, function.first, function.box
+    start, first = function.start, function.first
     needed = start.numel() * first.numel() * start.element_size()
     if not function.batched:
         if not first.sum().isfinite():
             raise _not_finite("residuals are", start)
-        if sparsity is not None or start.numel() > MANY_UNKNOWNS or needed > settings.budget:
-            if (sparse := SparseResiduals(function, sparsity)).first is not None:
-                state = fit_blocks(function, sparse, sparse.first, settings)
-                return state or descend_sparsely(sparse, start, box, settings)
+        large = sparsity is not None or start.numel() > MANY_UNKNOWNS or needed > settings.budget
+        if large and (sparse := SparseResiduals(function, sparsity)).first is not None:
+            state = None if settings.scale is not None else fit_blocks(function, sparse, settings)
+            return state or descend_sparsely(sparse, start, function, settings)
         if needed > settings.budget:
             raise ValueError(
                 f"The Jacobian of {first.numel():,} residuals and {start.numel():,} parameters "
@@ -208,14 +210,8 @@ def _solve(function: Residuals, settings: Settings, sparsity: Any) -> State:
                 f"{settings.budget / 2**20:,.0f} MiB. No sparse pattern was found. Pass "
                 "jac_sparsity if there is one, use RGGN, or raise memory_budget."
             )
-        if start.numel() > _FEW_PARAMETERS:
-            nearby = (start + perturbation(start[0])).clamp(*box)
-            jacobian = function(nearby, function.members)[1]()
-            if (
-                state := fit_blocks(function, function, jacobian, settings)
-            ) and state.jacobian.any():
-                return state
-    state = descend(function, settings)
+    many = not function.batched and start.numel() > _FEW_PARAMETERS and settings.scale is None
+    state = (many and fit_blocks(function, None, settings)) or descend(function, settings, start)
     if not function.batched and (status := int(state.status)) in _AT_START:
         raise _not_finite(_AT_START[status], start)
     if not (function.traced or state.jacobian.any()) and torch.equal(state.residuals, first):

@@ -1,8 +1,8 @@
-"""A single fit that falls into independent parts, as many curves do, is run as a batch of them."""
+"""Runs a single fit of many curves as a batch of them, so that each is judged and retried alone."""
 
 from __future__ import annotations
 
-import dataclasses
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -10,108 +10,132 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torch_gn.fitting.calling import UserFunction
-from torch_gn.fitting.function import Function
-from torch_gn.fitting.recovery import descend
+from torch_gn.fitting.recovery import descend, descend_sparsely
 from torch_gn.fitting.residuals import Residuals
-from torch_gn.fitting.settings import Settings, State, Status
-from torch_gn.fitting.sparse import entries_of
+from torch_gn.fitting.settings import EVALUATIONS, Settings, State, Status
+from torch_gn.fitting.sparse import SparseResiduals, entries_of
 from torch_gn.jacobian.pattern import LARGEST_BLOCK, Pattern
-from torch_gn.jacobian.sparse import products_of
+from torch_gn.jacobian.sparse import perturbation, products_of
 from torch_gn.linalg import places_within
 
+_ROUND = 100  # Joint evaluations between two looks at the blocks. One astray makes all crawl.
+_SETTLED = 1e-6  # A smaller share of the cost leaves the shared parameters stationary.
 
-def _pattern(jacobian: Any) -> Pattern | None:
+
+def _pattern(jacobian: Any) -> Any:
     if not isinstance(jacobian, Tensor):
-        return jacobian.pattern  # type: ignore[no-any-return]
-    entries = jacobian[0].T != 0
-    narrow = entries.sum(1).max() <= LARGEST_BLOCK
+        return jacobian.pattern
+    narrow = (entries := jacobian[0].T != 0).sum(1).max() <= LARGEST_BLOCK
     return Pattern.of(*entries.nonzero().unbind(1), entries.shape) if narrow else None
 
 
 def _table(labels: Tensor, count: int) -> Tensor:
     """The members of each of the first ``count`` labels. Their total number is the padding."""
-    slots, sizes = places_within(labels)
-    members = (labels < count).nonzero()[:, 0]
-    table = labels.new_full((count, int(sizes[:count].max())), len(labels))
+    (slots, sizes), members = places_within(labels), (labels < count).nonzero()[:, 0]
+    table = labels.new_full((count, max(int(sizes[:count].max()), 1)), len(labels))
     return table.index_put_((labels[members], slots[members]), members)
 
 
-def _owners(whole: Residuals, pattern: Pattern, blocks: Tensor, count: int) -> Tensor:
-    """Each residual's block, or their number for none."""
-    owners = F.pad(blocks, (0, 1), value=count)[pattern.columns[:, 0]]
-    if (unseen := owners == count).any() and (
-        products := whole.traced and whole.products(whole.start)
-    ):
-        # Far from a peak its derivatives underflow, but a NaN gets through. Each names one bit.
-        bits = 2 ** torch.arange(count.bit_length(), device=blocks.device)[:, None]
-        tangents = torch.where((count - blocks) & bits > 0, torch.nan, 0).to(whole.start)
-        named = count - (products_of(products)(tangents).isnan() * bits).sum(0)
-        owners = named.where(unseen & (named >= 0), owners)
-    return owners
+class _Blocks:
+    """``labels`` give each parameter's block, and ``count`` for a shared one."""
+
+    def __init__(self, whole: Residuals, pattern: Pattern, labels: Tensor, count: int) -> None:
+        owners = F.pad(labels, (0, 1), value=count)[pattern.columns].amin(1)
+        if (owners == count).any() and whole.traced and (products := whole.products(whole.start)):
+            # Far from a peak its derivatives underflow, but a NaN gets through. Each names a bit.
+            bits = 2 ** torch.arange(count.bit_length(), device=labels.device)[:, None]
+            tangents = torch.where((count - labels) & bits > 0, torch.nan, 0).to(whole.start)
+            named = count - (products_of(products)(tangents).isnan() * bits).sum(0)
+            owners = named.where((owners == count) & (named >= 0), owners)
+        self._whole, self.labels, self.owners = whole, labels, owners
+        self._columns, self._rows = _table(labels, count), _table(owners, count)
+
+    def fit(self, x: Tensor, settings: Settings) -> State | None:
+        """Descend in every block from ``x``. None if the blocks have changed each other."""
+        whole, columns, rows, monitor = self._whole, self._columns, self._rows, settings.monitor
+        (size,), width = x.shape[1:], columns.shape[1]
+
+        def split(vector: Tensor, table: Tensor = columns) -> Tensor:
+            return F.pad(vector[0], (0, 1))[table]  # Equal bounds fix the padding.
+
+        def join(parts: Tensor) -> Tensor:
+            return F.pad(x[0], (0, 1)).index_put((columns,), parts)[None, :-1]
+
+        def own(parts: Tensor) -> Tensor:
+            assert whole.own is not None
+            given = entries_of(whole.own(join(parts)[0]), (len(self.owners), size), x.device)
+            slots = places_within(self.labels)[0].masked_fill(self.labels == len(rows), width)
+            places = F.pad(slots, (0, 1))[given.pattern.columns]
+            dense = x.new_zeros(len(places) + 1, width + 1)
+            return dense.scatter_add_(1, places, given.values.to(x))[rows, :-1]
+
+        def joined(state: State) -> State:
+            residuals = whole.values(point := join(state.x), whole.members)
+            worst = state.status.argmin() if state.status.min() <= 0 else state.status.argmax()
+            counts = state.status[worst], state.nfev.max(), state.njev.max()
+            numbers = torch.stack([*counts, columns[worst, state.culprit[worst]]])[:, None]
+            return State(point, residuals, None, settings.cost(residuals), *numbers)
+
+        user = UserFunction(lambda parts: split(whole.values(join(parts), whole.members), rows))
+        user.traced, user.leaks, start = whole.traced, whole.user.leaks, split(whole.start)
+        with torch.enable_grad():
+            first = user(start.requires_grad_())
+        box, step = (split(whole.box[0]), split(whole.box[1])), whole.step
+        batch = Residuals(
+            user, start, first, box, True, whole.own and own, step if step is None else step.max()
+        )
+        batch.thins, limit = False, settings.max_nfev
+        limit = limit * width // size if limit >= EVALUATIONS * size // 2 else limit
+        shown = monitor and (lambda state: monitor(joined(state)))
+        parts = descend(batch, replace(settings, monitor=shown, max_nfev=limit), split(x))
+        state, rounding = joined(parts), whole.eps**0.5 * float(parts.residuals.abs().max())
+        apart = (split(state.residuals, rows) - parts.residuals).abs().max() <= rounding
+        return state if apart and not (parts.status == Status.NO_JACOBIAN).any() else None
 
 
 def fit_blocks(
-    whole: Residuals, function: Function, jacobian: Any, settings: Settings
+    whole: Residuals, sparse: SparseResiduals | None, settings: Settings
 ) -> State | None:
-    """The end of the fit, or None if its ``jacobian``, or that at the end, does not fall apart."""
-    pattern, size, member = _pattern(jacobian), whole.start.shape[1], whole.members
-    if settings.scale is not None or not pattern or (blocks := pattern.blocks()) is None:
+    """The end of the fit, or None if its Jacobian does not fall into blocks, at first or at last.
+
+    A sparse one may have a few shared parameters. Joint descents then take turns with the blocks'.
+    """
+    x, member, function = whole.start, whole.members, sparse or whole
+    nearby = x if sparse else (x + perturbation(x[0])).clamp(*whole.box)
+    pattern = _pattern(function(nearby, member)[1]())
+    if not pattern or (split := pattern.blocks()) is None or not len(pattern.entries()[0]):
         return None
-    if (count := int(blocks.max()) + 1) == 1 or not len(pattern.entries()[0]):
+    (labels, count), used = split, member.new_zeros(2, 1)
+    if count == 1 or (shared := int((labels == count).sum())) > (LARGEST_BLOCK if sparse else 0):
         return None
-    owners = _owners(whole, pattern, blocks, count)
-    columns, rows = _table(blocks, count), _table(owners, count)
-    if columns.numel() * rows.shape[1] * whole.start.element_size() > settings.budget:
-        return None
-    slots = places_within(blocks)[0]
+    blocks, joint = _Blocks(whole, pattern, labels, count), None
 
-    def split(vector: Tensor, table: Tensor = columns) -> Tensor:
-        return F.pad(vector[0], (0, 1))[table]  # Equal bounds fix the padding.
+    def left(most: int = settings.max_nfev) -> Settings:
+        return replace(settings, max_nfev=min(settings.max_nfev - int(used[0]), most))
 
-    def own(x: Tensor) -> Tensor:
-        assert whole.own is not None
-        given = entries_of(whole.own(x[blocks, slots]), (len(owners), size), x.device)
-        places = F.pad(slots, (0, 1))[given.pattern.columns]
-        dense = x.new_zeros(len(owners) + 1, x.shape[1])
-        return dense.scatter_add_(1, places, given.values.to(x))[rows]
-
-    def joined(state: State) -> State:
-        residuals = whole.values(x := state.x[blocks, slots][None], member)
-        worst = state.status.argmin() if state.status.min() <= 0 else state.status.argmax()
-        counts = (
-            state.status[worst],
-            state.nfev.max(),
-            state.njev.max(),
-            columns[worst, state.culprit[worst]],
-        )
-        return State(x, residuals, None, settings.cost(residuals), *torch.stack(counts)[:, None])
-
-    user = UserFunction(lambda x: split(whole.values(x[blocks, slots][None], member), rows))
-    user.traced, user.leaks, start = whole.traced, whole.user.leaks, split(whole.start)
-    with torch.enable_grad():
-        first = user(start.requires_grad_())
-    box, step = (split(whole.box[0]), split(whole.box[1])), whole.step
-    batch = Residuals(
-        user, start, first, box, True, whole.own and own, step if step is None else step.max()
-    )
-    batch.thins, monitor = False, settings.monitor
-    shown = dataclasses.replace(
-        settings, monitor=monitor and (lambda state: monitor(joined(state)))
-    )
-    state = joined(parts := descend(batch, shown))
+    while True:
+        if (state := blocks.fit(x, left())) is None:
+            return None
+        x, used = state.x, used + torch.stack([state.nfev, state.njev])
+        if not shared or state.status == Status.STOPPED:
+            break
+        if joint and joint.status != Status.LIMIT and state.cost >= (1 - _SETTLED) * joint.cost:
+            break
+        joint = descend_sparsely(function, x, whole, left(_ROUND))
+        x, used = joint.x, used + torch.stack([joint.nfev, joint.njev])
+        if joint.status == Status.STOPPED or used[0] >= settings.max_nfev:
+            state = joint
+            state.status.masked_fill_(state.status > 0, Status.LIMIT)
+            break
+    if joint is not None and joint.status <= 0:
+        state.status, state.culprit = joint.status, joint.culprit
     function.rough = False
-    state.jacobian = function(state.x, member)[1]()
-    if (pattern := _pattern(state.jacobian)) is None or (parts.status == Status.NO_JACOBIAN).any():
+    state.jacobian, (state.nfev, state.njev) = function(x, member)[1](), used
+    if not (pattern := _pattern(state.jacobian)):
         return None
-    found, read = pattern.entries()
-    apart = torch.equal(owners[found], blocks[read])
+    rows, columns = pattern.entries()
     return (
         state
-        if apart
-        and torch.allclose(
-            split(state.residuals, rows),
-            parts.residuals,
-            atol=whole.eps**0.5 * float(whole.first.abs().max()),
-        )
+        if ((labels[columns] == blocks.owners[rows]) | (labels[columns] == count)).all()
         else None
     )

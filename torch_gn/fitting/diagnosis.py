@@ -23,13 +23,12 @@ MARGIN = 10
 _PROBES = (1.0, 1e-2, 1e-4, 1e2)  # Multiples of the start. At one of them, a model is seldom flat.
 
 
-def has_evaporated(before: System, after: System) -> Number:
-    """Whether a parameter has run away to where it has lost nearly all its effect.
+def evaporated(old: Any, new: Any, old_cost: Number, new_cost: Number) -> Any:
+    """From its column's norms, whether a parameter has run to where it has lost its effect.
 
     Columns that shrink along with the residuals, as after a start far too high, have lost nothing.
     """
-    then, now = before.cost**0.5, WEAK * after.cost**0.5
-    return after.total(lambda old, new: new * then < old * now, before.columns, after.columns) > 0
+    return new * old_cost**0.5 < WEAK * old * new_cost**0.5
 
 
 def is_stationary(system: System, box: Box, start: Tensor) -> Number:

@@ -58,11 +58,10 @@ class Minimum:
 
     def _require_second_derivatives(self) -> None:
         """A custom backward pass may drop them silently."""
-        x, share = self._point.detach(), self._function.eps**0.25
-        move = self._function.differences.steps(x, self._members)[0]
-        change = self._linearised((x + move).requires_grad_())[1] - self._gradient
-        rounding = self._function.eps**0.75 * length(self._slopes) * length(self._state.residuals)
-        allowed = MARGIN * share * length(change * move) + rounding
+        move = self._function.differences.steps(x := self._point.detach(), self._members)[0]
+        residuals, gradient = self._linearised((x + move).requires_grad_())
+        change, gauss_newton = gradient - self._gradient, length(residuals - self._residuals) ** 2
+        allowed = MARGIN * self._function.eps**0.25 * length(change * move) + WEAK * gauss_newton
         if (length((change - self._second(move)) * move) > allowed).any():
             raise ValueError(
                 "differentiable=True needs second derivatives, and a custom autograd.Function in "
@@ -162,8 +161,13 @@ class Minimum:
 
     def attached(self, bounds: Box) -> tuple[Tensor, Tensor, Tensor]:
         """The solution, the residuals and the cost, with their graphs."""
+        x = self._state.x
+        if self._sound.any():  # A Newton step, so that differences of whole fits agree too
+            x = (x - self._solve(self._gradient)[0].where(self._sound, 0).to(x.dtype)).clamp(
+                *self._function.box
+            )
         with torch.enable_grad():
-            x = _Solution.apply(self, self._state.x, self._gradient, self._residuals, *bounds)
+            x = _Solution.apply(self, x, self._gradient, self._residuals, *bounds)
             residuals = self._function.values(x, self._members)
             change = (residuals - residuals.detach()).where(self._sound, 0)
             return x, residuals, self._state.cost + (self._slopes * change).sum(-1)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 import math
 
 import torch
 from torch import Tensor
 
 from torch_gn.fitting.dense import Batched, Small
-from torch_gn.fitting.diagnosis import has_evaporated, is_stationary
+from torch_gn.fitting.diagnosis import evaporated, is_stationary
 from torch_gn.fitting.function import Box, Function, is_bounded
 from torch_gn.fitting.settings import PerFit, Settings, State, Status
 from torch_gn.fitting.system import Number, System, length, some, where
@@ -16,7 +17,6 @@ from torch_gn.fitting.system import Number, System, length, some, where
 _ACCEPTED, _POOR, _GOOD = 1e-4, 0.25, 0.75  # MINPACK's thresholds for the gain ratio
 _RUNNING = Status.RUNNING
 _AS_PREDICTED = 0.98
-_ROUGH = 1
 _SUMMATION = 20  # Times the machine epsilon, the error of a sum of squares
 _RESTARTS = 10  # A fit that stops on a slope so often is at a kink or a jump.
 _VETOES = 6  # They shrink the radius 4,000-fold. If a parameter still evaporates, it may have to.
@@ -80,12 +80,12 @@ class Descent(PerFit):
     def _linearise(self, x: Tensor) -> System:
         (residuals, jacobian), settings = self._function(x, self._members), self._settings
         cost, self._rough = self._kind.number(settings.cost(residuals)), self._function.rough
-        self._system = self._kind(self._function, settings, x, residuals, jacobian(), cost)
-        return self._system
+        self.system = self._kind(self._function, settings, x, residuals, jacobian(), cost)
+        return self.system
 
     def _trust_region(self, cautious: bool = False) -> tuple[Tensor, Number]:
         """The scale and the radius, from the current point alone."""
-        system, given = self._system, self._settings.scale
+        system, given = self.system, self._settings.scale
         x, distance = system.x, (2 * system.cost) ** 0.5
         scale = system.columns.where(system.columns > 0, 1) if given is None else given.expand_as(x)
         size = system.number(length(scale * x))
@@ -96,19 +96,20 @@ class Descent(PerFit):
 
     def _propose(self, before: Number) -> None:
         """Find the next step, and stop fits that it cannot help. ``before`` was attainable last."""
-        system, box = self._system, (self._low, self._high) if self._bounded else None
+        system, box = self.system, (self._low, self._high) if self._bounded else None
         self._point, self._step = system.step(self._scale, self._radius, box)
         # Each residual is a difference of numbers of about the size of the model's values.
         cancelled = system.size(system.x) * (2 * system.cost / system.residuals.shape[1]) ** 0.5
         self._rounding = self._function.eps * (_SUMMATION * system.cost + cancelled)
         attainable = self._step.attainable
-        stalled = (attainable <= self._rounding) & (attainable > _PROGRESS * before)
+        floor = self._rounding + self._rough * self._function.eps**0.5 * system.cost
+        stalled = (attainable <= floor) & (attainable > _PROGRESS * before)
         status = where(stalled, Status.COST, _RUNNING)
         status = where(attainable <= self._settings.gtol**2 * system.cost, Status.GRADIENT, status)
         self._status = where(self._status == _RUNNING, status, self._status)
 
     def _iterate(self) -> None:
-        system, step, settings, function = self._system, self._step, self._settings, self._function
+        system, step, settings, function = self.system, self._step, self._settings, self._function
         eps, xtol = function.eps, max(settings.xtol, function.eps)
         vectors = (step.move, system.x, self._start)
         short = (
@@ -116,7 +117,7 @@ class Descent(PerFit):
         )
         # Near the end the cost is too coarse to judge a step, but the model still can.
         unresolved = step.attainable <= self._rounding
-        if function.rough and (short or step.attainable <= _ROUGH * self._rounding):
+        if function.rough and (short or unresolved):
             function.rough = False
         residuals, jacobian = function(self._point, self._members)
         cost = system.number(settings.cost(residuals))
@@ -140,14 +141,19 @@ class Descent(PerFit):
     def _accept(self, trial: System, accepted: Number) -> Number:
         """Move on, except where the Jacobian is not finite or a parameter would evaporate."""
         accepted = accepted & (trial.total(abs, trial.columns) < math.inf)
-        vetoed = accepted & (self._vetoes > 0) & has_evaporated(self._system, trial)
+        lost = functools.partial(evaporated, old_cost=self.system.cost, new_cost=trial.cost)
+        vetoed = (
+            accepted
+            & (trial.total(lost, self.system.columns, trial.columns) > 0)
+            & (self._vetoes > 0)
+        )
         self._vetoes, accepted = self._vetoes - 1 * vetoed, accepted ^ vetoed
         if some(accepted):
             if some(rejected := where(accepted, False, True)):
-                trial.put(rows := rejected.nonzero()[:, 0], self._system.take(rows))
-            self._system = trial
-            if self._settings.scale is None:  # A column that fades must not invite longer steps.
-                self._scale = self._scale.maximum(trial.columns)
+                trial.put(rows := rejected.nonzero()[:, 0], self.system.take(rows))
+            self.system = trial
+            if self._settings.scale is None:
+                self._scale = trial.rescaled(self._scale)
             self._rough = self._function.rough
         return accepted
 
@@ -156,9 +162,9 @@ class Descent(PerFit):
         while some(again := self._status > 0):
             if self._rough:
                 self._function.rough = False
-                self._linearise(self._system.x)
+                self._linearise(self.system.x)
             else:
-                level = is_stationary(self._system, (self._low, self._high), self._start)
+                level = is_stationary(self.system, (self._low, self._high), self._start)
                 if not some(again := where(level, False, again)):
                     return
             scale, radius = self._trust_region()
@@ -172,7 +178,7 @@ class Descent(PerFit):
             self._propose(math.inf)
 
     def _running(self, status: Number) -> State:
-        system, counts = self._system, [status, self._nfev, self._njev, 0 * self._nfev]
+        system, counts = self.system, [status, self._nfev, self._njev, 0 * self._nfev]
         if isinstance(status, Tensor):
             numbers = [system.cost, *torch.stack(counts)]
         else:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_gn.fitting import scan
-from torch_gn.fitting.diagnosis import WEAK, flat_direction, sizes_of
+from torch_gn.fitting.diagnosis import WEAK, evaporated, flat_direction, sizes_of
 from torch_gn.fitting.function import Box, Function
 from torch_gn.fitting.iteration import Descent
 from torch_gn.fitting.residuals import Residuals
@@ -20,31 +20,43 @@ _NUDGE = 0.1  # Of the parameters' sizes: beyond a saddle's reach, and within a 
 _RETURN = 40  # Evaluations, enough to come back at the linear rate of a singular minimum
 _SADDLES = 3  # A fit that slides off more than these in a row is on an endless slope.
 _RUNAWAY = 1e4  # A flat parameter that has grown so much is not nudged: rounding would hold it.
+_LEAVING = 1e2  # A descent that is slow, and has made a parameter so much larger, is interrupted.
 _MOST_SCANNED = 30  # With more parameters, a scan costs more than it is likely to bring.
 _POOR = 0.2  # A fit that changed a sign and kept this of its residuals may have jumped a pole.
 _GAIN = 1e-4  # A smaller share of the cost is what a flat valley yields anywhere.
 
 
-def descend(function: Residuals, settings: Settings) -> State:
-    """The end of every fit."""
+def descend(function: Residuals, settings: Settings, x: Tensor) -> State:
+    """The end of every fit, from ``x`` on."""
     start, box, distance = function.start, function.box, length(function.first)
-    first = Descent(function, function.members, start, box, settings)
+    first = Descent(function, function.members, x, box, settings)
     recovery = _Recovery(function, start, distance, box, settings)
-    state = first.run(min(recovery.budget, settings.max_nfev - 1))
-    if len(slow := _rows(state.status == Status.LIMIT)):
-        # A slow descent goes on, unless it is leaving. It leaves half the evaluations for others.
-        if not (_growth(state.x, start)[slow].amax(-1) > _RUNAWAY / 100).all():
-            reserve = settings.max_nfev // 2 * (settings.max_nfev > 4 * recovery.budget)
-            state = first.run(settings.max_nfev - int(state.nfev.max()) - reserve)
+    # A slow descent goes on unless it is leaving, and keeps half of a large limit for others.
+    most, used = settings.max_nfev // (1 + (settings.max_nfev > 4 * recovery.budget)), 1
+    while True:
+        state = first.run(min(recovery.budget, most - used))
+        used += recovery.budget
+        if used >= most or not (slow := state.status == Status.LIMIT).any():
+            break
+        if (_growth(state.x, start)[slow].amax(-1) > _LEAVING).all():
+            break
     function.rough = False
     return recovery.finish(state)
 
 
-def descend_sparsely(function: Function, start: Tensor, box: Box, settings: Settings) -> State:
-    """The end of a single fit with a sparse Jacobian."""
-    member = start.new_zeros(1, dtype=torch.long)
-    settings = dataclasses.replace(settings, ftol=settings.ftol or 1e-8)
-    return Descent(function, member, start, box, settings, kind=Sparse).run(settings.max_nfev - 1)
+def descend_sparsely(function: Function, x: Tensor, whole: Residuals, settings: Settings) -> State:
+    """The end of a single fit with a sparse Jacobian. It has no other start to try."""
+    settings = dataclasses.replace(settings, ftol=settings.ftol or settings.sparse_ftol)
+    descent = Descent(function, whole.members, x, whole.box, settings, kind=Sparse)
+    first, state = descent.system, descent.run(settings.max_nfev - 1)
+    effects = descent.system.columns * sizes_of(state.x, x) / sizes_of(x, x)
+    lost = evaporated(first.columns, effects, first.cost, state.cost) & (
+        (state.x - x).abs() > x.abs()
+    )
+    if state.status > 0 and lost.any():
+        state.status.fill_(Status.UNDETERMINED)
+        state.culprit = lost.int().argmax(1)
+    return state
 
 
 def review(function: Function, x: Tensor, start: Tensor, box: Box, settings: Settings) -> State:

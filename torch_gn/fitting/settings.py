@@ -14,6 +14,9 @@ from torch import Tensor
 
 from torch_gn.losses.robust import ROBUST, Robust
 
+EVALUATIONS = 1000
+"""A single fit's default limit, for each parameter. The slowest of NIST's fits take a third."""
+
 
 class Status(enum.IntEnum):
     """Why a fit stopped. The values from 0 up are SciPy's."""
@@ -79,6 +82,7 @@ class Settings:
         scale: The columns' scale, if the user has fixed it.
         monitor: Sees the state after each iteration, and returns whether to stop.
         budget: The bytes that a Jacobian or a factorisation may take.
+        sparse_ftol: What stands in for an ``ftol`` of zero where the steps are sparse.
     """
 
     ftol: float
@@ -90,6 +94,7 @@ class Settings:
     scale: Tensor | None = None
     monitor: Callable[[State], bool] | None = None
     budget: float = math.inf
+    sparse_ftol: float = 0.0
 
     def cost(self, residuals: Tensor) -> Tensor:
         """Half the sum of the (robust) squares of each fit."""

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch_gn.fitting.arrays import as_tensor
 from torch_gn.fitting.function import Linearised
 from torch_gn.fitting.residuals import Residuals
-from torch_gn.fitting.system import Number, Step, System, length
+from torch_gn.fitting.system import Number, Step, System
 from torch_gn.jacobian import sparse
 from torch_gn.jacobian.pattern import Pattern
 from torch_gn.jacobian.products import MatrixFree
@@ -124,7 +124,7 @@ class Sparse(System):
     """Solves the normal equations in the widest dtype. A damping keeps the step in the radius."""
 
     jacobian: SparseJacobian
-    _damping = _FIRST_DAMPING
+    _damping, _length = _FIRST_DAMPING, 0.0
 
     def _factor(self, floor: Number) -> None:
         (residuals,), wide = self.residuals, widest(self.x.device)
@@ -139,7 +139,11 @@ class Sparse(System):
         self._normal = functools.cache(build)
 
     def follow(self, previous: Self, scale: Tensor, overshot: Number) -> None:
-        self._damping = max(previous._damping / _FALL, torch.finfo(self._model.values.dtype).eps)
+        self._damping, self._length = previous._damping, previous._length
+
+    def rescaled(self, scale: Tensor) -> Tensor:
+        """Marquardt's scaling. Under Moré's, the far points of a bundle adjustment crawl."""
+        return self.columns.where(self.columns > 0, scale)
 
     def gradient(self) -> Tensor:
         return self._gradient
@@ -151,6 +155,9 @@ class Sparse(System):
         wide, free = self._model.values.dtype, scale[0].isfinite()
         units = scale[0].to(wide).nan_to_num(posinf=torch.finfo(wide).max ** 0.25)
         move = torch.zeros_like(units)
+        if self._length:  # A guess from the last step, which spares most second factorisations
+            change = min(max(self._length / radius.item(), 1 / _FALL), _FALL) ** 2
+            self._damping = max(self._damping * max(change, 1 / _FALL), torch.finfo(wide).eps)
         for _ in range(_FACTORISATIONS):
             if (solve := self._normal().factor(self._damping * units**2)) is None:
                 self._damping *= _FALL
@@ -160,5 +167,6 @@ class Sparse(System):
                 break
             pull = units**2 * move / size
             self._damping += float((size / radius - 1) / (pull @ solve(pull)))
+        self._length = norm(units * move)
         predicted = self._decrease(step := move.to(scale.dtype)[None])
-        return Step(step, length(units * step).to(scale.dtype), predicted, predicted)
+        return Step(step, scale.new_tensor([self._length]), predicted, predicted)

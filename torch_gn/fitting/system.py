@@ -97,6 +97,10 @@ class System(PerFit, ABC):
         """The sum over the parameters of a formula of their entries, and of other numbers."""
         return formula(*(vector.T for vector in vectors)).sum(0)
 
+    def rescaled(self, scale: Tensor) -> Tensor:
+        """Moré's scaling: a column that fades must not invite ever longer steps."""
+        return scale.maximum(self.columns)
+
     def size(self, x: Tensor) -> Number:
         """A vector's length in the units of the residuals."""
         return self.total(lambda a, b: (a * b) * (a * b), self.columns, x) ** 0.5

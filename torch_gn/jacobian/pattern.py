@@ -30,6 +30,7 @@ Products = Callable[[Tensor], Tensor]
 _MODULI = (1, 2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41, 43, 47)
 _SAMPLE = 61
 _RECORD = 16  # A last dimension up to this is taken for the fields of a record.
+_GAPS = 4  # Each costs a search, and a problem seldom has more kinds of shared unknowns.
 _LINKS = 6  # Columns that are further apart than so many rows make a chain, and no block.
 WIDEST_ROW = 96
 LARGEST_BLOCK = 32
@@ -69,18 +70,32 @@ class Pattern:
         rows, columns = map(torch.cat, zip(self.entries(), other.entries(), strict=True))
         return Pattern.of(rows, columns, (len(self.columns), self.size))
 
-    def blocks(self, shared: Tensor | None = None) -> Tensor | None:
-        """Numbers the sets of columns that only ``shared`` ones link. None if a set is large."""
-        size, labels = self.size, torch.arange(self.size + 1, device=self.columns.device)
-        shared = labels[:-1] < 0 if shared is None else shared
+    def blocks(self) -> tuple[Tensor, int] | None:
+        """Small sets of columns of which no two share a row: each column's set, and their number.
+
+        The columns with the most entries are set aside, at each clear gap, until the rest split.
+        Those get the sets' number.
+        """
+        degrees = torch.bincount(self.entries()[1], minlength=self.size)
+        levels = degrees.unique()
+        gaps = [*levels[:-1][levels[1:] >= 2 * levels[:-1]].tolist(), int(levels[-1])]
+        for shared in (degrees > level for level in gaps[::-1][:_GAPS]):
+            if 2 * shared.sum() <= self.size and (firsts := self._components(shared)) is not None:
+                labels = firsts.masked_fill(shared, self.size).unique(return_inverse=True)[1]
+                if (widths := torch.bincount(labels[~shared])).max() <= LARGEST_BLOCK:
+                    return labels, len(widths)
+        return None
+
+    def _components(self, shared: Tensor) -> Tensor | None:
+        """The first column that each is linked to without the shared ones. None for far links."""
+        size, labels = self.size, torch.arange(self.size + 1, device=shared.device)
         columns = self.columns.masked_fill(F.pad(shared, (0, 1))[self.columns], size)
         for _ in range(_LINKS):
             lowest, before = labels[columns].amin(1, keepdim=True).expand_as(columns), labels
             labels = labels.scatter_reduce(0, columns.flatten(), lowest.flatten(), "amin")
             labels[size] = size
             if torch.equal(before, labels):
-                blocks: Tensor = labels[:-1][~shared].unique(return_inverse=True)[1]
-                return blocks if torch.bincount(blocks).max() <= LARGEST_BLOCK else None
+                return labels[:-1]
         return None
 
     @functools.cached_property

@@ -54,14 +54,10 @@ class _Blocks:
 
 
 def _independent_blocks(pattern: Pattern) -> _Blocks | None:
-    """Set the columns with the most entries aside, at each clear gap, until the rest split."""
-    degrees = torch.bincount(pattern.entries()[1], minlength=pattern.size)
-    levels = degrees.unique()
-    for level in [*levels[:-1][levels[1:] >= 2 * levels[:-1]].tolist(), int(levels[-1])][::-1][:4]:
-        shared = degrees > level
-        if 2 * int(shared.sum()) <= pattern.size and (block := pattern.blocks(shared)) is not None:
-            return _arranged(pattern, shared, block)
-    return None
+    if (found := pattern.blocks()) is None:
+        return None
+    shared = found[0] == found[1]
+    return _arranged(pattern, shared, found[0][~shared])
 
 
 def _places_within(blocks: Tensor) -> tuple[Tensor, int, int]:
