@@ -35,7 +35,6 @@ tr_options jac_sparsity max_nfev verbose args kwargs callback workers"""
 _AT_START = {Status.NO_RESIDUALS: "residuals are", Status.NO_JACOBIAN: "Jacobian is"}
 _FEW_PARAMETERS = 12  # Up to here one descent is faster than a batch, and as safe.
 _SPARSE_FTOL = 1e-8  # SciPy's default. The last digits would take many dear steps.
-_DIFFERENCES = ("2-point", "3-point", "cs")
 
 
 @scipys_order(2, _SCIPYS_ORDER, lambda rest: callable(rest[0]) or isinstance(rest[0], str))
@@ -128,17 +127,16 @@ def least_squares(
     if verbose not in (0, 1, 2):
         checks.one_of("verbose", verbose, (0, 1, 2))
     if not callable(jac):
-        checks.one_of("jac", jac, (None, *_DIFFERENCES))
+        checks.one_of("jac", jac, (None, "2-point", "3-point", "cs"))
     for name, value in (("ftol", ftol), ("xtol", xtol), ("gtol", gtol)):
         checks.number(name, value, zero=True, optional=True)
         if value is not None and value < sys.float_info.epsilon:
             message = f"{name}={value} is below the machine epsilon, which turns its test off."
             warnings.warn(f"{message} Pass None for that.", stacklevel=3)
+    x_scale = None if isinstance(x_scale, str) and x_scale == "jac" else x_scale
     numpy_data = are_numpys(x0, *(args := tuple(args)), *(kwargs or {}).values())
-    numpy_data, attach = (
-        numpy_data and not differentiable,
-        differentiable and torch.is_grad_enabled(),
-    )
+    numpy_data &= not differentiable
+    attach = differentiable and torch.is_grad_enabled()
     if not isinstance(user := fn, UserFunction):
         user = UserFunction(fn, args, kwargs, numpy_data, distrust=jac is not None)
 
@@ -164,9 +162,7 @@ def least_squares(
             int(max_nfev or (EVALUATIONS // 5 if batched else EVALUATIONS) * start.shape[-1]),
             robust_of(loss, user),
             f_scale,
-            None
-            if x_scale is None or _is_jac(x_scale)
-            else 1 / sizes_of("x_scale", x_scale, start),
+            None if x_scale is None else 1 / sizes_of("x_scale", x_scale, start),
             monitor if callback or verbose > 1 or (verbose and batched) else None,
             memory_budget,
             0.0 if differentiable else _SPARSE_FTOL,
@@ -179,9 +175,7 @@ def least_squares(
         result = summarise(state, settings, box, function.noise, batched)
         if attach:
             with torch.enable_grad():
-                sides = box_of(start, bounds, graph=True)
-            ends = Minimum(function, state, settings).attached(sides)
-            with torch.enable_grad():
+                ends = Minimum(function, state, settings, box_of(start, bounds)).attached()
                 result.x, result.fun, result.cost = (end if batched else end[0] for end in ends)
         monitor.close(state, result.message)
         return result
@@ -197,11 +191,11 @@ def _solve(function: Residuals, settings: Settings, sparsity: Any) -> State:
     start, first = function.start, function.first
     needed = start.numel() * first.numel() * start.element_size()
     if not function.batched:
-        if not first.sum().isfinite():
+        if not math.isfinite(first.sum()):
             raise _not_finite("residuals are", start)
         large = sparsity is not None or start.numel() > MANY_UNKNOWNS or needed > settings.budget
         if large and (sparse := SparseResiduals(function, sparsity)).first is not None:
-            state = None if settings.scale is not None else fit_blocks(function, sparse, settings)
+            state = fit_blocks(function, sparse, settings)
             return state or descend_sparsely(sparse, start, function, settings)
         if needed > settings.budget:
             raise ValueError(
@@ -210,7 +204,7 @@ def _solve(function: Residuals, settings: Settings, sparsity: Any) -> State:
                 f"{settings.budget / 2**20:,.0f} MiB. No sparse pattern was found. Pass "
                 "jac_sparsity if there is one, use RGGN, or raise memory_budget."
             )
-    many = not function.batched and start.numel() > _FEW_PARAMETERS and settings.scale is None
+    many = not function.batched and start.numel() > _FEW_PARAMETERS
     state = (many and fit_blocks(function, None, settings)) or descend(function, settings, start)
     if not function.batched and (status := int(state.status)) in _AT_START:
         raise _not_finite(_AT_START[status], start)
@@ -248,10 +242,6 @@ def _first_call(
     return point, first, (low.expand_as(point), high.expand_as(point))
 
 
-def _is_jac(value: Any) -> bool:
-    return isinstance(value, str) and value == "jac"
-
-
 def _start(x0: Any, batched: bool) -> Tensor:
     try:
         start = as_tensor(x0).detach()
@@ -267,13 +257,13 @@ def _start(x0: Any, batched: bool) -> Tensor:
     if start.ndim != 1 + batched or not start.numel():
         wanted = "(fits, parameters)" if batched else "a vector, or pass batched=True for many fits"
         raise ValueError(f"x0 has shape {tuple(start.shape)}. Make it {wanted}.")
-    if not batched and not start.isfinite().all():
+    if not batched and not math.isfinite(start.abs().max()):
         raise ValueError(f"x0={start.tolist()} is not finite. Start from finite numbers.")
     return start
 
 
 def _box(bounds: Any, start: Tensor) -> tuple[Tensor, Tensor]:
-    low, high = box_of(start, bounds)
+    low, high = (side.detach() for side in box_of(start, bounds))
     outside = (start < low) | (start > high)
     if outside.any():
         at = tuple(outside.nonzero()[0].tolist())

@@ -6,6 +6,7 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
 
+import torch
 from torch import Tensor
 
 from torch_gn import checks
@@ -43,22 +44,17 @@ def scipys_order(
     return decorate
 
 
-def box_of(start: Tensor, bounds: Any, graph: bool = False) -> Box:
-    """Bounds as two tensors like ``start``. Arrays may have any dtype and layout."""
+def box_of(start: Tensor, bounds: Any) -> Box:
+    """Bounds as two tensors like ``start``, with their graphs. Arrays may have any dtype."""
     sides = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds
-    if isinstance(sides, list | tuple) or is_array(sides):
-        sides = [
-            as_tensor(x) if isinstance(x, list | tuple) or is_array(x, "biufO") else x
-            for x in sides
-        ]
-    box = bounds_of(start, sides)
-    if graph and sides is not None:
-        low, high = (
-            x.to(start).expand_as(start) if isinstance(x, Tensor) else side
-            for x, side in zip(sides, box, strict=True)
-        )
-        return low, high
-    return box
+    if not (isinstance(sides, list | tuple | Tensor) or is_array(sides)):
+        return bounds_of(start, sides)
+    sides = [
+        as_tensor(x) if isinstance(x, list | tuple) or is_array(x, "biufO") else x for x in sides
+    ]
+    pairs = zip(sides, bounds_of(start, sides), strict=True)
+    low, high = (x.to(start).expand_as(start) if torch.is_tensor(x) else y for x, y in pairs)
+    return low, high
 
 
 def sizes_of(name: str, value: Any, start: Tensor) -> Tensor:

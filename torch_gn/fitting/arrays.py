@@ -32,6 +32,8 @@ def as_tensor(value: Any, device: torch.device | None = None) -> Tensor:
     """Numbers in any container. Python's numbers, and types that torch lacks, become float64."""
     if isinstance(value, Tensor):
         return value.to(device)
+    if type(value).__name__ == "ndarray" and value.dtype == float and value.ndim:
+        return torch.from_numpy(value.copy()).to(device)  # The usual case, in half the time
     if hasattr(value, "matmat"):  # A linear operator
         value = value.matmat(sys.modules["numpy"].eye(value.shape[1]))
     if hasattr(value, "toarray"):
@@ -54,7 +56,7 @@ def as_tensor(value: Any, device: torch.device | None = None) -> Tensor:
 
 def to_numpy(x: Tensor) -> Any:
     """A copy as an array, or as a NumPy scalar."""
-    return x.detach().cpu().numpy().copy()[()]
+    return x.numpy(force=True).copy()[()]
 
 
 def converted(value: Any, device: torch.device) -> Any:

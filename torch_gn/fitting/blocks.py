@@ -102,40 +102,41 @@ def fit_blocks(
     """
     x, member, function = whole.start, whole.members, sparse or whole
     nearby = x if sparse else (x + perturbation(x[0])).clamp(*whole.box)
-    pattern = _pattern(function(nearby, member)[1]())
-    if not pattern or (split := pattern.blocks()) is None or not len(pattern.entries()[0]):
+    pattern = settings.scale is None and _pattern(function(nearby, member)[1]())
+    if not (pattern and len(pattern.entries()[0]) and (found := pattern.blocks())):
         return None
-    (labels, count), used = split, member.new_zeros(2, 1)
+    (labels, count), used = found, member.new_zeros(2, 1)
     if count == 1 or (shared := int((labels == count).sum())) > (LARGEST_BLOCK if sparse else 0):
         return None
     blocks, joint = _Blocks(whole, pattern, labels, count), None
-
-    def left(most: int = settings.max_nfev) -> Settings:
-        return replace(settings, max_nfev=min(settings.max_nfev - int(used[0]), most))
-
     while True:
-        if (state := blocks.fit(x, left())) is None:
+        left = settings.max_nfev - int(used[0])
+        if shared:
+            joint = descend_sparsely(
+                function, x, whole, replace(settings, max_nfev=min(left, _ROUND))
+            )
+            x, used, left = (
+                joint.x,
+                used + torch.stack([joint.nfev, joint.njev]),
+                left - int(joint.nfev),
+            )
+        if joint and (
+            joint.status == Status.STOPPED or left <= 1 or joint.status == Status.NO_JACOBIAN
+        ):
+            state = joint
+            break
+        if (state := blocks.fit(x, replace(settings, max_nfev=left))) is None:
             return None
         x, used = state.x, used + torch.stack([state.nfev, state.njev])
-        if not shared or state.status == Status.STOPPED:
+        if not joint or state.status == Status.STOPPED:
             break
-        if joint and joint.status != Status.LIMIT and state.cost >= (1 - _SETTLED) * joint.cost:
+        if joint.status != Status.LIMIT and state.cost >= (1 - _SETTLED) * joint.cost:
+            state = joint if joint.status < 0 else state
             break
-        joint = descend_sparsely(function, x, whole, left(_ROUND))
-        x, used = joint.x, used + torch.stack([joint.nfev, joint.njev])
-        if joint.status == Status.STOPPED or used[0] >= settings.max_nfev:
-            state = joint
-            state.status.masked_fill_(state.status > 0, Status.LIMIT)
-            break
-    if joint is not None and joint.status <= 0:
-        state.status, state.culprit = joint.status, joint.culprit
     function.rough = False
-    state.jacobian, (state.nfev, state.njev) = function(x, member)[1](), used
+    state.jacobian, (state.nfev, state.njev) = function(state.x, member)[1](), used
     if not (pattern := _pattern(state.jacobian)):
         return None
     rows, columns = pattern.entries()
-    return (
-        state
-        if ((labels[columns] == blocks.owners[rows]) | (labels[columns] == count)).all()
-        else None
-    )
+    inside = (labels[columns] == blocks.owners[rows]) | (labels[columns] == count)
+    return state if inside.all() else None

@@ -225,7 +225,9 @@ class UserFunction:
     def try_autograd(self, x: Tensor) -> None:
         """Trace a function of arrays if tensors give it the same values at a generic point."""
         for convention in () if self._disagreed else _CONVENTIONS:
-            if convention is not _ARRAYS:
+            if convention is not _ARRAYS and (
+                convention is not _CONVERTED or any(self._arguments[None])
+            ):
                 self._tracing, self._size = convention, 0.0
                 with contextlib.suppress(Exception):
                     values = self.compared(x)

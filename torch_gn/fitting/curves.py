@@ -114,15 +114,8 @@ def curve_fit(
     leastsq = unbounded and options["method"] == "lm"
     if leastsq and data.y.shape[-1] > 1:  # One value may stand for any number of points.
         _require_points(data.y.shape[-1] - data.omitted, start)
-    fit = least_squares(
-        user,
-        start,
-        bounds=bounds,
-        batched=batched,
-        jac=jac,
-        differentiable=differentiable,
-        **options,
-    )
+    options |= {"bounds": bounds, "jac": jac, "differentiable": differentiable}
+    fit = least_squares(user, start, batched=batched, **options)
     points = fit.fun.shape[-1] // (1 + data.y.is_complex()) - data.omitted
     if leastsq:
         _require_points(points, start)
@@ -149,14 +142,11 @@ def curve_fit(
             _warning_category(),
             stacklevel=3,
         )
-    tensors = any(isinstance(x, Tensor) for x in (xdata, ydata)) or "numpy" not in sys.modules
+    tensors = differentiable or any(isinstance(x, Tensor) for x in (xdata, ydata))
+    arrays = "numpy" in sys.modules and not tensors
 
     def out(value: Any) -> Any:
-        return (
-            value.cpu().numpy()
-            if isinstance(value, Tensor) and not (tensors or differentiable)
-            else value
-        )
+        return value.cpu().numpy() if arrays and isinstance(value, Tensor) else value
 
     if not full_output:
         return out(best), out(covariance)
@@ -165,12 +155,7 @@ def curve_fit(
         # MINPACK's form of J = QR, here without pivoting: fjac.T holds R, and qtf is Q^T fvec.
         packed, size = torch.geqrf(torch.column_stack([fit.jac, fit.fun.detach()]))[0].T, len(best)
         order = torch.arange(size, device=best.device)
-        details |= {
-            "njev": fit.njev,
-            "fjac": packed[:size],
-            "ipvt": order,
-            "qtf": packed[size, :size],
-        }
+        details.update(njev=fit.njev, fjac=packed[:size], ipvt=order, qtf=packed[size, :size])
     details = {name: out(value) for name, value in details.items()}
     return out(best), out(covariance), details, fit.message, out(fit.status)
 

@@ -15,6 +15,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torch_gn.fitting.function import ALGEBRA
 from torch_gn.fitting.system import Number, Step, System, length, some, times
 
 _SLACK = 1.05  # A step may be so much longer than the radius.
@@ -24,23 +25,33 @@ _SLOW = 0.8  # Fletcher and Xu's share of the cost: a step that leaves more show
 _ALIGNED = 0.1  # The least cosine between a move and the change of slope, as secant updates ask
 
 
-def triangularise(transposed: Tensor, residuals: Tensor) -> Tensor:
-    """``[R, Q^T r]`` for ``J = Q R``, given ``J^T`` as ``(fits, p, n)``. The last row of R is 0."""
-    both: Tensor = torch.linalg.qr(torch.cat([transposed, residuals.unsqueeze(1)], 1).mT, "r").R
-    return both if both.shape[1] == both.shape[2] else F.pad(both, (0, 0, 0, 1))
+def triangularise(transposed: Tensor, residuals: Tensor) -> tuple[Tensor, Tensor]:
+    """``R^T`` and ``Q^T r`` for ``J = Q R``: the same model with at most ``p + 1`` residuals."""
+    both = torch.linalg.qr(torch.cat([transposed, residuals[:, None]], 1).mT, "r").R.mT
+    return both[:, :-1], both[:, -1]
+
+
+def _padded(transposed: Tensor, residuals: Tensor) -> tuple[Tensor, Tensor]:
+    return F.pad(transposed, (0, 1)), F.pad(residuals, (0, 1))
 
 
 class Batched(System):
     """Independent fits, each on its own rows. ``jacobian`` is transposed, ``(fits, p, n)``."""
 
-    def _factor(self, floor: Number) -> None:
-        transposed, residuals = self.settings.weighted(self.jacobian, self.residuals, floor)
-        self._both, self.columns = triangularise(transposed, residuals), length(transposed)
-        # Singular values below this share of the largest are the Jacobian's errors.
-        self._noise = 8 * self.function.noise * residuals.shape[1] ** 0.25
+    _ENTRIES = 0
 
-    def follow(self, previous: Self, scale: Tensor, overshot: Number) -> None:
-        """Fill the factor's last row from how the Jacobian changed along the move.
+    def _factor(self, floor: Number) -> None:
+        weighted = self.settings.weighted(self.jacobian, self.residuals, floor)
+        self._reduced = weighted[0].numel() > self._ENTRIES
+        self._matrix, self._target = (
+            _padded(*triangularise(*weighted)) if self._reduced else weighted
+        )
+        self.columns = length(self._matrix)
+        # Singular values below this share of the largest are the Jacobian's errors.
+        self._noise = ALGEBRA * self.function.noise * self.residuals.shape[1] ** 0.25
+
+    def follow(self, previous: Self, scale: Tensor, overshot: Number) -> Tensor:
+        """Add a residual of zero, whose slope comes from how the Jacobian changed along the move.
 
         Where residuals stay large, Gauss-Newton leaves out curvature and overshoots to and fro.
         """
@@ -49,18 +60,21 @@ class Batched(System):
             change = times(self.jacobian - previous.jacobian, self.settings.slopes(self.residuals))
             along = (change * move).sum(-1)
             useful = slow & (along > _ALIGNED * length(change / scale) * length(move * scale))
-            row = (change * along.rsqrt()[:, None]).where(useful[:, None], 0)
-            self._both[:, -1] = F.pad(row, (0, 1))
+            if not self._reduced:
+                self._matrix, self._target = _padded(self._matrix, self._target)
+            self._matrix[..., -1] = (change * along.rsqrt()[:, None]).where(useful[:, None], 0)
+        # In Moré's scaling, a column that fades does not invite ever longer steps.
+        return scale.maximum(self.columns)
 
     def gradient(self) -> Tensor:
-        return times(self._both.mT, self._both[..., -1])[:, :-1]
+        return times(self._matrix, self._target)
 
     def _decrease(self, move: Tensor) -> Tensor:
-        image = times(self._both[..., :-1], move)
-        return -(image * (self._both[..., -1] + image / 2)).sum(-1)
+        image = times(self._matrix.mT, move)
+        return -(image * (self._target + image / 2)).sum(-1)
 
     def _solve(self, scale: Tensor, radius: Number) -> Step:
-        factor, projected = self._both[..., :-1] / scale[:, None], self._both[..., -1]
+        factor, projected = self._matrix.mT / scale[:, None], self._target
         if len(factor) < _MANY_FITS:
             step, attainable = self._by_singular_values(factor, projected, radius)
         else:
@@ -96,7 +110,8 @@ class Batched(System):
 class Small(Batched):
     """A single fit whose vectors are so short that Python's arithmetic beats PyTorch's calls."""
 
-    PARAMETERS = 32
+    PARAMETERS = 32  # Beyond, products of lists are the slower ones.
+    _ENTRIES = 2**12  # Up to here, a QR factorisation costs more than it saves the SVD.
 
     @staticmethod
     def number(values: Tensor) -> Number:
@@ -106,12 +121,10 @@ class Small(Batched):
         return sum(map(formula, *[vector.tolist()[0] for vector in vectors]))
 
     def _solve(self, scale: Tensor, radius: Number) -> Step:
-        factor, projected = self._both[0].split_with_sizes([scale.shape[1], 1], 1)
-        left, singular, right = torch.linalg.svd(factor / scale, full_matrices=False)
-        values, (targets,) = singular.tolist(), (projected.T @ left).tolist()
-        pairs = [
-            (s, t) for s, t in zip(values, targets, strict=True) if s > self._noise * values[0]
-        ]
+        left, singular, right = torch.linalg.svd(self._matrix.mT / scale, full_matrices=False)
+        (values,), ((targets,),) = singular.tolist(), (self._target @ left).tolist()
+        floor = self._noise * values[0]
+        pairs = [(s, t) for s, t in zip(values, targets, strict=True) if s > floor]
         damping = 0.0
         for _ in range(_SECULAR_ITERATIONS):
             parts = [(t / (s + damping / s), s, t) for s, t in pairs]
@@ -119,7 +132,7 @@ class Small(Batched):
                 break
             slope = sum((p / size) ** 2 / (s + damping / s) / s for p, s, _ in parts)
             damping += (size / radius - 1) / slope if slope else math.inf
-        rows = zip(zip(*right.tolist(), strict=True), scale.tolist()[0], strict=True)
+        rows = zip(zip(*right.tolist()[0], strict=True), scale.tolist()[0], strict=True)
         move = scale.new_tensor([[-sum(map(mul, row, step)) / unit for row, unit in rows]])
         predicted = sum(s * p * (t - s * p / 2) for p, s, t in parts)
         return Step(move, size, predicted, sum(t * t for _, t in pairs) / 2)

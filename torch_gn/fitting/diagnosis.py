@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_gn.fitting.dense import triangularise
-from torch_gn.fitting.function import Box, Function
+from torch_gn.fitting.function import ALGEBRA, Box, Function
 from torch_gn.fitting.settings import Settings, State
 from torch_gn.fitting.system import Number, System, is_held, length, times
 from torch_gn.linalg import random_weights, widest
@@ -20,7 +20,10 @@ WEAK = 1e-3
 """An effect of less than this share is too small to locate a minimum, or to lead back to one."""
 MARGIN = 10
 """A verdict allows this many times the error that a stopping test or rounding leaves."""
-_PROBES = (1.0, 1e-2, 1e-4, 1e2)  # Multiples of the start. At one of them, a model is seldom flat.
+# Multiples of the start, and the decades by which the parameters are spread around each. At one of
+# these points, a model is seldom flat.
+_PROBES = [(factor, spread) for spread in (0.5, 3) for factor in (1, 1e-2, 1e-4, 1e2)]
+_DOUBTS = 1e2, 1e5  # Differences are so much worse than at their best: at the end, and elsewhere.
 
 
 def evaporated(old: Any, new: Any, old_cost: Number, new_cost: Number) -> Any:
@@ -36,7 +39,7 @@ def is_stationary(system: System, box: Box, start: Tensor) -> Number:
     settings, eps, distance = system.settings, system.function.eps, (2 * system.cost) ** 0.5
     cosine = MARGIN * max(eps**0.25, settings.gtol, settings.ftol**0.5)
     # A root at the origin has no digits of its own, so it is measured against the start.
-    rounding = system.size(system.x) + eps * system.size(start)
+    rounding = system.size(system.x, system.columns) + eps * system.size(start, system.columns)
     allowed = cosine * distance + MARGIN * max(MARGIN * eps, settings.xtol) * rounding
 
     def is_steep(slope: Any, column: Any, x: Any, first: Any, low: Any, high: Any) -> Any:
@@ -50,12 +53,12 @@ def is_stationary(system: System, box: Box, start: Tensor) -> Number:
 
 def rank_floor(noise: float, rows: int, columns: int, dtype: torch.dtype) -> float:
     """The singular value of normalised columns that their errors and the algebra's can explain."""
-    return float(max(2 * columns**0.5 * noise, 8 * rows**0.5 * torch.finfo(dtype).eps))
+    return float(max(2 * columns**0.5 * noise, ALGEBRA * rows**0.5 * torch.finfo(dtype).eps))
 
 
 def sizes_of(x: Tensor, start: Tensor) -> Tensor:
     """What counts as a large change of each parameter."""
-    return torch.maximum(x.abs(), start.abs().where(start != 0, 1))
+    return x.abs().maximum(start.abs() + start.logical_not())
 
 
 def _range(matrix: Tensor, function: Function, doubt: float, rows: int) -> Tensor:
@@ -76,11 +79,13 @@ def _range(matrix: Tensor, function: Function, doubt: float, rows: int) -> Tenso
 def _usual_rank(function: Function, members: Tensor, start: Tensor, box: Box) -> Tensor:
     """The highest rank at a few unrelated points, of the columns that the box leaves free."""
     ranks = []
-    for seed, factor in enumerate(_PROBES):
-        mix = random_weights(start.shape[1], start, seed) - 0.5
+    for seed, (factor, spread) in enumerate(_PROBES):
+        mix = 10 ** (spread * (random_weights(start.shape[1], start, seed) - 1.5))
         point = (start.where(start != 0, 1) * factor * mix).clamp(*box)
         transposed = function(point, members)[1]() * (box[0] < box[1])[..., None]
-        basis = _range(transposed.mT.to(widest(start.device)), function, 1e5, transposed.shape[2])
+        basis = _range(
+            transposed.mT.to(widest(start.device)), function, _DOUBTS[1], transposed.shape[2]
+        )
         ranks.append(basis.any(1).sum(-1))
     return torch.stack(ranks).amax(0)
 
@@ -108,17 +113,16 @@ def flat_direction(
 
     if size <= rows and not is_faint(torch.linalg.svdvals(transposed * sizes[..., None])).any():
         return torch.zeros_like(x)
-    both = triangularise(transposed, residuals)
-    factor, projected = both[..., :-1], both[..., -1]
-    free = ~is_held(x, times(factor.mT, projected), box)
-    scaled = (factor := factor * free[:, None]) * sizes[:, None]
+    factor, projected = triangularise(transposed, residuals)
+    free = ~is_held(x, times(factor, projected), box)
+    scaled = (factor := factor.mT * free[:, None]) * sizes[:, None]
     held = (~free * (length(scaled.flatten(1)) + distance)[:, None]).diag_embed()
     _, values, right = torch.linalg.svd(torch.cat([scaled, held], 1), full_matrices=False)
     flat = times(right.mT, is_faint(values) * (random_weights(size, values) - 0.5))
     # Residuals that are nothing but rounding error cannot be bettered.
     rounding = MARGIN**3 * function.eps * length(length(factor.mT) * x)
     exact = (distance <= rounding) & (distance <= function.eps**0.5 * first)
-    basis = _range(factor, function, 100, rows)
+    basis = _range(factor, function, _DOUBTS[0], rows)
     cosine = max(WEAK, MARGIN * settings.gtol, settings.ftol**0.5)
     level, rank = length(times(basis.mT, projected)) <= cosine * distance, basis.any(1).sum(-1)
     sound = exact | (level & (rank == free.sum(-1))) | ~flat.any(-1)

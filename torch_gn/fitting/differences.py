@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from operator import add, gt
 
@@ -88,7 +89,7 @@ class Differences:
             self._shrink[fits] *= (relative / bend).clamp_min(_MOST_SHRINK).where(coarse, 1)
         weight = (far / (far - near)).nan_to_num(0.0)[..., None]  # Cancels the second derivative
         both = torch.lerp(second, first, weight)
-        if both.sum().isfinite():
+        if math.isfinite(both.sum()):
             return both
         return both.where(both.isfinite(), first.where(first.isfinite(), second))
 

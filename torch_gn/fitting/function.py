@@ -5,20 +5,16 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, Protocol
 
-import torch
 from torch import Tensor
 
 ROUNDING = 100
 """A change of so many times the machine epsilon is taken for real."""
+ALGEBRA = 8
+"""A factorisation errs by so many times the machine epsilon, and a root of its rows."""
 
 Box = tuple[Tensor, Tensor]
 Linearised = tuple[Tensor, Callable[[], Any]]
 """Residuals ``(fits, n)``, and a function that gives the transposed Jacobian ``(fits, p, n)``."""
-
-
-def is_bounded(box: Box) -> bool:
-    """Whether any bound is finite."""
-    return not (torch.cat(box).abs().min() == torch.inf)
 
 
 class Function(Protocol):

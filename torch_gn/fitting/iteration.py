@@ -9,14 +9,15 @@ import torch
 from torch import Tensor
 
 from torch_gn.fitting.dense import Batched, Small
-from torch_gn.fitting.diagnosis import evaporated, is_stationary
-from torch_gn.fitting.function import Box, Function, is_bounded
+from torch_gn.fitting.diagnosis import MARGIN, evaporated, is_stationary
+from torch_gn.fitting.function import Box, Function
 from torch_gn.fitting.settings import PerFit, Settings, State, Status
-from torch_gn.fitting.system import Number, System, length, some, where
+from torch_gn.fitting.system import Number, System, some, where
 
 _ACCEPTED, _POOR, _GOOD = 1e-4, 0.25, 0.75  # MINPACK's thresholds for the gain ratio
 _RUNNING = Status.RUNNING
-_AS_PREDICTED = 0.98
+_AS_PREDICTED = 0.98  # A step that gains this share of its promise shows nothing that is missing.
+_NEAR_END = 100  # Times the rounding of the cost. From there, a good fit takes one more step.
 _SUMMATION = 20  # Times the machine epsilon, the error of a sum of squares
 _RESTARTS = 10  # A fit that stops on a slope so often is at a kink or a jump.
 _VETOES = 6  # They shrink the radius 4,000-fold. If a parameter still evaporates, it may have to.
@@ -50,14 +51,15 @@ class Descent(PerFit):
     ) -> None:
         self._function, self._members, self._settings = function, members, settings
         self._kind = kind or (Small if x.numel() == x.shape[1] <= Small.PARAMETERS else Batched)
-        (self._low, self._high), self._start, self._bounded = box, x, is_bounded(box)
+        bounded = torch.cat(box).abs().min().item() < math.inf
+        (self._low, self._high), self._start, self._bounded = box, x, bounded
         self._rows, self._ended = torch.arange(len(x), device=x.device), list[State]()
         self._nfev = self._njev = self._kind.number(torch.ones_like(members))
         self._restarts, self._vetoes = self._nfev * _RESTARTS, self._nfev * _VETOES
         system = self._linearise(x.clone())
         status = where(system.total(abs, system.columns) < math.inf, _RUNNING, Status.NO_JACOBIAN)
         self._status = where(system.cost < math.inf, status, Status.NO_RESIDUALS)
-        self._scale, self._radius = self._trust_region(cautious=True)
+        self._scale, self._radius = self._trust_region()
         if reach is not None:
             sizes = x.abs().where(x != 0, 1)
             largest = (self._scale * sizes).amax(-1)
@@ -83,29 +85,35 @@ class Descent(PerFit):
         self.system = self._kind(self._function, settings, x, residuals, jacobian(), cost)
         return self.system
 
-    def _trust_region(self, cautious: bool = False) -> tuple[Tensor, Number]:
+    def _trust_region(self) -> tuple[Tensor, Number]:
         """The scale and the radius, from the current point alone."""
         system, given = self.system, self._settings.scale
         x, distance = system.x, (2 * system.cost) ** 0.5
-        scale = system.columns.where(system.columns > 0, 1) if given is None else given.expand_as(x)
-        size = system.number(length(scale * x))
-        # A tiny amplitude makes all other columns tiny. So the first step stays of the order of 1.
-        if some(blind := size <= _NEAR_ZERO * distance) and cautious and given is None:
-            scale = scale.maximum((blind * distance / x.abs().clamp_min(1).T).T)
-        return scale, where(blind, distance, size)
+        scale = (
+            system.columns + system.columns.logical_not() if given is None else given.expand_as(x)
+        )
+        size = system.size(x, scale)
+        return scale, where(size > _NEAR_ZERO * distance, size, distance)
 
     def _propose(self, before: Number) -> None:
         """Find the next step, and stop fits that it cannot help. ``before`` was attainable last."""
         system, box = self.system, (self._low, self._high) if self._bounded else None
         self._point, self._step = system.step(self._scale, self._radius, box)
         # Each residual is a difference of numbers of about the size of the model's values.
-        cancelled = system.size(system.x) * (2 * system.cost / system.residuals.shape[1]) ** 0.5
+        cancelled = (
+            system.size(system.x, system.columns)
+            * (2 * system.cost / system.residuals.shape[1]) ** 0.5
+        )
         self._rounding = self._function.eps * (_SUMMATION * system.cost + cancelled)
         attainable = self._step.attainable
         floor = self._rounding + self._rough * self._function.eps**0.5 * system.cost
         stalled = (attainable <= floor) & (attainable > _PROGRESS * before)
-        status = where(stalled, Status.COST, _RUNNING)
-        status = where(attainable <= self._settings.gtol**2 * system.cost, Status.GRADIENT, status)
+        goal = self._settings.gtol**2 * system.cost
+        # Differences err by about the default gtol. One more true Jacobian would gain no digit.
+        stalled |= (
+            (before == math.inf) & (attainable <= self._rounding) & (attainable <= MARGIN * goal)
+        )
+        status = where(attainable <= goal, Status.GRADIENT, where(stalled, Status.COST, _RUNNING))
         self._status = where(self._status == _RUNNING, status, self._status)
 
     def _iterate(self) -> None:
@@ -117,8 +125,9 @@ class Descent(PerFit):
         )
         # Near the end the cost is too coarse to judge a step, but the model still can.
         unresolved = step.attainable <= self._rounding
-        if function.rough and (short or unresolved):
-            function.rough = False
+        function.rough = (
+            function.rough and not short and step.attainable > _NEAR_END * self._rounding
+        )
         residuals, jacobian = function(self._point, self._members)
         cost = system.number(settings.cost(residuals))
         decrease, promising = system.cost - cost, step.predicted > 0
@@ -128,8 +137,7 @@ class Descent(PerFit):
         if some(accepted := ratio > _ACCEPTED):
             floor = where(cost < _FALLING * system.cost, 1.0, _REWEIGHTED)
             trial = self._kind(function, settings, self._point, residuals, jacobian(), cost, floor)
-            trial.follow(system, self._scale, ratio < _AS_PREDICTED)
-            accepted = self._accept(trial, accepted)
+            accepted = self._accept(trial, accepted, decrease < _AS_PREDICTED * step.predicted)
         self._nfev, self._njev = self._nfev + 1, self._njev + accepted
         fair = accepted & (ratio >= _POOR)
         grows = (ratio > _GOOD) & (2 * step.length > self._radius)
@@ -138,7 +146,7 @@ class Descent(PerFit):
         self._status = where(short, Status.STEP, where(flat, Status.COST, self._status))
         self._propose(where(accepted, before, -1))
 
-    def _accept(self, trial: System, accepted: Number) -> Number:
+    def _accept(self, trial: System, accepted: Number, overshot: Number) -> Number:
         """Move on, except where the Jacobian is not finite or a parameter would evaporate."""
         accepted = accepted & (trial.total(abs, trial.columns) < math.inf)
         lost = functools.partial(evaporated, old_cost=self.system.cost, new_cost=trial.cost)
@@ -151,10 +159,9 @@ class Descent(PerFit):
         if some(accepted):
             if some(rejected := where(accepted, False, True)):
                 trial.put(rows := rejected.nonzero()[:, 0], self.system.take(rows))
-            self.system = trial
-            if self._settings.scale is None:
-                self._scale = trial.rescaled(self._scale)
-            self._rough = self._function.rough
+            scale = trial.follow(self.system, self._scale, overshot)
+            self._scale = scale if self._settings.scale is None else self._scale
+            self.system, self._rough = trial, self._function.rough
         return accepted
 
     def _confirm(self) -> None:

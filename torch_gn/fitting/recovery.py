@@ -87,9 +87,7 @@ class _Recovery:
         self, function: Function, start: Tensor, distance: Tensor, box: Box, settings: Settings
     ) -> None:
         self._function, self._start, self._distance, self._box = function, start, distance, box
-        self._settings = (
-            settings.monitor and dataclasses.replace(settings, monitor=None) or settings
-        )
+        self._settings = dataclasses.replace(settings, monitor=None)
         self.budget = 60 + 20 * start.shape[1]
 
     def finish(self, state: State) -> State:
@@ -105,16 +103,12 @@ class _Recovery:
         poor = length(state.residuals) > _POOR * self._distance
         if not (poor | (state.status <= 0)).any():
             return state
-        self._scan(
-            self._failed() | (poor & (state.x * start < 0).any(-1) & (state.status > 0)),
-            start,
-            False,
-        )
+        crossed = poor & (state.x * start < 0).any(-1) & (state.status > 0)
+        self._scan(self._failed() | crossed, start)
         # Short steps. A fit that is stuck on a slope needs no other basin, so it gets only these.
         if len(fits := self._affordable(self._failed() | (state.status == Status.STALLED))):
             self._try(fits, start[fits], 2 * self.budget, _NUDGE)
-        self._scan(self._failed(), state.x, True)
-        self._scan(self._failed(), (start / 100).clamp(low, high), True)
+        self._scan(self._failed(), (start / _LEAVING).clamp(low, high))
         limit = self._settings.max_nfev
         if len(fits := _rows((state.status == Status.LIMIT) & (state.nfev < limit))):
             other = self._descend(fits, state.x[fits], limit)
@@ -155,14 +149,14 @@ class _Recovery:
         better = better.where(failed, self._gains(fits, other, 0.5) & ended)
         self._judge(self._adopt(fits, other, better))
 
-    def _scan(self, wanted: Tensor, origin: Tensor, backwards: bool) -> None:
+    def _scan(self, wanted: Tensor, origin: Tensor) -> None:
         size = origin.shape[1]
         if size <= _MOST_SCANNED and len(fits := self._affordable(wanted, scan.EVALUATIONS * size)):
             search = scan.Scan(
                 self._function, fits, self._start[fits], self._box_of(fits), self._settings
             )
             self._state.nfev[fits] += scan.EVALUATIONS * search.curved.sum(-1)
-            self._try(fits, search.best(origin[fits], backwards), self.budget)
+            self._try(fits, search.best(origin[fits]), self.budget)
 
     def _judge(self, fits: Tensor, saddles: int = _SADDLES) -> None:
         """Take the success from fits that are free to move on at no cost."""

@@ -1,9 +1,10 @@
-"""A residual function's Jacobian: from autograd, from differences, or the user's own."""
+"""The user's residuals for any of a batch's fits, and their Jacobian."""
 
 from __future__ import annotations
 
 import contextlib
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,27 +12,37 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import get_gradient_edge
 
-from torch_gn.autograd.graph import Graph, map_rows, pull_back
+from torch_gn.autograd.graph import Graph, map_rows, pull_back, vectorised
+from torch_gn.autograd.kinds import is_domain_error
 from torch_gn.autograd.outputs import OutputMap
+from torch_gn.autograd.substitution import Substitution
 from torch_gn.fitting.arrays import as_tensor
 from torch_gn.fitting.calling import UserFunction, unrelated
 from torch_gn.fitting.differences import Differences
 from torch_gn.fitting.function import ROUNDING, Box, Linearised
-from torch_gn.fitting.values import BATCHED_ENTRIES, Values
 from torch_gn.jacobian.products import MatrixFree, Rows
 from torch_gn.jacobian.sparse import products_of
 from torch_gn.parameters import Parameters
 
+_ENTRIES = 2**18  # So many residuals stay in the cache, and outweigh the calls' overhead.
+_LONG = 300  # Operations in a call, from which derivatives cost mostly the interpreter's time
 _FEW_ROWS = 512  # A long function's rows under vmap beat two reverse passes up to here.
-_FEW_COLUMNS = 12  # Up to here, a loop beats vmap, and a call for each column beats autograd.
+_FEW_COLUMNS = 12  # Up to here a call for each column beats autograd, and up to half, a loop vmap.
 
 
-class Residuals(Values):
-    """The user's function as a `Function`. It is never evaluated outside the box.
+def pulled(output: Tensor, cotangent: Tensor, source: Tensor, graph: bool = False) -> Tensor:
+    """A vector-Jacobian product, which is zero if the output does not depend on the source."""
+    (found,) = pull_back([output] * output.requires_grad, [cotangent], [source], graph)
+    return torch.zeros_like(source) if found is None else found
+
+
+class Residuals:
+    """The user's function as a `Function`: real rows, and NaN where it is undefined.
 
     Args:
         start: ``(fits, p)``. Fits that are not asked for are held there.
         first: The function's result there, with its graph from ``start``.
+        box: It is never evaluated outside.
         own: The user's Jacobian, as a function of a tensor.
         step: The relative step of differences.
     """
@@ -46,17 +57,78 @@ class Residuals(Values):
         own: Callable[..., Any] | None = None,
         step: Tensor | None = None,
     ) -> None:
-        super().__init__(user, start, first, batched, traced=user.traced and own is None)
-        self.box, self.own, self.step, self._checked = box, own, step, False
-        self._unused: tuple[Tensor, Tensor] | None = (start, first)
-        self.eps = max(torch.finfo(first.dtype).eps, torch.finfo(start.dtype).eps)
+        self.user, self.box, self.batched, self.own, self.step = user, box, batched, own, step
+        self.start, self._shape, self.traced = start.detach(), first.shape, user.traced and not own
+        if batched and (first.ndim != 2 or len(first) != len(start)):
+            raise ValueError(
+                f"fn returned shape {tuple(first.shape)} for {len(start)} fits. With batched=True "
+                "it must map (fits, parameters) to (fits, residuals)."
+            )
+        if not first.numel() or (not batched and first.ndim > 1):
+            raise ValueError(
+                f"fn returned shape {tuple(first.shape)}. Return a vector of residuals: flatten "
+                "them, or pass batched=True for independent fits."
+            )
         if self.traced and not (first.requires_grad or user.uses_numpy):
             raise unrelated()
-        small = start.shape[1] <= _FEW_COLUMNS and first.numel() <= _FEW_ROWS * _FEW_COLUMNS
-        cheaper = small or self._long or not self.traced
+        self.first, self._checked = self._flat(first.detach(), len(start)), False
+        self.members = torch.arange(len(start), device=start.device)
+        self._unused: tuple[Tensor, Tensor] | None = (start, first)
+        self.eps = max(torch.finfo(first.dtype).eps, torch.finfo(start.dtype).eps)
+        self._long = user.operations > _LONG and not batched
+        self._vectorises = self._long and user.traced and not user.copies
+        self.thins: bool | None = None if self.first.numel() > _ENTRIES / 2 else False
+        cheaper = start.shape[1] <= _FEW_COLUMNS or self._long or not self.traced
         precise = self.eps == torch.finfo(torch.float64).eps
-        self.rough = cheaper and precise and own is None and not (batched or user.leaks)
+        self.rough = cheaper and precise and not (own or batched or user.leaks)
         self.differences = Differences(self._moved, self.start, box, self.eps, step)
+
+    def _flat(self, values: Tensor, fits: int) -> Tensor:
+        if values.is_complex():
+            values = torch.view_as_real(values.resolve_conj())
+        values = values.reshape(fits, -1)
+        return values if values.dtype == self.start.dtype else values.to(self.start.dtype)
+
+    def _whole(self, x: Tensor) -> Tensor:
+        try:
+            values = self.user(x)
+        except (ArithmeticError, ValueError, RuntimeError) as error:
+            if not (isinstance(error, ArithmeticError) or is_domain_error(error)):
+                raise
+            return x.new_full(self._shape, torch.nan)
+        if values.shape != self._shape:
+            raise ValueError(
+                f"fn returned shape {tuple(values.shape)} after {tuple(self._shape)}. Keep the "
+                "number of residuals fixed, and mask with torch.where."
+            )
+        return values
+
+    def values(self, x: Tensor, fits: Tensor) -> Tensor:
+        """The residuals alone."""
+        if not self.batched:
+            return self._flat(self._whole(x[0]), 1)
+        if len(x) == len(self.start):
+            return self._flat(self._whole(x), len(x))
+        if 2 * len(x) < len(self.start) and self._can_thin(fits):
+            return self._thinned(x, fits)
+        return self._flat(self._whole(self.start.index_put((fits,), x))[fits], len(x))
+
+    def _thinned(self, x: Tensor, fits: Tensor) -> Tensor:
+        """Give every operation only these fits' rows of the data."""
+        total = len(self.start)
+        with Substitution(lambda t: t[fits.to(t.device)] if t.shape[:1] == (total,) else t):
+            values = self.user(x)
+        return self._flat(values, len(x))
+
+    def _can_thin(self, fits: Tensor) -> bool:
+        if self.thins is None:
+            try:
+                with torch.no_grad():
+                    found, expected = self._thinned(self.start[fits], fits), self.first[fits]
+                self.thins = self.traced and torch.allclose(found, expected, equal_nan=True)
+            except (RuntimeError, ValueError, IndexError, TypeError):
+                self.thins = False
+        return self.thins
 
     @property
     def noise(self) -> float:
@@ -65,7 +137,7 @@ class Residuals(Values):
 
     def __call__(self, x: Tensor, fits: Tensor) -> Linearised:
         unused, self._unused = self._unused, None
-        if unused is not None and not torch.equal(x.nan_to_num(), self.start.nan_to_num()):
+        if unused is not None and not torch.equal(x, self.start):
             unused = None
         if self.rough or not self.traced:
             values = self.values(x.clone(), fits) if unused is None else self.first
@@ -95,7 +167,14 @@ class Residuals(Values):
 
     def _moved(self, x: Tensor, fits: Tensor, steps: Tensor) -> Tensor:
         """The residuals after moving each parameter alone, ``(fits, p, n)``."""
-        return self.at_points(x.unsqueeze(1) + steps.diag_embed(), fits)
+        points = x.unsqueeze(1) + steps.diag_embed()
+        if self.batched:
+            return torch.stack([self.values(column, fits) for column in points.unbind(1)], 1)
+        values = vectorised(self._whole, points[0]) if self._vectorises else None
+        if values is None:
+            self._vectorises = False
+            values = torch.stack([self._whole(point) for point in points[0].unbind()])
+        return self._flat(values, len(values)).unsqueeze(0)
 
     def _check(self, x: Tensor, fits: Tensor) -> None:
         """Refuse a parameter that is hidden from autograd, and take differences if it partly is.
@@ -139,7 +218,7 @@ class Residuals(Values):
                 self._check(x, fits)
         if transposed is None or not self.traced:
             return self.differences(x, fits, values.detach())
-        if transposed.sum().isfinite():
+        if math.isfinite(transposed.sum()):
             return transposed
         # Differences stand in where autograd gives 0 * inf, as for a power of zero.
         return transposed.where(transposed.isfinite(), self.differences(x, fits, values.detach()))
@@ -153,8 +232,7 @@ class Residuals(Values):
             # J v is the derivative of J^T u in u, unless an operation has no second one.
             with contextlib.suppress(RuntimeError), torch.enable_grad():
                 weights = torch.zeros_like(values, requires_grad=True)
-                (pulled,) = pull_back([values], [weights], [point], create_graph=True)
-                return self.passes(0 * point if pulled is None else pulled, weights)
+                return self.passes(pulled(values, weights, point, graph=True), weights)
         if (tall or custom) and (products := self.products(point, fits)):
             if tall and products.has_exact_jvp():
                 units = torch.eye(size, dtype=point.dtype, device=point.device).repeat(1, number)
@@ -165,14 +243,10 @@ class Residuals(Values):
 
     def passes(self, output: Tensor, source: Tensor) -> Tensor:
         """The gradient of each of a fit's outputs, ``(fits, outputs, entries of the source)``."""
-
-        def gradient(unit: Tensor) -> Tensor:
-            (found,) = pull_back([output] * output.requires_grad, [unit], [source])
-            return torch.zeros_like(source) if found is None else found
-
+        gradient = functools.partial(pulled, output, source=source)
         basis = torch.eye(output.shape[1], dtype=output.dtype, device=output.device)
         basis = basis.unsqueeze(1).expand(-1, len(output), -1)
         if 2 * len(basis) <= _FEW_COLUMNS and not self._long:
             return torch.stack([gradient(unit) for unit in basis.unbind()], 1)
-        chunks = basis.split(max(1, BATCHED_ENTRIES // max(output.numel(), source.numel())))
+        chunks = basis.split(max(1, _ENTRIES // max(output.numel(), source.numel())))
         return torch.cat([map_rows(gradient, chunk) for chunk in chunks]).transpose(0, 1)

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import copy
-import dataclasses
-from collections.abc import Iterator, MutableMapping
-from dataclasses import dataclass, field
+from collections import UserDict
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -42,7 +41,7 @@ _DENSE_RESULT = 2**24  # Entries of a sparse Jacobian whose covariance takes a f
 
 
 @dataclass(kw_only=True, unsafe_hash=True)
-class LeastSquaresResult(MutableMapping[str, Any]):
+class LeastSquaresResult(UserDict[str, Any]):
     """The outcome of `least_squares`. With ``batched=True`` every field has one entry per fit.
 
     It is also a mapping from their names to the fields, as SciPy's result is.
@@ -89,26 +88,11 @@ class LeastSquaresResult(MutableMapping[str, Any]):
         """The residuals at ``x``."""
         return self.fun
 
-    def __getitem__(self, name: str) -> Any:
-        return vars(self)[name]
-
-    def __setitem__(self, name: str, value: Any) -> None:
-        vars(self)[name] = value
-
-    def __delitem__(self, name: str) -> None:
-        del vars(self)[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(vars(self))
-
-    def __len__(self) -> int:
-        return len(vars(self))
-
     def keys(self) -> list[str]:  # type: ignore[override]
         """The names of the fields."""
         return list(self)
 
-    copy = copy.copy
+    data, copy, __copy__ = property(vars), copy.copy, None  # type: ignore[assignment]
 
 
 def unscaled_covariance(transposed: Tensor, free: Tensor, noise: float) -> Tensor:
@@ -118,9 +102,8 @@ def unscaled_covariance(transposed: Tensor, free: Tensor, noise: float) -> Tenso
     # A fixed parameter gets a row of its own, which keeps it apart from the rest.
     scaled = torch.cat([transposed * inverse, (~free).diag_embed()], -1)
     factor = torch.linalg.qr(scaled.mT, mode="r").R
-    half = torch.linalg.solve_triangular(
-        factor, torch.ones_like(factor[..., 0]).diag_embed(), upper=True
-    )
+    identity = torch.eye(size, dtype=wide, device=free.device)
+    half = torch.linalg.solve_triangular(factor, identity, upper=True)
     regular = length(half.flatten(-2)) < 1 / rank_floor(noise, count, size, wide)
     half = half * inverse.where(regular[..., None, None], torch.nan)
     covariance: Tensor = half @ half.mT
@@ -161,7 +144,7 @@ def summarise(
     """The result of finished fits. ``noise`` is the Jacobian's relative error."""
     jacobian, size, slopes = state.jacobian, state.x.shape[1], settings.slopes(state.residuals)
     if isinstance(jacobian, SparseJacobian) and slopes.numel() * size <= _DENSE_RESULT:
-        state = dataclasses.replace(state, jacobian=jacobian.to_tensor().to_dense().T[None])
+        state = replace(state, jacobian=jacobian.to_tensor().to_dense().T[None])
     if isinstance(state.jacobian, Tensor):
         gradient, jacobian = times(state.jacobian, slopes), state.jacobian.mT
         covariance, notes = _covariance(state, settings, box, noise)

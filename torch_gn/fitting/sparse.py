@@ -138,11 +138,9 @@ class Sparse(System):
         build = functools.partial(normal_equations, self._model, records, self.settings.budget)
         self._normal = functools.cache(build)
 
-    def follow(self, previous: Self, scale: Tensor, overshot: Number) -> None:
-        self._damping, self._length = previous._damping, previous._length
-
-    def rescaled(self, scale: Tensor) -> Tensor:
+    def follow(self, previous: Self, scale: Tensor, overshot: Number) -> Tensor:
         """Marquardt's scaling. Under Moré's, the far points of a bundle adjustment crawl."""
+        self._damping, self._length = previous._damping, previous._length
         return self.columns.where(self.columns > 0, scale)
 
     def gradient(self) -> Tensor:

@@ -97,17 +97,13 @@ class System(PerFit, ABC):
         """The sum over the parameters of a formula of their entries, and of other numbers."""
         return formula(*(vector.T for vector in vectors)).sum(0)
 
-    def rescaled(self, scale: Tensor) -> Tensor:
-        """Moré's scaling: a column that fades must not invite ever longer steps."""
-        return scale.maximum(self.columns)
-
-    def size(self, x: Tensor) -> Number:
-        """A vector's length in the units of the residuals."""
-        return self.total(lambda a, b: (a * b) * (a * b), self.columns, x) ** 0.5
+    def size(self, x: Tensor, scale: Tensor) -> Number:
+        """A vector's length under a scale."""
+        return self.total(lambda a, b: (a * b) * (a * b), scale, x) ** 0.5
 
     @abstractmethod
-    def follow(self, previous: Self, scale: Tensor, overshot: Number) -> None:
-        """Learn from the step that led here, which may have gained less than it promised."""
+    def follow(self, previous: Self, scale: Tensor, overshot: Number) -> Tensor:
+        """Learn from the step that led here, and return the next scale."""
 
     @abstractmethod
     def gradient(self) -> Tensor:
