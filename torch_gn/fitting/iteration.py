@@ -93,7 +93,7 @@ class Descent(PerFit):
             system.columns + system.columns.logical_not() if given is None else given.expand_as(x)
         )
         size = system.size(x, scale)
-        return scale, where(size > _NEAR_ZERO * distance, size, distance)
+        return scale, where(size > _NEAR_ZERO * distance, size, system.BLIND_RADIUS * distance)
 
     def _propose(self, before: Number) -> None:
         """Find the next step, and stop fits that it cannot help. ``before`` was attainable last."""

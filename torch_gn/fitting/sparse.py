@@ -124,6 +124,7 @@ class Sparse(System):
     """Solves the normal equations in the widest dtype. A damping keeps the step in the radius."""
 
     jacobian: SparseJacobian
+    BLIND_RADIUS = math.inf  # On a grid, steps are far longer than residuals. The damping suffices.
     _damping, _length = _FIRST_DAMPING, 0.0
 
     def _factor(self, floor: Number) -> None:

@@ -73,6 +73,8 @@ class System(PerFit, ABC):
     """
 
     columns: Tensor
+    BLIND_RADIUS = 1.0
+    """The first radius from a start near zero, over the residuals' norm."""
 
     def __init__(
         self,

@@ -120,7 +120,7 @@ class Pattern:
 
     def values(self, images: Tensor) -> Tensor:
         """The entries, laid out as ``columns``, from the products with `seeds`."""
-        colours = F.pad(self.colours, (0, 1))[self.columns]
+        colours = F.pad(self.colours, (0, 1)).take(self.columns)
         return images.T.gather(1, colours).masked_fill_(self.columns == self.size, 0)
 
 

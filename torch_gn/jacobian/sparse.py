@@ -35,7 +35,7 @@ class SparseJacobian:
     values: Tensor
 
     def _parts(self, vector: Tensor) -> Tensor:
-        return self.values * F.pad(vector, (0, 1))[self.pattern.columns]
+        return self.values * F.pad(vector, (0, 1)).take(self.pattern.columns)
 
     def jvp(self, vector: Tensor) -> Tensor:
         return self._parts(vector).sum(1)

@@ -21,7 +21,8 @@ Solve = Callable[[Tensor], Tensor]
 
 _SCHUR_WORK = 3e10
 _PAIRS = 2**22
-_NARROW = {"panel_size": 4, "relax": 1}  # SuperLU's wide panels cost more than they save here.
+# SuperLU's wide panels cost more than they save here.
+_SUPERLU = {"panel_size": 1, "relax": 1, "diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
 _CG = (1e-4, 2000)
 _HOPEFUL = 150
 _WIDE_FRONT = 1000
@@ -141,12 +142,16 @@ class Dense:
         return None if factor is None else functools.partial(cholesky_solve, factor)
 
 
-def _in_scipy(pattern: Pattern, values: Tensor) -> Any:
+def _in_scipy(pattern: Pattern, values: Tensor, places: Tensor | None = None) -> Any:
+    """The matrix by rows. ``places`` renumber its columns."""
     import scipy.sparse
 
-    kept = pattern.columns < pattern.size
-    parts = (values[kept], pattern.columns[kept], F.pad(kept.sum(1).cumsum(0), (1, 0)))
-    arrays = tuple(part.numpy() for part in parts)
+    # The padding becomes zeros in the first column, which no product keeps.
+    columns = (
+        pattern.columns % pattern.size if places is None else F.pad(places, (0, 1))[pattern.columns]
+    )
+    starts = torch.arange(len(values) + 1, device="cpu") * values.shape[1]
+    arrays = tuple(part.flatten().numpy() for part in (values, columns, starts))
     return scipy.sparse.csr_matrix(arrays, shape=(len(values), pattern.size))
 
 
@@ -157,7 +162,8 @@ def _links_and_front(pattern: Pattern) -> tuple[int, int]:
     """
     from scipy.sparse.csgraph import breadth_first_order
 
-    matrix = _in_scipy(pattern, torch.ones_like(pattern.columns, dtype=torch.float32))
+    matrix = _in_scipy(pattern, (pattern.columns < pattern.size).float())
+    matrix.eliminate_zeros()
     counts = torch.from_numpy(matrix.getnnz(0))
     matrix = matrix[:, (counts <= 20 * counts.float().mean()).numpy()]  # Shared columns go last.
     graph = (matrix.T @ matrix).tocsr()
@@ -170,24 +176,39 @@ def _links_and_front(pattern: Pattern) -> tuple[int, int]:
     return int(graph.nnz), front
 
 
+def _minimum_degree(pattern: Pattern) -> Tensor:
+    """Each column's place in an order with little fill. The values have no say, so runs resume."""
+    import scipy.sparse.linalg
+
+    links = _in_scipy(pattern, (pattern.columns < pattern.size).float())
+    # SciPy gives SuperLU's ordering only with a factor, so this one is as incomplete as can be.
+    matrix = (links.T @ links + links.nnz * scipy.sparse.identity(pattern.size)).tocsc()
+    factors = scipy.sparse.linalg.spilu(matrix, 1.0, 1, "basic", "MMD_AT_PLUS_A", **_SUPERLU)
+    return torch.from_numpy(factors.perm_c).long()
+
+
 class Factored:
-    """SciPy's SuperLU, with a symmetric ordering and no pivoting."""
+    """SciPy's SuperLU, with no pivoting, and one symmetric ordering for each pattern."""
 
     def __init__(self, jacobian: SparseJacobian) -> None:
-        matrix = _in_scipy(jacobian.pattern, jacobian.values)
-        self._gram = (matrix.T @ matrix).tocsc()
+        if "places" not in (plans := jacobian.pattern.plans):
+            plans["places"] = _minimum_degree(jacobian.pattern)
+        self._places = plans["places"]
+        matrix = _in_scipy(jacobian.pattern, jacobian.values, self._places)
+        self._gram = matrix.T @ matrix
+
+    def _ordered(self, vector: Tensor) -> Any:
+        return torch.empty_like(vector).index_copy_(0, self._places, vector).numpy()
 
     def factor(self, shift: Tensor) -> Solve | None:
         import scipy.sparse.linalg
 
-        matrix = (self._gram + scipy.sparse.diags(shift.numpy())).tocsc()
+        matrix = (self._gram + scipy.sparse.diags(self._ordered(shift))).tocsc()
         try:
-            factors = scipy.sparse.linalg.splu(
-                matrix, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}, **_NARROW
-            )
+            factors = scipy.sparse.linalg.splu(matrix, "NATURAL", **_SUPERLU)
         except RuntimeError:  # It is singular.
             return None
-        return lambda target: torch.from_numpy(factors.solve(target.numpy()))
+        return lambda target: torch.from_numpy(factors.solve(self._ordered(target)))[self._places]
 
 
 class Iterative:
