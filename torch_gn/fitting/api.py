@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torch_gn import checks
 from torch_gn.autograd.runtime import transparent_graph
-from torch_gn.fitting.arguments import box_of, robust_of, scipys_order, sizes_of
+from torch_gn.fitting.arguments import UNBOUNDED, box_of, robust_of, scipys_order, sizes_of
 from torch_gn.fitting.arrays import are_numpys, as_tensor
 from torch_gn.fitting.blocks import fit_blocks
 from torch_gn.fitting.calling import ConventionChanged, UserFunction, unrelated
@@ -41,7 +41,7 @@ _SPARSE_FTOL = 1e-8  # SciPy's default. The last digits would take many dear ste
 def least_squares(
     fn: Callable[..., Any],
     x0: Any,
-    bounds: Any = (-math.inf, math.inf),
+    bounds: Any = UNBOUNDED,
     batched: bool = False,
     *,
     loss: Literal["linear", "huber", "soft_l1", "cauchy", "arctan"] | Callable[..., Any] = "linear",
@@ -226,7 +226,7 @@ def _first_call(
     """The start as ``(fits, p)``, the result there, and the box. A list goes to the data."""
     start = _start(x0, batched)
     low, high = _box(bounds, start)
-    point = torch.atleast_2d(start).clone().requires_grad_()
+    point = start.reshape(-1, start.shape[-1]).clone().requires_grad_()
     try:
         with torch.enable_grad():
             first = user.settle(point if batched else point[0])
@@ -253,7 +253,7 @@ def _start(x0: Any, batched: bool) -> Tensor:
         raise ValueError("x0 is complex. Fit its real and imaginary parts as separate parameters.")
     if start.dtype not in (torch.float32, torch.float64):
         start = start.to(widest(start.device))
-    start = torch.atleast_1d(start)
+    start = start if start.ndim else start[None]
     if start.ndim != 1 + batched or not start.numel():
         wanted = "(fits, parameters)" if batched else "a vector, or pass batched=True for many fits"
         raise ValueError(f"x0 has shape {tuple(start.shape)}. Make it {wanted}.")
@@ -263,9 +263,10 @@ def _start(x0: Any, batched: bool) -> Tensor:
 
 
 def _box(bounds: Any, start: Tensor) -> tuple[Tensor, Tensor]:
+    if bounds is UNBOUNDED:
+        return torch.full_like(start, -math.inf), torch.full_like(start, math.inf)
     low, high = (side.detach() for side in box_of(start, bounds))
-    outside = (start < low) | (start > high)
-    if outside.any():
+    if (outside := (start < low) | (start > high)).any():
         at = tuple(outside.nonzero()[0].tolist())
         raise ValueError(
             f"x0 lies outside the bounds at index {list(at)}: {start[at]:g} is not within "

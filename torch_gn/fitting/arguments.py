@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
 
@@ -16,6 +17,7 @@ from torch_gn.fitting.function import Box
 from torch_gn.losses.robust import ROBUST, Robust
 from torch_gn.parameters import bounds_of
 
+UNBOUNDED = (-math.inf, math.inf)
 _F = TypeVar("_F", bound=Callable[..., Any])
 
 

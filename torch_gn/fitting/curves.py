@@ -18,7 +18,7 @@ from torch import Tensor
 from torch_gn import checks
 from torch_gn.autograd.graph import vectorised
 from torch_gn.fitting.api import least_squares
-from torch_gn.fitting.arguments import box_of, robust_of, scipys_order, sizes_of
+from torch_gn.fitting.arguments import UNBOUNDED, box_of, robust_of, scipys_order, sizes_of
 from torch_gn.fitting.arrays import are_numpys, as_tensor
 from torch_gn.fitting.calling import UserFunction, first_accepted
 from torch_gn.fitting.observations import Observations
@@ -40,7 +40,7 @@ def curve_fit(
     p0: Any = None,
     sigma: Any = None,
     absolute_sigma: bool = False,
-    bounds: Any = (-math.inf, math.inf),
+    bounds: Any = UNBOUNDED,
     nan_policy: Literal["raise", "omit"] | None = None,
     batched: bool = False,
     *,

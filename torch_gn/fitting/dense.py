@@ -46,7 +46,7 @@ class Batched(System):
         self._matrix, self._target = (
             _padded(*triangularise(*weighted)) if self._reduced else weighted
         )
-        self.columns = length(self._matrix)
+        self.columns, self._secant = length(self._matrix), self.cost < 0
         # Singular values below this share of the largest are the Jacobian's errors.
         self._noise = ALGEBRA * self.function.noise * self.residuals.shape[1] ** 0.25
 
@@ -55,11 +55,13 @@ class Batched(System):
 
         Where residuals stay large, Gauss-Newton leaves out curvature and overshoots to and fro.
         """
-        if some(slow := overshot & (self.cost > _SLOW * previous.cost)):
+        if some(slow := (overshot | previous._secant) & (self.cost > _SLOW * previous.cost)):
             move = self.x - previous.x
             change = times(self.jacobian - previous.jacobian, self.settings.slopes(self.residuals))
             along = (change * move).sum(-1)
-            useful = slow & (along > _ALIGNED * length(change / scale) * length(move * scale))
+            self._secant = useful = slow & (
+                along > _ALIGNED * length(change / scale) * length(move * scale)
+            )
             if not self._reduced:
                 self._matrix, self._target = _padded(self._matrix, self._target)
             self._matrix[..., -1] = (change * along.rsqrt()[:, None]).where(useful[:, None], 0)
@@ -120,10 +122,20 @@ class Small(Batched):
     def total(self, formula: Callable[..., Any], *vectors: Tensor) -> Number:
         return sum(map(formula, *[vector.tolist()[0] for vector in vectors]))
 
+    def inverse(self) -> Tensor | None:
+        """``(J^T J)^-1`` from the last step's SVD, if that was of ``J`` alone and is accurate."""
+        right, singular, scale = self._last
+        (values,), plain = singular.tolist(), self.settings.loss is None and not self._secant
+        tall = self.residuals.shape[1] > scale.shape[1]
+        if not (plain and tall and values[-1] > self._noise**0.25 * values[0]):
+            return None
+        half = right.mT / singular / scale.T
+        return half @ half.mT
+
     def _solve(self, scale: Tensor, radius: Number) -> Step:
         left, singular, right = torch.linalg.svd(self._matrix.mT / scale, full_matrices=False)
         (values,), ((targets,),) = singular.tolist(), (self._target @ left).tolist()
-        floor = self._noise * values[0]
+        floor, self._last = self._noise * values[0], (right, singular, scale)
         pairs = [(s, t) for s, t in zip(values, targets, strict=True) if s > floor]
         damping = 0.0
         for _ in range(_SECULAR_ITERATIONS):

@@ -125,9 +125,8 @@ class Descent(PerFit):
         )
         # Near the end the cost is too coarse to judge a step, but the model still can.
         unresolved = step.attainable <= self._rounding
-        function.rough = (
-            function.rough and not short and step.attainable > _NEAR_END * self._rounding
-        )
+        far = step.attainable > _NEAR_END * self._rounding
+        function.rough = function.rough and far and not short
         residuals, jacobian = function(self._point, self._members)
         cost = system.number(settings.cost(residuals))
         decrease, promising = system.cost - cost, step.predicted > 0
@@ -137,7 +136,7 @@ class Descent(PerFit):
         if some(accepted := ratio > _ACCEPTED):
             floor = where(cost < _FALLING * system.cost, 1.0, _REWEIGHTED)
             trial = self._kind(function, settings, self._point, residuals, jacobian(), cost, floor)
-            accepted = self._accept(trial, accepted, decrease < _AS_PREDICTED * step.predicted)
+            accepted = self._accept(trial, accepted, far & (ratio < _AS_PREDICTED))
         self._nfev, self._njev = self._nfev + 1, self._njev + accepted
         fair = accepted & (ratio >= _POOR)
         grows = (ratio > _GOOD) & (2 * step.length > self._radius)

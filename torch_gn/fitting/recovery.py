@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 
 import torch
 from torch import Tensor
 
 from torch_gn.fitting import scan
+from torch_gn.fitting.dense import Small
 from torch_gn.fitting.diagnosis import WEAK, evaporated, flat_direction, sizes_of
 from torch_gn.fitting.function import Box, Function
 from torch_gn.fitting.iteration import Descent
@@ -28,20 +30,44 @@ _GAIN = 1e-4  # A smaller share of the cost is what a flat valley yields anywher
 
 def descend(function: Residuals, settings: Settings, x: Tensor) -> State:
     """The end of every fit, from ``x`` on."""
-    start, box, distance = function.start, function.box, length(function.first)
+    start, box, budget = function.start, function.box, _budget(x)
     first = Descent(function, function.members, x, box, settings)
-    recovery = _Recovery(function, start, distance, box, settings)
     # A slow descent goes on unless it is leaving, and keeps half of a large limit for others.
-    most, used = settings.max_nfev // (1 + (settings.max_nfev > 4 * recovery.budget)), 1
+    most, used = settings.max_nfev // (1 + (settings.max_nfev > 4 * budget)), 1
     while True:
-        state = first.run(min(recovery.budget, most - used))
-        used += recovery.budget
+        state = first.run(min(budget, most - used))
+        if (
+            isinstance(system := first.system, Small)
+            and (inverse := _plain_end(system, state, function)) is not None
+        ):
+            state.inverse = inverse
+            return state
+        used += budget
         if used >= most or not (slow := state.status == Status.LIMIT).any():
             break
         if (_growth(state.x, start)[slow].amax(-1) > _LEAVING).all():
             break
     function.rough = False
-    return recovery.finish(state)
+    return _Recovery(function, start, length(function.first), box, settings).finish(state)
+
+
+def _plain_end(system: Small, state: State, function: Residuals) -> Tensor | None:
+    """``(J^T J)^-1`` of a fit that has given `_Recovery` nothing to look into."""
+    if state.status.item() <= 0 or (inverse := system.inverse()) is None:
+        return None
+
+    def doubt(variance: float, x: float, start: float, low: float, high: float) -> float:
+        size = max(abs(x), abs(start) or 1.0)
+        return variance / size / size if low < x < high and x * start >= 0 else math.inf
+
+    # The sum bounds the inverse square of the least singular value that `flat_direction` sees.
+    total = system.total(doubt, inverse.diagonal(0, 1, 2), state.x, function.start, *function.box)
+    return inverse if total * 2 * system.cost * WEAK**2 < 1 else None
+
+
+def _budget(x: Tensor) -> int:
+    """The evaluations of one descent. Few that end well need more."""
+    return 60 + 20 * x.shape[1]
 
 
 def descend_sparsely(function: Function, x: Tensor, whole: Residuals, settings: Settings) -> State:
@@ -77,18 +103,14 @@ def _growth(x: Tensor, start: Tensor) -> Tensor:
 
 
 class _Recovery:
-    """Holds the best state of every fit. ``distance`` is the residuals' norm at ``start``.
-
-    Attributes:
-        budget: The evaluations of one descent. Few that end well need more.
-    """
+    """Holds the best state of every fit. ``distance`` is the residuals' norm at ``start``."""
 
     def __init__(
         self, function: Function, start: Tensor, distance: Tensor, box: Box, settings: Settings
     ) -> None:
         self._function, self._start, self._distance, self._box = function, start, distance, box
         self._settings = dataclasses.replace(settings, monitor=None)
-        self.budget = 60 + 20 * start.shape[1]
+        self._budget = _budget(start)
 
     def finish(self, state: State) -> State:
         """Judge the ends of the first descent, and try other starts for those that fail."""
@@ -98,7 +120,7 @@ class _Recovery:
             effects = length(state.jacobian) * sizes_of(state.x, start)
             stuck &= effects <= WEAK * length(state.residuals)[:, None]
             if len(fits := self._affordable(stuck.any(-1) & (state.status > 0))):
-                self._try(fits, start.where(stuck, state.x)[fits], self.budget)
+                self._try(fits, start.where(stuck, state.x)[fits], self._budget)
         self._judge(_rows((state.status > 0) | (state.status == Status.STALLED)))
         poor = length(state.residuals) > _POOR * self._distance
         if not (poor | (state.status <= 0)).any():
@@ -107,7 +129,7 @@ class _Recovery:
         self._scan(self._failed() | crossed, start)
         # Short steps. A fit that is stuck on a slope needs no other basin, so it gets only these.
         if len(fits := self._affordable(self._failed() | (state.status == Status.STALLED))):
-            self._try(fits, start[fits], 2 * self.budget, _NUDGE)
+            self._try(fits, start[fits], 2 * self._budget, _NUDGE)
         self._scan(self._failed(), (start / _LEAVING).clamp(low, high))
         limit = self._settings.max_nfev
         if len(fits := _rows((state.status == Status.LIMIT) & (state.nfev < limit))):
@@ -119,7 +141,7 @@ class _Recovery:
         return (self._state.status == Status.UNDETERMINED) | (self._state.status == Status.LIMIT)
 
     def _affordable(self, fits: Tensor, more: int = 0) -> Tensor:
-        return _rows(fits & (self._state.nfev + self.budget + more < self._settings.max_nfev))
+        return _rows(fits & (self._state.nfev + self._budget + more < self._settings.max_nfev))
 
     def _box_of(self, fits: Tensor) -> Box:
         return self._box[0][fits], self._box[1][fits]
@@ -156,7 +178,7 @@ class _Recovery:
                 self._function, fits, self._start[fits], self._box_of(fits), self._settings
             )
             self._state.nfev[fits] += scan.EVALUATIONS * search.curved.sum(-1)
-            self._try(fits, search.best(origin[fits]), self.budget)
+            self._try(fits, search.best(origin[fits]), self._budget)
 
     def _judge(self, fits: Tensor, saddles: int = _SADDLES) -> None:
         """Take the success from fits that are free to move on at no cost."""

@@ -112,6 +112,9 @@ def unscaled_covariance(transposed: Tensor, free: Tensor, noise: float) -> Tenso
 
 def _covariance(state: State, settings: Settings, box: Box, noise: float) -> tuple[Tensor, Tensor]:
     """Each fit's covariance, and the index of the note on it."""
+    if state.inverse is not None:
+        (size, count), cost = state.jacobian.shape[1:], state.cost.item()
+        return state.inverse * (2 * cost / (count - size)), torch.zeros_like(state.status)
     transposed, squares, free = state.jacobian, 2 * state.cost, box[0] < box[1]
     spare = transposed.shape[2] - free.sum(-1)
     if settings.loss is not None:

@@ -61,6 +61,7 @@ class State(PerFit):
     Attributes:
         jacobian: Transposed, ``(fits, p, n)``, or a single fit's ``SparseJacobian``.
         culprit: For `Status.UNDETERMINED`, the parameter that has run away or lost its effect.
+        inverse: ``(J^T J)^-1``, if it is at hand.
     """
 
     x: Tensor
@@ -71,6 +72,7 @@ class State(PerFit):
     nfev: Tensor
     njev: Tensor
     culprit: Tensor
+    inverse: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -99,7 +101,7 @@ class Settings:
     def cost(self, residuals: Tensor) -> Tensor:
         """Half the sum of the (robust) squares of each fit."""
         if self.loss is None:
-            return torch.linalg.vecdot(residuals, residuals).mul_(0.5)
+            return residuals.mul(residuals).sum(-1).mul_(0.5)
         return self.loss.value((residuals / self.f_scale).square()).sum(-1) * self.f_scale**2 / 2
 
     def slopes(self, residuals: Tensor) -> Tensor:
