@@ -1,7 +1,7 @@
-"""The systems of dense Jacobians, which work on the triangular factor of each.
+"""The systems of dense Jacobians.
 
-``J^T J`` squares the condition number, so it is used only in large batches, where an SVD per fit
-is the main cost, and there only for fits whose conditioning leaves digits to spare.
+``J^T J`` squares the condition number, so it is used only where an SVD per fit is the main cost,
+and there only for fits whose conditioning leaves digits to spare.
 """
 
 from __future__ import annotations
@@ -21,6 +21,8 @@ from torch_gn.fitting.system import Number, Step, System, length, some, times
 _SLACK = 1.05  # A step may be so much longer than the radius.
 _SECULAR_ITERATIONS = 8  # Newton's method on 1 / |step|, which is almost linear, needs about three.
 _MANY_FITS = 128  # From here, the SVDs that Cholesky's factors spare outweigh the further calls.
+_SWEPT = 8  # Up to so many parameters, an elimination in Python beats an SVD.
+_INFLATION = 1e6  # The largest variance inflation factor, which is about what J^T J loses
 _SLOW = 0.8  # Fletcher and Xu's share of the cost: a step that leaves more shows large residuals.
 _ALIGNED = 0.1  # The least cosine between a move and the change of slope, as secant updates ask
 
@@ -114,6 +116,8 @@ class Small(Batched):
 
     PARAMETERS = 32  # Beyond, products of lists are the slower ones.
     _ENTRIES = 2**12  # Up to here, a QR factorisation costs more than it saves the SVD.
+    inverse: list[list[float]] | None = None
+    """``(J^T J)^-1``, if the last step has found it."""
 
     @staticmethod
     def number(values: Tensor) -> Number:
@@ -122,20 +126,37 @@ class Small(Batched):
     def total(self, formula: Callable[..., Any], *vectors: Tensor) -> Number:
         return sum(map(formula, *[vector.tolist()[0] for vector in vectors]))
 
-    def inverse(self) -> Tensor | None:
-        """``(J^T J)^-1`` from the last step's SVD, if that was of ``J`` alone and is accurate."""
-        right, singular, scale = self._last
-        (values,), plain = singular.tolist(), self.settings.loss is None and not self._secant
-        tall = self.residuals.shape[1] > scale.shape[1]
-        if not (plain and tall and values[-1] > self._noise**0.25 * values[0]):
+    def _swept(self) -> list[list[float]] | None:
+        """The Gram matrix of ``[J, r]`` after Gauss-Jordan elimination, if that keeps ten digits.
+
+        It holds ``(J^T J)^-1``, and in its last column the Gauss-Newton step with the wrong sign.
+        """
+        if self.x.dtype != torch.float64 or (size := self.x.shape[1]) > _SWEPT:
             return None
-        half = right.mT / singular / scale.T
-        return half @ half.mT
+        both = torch.cat([self._matrix[0], self._target])
+        rows = both.mm(both.T).tolist()
+        squares, self._slopes = [rows[k][k] for k in range(size)], rows.pop()
+        for k, top in enumerate(rows):
+            if not (pivot := top[k]) > 0:
+                return None
+            top[k] = 1.0
+            top[:] = [entry / pivot for entry in top]
+            for row in rows:
+                if row is not top:
+                    factor, row[k] = row[k], 0.0
+                    row[:] = [a - factor * b for a, b in zip(row, top, strict=True)]
+        return rows if all(rows[k][k] * s < _INFLATION for k, s in enumerate(squares)) else None
 
     def _solve(self, scale: Tensor, radius: Number) -> Step:
+        if rows := self._swept():
+            move = [-row.pop() for row in rows]
+            self.inverse = None if self.settings.loss or self._secant else rows
+            if (size := math.hypot(*map(mul, move, scale.tolist()[0]))) <= _SLACK * radius:
+                gain = -sum(map(mul, move, self._slopes)) / 2
+                return Step(scale.new_tensor([move]), size, gain, gain)
         left, singular, right = torch.linalg.svd(self._matrix.mT / scale, full_matrices=False)
         (values,), ((targets,),) = singular.tolist(), (self._target @ left).tolist()
-        floor, self._last = self._noise * values[0], (right, singular, scale)
+        floor = self._noise * values[0]
         pairs = [(s, t) for s, t in zip(values, targets, strict=True) if s > floor]
         damping = 0.0
         for _ in range(_SECULAR_ITERATIONS):

@@ -36,11 +36,8 @@ def descend(function: Residuals, settings: Settings, x: Tensor) -> State:
     most, used = settings.max_nfev // (1 + (settings.max_nfev > 4 * budget)), 1
     while True:
         state = first.run(min(budget, most - used))
-        if (
-            isinstance(system := first.system, Small)
-            and (inverse := _plain_end(system, state, function)) is not None
-        ):
-            state.inverse = inverse
+        if isinstance(system := first.system, Small) and _is_plain(system, state, function):
+            state.inverse = x.new_tensor([system.inverse])
             return state
         used += budget
         if used >= most or not (slow := state.status == Status.LIMIT).any():
@@ -51,18 +48,21 @@ def descend(function: Residuals, settings: Settings, x: Tensor) -> State:
     return _Recovery(function, start, length(function.first), box, settings).finish(state)
 
 
-def _plain_end(system: Small, state: State, function: Residuals) -> Tensor | None:
-    """``(J^T J)^-1`` of a fit that has given `_Recovery` nothing to look into."""
-    if state.status.item() <= 0 or (inverse := system.inverse()) is None:
-        return None
+def _is_plain(system: Small, state: State, function: Residuals) -> bool:
+    """Whether a fit has ended where `_Recovery` would find nothing to look into."""
+    size, count = state.jacobian.shape[1:]
+    if state.status.item() <= 0 or system.inverse is None or count <= size:
+        return False
+    variances = (row[k] for k, row in enumerate(system.inverse))
 
-    def doubt(variance: float, x: float, start: float, low: float, high: float) -> float:
+    def doubt(x: float, start: float, low: float, high: float) -> float:
         size = max(abs(x), abs(start) or 1.0)
-        return variance / size / size if low < x < high and x * start >= 0 else math.inf
+        return next(variances) / size / size if low < x < high and x * start >= 0 else math.inf
 
     # The sum bounds the inverse square of the least singular value that `flat_direction` sees.
-    total = system.total(doubt, inverse.diagonal(0, 1, 2), state.x, function.start, *function.box)
-    return inverse if total * 2 * system.cost * WEAK**2 < 1 else None
+    return bool(
+        system.total(doubt, state.x, function.start, *function.box) * 2 * system.cost * WEAK**2 < 1
+    )
 
 
 def _budget(x: Tensor) -> int:

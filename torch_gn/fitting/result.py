@@ -13,7 +13,7 @@ from torch import Tensor
 from torch_gn.fitting.diagnosis import rank_floor
 from torch_gn.fitting.function import Box
 from torch_gn.fitting.settings import Settings, State, Status
-from torch_gn.fitting.system import is_held, length, times
+from torch_gn.fitting.system import is_held, length, times, where
 from torch_gn.jacobian.sparse import SparseJacobian
 from torch_gn.linalg import widest
 
@@ -155,25 +155,25 @@ def summarise(
         gradient, jacobian = jacobian.vjp(slopes[0])[None], [jacobian.to_tensor()]
         covariance = gradient.new_tensor(torch.nan).expand(1, size, size)
         notes = torch.full_like(state.status, 3)
+    slope, active = gradient.abs(), torch.zeros_like(state.x, dtype=torch.long)
+    if state.inverse is None:
+        slope.masked_fill_(is_held(state.x, gradient, box), 0)
+        active.masked_fill_(state.x >= box[1], 1).masked_fill_(state.x <= box[0], -1)
     fields: dict[str, Any] = {
         "x": state.x,
         "cost": state.cost,
         "fun": state.residuals,
         "jac": jacobian,
         "grad": gradient,
-        "optimality": gradient.abs().masked_fill_(is_held(state.x, gradient, box), 0).amax(-1),
-        "active_mask": (state.x >= box[1]).long().masked_fill_(state.x <= box[0], -1),
+        "optimality": slope.amax(-1),
+        "active_mask": active,
         "covariance": covariance,
         "standard_errors": covariance.diagonal(dim1=1, dim2=2).sqrt(),
         "message": _messages(state, notes),
     }
-    counts: dict[str, Any] = {
-        "success": state.status > 0,
-        "status": state.status.masked_fill(state.status == Status.STOPPED, -2),
-        "nfev": state.nfev,
-        "njev": state.njev,
-    }
-    if batched:
-        return LeastSquaresResult(**fields, **counts)
-    single = {name: value[0] for name, value in fields.items()}
-    return LeastSquaresResult(**single, **{name: value.item() for name, value in counts.items()})
+    status, nfev, njev = (
+        n if batched else n.item() for n in (state.status, state.nfev, state.njev)
+    )
+    fields = fields if batched else {name: value[0] for name, value in fields.items()}
+    code = where(status == Status.STOPPED, -2, status)  # SciPy's
+    return LeastSquaresResult(**fields, success=status > 0, status=code, nfev=nfev, njev=njev)

@@ -61,7 +61,7 @@ class State(PerFit):
     Attributes:
         jacobian: Transposed, ``(fits, p, n)``, or a single fit's ``SparseJacobian``.
         culprit: For `Status.UNDETERMINED`, the parameter that has run away or lost its effect.
-        inverse: ``(J^T J)^-1``, if it is at hand.
+        inverse: ``(J^T J)^-1`` of a single fit off its bounds, if the iteration has found it.
     """
 
     x: Tensor
