@@ -120,3 +120,20 @@ def test_finished_fits_of_a_large_batch_are_left_out_of_the_calls():
     fits = least_squares(residuals, torch.ones(2000, 2), batched=True)
     assert_near(fits.x[:, 1:], rates)
     assert sizes.count(2000) <= 3 < sizes.count(10)
+
+
+def test_a_plateau_that_scaling_the_start_does_not_leave_is_no_redundancy():
+    t, truth = torch.linspace(0.5, 20, 40), torch.tensor([3.0, 10, 2, 5])
+
+    def step(p):
+        return p[0] * ((t - p[1]) / p[2]).tanh() + p[3]
+
+    fit = least_squares(lambda p: step(p) - step(truth), [2, 300, 0.1, 16])
+    assert not fit.success or fit.cost < 1e-20
+    flat = least_squares(lambda p: p[0] * (-(((t - p[1]) / p[2]) ** 2)).exp() - 1, [1, 90, 1e-3])
+    assert not flat.success or flat.cost < 1e-10
+
+
+def test_a_start_at_the_edge_of_the_domain_has_a_jacobian():
+    fit = least_squares(lambda p: torch.where(p <= 1, p - 0.5, torch.nan), [1.0])
+    assert_near(fit.x, [0.5])

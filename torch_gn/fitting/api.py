@@ -34,6 +34,7 @@ _SCIPYS_ORDER = """jac bounds method ftol xtol gtol x_scale loss f_scale diff_st
 tr_options jac_sparsity max_nfev verbose args kwargs callback workers"""
 _AT_START = {Status.NO_RESIDUALS: "residuals are", Status.NO_JACOBIAN: "Jacobian is"}
 _FEW_PARAMETERS = 12  # Up to here one descent is faster than a batch, and as safe.
+_BATCHED_EVALUATIONS = 200  # For each parameter. A whole batch waits for its slowest fit.
 _SPARSE_FTOL = 1e-8  # SciPy's default. The last digits would take many dear steps.
 
 
@@ -159,7 +160,7 @@ def least_squares(
             ftol or 0.0,
             xtol or 0.0,
             gtol or 0.0,
-            int(max_nfev or (EVALUATIONS // 5 if batched else EVALUATIONS) * start.shape[-1]),
+            int(max_nfev or (_BATCHED_EVALUATIONS if batched else EVALUATIONS) * start.shape[-1]),
             robust_of(loss, user),
             f_scale,
             None if x_scale is None else 1 / sizes_of("x_scale", x_scale, start),
@@ -206,7 +207,7 @@ def _solve(function: Residuals, settings: Settings, sparsity: Any) -> State:
             )
     many = not function.batched and start.numel() > _FEW_PARAMETERS
     state = (many and fit_blocks(function, None, settings)) or descend(function, settings, start)
-    if not function.batched and (status := int(state.status)) in _AT_START:
+    if not function.batched and (status := Status(int(state.status))) in _AT_START:
         raise _not_finite(_AT_START[status], start)
     if not (function.traced or state.jacobian.any()) and torch.equal(state.residuals, first):
         raise unrelated()

@@ -9,24 +9,46 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torch_gn.autograd.graph import map_rows
 from torch_gn.fitting.calling import UserFunction
 from torch_gn.fitting.recovery import descend, descend_sparsely
 from torch_gn.fitting.residuals import Residuals
 from torch_gn.fitting.settings import EVALUATIONS, Settings, State, Status
 from torch_gn.fitting.sparse import SparseResiduals, entries_of
 from torch_gn.jacobian.pattern import LARGEST_BLOCK, Pattern
+from torch_gn.jacobian.products import MatrixFree
 from torch_gn.jacobian.sparse import perturbation, products_of
-from torch_gn.linalg import places_within
+from torch_gn.linalg import places_within, random_weights
 
 _ROUND = 100  # Joint evaluations between two looks at the blocks. One astray makes all crawl.
 _SETTLED = 1e-6  # A smaller share of the cost leaves the shared parameters stationary.
+_BITS, _MARKED = 62, 0.25  # Draws of such a share of the blocks hardly ever confuse two of them.
 
 
 def _pattern(jacobian: Any) -> Any:
     if not isinstance(jacobian, Tensor):
         return jacobian.pattern
-    narrow = (entries := jacobian[0].T != 0).sum(1).max() <= LARGEST_BLOCK
-    return Pattern.of(*entries.nonzero().unbind(1), entries.shape) if narrow else None
+    if (entries := jacobian[0].T != 0).sum(1).max() > LARGEST_BLOCK:
+        return None
+    rows, columns = entries.nonzero().unbind(1)
+    return Pattern.of(rows, columns, (len(entries), entries.shape[1]))
+
+
+def _traced(products: MatrixFree, labels: Tensor, count: int) -> tuple[Tensor, Tensor, int]:
+    """The blocks of the parameters and of the residuals, also where derivatives underflow.
+
+    A NaN still gets through. It spreads from some blocks, and what it always meets together is one.
+    """
+    nan, own = products.parameters.zeros(1) + torch.nan, labels < count
+    marked = random_weights(_BITS * (count + 1), nan).view(_BITS, -1)[:, labels] < 1 + _MARKED
+    rows = products_of(products)(nan.where(marked & own, 0)).isnan()
+    marked = marked | map_rows(products.vjp, nan.where(rows, 0)).isnan()
+    rows = products_of(products)(nan.where(marked & own, 0)).isnan()
+    bits = 2 ** torch.arange(_BITS, device=labels.device)[:, None]
+    names, found = (marked * bits).sum(0), (rows * bits).sum(0)
+    known = names[own].unique()
+    owners = torch.searchsorted(known, found).where(torch.isin(found, known), len(known))
+    return torch.searchsorted(known, names).where(own, len(known)), owners, len(known)
 
 
 def _table(labels: Tensor, count: int) -> Tensor:
@@ -36,61 +58,69 @@ def _table(labels: Tensor, count: int) -> Tensor:
     return table.index_put_((labels[members], slots[members]), members)
 
 
-class _Blocks:
-    """``labels`` give each parameter's block, and ``count`` for a shared one."""
+def _descend(
+    whole: Residuals, columns: Tensor, rows: Tensor, x: Tensor, settings: Settings
+) -> State | None:
+    """Descend in every block from ``x``. None if the blocks have changed each other."""
+    (count, size), width = (whole.first.shape[1], x.shape[1]), columns.shape[1]
 
-    def __init__(self, whole: Residuals, pattern: Pattern, labels: Tensor, count: int) -> None:
-        owners = F.pad(labels, (0, 1), value=count)[pattern.columns].amin(1)
-        if (owners == count).any() and whole.traced and (products := whole.products(whole.start)):
-            # Far from a peak its derivatives underflow, but a NaN gets through. Each names a bit.
-            bits = 2 ** torch.arange(count.bit_length(), device=labels.device)[:, None]
-            tangents = torch.where((count - labels) & bits > 0, torch.nan, 0).to(whole.start)
-            named = count - (products_of(products)(tangents).isnan() * bits).sum(0)
-            owners = named.where((owners == count) & (named >= 0), owners)
-        self._whole, self.labels, self.owners = whole, labels, owners
-        self._columns, self._rows = _table(labels, count), _table(owners, count)
+    def split(vector: Tensor, table: Tensor = columns) -> Tensor:
+        return F.pad(vector[0], (0, 1))[table]  # Equal bounds fix the padding.
 
-    def fit(self, x: Tensor, settings: Settings) -> State | None:
-        """Descend in every block from ``x``. None if the blocks have changed each other."""
-        whole, columns, rows, monitor = self._whole, self._columns, self._rows, settings.monitor
-        (size,), width = x.shape[1:], columns.shape[1]
+    def join(parts: Tensor) -> Tensor:
+        return F.pad(x[0], (0, 1)).index_put((columns,), parts)[None, :-1]
 
-        def split(vector: Tensor, table: Tensor = columns) -> Tensor:
-            return F.pad(vector[0], (0, 1))[table]  # Equal bounds fix the padding.
+    def own(parts: Tensor) -> Tensor:
+        given = entries_of(whole.own and whole.own(join(parts)[0]), (count, size), x.device)
+        units = [x.new_zeros(size + 1).index_fill_(0, slot, 1)[:-1] for slot in columns.T]
+        return torch.stack([split(given.jvp(unit)[None], rows) for unit in units], 2)
 
-        def join(parts: Tensor) -> Tensor:
-            return F.pad(x[0], (0, 1)).index_put((columns,), parts)[None, :-1]
+    def joined(state: State) -> State:
+        residuals = whole.values(point := join(state.x), whole.members)
+        worst = state.status.argmin() if state.status.min() <= 0 else state.status.argmax()
+        counts = state.status[worst], state.nfev.max(), state.njev.max()
+        numbers = torch.stack([*counts, columns[worst, state.culprit[worst]]])[:, None]
+        return State(point, residuals, None, settings.cost(residuals), *numbers)
 
-        def own(parts: Tensor) -> Tensor:
-            assert whole.own is not None
-            given = entries_of(whole.own(join(parts)[0]), (len(self.owners), size), x.device)
-            slots = places_within(self.labels)[0].masked_fill(self.labels == len(rows), width)
-            places = F.pad(slots, (0, 1))[given.pattern.columns]
-            dense = x.new_zeros(len(places) + 1, width + 1)
-            return dense.scatter_add_(1, places, given.values.to(x))[rows, :-1]
+    user = UserFunction(lambda parts: split(whole.values(join(parts), whole.members), rows))
+    user.traced, user.leaks, start = whole.traced, whole.user.leaks, split(whole.start)
+    with torch.enable_grad():
+        first = user(start.requires_grad_())
+    box, step = (split(whole.box[0]), split(whole.box[1])), whole.step
+    step = None if step is None else step.max()
+    batch = Residuals(user, start, first, box, True, whole.own and own, step)
+    batch.thins, limit, monitor = False, settings.max_nfev, settings.monitor
+    # A limit like the default one is meant for all parameters, and a block gets its share.
+    limit = limit * width // size if 2 * limit >= EVALUATIONS * size else limit
+    shown = monitor and (lambda state: monitor(joined(state)))
+    parts = descend(batch, replace(settings, monitor=shown, max_nfev=limit), split(x))
+    state, rounding = joined(parts), whole.eps**0.5 * float(parts.residuals.abs().max())
+    apart = (split(state.residuals, rows) - parts.residuals).abs().max() <= rounding
+    return state if apart and not (parts.status == Status.NO_JACOBIAN).any() else None
 
-        def joined(state: State) -> State:
-            residuals = whole.values(point := join(state.x), whole.members)
-            worst = state.status.argmin() if state.status.min() <= 0 else state.status.argmax()
-            counts = state.status[worst], state.nfev.max(), state.njev.max()
-            numbers = torch.stack([*counts, columns[worst, state.culprit[worst]]])[:, None]
-            return State(point, residuals, None, settings.cost(residuals), *numbers)
 
-        user = UserFunction(lambda parts: split(whole.values(join(parts), whole.members), rows))
-        user.traced, user.leaks, start = whole.traced, whole.user.leaks, split(whole.start)
-        with torch.enable_grad():
-            first = user(start.requires_grad_())
-        box, step = (split(whole.box[0]), split(whole.box[1])), whole.step
-        batch = Residuals(
-            user, start, first, box, True, whole.own and own, step if step is None else step.max()
-        )
-        batch.thins, limit = False, settings.max_nfev
-        limit = limit * width // size if limit >= EVALUATIONS * size // 2 else limit
-        shown = monitor and (lambda state: monitor(joined(state)))
-        parts = descend(batch, replace(settings, monitor=shown, max_nfev=limit), split(x))
-        state, rounding = joined(parts), whole.eps**0.5 * float(parts.residuals.abs().max())
-        apart = (split(state.residuals, rows) - parts.residuals).abs().max() <= rounding
-        return state if apart and not (parts.status == Status.NO_JACOBIAN).any() else None
+def _in_turns(
+    whole: Residuals, sparse: Any, columns: Tensor, rows: Tensor, settings: Settings
+) -> State | None:
+    """With shared parameters, joint descents and the blocks' own take turns until both stand."""
+    x, nfev, njev = whole.start, 0, 0
+    while True:
+        most = min(settings.max_nfev - nfev, _ROUND)
+        joint = descend_sparsely(sparse, x, whole, replace(settings, max_nfev=most))
+        nfev, njev, state = nfev + int(joint.nfev), njev + int(joint.njev), joint
+        left = replace(settings, max_nfev=settings.max_nfev - nfev - 1)
+        if joint.status in (Status.STOPPED, Status.NO_JACOBIAN) or left.max_nfev < 1:
+            state.status.masked_fill_(joint.status > 0, Status.LIMIT)  # The blocks are not judged.
+            state.status.masked_fill_(joint.status == Status.NO_JACOBIAN, Status.STALLED)
+            break
+        if (parts := _descend(whole, columns, rows, joint.x, left)) is None:
+            return None
+        x, nfev, njev = parts.x, nfev + int(parts.nfev), njev + int(parts.njev)
+        settled = joint.status != Status.LIMIT and parts.cost >= (1 - _SETTLED) * joint.cost
+        if settled or parts.status == Status.STOPPED:
+            state = joint if joint.status < 0 < parts.status else parts
+            break
+    return replace(state, nfev=whole.members + nfev, njev=whole.members + njev)
 
 
 def fit_blocks(
@@ -98,45 +128,36 @@ def fit_blocks(
 ) -> State | None:
     """The end of the fit, or None if its Jacobian does not fall into blocks, at first or at last.
 
-    A sparse one may have a few shared parameters. Joint descents then take turns with the blocks'.
+    A sparse one may also have a few shared parameters.
     """
-    x, member, function = whole.start, whole.members, sparse or whole
+    x, function = whole.start, sparse or whole
     nearby = x if sparse else (x + perturbation(x[0])).clamp(*whole.box)
-    pattern = settings.scale is None and _pattern(function(nearby, member)[1]())
-    if not (pattern and len(pattern.entries()[0]) and (found := pattern.blocks())):
+    pattern = settings.scale is None and _pattern(function(nearby, whole.members)[1]())
+    if not (pattern and len(read := pattern.entries()[1]) and (found := pattern.blocks())):
         return None
-    (labels, count), used = found, member.new_zeros(2, 1)
-    if count == 1 or (shared := int((labels == count).sum())) > (LARGEST_BLOCK if sparse else 0):
+    (labels, count), dead = found, len(read.unique()) < x.shape[1]
+    if (shared := int((labels == count).sum())) > (LARGEST_BLOCK if sparse else 0):
         return None
-    blocks, joint = _Blocks(whole, pattern, labels, count), None
-    while True:
-        left = settings.max_nfev - int(used[0])
-        if shared:
-            joint = descend_sparsely(
-                function, x, whole, replace(settings, max_nfev=min(left, _ROUND))
-            )
-            x, used, left = (
-                joint.x,
-                used + torch.stack([joint.nfev, joint.njev]),
-                left - int(joint.nfev),
-            )
-        if joint and (
-            joint.status == Status.STOPPED or left <= 1 or joint.status == Status.NO_JACOBIAN
-        ):
-            state = joint
-            break
-        if (state := blocks.fit(x, replace(settings, max_nfev=left))) is None:
-            return None
-        x, used = state.x, used + torch.stack([state.nfev, state.njev])
-        if not joint or state.status == Status.STOPPED:
-            break
-        if joint.status != Status.LIMIT and state.cost >= (1 - _SETTLED) * joint.cost:
-            state = joint if joint.status < 0 else state
-            break
+    owners = F.pad(labels, (0, 1), value=count)[pattern.columns].amin(1)
+    if (dead or (owners == count).any()) and (products := whole.traced and whole.products(x)):
+        labels, owners, count = _traced(products, labels, count)
+    elif dead and not sparse:
+        return None
+    columns, rows = _table(labels, count), _table(owners, count)
+    needed = columns.numel() * rows.shape[1] * x.element_size()
+    if count == 1 or columns.shape[1] > LARGEST_BLOCK or needed > settings.budget:
+        return None
+    parts = (columns, rows)
+    state = (
+        _in_turns(whole, sparse, *parts, settings)
+        if shared
+        else _descend(whole, *parts, x, settings)
+    )
+    if state is None:
+        return None
     function.rough = False
-    state.jacobian, (state.nfev, state.njev) = function(state.x, member)[1](), used
+    state.jacobian = function(state.x, whole.members)[1]()
     if not (pattern := _pattern(state.jacobian)):
         return None
-    rows, columns = pattern.entries()
-    inside = (labels[columns] == blocks.owners[rows]) | (labels[columns] == count)
-    return state if inside.all() else None
+    row, column = pattern.entries()
+    return state if ((labels[column] == owners[row]) | (labels[column] == count)).all() else None

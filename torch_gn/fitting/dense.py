@@ -165,7 +165,7 @@ class Small(Batched):
                 break
             slope = sum((p / size) ** 2 / (s + damping / s) / s for p, s, _ in parts)
             damping += (size / radius - 1) / slope if slope else math.inf
-        rows = zip(zip(*right.tolist()[0], strict=True), scale.tolist()[0], strict=True)
-        move = scale.new_tensor([[-sum(map(mul, row, step)) / unit for row, unit in rows]])
+        axes = zip(zip(*right.tolist()[0], strict=True), scale.tolist()[0], strict=True)
+        move = [-sum(map(mul, axis, step)) / unit for axis, unit in axes]
         predicted = sum(s * p * (t - s * p / 2) for p, s, t in parts)
-        return Step(move, size, predicted, sum(t * t for _, t in pairs) / 2)
+        return Step(scale.new_tensor([move]), size, predicted, sum(t * t for _, t in pairs) / 2)

@@ -11,15 +11,13 @@ import torch
 from torch import Tensor
 
 from torch_gn.fitting.dense import triangularise
-from torch_gn.fitting.function import ALGEBRA, Box, Function
+from torch_gn.fitting.function import ALGEBRA, MARGIN, ROUNDING, Box, Function
 from torch_gn.fitting.settings import Settings, State
 from torch_gn.fitting.system import Number, System, is_held, length, times
 from torch_gn.linalg import random_weights, widest
 
 WEAK = 1e-3
 """An effect of less than this share is too small to locate a minimum, or to lead back to one."""
-MARGIN = 10
-"""A verdict allows this many times the error that a stopping test or rounding leaves."""
 # Multiples of the start, and the decades by which the parameters are spread around each. At one of
 # these points, a model is seldom flat.
 _PROBES = [(factor, spread) for spread in (0.5, 3) for factor in (1, 1e-2, 1e-4, 1e2)]
@@ -70,10 +68,8 @@ def _range(matrix: Tensor, function: Function, doubt: float, rows: int) -> Tenso
     matrix = (matrix / matrix.abs().amax(1, keepdim=True)).nan_to_num(0, 0, 0)
     matrix = (matrix / length(matrix.mT)[:, None]).nan_to_num(0, 0, 0)
     left, values, _ = torch.linalg.svd(matrix, full_matrices=False)
-    basis: Tensor = (
-        left * (values > rank_floor(noise, rows, matrix.shape[2], matrix.dtype))[:, None]
-    )
-    return basis
+    real = values > rank_floor(noise, rows, matrix.shape[2], matrix.dtype)
+    return torch.mul(left, real[:, None])
 
 
 def _usual_rank(function: Function, members: Tensor, start: Tensor, box: Box) -> Tensor:
@@ -83,10 +79,8 @@ def _usual_rank(function: Function, members: Tensor, start: Tensor, box: Box) ->
         mix = 10 ** (spread * (random_weights(start.shape[1], start, seed) - 1.5))
         point = (start.where(start != 0, 1) * factor * mix).clamp(*box)
         transposed = function(point, members)[1]() * (box[0] < box[1])[..., None]
-        basis = _range(
-            transposed.mT.to(widest(start.device)), function, _DOUBTS[1], transposed.shape[2]
-        )
-        ranks.append(basis.any(1).sum(-1))
+        matrix = transposed.mT.to(widest(start.device))
+        ranks.append(_range(matrix, function, _DOUBTS[1], matrix.shape[1]).any(1).sum(-1))
     return torch.stack(ranks).amax(0)
 
 
@@ -120,7 +114,7 @@ def flat_direction(
     _, values, right = torch.linalg.svd(torch.cat([scaled, held], 1), full_matrices=False)
     flat = times(right.mT, is_faint(values) * (random_weights(size, values) - 0.5))
     # Residuals that are nothing but rounding error cannot be bettered.
-    rounding = MARGIN**3 * function.eps * length(length(factor.mT) * x)
+    rounding = MARGIN * ROUNDING * function.eps * length(length(factor.mT) * x)
     exact = (distance <= rounding) & (distance <= function.eps**0.5 * first)
     basis = _range(factor, function, _DOUBTS[0], rows)
     cosine = max(WEAK, MARGIN * settings.gtol, settings.ftol**0.5)

@@ -14,6 +14,7 @@ from torch_gn.fitting.function import ROUNDING, Box
 _LEAST = 1e-2  # A parameter that passes near zero keeps the steps of this share of its start.
 _TINY = 1e-2  # A smaller start may stand for zero. Steps in proportion to it are lost in rounding.
 _OFFSET = 10.0  # A larger value may be mostly an offset, as a date is, and step over a feature.
+_LARGE = 1e3  # Up to here, the far shorter steps of first order stay within any usual feature.
 _BENT = 30  # Slopes that differ by so many times the relative step show that.
 _SHRINKS, _MOST_SHRINK = 4, 1e-3  # Together they reach the rounding of any float64.
 
@@ -60,11 +61,14 @@ class Differences:
         sizes = [max(abs(v), floor) or 1.0 for v, floor in zip(point, least, strict=True)]
         steps = [(v + self._eps**0.5 * size) - v for v, size in zip(point, sizes, strict=True)]
         steps = [h if v + h <= b else -h for v, h, b in zip(point, steps, high, strict=True)]
-        unusual = self._first and not all(_TINY <= size <= _OFFSET**3 for size in sizes)
+        unusual = self._first and not all(_TINY <= size <= _LARGE for size in sizes)
         if unusual or self._shrink is not None or any(map(gt, low, map(add, point, steps))):
             return self(x, fits, values)
-        self._first, offsets = False, x.new_tensor([steps])
-        return self._moved(x, fits, offsets).sub_(values).div_(offsets.T)
+        found = self._moved(x, fits, offsets := x.new_tensor([steps])).sub_(values).div_(offsets.T)
+        if self._first and not math.isfinite(found.sum()):  # The start is at the domain's edge.
+            return self(x, fits, values)
+        self._first = False
+        return found
 
     def __call__(self, x: Tensor, fits: Tensor, values: Tensor) -> Tensor:
         def slopes(steps: Tensor) -> Tensor:

@@ -7,6 +7,8 @@ from typing import Any, Protocol
 
 from torch import Tensor
 
+MARGIN = 10
+"""A test allows this many times the error that is to be expected."""
 ROUNDING = 100
 """A change of so many times the machine epsilon is taken for real."""
 ALGEBRA = 8

@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from torch_gn.autograd.graph import Graph
-from torch_gn.fitting.diagnosis import MARGIN, WEAK
-from torch_gn.fitting.function import Box
+from torch_gn.fitting.diagnosis import WEAK
+from torch_gn.fitting.function import MARGIN, Box
 from torch_gn.fitting.residuals import Residuals, pulled
 from torch_gn.fitting.settings import Settings, State
 from torch_gn.fitting.system import length, times

@@ -9,13 +9,14 @@ import torch
 from torch import Tensor
 
 from torch_gn.fitting.dense import Batched, Small
-from torch_gn.fitting.diagnosis import MARGIN, evaporated, is_stationary
-from torch_gn.fitting.function import Box, Function
+from torch_gn.fitting.diagnosis import evaporated, is_stationary
+from torch_gn.fitting.function import MARGIN, Box, Function
 from torch_gn.fitting.settings import PerFit, Settings, State, Status
 from torch_gn.fitting.system import Number, System, some, where
 
-_ACCEPTED, _POOR, _GOOD = 1e-4, 0.25, 0.75  # MINPACK's thresholds for the gain ratio
 _RUNNING = Status.RUNNING
+_ACCEPTED, _POOR, _GOOD = 1e-4, 0.25, 0.75  # MINPACK's thresholds for the gain ratio
+_GROWTH, _SHRINKAGE = 2, 4  # Of the radius, as in Nocedal and Wright: Numerical Optimization
 _AS_PREDICTED = 0.98  # A step that gains this share of its promise shows nothing that is missing.
 _NEAR_END = 100  # Times the rounding of the cost. From there, a good fit takes one more step.
 _SUMMATION = 20  # Times the machine epsilon, the error of a sum of squares
@@ -89,9 +90,8 @@ class Descent(PerFit):
         """The scale and the radius, from the current point alone."""
         system, given = self.system, self._settings.scale
         x, distance = system.x, (2 * system.cost) ** 0.5
-        scale = (
-            system.columns + system.columns.logical_not() if given is None else given.expand_as(x)
-        )
+        own = system.columns + system.columns.logical_not()
+        scale = own if given is None else given.expand_as(x)
         size = system.size(x, scale)
         return scale, where(size > _NEAR_ZERO * distance, size, system.BLIND_RADIUS * distance)
 
@@ -99,20 +99,14 @@ class Descent(PerFit):
         """Find the next step, and stop fits that it cannot help. ``before`` was attainable last."""
         system, box = self.system, (self._low, self._high) if self._bounded else None
         self._point, self._step = system.step(self._scale, self._radius, box)
+        attainable, cost, eps = self._step.attainable, system.cost, self._function.eps
         # Each residual is a difference of numbers of about the size of the model's values.
-        cancelled = (
-            system.size(system.x, system.columns)
-            * (2 * system.cost / system.residuals.shape[1]) ** 0.5
-        )
-        self._rounding = self._function.eps * (_SUMMATION * system.cost + cancelled)
-        attainable = self._step.attainable
-        floor = self._rounding + self._rough * self._function.eps**0.5 * system.cost
+        values, count = system.size(system.x, system.columns), system.residuals.shape[1]
+        self._rounding = eps * (_SUMMATION * cost + values * (2 * cost / count) ** 0.5)
+        floor, goal = self._rounding + self._rough * eps**0.5 * cost, self._settings.gtol**2 * cost
         stalled = (attainable <= floor) & (attainable > _PROGRESS * before)
-        goal = self._settings.gtol**2 * system.cost
-        # Differences err by about the default gtol. One more true Jacobian would gain no digit.
-        stalled |= (
-            (before == math.inf) & (attainable <= self._rounding) & (attainable <= MARGIN * goal)
-        )
+        # Differences err by about the default gtol. A second true Jacobian would gain no digit.
+        stalled |= (before == math.inf) & (attainable <= floor) & (attainable <= MARGIN * goal)
         status = where(attainable <= goal, Status.GRADIENT, where(stalled, Status.COST, _RUNNING))
         self._status = where(self._status == _RUNNING, status, self._status)
 
@@ -120,13 +114,11 @@ class Descent(PerFit):
         system, step, settings, function = self.system, self._step, self._settings, self._function
         eps, xtol = function.eps, max(settings.xtol, function.eps)
         vectors = (step.move, system.x, self._start)
-        short = (
-            system.total(lambda d, x, x0: abs(d) > xtol * (abs(x) + eps * abs(x0)), *vectors) == 0
-        )
+        moving = system.total(lambda d, x, x0: abs(d) > xtol * (abs(x) + eps * abs(x0)), *vectors)
         # Near the end the cost is too coarse to judge a step, but the model still can.
         unresolved = step.attainable <= self._rounding
         far = step.attainable > _NEAR_END * self._rounding
-        function.rough = function.rough and far and not short
+        function.rough = function.rough and far and moving > 0
         residuals, jacobian = function(self._point, self._members)
         cost = system.number(settings.cost(residuals))
         decrease, promising = system.cost - cost, step.predicted > 0
@@ -139,21 +131,19 @@ class Descent(PerFit):
             accepted = self._accept(trial, accepted, far & (ratio < _AS_PREDICTED))
         self._nfev, self._njev = self._nfev + 1, self._njev + accepted
         fair = accepted & (ratio >= _POOR)
-        grows = (ratio > _GOOD) & (2 * step.length > self._radius)
-        self._radius = where(fair, where(grows, 2 * step.length, self._radius), step.length / 4)
+        longer = _GROWTH * step.length
+        longer = where((ratio > _GOOD) & (longer > self._radius), longer, self._radius)
+        self._radius = where(fair, longer, step.length / _SHRINKAGE)
         flat = fair & (step.attainable <= settings.ftol * system.cost)
-        self._status = where(short, Status.STEP, where(flat, Status.COST, self._status))
+        self._status = where(moving == 0, Status.STEP, where(flat, Status.COST, self._status))
         self._propose(where(accepted, before, -1))
 
     def _accept(self, trial: System, accepted: Number, overshot: Number) -> Number:
         """Move on, except where the Jacobian is not finite or a parameter would evaporate."""
         accepted = accepted & (trial.total(abs, trial.columns) < math.inf)
-        lost = functools.partial(evaporated, old_cost=self.system.cost, new_cost=trial.cost)
-        vetoed = (
-            accepted
-            & (trial.total(lost, self.system.columns, trial.columns) > 0)
-            & (self._vetoes > 0)
-        )
+        test = functools.partial(evaporated, old_cost=self.system.cost, new_cost=trial.cost)
+        lost = trial.total(test, self.system.columns, trial.columns) > 0
+        vetoed = accepted & lost & (self._vetoes > 0)
         self._vetoes, accepted = self._vetoes - 1 * vetoed, accepted ^ vetoed
         if some(accepted):
             if some(rejected := where(accepted, False, True)):
@@ -175,10 +165,8 @@ class Descent(PerFit):
                     return
             scale, radius = self._trust_region()
             self._scale = where(again, scale.T, self._scale.T).T
-            self._radius, self._restarts = (
-                where(again, radius, self._radius),
-                self._restarts - 1 * again,
-            )
+            self._radius = where(again, radius, self._radius)
+            self._restarts = self._restarts - 1 * again
             status = where(self._restarts < 0, Status.STALLED, _RUNNING)
             self._status = where(again, status, self._status)
             self._propose(math.inf)

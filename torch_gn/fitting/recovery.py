@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -18,6 +18,8 @@ from torch_gn.fitting.settings import Settings, State, Status
 from torch_gn.fitting.sparse import Sparse
 from torch_gn.fitting.system import length
 
+_BUDGET, _EACH = 60, 20  # Evaluations of a descent, and more by parameter. Few good ones need more.
+_ATTEMPTS = 4  # Budgets that the later starts take together
 _NUDGE = 0.1  # Of the parameters' sizes: beyond a saddle's reach, and within a minimum's basin
 _RETURN = 40  # Evaluations, enough to come back at the linear rate of a singular minimum
 _SADDLES = 3  # A fit that slides off more than these in a row is on an endless slope.
@@ -25,15 +27,16 @@ _RUNAWAY = 1e4  # A flat parameter that has grown so much is not nudged: roundin
 _LEAVING = 1e2  # A descent that is slow, and has made a parameter so much larger, is interrupted.
 _MOST_SCANNED = 30  # With more parameters, a scan costs more than it is likely to bring.
 _POOR = 0.2  # A fit that changed a sign and kept this of its residuals may have jumped a pole.
+_FAR_BETTER = 0.5  # A minimum that the user's start has led to gives way only to such a gain.
 _GAIN = 1e-4  # A smaller share of the cost is what a flat valley yields anywhere.
 
 
 def descend(function: Residuals, settings: Settings, x: Tensor) -> State:
     """The end of every fit, from ``x`` on."""
-    start, box, budget = function.start, function.box, _budget(x)
+    start, box, budget = function.start, function.box, _BUDGET + _EACH * x.shape[1]
     first = Descent(function, function.members, x, box, settings)
     # A slow descent goes on unless it is leaving, and keeps half of a large limit for others.
-    most, used = settings.max_nfev // (1 + (settings.max_nfev > 4 * budget)), 1
+    most, used = settings.max_nfev // (1 + (settings.max_nfev > _ATTEMPTS * budget)), 1
     while True:
         state = first.run(min(budget, most - used))
         if isinstance(system := first.system, Small) and _is_plain(system, state, function):
@@ -53,32 +56,24 @@ def _is_plain(system: Small, state: State, function: Residuals) -> bool:
     size, count = state.jacobian.shape[1:]
     if state.status.item() <= 0 or system.inverse is None or count <= size:
         return False
-    variances = (row[k] for k, row in enumerate(system.inverse))
+    variances, vectors = (row[k] for k, row in enumerate(system.inverse)), (state.x, function.start)
 
     def doubt(x: float, start: float, low: float, high: float) -> float:
         size = max(abs(x), abs(start) or 1.0)
         return next(variances) / size / size if low < x < high and x * start >= 0 else math.inf
 
     # The sum bounds the inverse square of the least singular value that `flat_direction` sees.
-    return bool(
-        system.total(doubt, state.x, function.start, *function.box) * 2 * system.cost * WEAK**2 < 1
-    )
-
-
-def _budget(x: Tensor) -> int:
-    """The evaluations of one descent. Few that end well need more."""
-    return 60 + 20 * x.shape[1]
+    return bool(system.total(doubt, *vectors, *function.box) * 2 * system.cost * WEAK**2 < 1)
 
 
 def descend_sparsely(function: Function, x: Tensor, whole: Residuals, settings: Settings) -> State:
     """The end of a single fit with a sparse Jacobian. It has no other start to try."""
-    settings = dataclasses.replace(settings, ftol=settings.ftol or settings.sparse_ftol)
+    settings = replace(settings, ftol=settings.ftol or settings.sparse_ftol)
     descent = Descent(function, whole.members, x, whole.box, settings, kind=Sparse)
     first, state = descent.system, descent.run(settings.max_nfev - 1)
     effects = descent.system.columns * sizes_of(state.x, x) / sizes_of(x, x)
-    lost = evaporated(first.columns, effects, first.cost, state.cost) & (
-        (state.x - x).abs() > x.abs()
-    )
+    far = (state.x - x).abs() > x.abs()
+    lost = far & evaporated(first.columns, effects, first.cost, state.cost)
     if state.status > 0 and lost.any():
         state.status.fill_(Status.UNDETERMINED)
         state.culprit = lost.int().argmax(1)
@@ -109,8 +104,8 @@ class _Recovery:
         self, function: Function, start: Tensor, distance: Tensor, box: Box, settings: Settings
     ) -> None:
         self._function, self._start, self._distance, self._box = function, start, distance, box
-        self._settings = dataclasses.replace(settings, monitor=None)
-        self._budget = _budget(start)
+        self._settings = replace(settings, monitor=None)
+        self._budget = _BUDGET + _EACH * start.shape[1]
 
     def finish(self, state: State) -> State:
         """Judge the ends of the first descent, and try other starts for those that fail."""
@@ -167,16 +162,14 @@ class _Recovery:
         other, rounding = self._descend(fits, x, most, reach), self._function.eps**0.5
         ended, failed = other.status > 0, self._state.status[fits] <= 0
         better = self._gains(fits, other, rounding) | (self._gains(fits, other, -rounding) & ended)
-        # A minimum that the user's start has led to gives way only to one of half the cost.
-        better = better.where(failed, self._gains(fits, other, 0.5) & ended)
+        better = better.where(failed, self._gains(fits, other, _FAR_BETTER) & ended)
         self._judge(self._adopt(fits, other, better))
 
     def _scan(self, wanted: Tensor, origin: Tensor) -> None:
         size = origin.shape[1]
         if size <= _MOST_SCANNED and len(fits := self._affordable(wanted, scan.EVALUATIONS * size)):
-            search = scan.Scan(
-                self._function, fits, self._start[fits], self._box_of(fits), self._settings
-            )
+            start, box = self._start[fits], self._box_of(fits)
+            search = scan.Scan(self._function, fits, start, box, self._settings)
             self._state.nfev[fits] += scan.EVALUATIONS * search.curved.sum(-1)
             self._try(fits, search.best(origin[fits]), self._budget)
 
@@ -184,13 +177,9 @@ class _Recovery:
         """Take the success from fits that are free to move on at no cost."""
         if not len(fits):
             return
-        state, everything = self._state, len(fits) == len(self._start)
-        parts = (self._start, self._distance, *self._box)
-        start, distance, low, high = parts if everything else (part[fits] for part in parts)
-        ends = state if everything else state.take(fits)
-        flat = flat_direction(
-            self._function, fits, ends, start, distance, (low, high), self._settings
-        )
+        state, start, box = self._state, self._start[fits], self._box_of(fits)
+        ends, first = state.take(fits), self._distance[fits]
+        flat = flat_direction(self._function, fits, ends, start, first, box, self._settings)
         if not flat.any():
             return
         doubtful, growth = flat.any(-1), _growth(ends.x, start).where(flat.abs() > _NUDGE, 0)

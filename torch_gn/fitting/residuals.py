@@ -19,7 +19,7 @@ from torch_gn.autograd.substitution import Substitution
 from torch_gn.fitting.arrays import as_tensor
 from torch_gn.fitting.calling import UserFunction, unrelated
 from torch_gn.fitting.differences import Differences
-from torch_gn.fitting.function import ROUNDING, Box, Linearised
+from torch_gn.fitting.function import MARGIN, ROUNDING, Box, Linearised
 from torch_gn.jacobian.products import MatrixFree, Rows
 from torch_gn.jacobian.sparse import products_of
 from torch_gn.parameters import Parameters
@@ -133,7 +133,7 @@ class Residuals:
     @property
     def noise(self) -> float:
         """The precision of a Jacobian that is not rough. Central differences lose a third."""
-        return self.eps if self.traced or self.own else 10 * self.eps ** (2 / 3)
+        return self.eps if self.traced or self.own else MARGIN * self.eps ** (2 / 3)
 
     def __call__(self, x: Tensor, fits: Tensor) -> Linearised:
         unused, self._unused = self._unused, None
@@ -167,13 +167,13 @@ class Residuals:
 
     def _moved(self, x: Tensor, fits: Tensor, steps: Tensor) -> Tensor:
         """The residuals after moving each parameter alone, ``(fits, p, n)``."""
-        points = x.unsqueeze(1) + steps.diag_embed()
         if self.batched:
-            return torch.stack([self.values(column, fits) for column in points.unbind(1)], 1)
-        values = vectorised(self._whole, points[0]) if self._vectorises else None
+            return torch.stack([self.values(x + m, fits) for m in steps.diag_embed().unbind(1)], 1)
+        points = x + steps[0].diag()
+        values = vectorised(self._whole, points) if self._vectorises else None
         if values is None:
             self._vectorises = False
-            values = torch.stack([self._whole(point) for point in points[0].unbind()])
+            values = torch.stack([self._whole(point) for point in points.unbind()])
         return self._flat(values, len(values)).unsqueeze(0)
 
     def _check(self, x: Tensor, fits: Tensor) -> None:
@@ -192,7 +192,7 @@ class Residuals:
                 "derivative. Use torch operations on it, without math, .item() or "
                 'torch.tensor(...), or pass jac="3-point".'
             )
-        wrong = (found - expected).norm(dim=2) > 10 * self.eps ** (1 / 3) * expected.norm(dim=2)
+        wrong = (found - expected).norm(dim=2) > MARGIN * self.eps ** (1 / 3) * expected.norm(dim=2)
         self.traced = not (self.user.leaks and wrong.any())
 
     def products(self, x: Tensor, fits: Tensor | None = None) -> MatrixFree | None:

@@ -42,11 +42,9 @@ def entries_of(matrix: Any, shape: tuple[int, int], device: torch.device) -> Spa
             f"jac or jac_sparsity has shape {tuple(matrix.shape)}. Make it {shape}: a row for each "
             "residual, and a column for each parameter."
         )
-    pattern = Pattern.of(*matrix.indices(), shape)
-    values = matrix.values().new_zeros(pattern.columns.shape)
-    return SparseJacobian(
-        pattern, values.masked_scatter_(pattern.columns < shape[1], matrix.values())
-    )
+    pattern = Pattern.of(matrix.indices()[0], matrix.indices()[1], shape)
+    values, kept = matrix.values().new_zeros(pattern.columns.shape), pattern.columns < shape[1]
+    return SparseJacobian(pattern, values.masked_scatter_(kept, matrix.values()))
 
 
 class SparseResiduals:
@@ -86,7 +84,7 @@ class SparseResiduals:
             few = 4 * given.values.numel() <= math.prod(self._shape)  # Else dense algebra wins.
             return SparseJacobian(known, given.values.to(x.dtype)) if few else None
         if not function.traced:
-            return known and self._differences(known, x, values)
+            return None if known is None else self._differences(known, x, values)
         products = function.products(x)
         if products is None or not (self._given or sparse.may_be_sparse(products.graph)):
             return None
@@ -128,11 +126,9 @@ class Sparse(System):
     _damping, _length = _FIRST_DAMPING, 0.0
 
     def _factor(self, floor: Number) -> None:
-        (residuals,), wide = self.residuals, widest(self.x.device)
-        roots = self.settings.curvatures(self.residuals, floor)[0].sqrt()
-        self._model = SparseJacobian(
-            self.jacobian.pattern, self.jacobian.values.to(wide) * roots[:, None]
-        )
+        (residuals,), values = self.residuals, self.jacobian.values.to(widest(self.x.device))
+        roots = self.settings.curvatures(self.residuals, floor).sqrt().T
+        self._model = SparseJacobian(self.jacobian.pattern, values * roots)
         self._gradient = self.jacobian.vjp(self.settings.slopes(residuals))[None]
         self.columns = self._model.column_squares().sqrt().to(self.x.dtype)[None]
         records = torch.arange(self.x.shape[1], device=self.x.device)
@@ -155,8 +151,10 @@ class Sparse(System):
         units = scale[0].to(wide).nan_to_num(posinf=torch.finfo(wide).max ** 0.25)
         move = torch.zeros_like(units)
         if self._length:  # A guess from the last step, which spares most second factorisations
-            change = min(max(self._length / radius.item(), 1 / _FALL), _FALL) ** 2
-            self._damping = max(self._damping * max(change, 1 / _FALL), torch.finfo(wide).eps)
+            excess = float(self._length / radius)
+            # Above the columns' squares, a step's length is inverse to the damping.
+            change = excess if self._damping > 1 else max(min(excess, _FALL) ** 2, 1 / _FALL)
+            self._damping = max(self._damping * change, torch.finfo(wide).eps)
         for _ in range(_FACTORISATIONS):
             if (solve := self._normal().factor(self._damping * units**2)) is None:
                 self._damping *= _FALL
