@@ -17,6 +17,12 @@ class Family:
     model: Callable[[Tensor, Tensor], Tensor]
     draw: Callable[[Callable[[float, float], float], float], list[float]]
 
+    @staticmethod
+    def times(seed: int) -> Tensor:
+        """Forty of them, up to an end between 1 and 100."""
+        end = 100 ** random.Random(seed).random()
+        return torch.linspace(end / 40, end, 40, dtype=torch.float64)
+
     def case(self, seed: int) -> tuple[Callable[[Tensor], Tensor], Tensor, Tensor]:
         """The residuals, the start and the data."""
         generator = random.Random(seed)
@@ -24,8 +30,7 @@ class Family:
         def between(low: float, high: float) -> float:
             return float(low * (high / low) ** generator.random())
 
-        end = between(1, 100)
-        t = torch.linspace(end / 40, end, 40, dtype=torch.float64)
+        end, t = between(1, 100), self.times(seed)
         truth = t.new_tensor(self.draw(between, end))
         y = self.model(t, truth)
         return lambda p: self.model(t, p) - y, torch.ones_like(truth), y

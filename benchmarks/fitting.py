@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import functools
 import statistics
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,12 +13,33 @@ import scipy.optimize
 import torch
 
 from benchmarks import nist
-from benchmarks.report import Table, median_seconds
+from benchmarks.report import Table, median_seconds, seconds
 from recipes.models import mlp
 from torch_gn import LeastSquaresResult, least_squares
 
 _FITS = 10_000
 _BOUNDS = ([0.0, 0.1, 0.0], [2.5, 5.0, 1.0])
+
+
+def _decay(xp: Any, t: Any, p: Any) -> Any:
+    return p[0] * xp.exp(-p[1] * t) + p[2]
+
+
+def _peak(xp: Any, t: Any, p: Any) -> Any:
+    return p[0] * xp.exp(-(((t - p[1]) / p[2]) ** 2) / 2) + p[3]
+
+
+def _misfit(model: Any, xp: Any, t: Any, y: Any, p: Any) -> Any:
+    return model(xp, t, p) - y
+
+
+_SMALL: dict[str, tuple[Any, list[float], list[float], dict[str, Any]]] = {
+    "decay": (_decay, [2.5, 1.3, 0.5], [1, 1, 1], {}),
+    "decay on a bound": (_decay, [2.5, 1.3, 0.5], [1, 1, 1], {"bounds": (0, 2.2)}),
+    "decay, Huber": (_decay, [2.5, 1.3, 0.5], [1, 1, 1], {"loss": "huber", "f_scale": 0.02}),
+    "peak": (_peak, [3, 2.2, 0.5, 0.3], [2, 2, 1, 0], {}),
+    "saturation": (lambda _, t, p: p[0] * t / (p[1] + t), [3, 0.7], [1, 1], {}),
+}
 
 
 def _batched() -> Table:
@@ -85,7 +106,6 @@ def _single() -> Iterator[Table]:
     t, start = torch.linspace(0, 4, 50, dtype=torch.float64), torch.ones(3, dtype=torch.float64)
     y = 2.5 * torch.exp(-1.3 * t) + 0.5 + 0.02 * torch.randn(50)
     path = _lotka_volterra(t.new_tensor([1.2, 0.8, 1.1])) + 0.01 * torch.randn(80)
-    times, values = t.numpy(), y.numpy()
 
     def decay(p: torch.Tensor) -> torch.Tensor:
         return p[0] * torch.exp(-p[1] * t) + p[2] - y
@@ -96,18 +116,24 @@ def _single() -> Iterator[Table]:
     def milliseconds(function: Callable[..., Any], *arguments: Any) -> float:
         return 1e3 * median_seconds(lambda: function(*arguments), 9)
 
-    table = Table("single-fits", ["fit", "SciPy's function", "ours, ms", "trf, ms", "ratio"])
-    for name, function, kind, theirs in (
-        ("decay", decay, "NumPy", lambda p: p[0] * np.exp(-p[1] * times) + p[2] - values),
-        ("ODE", orbit, "the same", lambda p: orbit(torch.from_numpy(p)).numpy()),
-    ):
+    def add(name: str, library: str, ours: Any, theirs: Any, x0: Any, **options: Any) -> None:
         fits = (
-            functools.partial(least_squares, function, start),
-            functools.partial(scipy.optimize.least_squares, theirs, start.numpy()),
+            partial(least_squares, ours, x0, **options),
+            partial(scipy.optimize.least_squares, theirs, np.asarray(x0), **options),
         )
         rounds = [[median_seconds(fit, 3) for fit in fits] for _ in range(9)]  # In turns
-        ours, peer = (1e3 * statistics.median(column) for column in zip(*rounds, strict=True))
-        table.add(name, kind, ours, peer, ours / peer)
+        own, peer = (1e3 * statistics.median(column) for column in zip(*rounds, strict=True))
+        table.add(name, library, own, peer, own / peer)
+
+    table = Table("single-fits", ["fit", "our function", "ours, ms", "trf, ms", "ratio"])
+    for name, (model, truth, x0, options) in _SMALL.items():
+        data = model(torch, t, t.new_tensor(truth)) + 0.02 * torch.randn(50)
+        in_torch = partial(_misfit, model, torch, t, data)
+        in_numpy = partial(_misfit, model, np, t.numpy(), data.numpy())
+        add(name, "torch", in_torch, in_numpy, t.new_tensor(x0), **options)
+        if not options:
+            add(name, "NumPy", in_numpy, in_numpy, np.array(x0, float))
+    add("ODE", "torch", orbit, lambda p: orbit(torch.from_numpy(p)).numpy(), start)
     yield table
 
     def twice(function: Callable[[torch.Tensor], torch.Tensor]) -> None:
@@ -128,6 +154,42 @@ def _single() -> Iterator[Table]:
     yield table
 
 
+def _gradient_costs(fit: Callable[..., LeastSquaresResult], data: torch.Tensor) -> list[float]:
+    """An iteration's milliseconds, and in iterations what the graph and its backward pass add."""
+    iterations, rounds = int(torch.as_tensor(fit().njev).max()), []
+    for _ in range(5):
+        plain, began = seconds(fit), time.perf_counter()
+        x = fit(differentiable=True).x
+        extra = time.perf_counter() - began - plain
+        backward = partial(torch.autograd.grad, x, data, torch.randn_like(x))
+        rounds.append((plain / iterations, extra, seconds(backward)))
+    iteration, extra, back = map(statistics.median, zip(*rounds, strict=True))
+    return [1e3 * iteration, extra / iteration, back / iteration]
+
+
+def _gradients() -> Table:
+    torch.manual_seed(0)
+    t = torch.linspace(0, 4, 50, dtype=torch.float64)
+    y = (_decay(torch, t, [2.5, 1.3, 0.5]) + 0.05 * torch.randn(1000, 50)).requires_grad_()
+    ends, truth = torch.arange(5000)[:, None] + torch.tensor([0, 1, 7]), torch.rand(5007).double()
+
+    def links(x: torch.Tensor) -> torch.Tensor:
+        return torch.cat([(x[ends[:, :1]] * x[ends[:, 1:]].exp()).flatten(), x])
+
+    seen = (links(truth) + 0.05 * torch.randn(15_007)).requires_grad_()
+    starts = t.new_ones(1000, 3)
+    table = Table("fit-gradients", ["fit", "an iteration, ms", "more forward", "backward"])
+    one = partial(least_squares, lambda p: _decay(torch, t, p) - y[0], starts[0])
+    table.add("a decay", *_gradient_costs(one, y))
+    many = partial(
+        least_squares, lambda p: _decay(torch, t, p.T[..., None]) - y, starts, batched=True
+    )
+    table.add("1,000 decays", *_gradient_costs(many, y))
+    graph = partial(least_squares, lambda x: links(x) - seen, torch.full_like(truth, 0.5))
+    table.add("a graph of 5,000 unknowns", *_gradient_costs(graph, seen))
+    return table
+
+
 def _products() -> Table:
     header = ["ms for", "reverse twice", "`torch.func.jvp`", "`J^T u`", "`torch.func.vjp`"]
     table = Table("products", header)
@@ -142,7 +204,7 @@ def _product_times(width: int, samples: int) -> list[float]:
     values = {name: p.detach() for name, p in model.named_parameters()}
     weights = torch.ones_like(outputs := model(x), requires_grad=True)
     pulled = torch.autograd.grad(outputs, own, weights, create_graph=True)
-    call = functools.partial(torch.func.functional_call, model, args=(x,))
+    call = partial(torch.func.functional_call, model, args=(x,))
     backward = torch.func.vjp(call, values)[1]
     ways = (
         lambda: torch.autograd.grad(pulled, weights, own, retain_graph=True),
@@ -158,6 +220,7 @@ def run() -> Iterator[Table]:
     yield from _single()
     yield _products()
     yield _batched()
+    yield _gradients()
     parameters, errors = [], []
     for problem in map(nist.load, nist.MODELS):
         for start in problem.starts:

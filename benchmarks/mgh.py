@@ -256,12 +256,12 @@ def _chebyquad(x: Tensor) -> Tensor:
     return torch.stack(values[1:]).mean(1) - integrals
 
 
-def is_local_minimum(problem: Problem, x: Tensor) -> bool:
+def is_local_minimum(residuals: Callable[[Tensor], Tensor], x: Tensor) -> bool:
     """By the true Hessian, in units of the parameters' sizes: no way down, and no flat way out."""
     sizes = x.abs().clamp_min(1e-3)
 
     def total(change: Tensor) -> Tensor:
-        return problem.residuals(x + sizes * change).square().sum()
+        return residuals(x + sizes * change).square().sum()
 
     zero = torch.zeros_like(x)
     values, vectors = torch.linalg.eigh(torch.func.hessian(total)(zero).nan_to_num())

@@ -121,11 +121,13 @@ def _add_poses(table: Table) -> None:
         functools.partial(_solve_poses, one, 1),
         functools.partial(_solve_poses, ten, 10),
         functools.partial(_scipy_loop, one, _POSES * (1 + 1e-5)),
+        lambda: least_squares(lambda x: one.residuals(x.view(-1, 3)), one.start.flatten()),
         *([_gtsam()] if importlib.util.find_spec("gtsam") else []),
     ]
-    small, large, loop, *specialist = in_turns(runs, 5)
+    small, large, loop, fit, *specialist = in_turns(runs, 5)
     steps, memory = in_fresh_process(_pose_memory, 1)
     table.add("pose graph", "RGGN", small, steps, f"working memory {memory:.0f} MiB")
+    table.add("pose graph", "`least_squares`", fit, "", "to its own end")
     table.add("pose graph", "SciPy loop", loop, "", "analytic Jacobian")
     table.add("pose graph", "GTSAM", specialist[0] if specialist else "not installed", "", "")
     steps, memory = in_fresh_process(_pose_memory, 10)
@@ -167,9 +169,9 @@ def run() -> Iterator[Table]:
     )
     table.add(name, "RGGN", spent, steps, "")
     began = time.perf_counter()
-    fit = least_squares(bundle.flat_residuals, bundle.flat_start(), ftol=1e-5)
-    note = f"ends at {float(fit.cost):.2f}"
-    table.add(name, "`least_squares`, `ftol=1e-5`", time.perf_counter() - began, fit.njev, note)
+    fit = least_squares(bundle.flat_residuals, bundle.flat_start())
+    note = f"to its own end, at {float(fit.cost):.2f}"
+    table.add(name, "`least_squares`", time.perf_counter() - began, fit.njev, note)
     theirs, cost = _bundle_by_scipy(bundle, limit := 6 * spent)
     table.add(
         name,

@@ -11,11 +11,13 @@ from torch import Tensor
 
 from benchmarks import mgh
 from benchmarks.curves import FAMILIES
+from benchmarks.fresh_curves import FRESH, SEEDS, fresh_case
 from benchmarks.report import Table, in_parallel
 from torch_gn import RGGN, least_squares
 
 _METHODS = ("least_squares", "RGGN", "SciPy, trf")
 _SEEDS = range(100, 110)
+_CURVES = range(1000, 1260)  # Enough for a sparse Jacobian with two parameters each
 
 
 def solve(method: str, residuals: Callable[[Tensor], Tensor], start: Tensor) -> tuple[Tensor, bool]:
@@ -47,7 +49,7 @@ def standard(method: str, name: str, factor: int) -> tuple[bool, bool]:
     problem = mgh.PROBLEMS[name]
     x, success = solve(method, problem.residuals, problem.scaled_start(factor))
     right = problem.is_solved(x)
-    return right, success and not right and not mgh.is_local_minimum(problem, x)
+    return right, success and not right and not mgh.is_local_minimum(problem.residuals, x)
 
 
 def curve(method: str, name: str, seed: int) -> tuple[bool, bool]:
@@ -58,15 +60,44 @@ def curve(method: str, name: str, seed: int) -> tuple[bool, bool]:
     return right, success and not right
 
 
+def fresh(method: str, name: str, seed: int) -> tuple[bool, bool]:
+    """Whether a run fits as well as the truth, and whether it succeeds at no minimum at all."""
+    residuals, start, truth = fresh_case(name, seed)
+    x, success = solve(method, residuals, start)
+    right = bool(residuals(x).norm() <= residuals(truth).norm())
+    return right, success and not right and not mgh.is_local_minimum(residuals, x)
+
+
+def many(name: str) -> tuple[int, int, bool]:
+    """The curves that are right alone, those that one fit of all then misses, and its success."""
+    functions, starts, data = zip(*map(FAMILIES[name].case, _CURVES), strict=True)
+    times = torch.stack([FAMILIES[name].times(seed) for seed in _CURVES])
+    y, start = torch.stack(data), torch.stack(starts)
+    fit = least_squares(
+        lambda x: (FAMILIES[name].model(times, x.view_as(start).T[..., None]) - y).flatten(),
+        start.flatten(),
+    )
+    alone = torch.stack([least_squares(*case).fun for case in zip(functions, starts, strict=True)])
+    right, together = (r.view_as(y).norm(dim=1) < 1e-6 * y.norm(dim=1) for r in (alone, fit.fun))
+    return int(right.sum()), int((right & ~together).sum()), fit.success and not together.all()
+
+
 def run() -> Iterator[Table]:
-    """Both sets, for three methods."""
+    """Three sets of single fits for three methods, and fits of many curves."""
     table = Table("success", ["runs", "method", "right", "false successes"])
     for title, judge, cases in (
         ("standard problems", standard, [(n, f) for n in mgh.PROBLEMS for f in (1, 10, 100)]),
         ("curves", curve, [(name, seed) for name in FAMILIES for seed in _SEEDS]),
+        ("new curves", fresh, [(name, seed) for name in FRESH for seed in SEEDS]),
     ):
         results = in_parallel(judge, [(method, *case) for method in _METHODS for case in cases])
         for method in _METHODS:
             right, false = zip(*(next(results) for _ in cases), strict=True)
             table.add(f"{len(cases)} {title}", method, sum(right), sum(false))
+    yield table
+
+    header = ["fits", "curves", "right alone", "of those, missed together", "false successes"]
+    table = Table("many-curves", header)
+    totals = map(sum, zip(*in_parallel(many, [(name,) for name in FAMILIES]), strict=True))
+    table.add(len(FAMILIES), len(FAMILIES) * len(_CURVES), *totals)
     yield table
