@@ -31,6 +31,7 @@ nav:
       - recipes/deep_learning.md
       - recipes/control.md
       - recipes/pinn.md
+      - recipes/learned_weights.md
       - recipes/h_equation.md
       - recipes/logistic_regression.md
       - recipes/robust_regression.md

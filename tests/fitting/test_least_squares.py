@@ -254,3 +254,14 @@ def test_tolerances_and_the_evaluation_limit():
 def test_bad_input(function, start, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         least_squares(function, start, **options)
+
+
+@pytest.mark.parametrize("size", [100, 510])
+def test_many_bounds_are_met_in_few_steps(size):
+    identity, y = torch.eye(size), torch.arange(size).sin()
+    start = torch.full((size,), 0.2)
+    fit = least_squares(lambda p: torch.cat([p - y, 3 * p.diff()]), start, (0, 0.3))
+    matrix = torch.cat([identity, 3 * identity.diff(dim=0)])
+    expected = scipy.optimize.lsq_linear(matrix, torch.cat([y, 0 * y[1:]]), (0, 0.3), "bvls")
+    assert (fit.success, fit.nfev < 10) == (True, True)
+    assert_near(fit.x, expected.x, 1e-4)

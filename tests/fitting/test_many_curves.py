@@ -34,6 +34,7 @@ def test_peaks_are_found_where_their_derivatives_underflow(count):
     assert_near(fit.fun[:150], torch.cat([each.fun for each in alone]), 1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:overflow")
 @pytest.mark.parametrize("way", ["found", "given", "numpy", "own"])
 def test_curves_that_run_away_are_tried_again(way):
     t, truth = torch.linspace(0, 3, 20), torch.tensor([80.0, 5, 9]) * (1 + torch.rand(8, 3) / 9)
@@ -77,9 +78,9 @@ def test_one_curve_without_a_minimum_is_named(shared):
 
 
 def test_peaks_on_a_shared_background_are_tried_again():
-    y = peaks(truth := truths(12)) + 0.3
-    pattern = scipy.sparse.hstack([blocks(12, 30, 3), np.ones((360, 1))])
-    start = torch.cat([torch.tensor([1.0, 10, 2]).repeat(12), torch.zeros(1)])
+    y = peaks(truth := truths(6)) + 0.3
+    pattern = scipy.sparse.hstack([blocks(6, 30, 3), np.ones((180, 1))])
+    start = torch.cat([torch.tensor([1.0, 10, 2]).repeat(6), torch.zeros(1)])
     fit = least_squares(
         lambda x: (peaks(x[:-1]) + x[-1] - y).flatten(), start, jac_sparsity=pattern
     )

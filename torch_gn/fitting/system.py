@@ -16,6 +16,12 @@ from torch_gn.fitting.settings import PerFit, Settings
 Number = Any
 """One number for each fit: a tensor in a batch, and else Python's, which is many times faster."""
 
+_CLIPPED = (
+    1,
+    1 / 4,
+    1 / 16,
+)  # Shares of a step. With the whole alone, many bounds are met one by one.
+
 
 def where(condition: Number, yes: Number, no: Number) -> Number:
     """``torch.where`` for either kind of `Number`."""
@@ -131,16 +137,18 @@ class System(PerFit, ABC):
             return x + step.move, step
         scale = scale.masked_fill(is_held(x, self.gradient(), box), torch.inf)
         step = self._solve(scale, radius)
-        attainable, clipped = step.attainable, (point := x + step.move).clamp(*box)
-        if torch.equal(clipped, point):
+        attainable, point = step.attainable, x + step.move
+        if torch.equal(point.clamp(*box), point):
             return point, step
         while (blocked := is_held(x, -step.move, box) & (step.move != 0)).any():
             step = self._solve(scale.masked_fill_(blocked, torch.inf), radius)
         # Clipping may ruin a step. Stopping at the first bound never does, but may go nowhere.
-        clipped, limit = (x + step.move).clamp(*box), torch.where(step.move > 0, box[1], box[0])
-        room = torch.where(step.move != 0, (limit - x) / step.move, torch.inf)
+        move, limit = step.move, torch.where(step.move > 0, box[1], box[0])
+        room = torch.where(move != 0, (limit - x) / move, torch.inf)
         fraction = room.amin(-1, keepdim=True).clamp_max(1)
-        stopped = torch.where(room <= fraction, limit, x + fraction * step.move).clamp(*box)
-        gains = [self._decrease(step.move.where(fraction == 1, p - x)) for p in (clipped, stopped)]
-        point = clipped.where((gains[0] >= gains[1])[:, None], stopped)
-        return point, Step(step.move, step.length, self.number(torch.maximum(*gains)), attainable)
+        point = torch.where(room <= fraction, limit, x + fraction * move).clamp(*box)
+        gain = self._decrease(fraction * move)
+        for share in (share for share in _CLIPPED if share > fraction.min()):
+            other = self._decrease((clipped := (x + share * move).clamp(*box)) - x)
+            point, gain = clipped.where((other > gain)[:, None], point), gain.maximum(other)
+        return point, Step(move, step.length, self.number(gain), attainable)
