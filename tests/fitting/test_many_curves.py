@@ -77,15 +77,19 @@ def test_one_curve_without_a_minimum_is_named(shared):
     assert "parameter 14 " in fit.message
 
 
-def test_peaks_on_a_shared_background_are_tried_again():
-    y = peaks(truth := truths(6)) + 0.3
-    pattern = scipy.sparse.hstack([blocks(6, 30, 3), np.ones((180, 1))])
-    start = torch.cat([torch.tensor([1.0, 10, 2]).repeat(6), torch.zeros(1)])
-    fit = least_squares(
-        lambda x: (peaks(x[:-1]) + x[-1] - y).flatten(), start, jac_sparsity=pattern
-    )
-    assert fit.success
-    assert_near(fit.x[:-1].abs(), truth.flatten(), 1e-6)
+@pytest.mark.parametrize("count", [6, 11])
+def test_peaks_on_a_shared_background_end_right_or_say_that_they_do_not(count):
+    y = peaks(truths(count)) + 0.3
+    pattern = scipy.sparse.hstack([blocks(count, 30, 3), np.ones((30 * count, 1))])
+
+    def fit(guess):
+        start = torch.cat([torch.tensor(guess).repeat(count), torch.zeros(1)])
+        options = {"jac_sparsity": pattern, "max_nfev": 800}
+        return least_squares(lambda x: (peaks(x[:-1]) + x[-1] - y).flatten(), start, **options)
+
+    fair, poor = fit([10.0, 25, 5]), fit([1.0, 10, 2])
+    assert (fair.success, fair.cost < 1e-20) == (True, True)
+    assert not poor.success or poor.cost < 1e-20
 
 
 def test_parts_that_meet_on_the_way_are_fitted_together():

@@ -145,7 +145,7 @@ def fit_blocks(
         return None
     columns, rows = _table(labels, count), _table(owners, count)
     needed = columns.numel() * rows.shape[1] * x.element_size()
-    if count == 1 or columns.shape[1] > LARGEST_BLOCK or needed > settings.budget:
+    if (count == 1 and not sparse) or columns.shape[1] > LARGEST_BLOCK or needed > settings.budget:
         return None
     parts = (columns, rows)
     state = (
