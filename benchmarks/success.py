@@ -69,7 +69,7 @@ def fresh(method: str, name: str, seed: int) -> tuple[bool, bool]:
 
 
 def many(name: str) -> tuple[int, int, bool]:
-    """The curves that are right alone, those that one fit of all then misses, and its success."""
+    """The curves that are right alone, those that one fit misses, and its false success."""
     functions, starts, data = zip(*map(FAMILIES[name].case, _CURVES), strict=True)
     times = torch.stack([FAMILIES[name].times(seed) for seed in _CURVES])
     y, start = torch.stack(data), torch.stack(starts)
@@ -79,7 +79,9 @@ def many(name: str) -> tuple[int, int, bool]:
     )
     alone = torch.stack([least_squares(*case).fun for case in zip(functions, starts, strict=True)])
     right, together = (r.view_as(y).norm(dim=1) < 1e-6 * y.norm(dim=1) for r in (alone, fit.fun))
-    return int(right.sum()), int((right & ~together).sum()), fit.success and not together.all()
+    ends = zip(functions, fit.x.view_as(start), together, strict=True)
+    false = fit.success and not all(good or mgh.is_local_minimum(f, x) for f, x, good in ends)
+    return int(right.sum()), int((right & ~together).sum()), false
 
 
 def run() -> Iterator[Table]:

@@ -25,13 +25,18 @@ _SETTLED = 1e-6  # A smaller share of the cost leaves the shared parameters stat
 _BITS, _MARKED = 62, 0.25  # Draws of such a share of the blocks hardly ever confuse two of them.
 
 
-def _pattern(jacobian: Any) -> Any:
-    if not isinstance(jacobian, Tensor):
-        return jacobian.pattern
-    if (entries := jacobian[0].T != 0).sum(1).max() > LARGEST_BLOCK:
-        return None
-    rows, columns = entries.nonzero().unbind(1)
-    return Pattern.of(rows, columns, (len(entries), entries.shape[1]))
+def _pattern(jacobian: Any, floor: float) -> Any:
+    """The entries, of a sparse Jacobian without those below a share of their column's norm."""
+    if isinstance(jacobian, Tensor):
+        if (entries := jacobian[0].T != 0).sum(1).max() > LARGEST_BLOCK:
+            return None
+        (rows, columns), shape = entries.nonzero().unbind(1), (len(entries), entries.shape[1])
+        return Pattern.of(rows, columns, shape)
+    pattern, least = jacobian.pattern, floor * jacobian.column_squares().sqrt()
+    rows, columns = pattern.entries()
+    values = jacobian.values[pattern.columns < pattern.size].abs()
+    kept = ~(values <= least[columns]) if floor else slice(None)
+    return Pattern.of(rows[kept], columns[kept], (len(pattern.columns), pattern.size))
 
 
 def _traced(products: MatrixFree, labels: Tensor, count: int) -> tuple[Tensor, Tensor, int]:
@@ -132,7 +137,9 @@ def fit_blocks(
     """
     x, function = whole.start, sparse or whole
     nearby = x if sparse else (x + perturbation(x[0])).clamp(*whole.box)
-    pattern = settings.scale is None and _pattern(function(nearby, whole.members)[1]())
+    # The search for a pattern may misplace an entry that has nearly underflown.
+    floor, jacobian = whole.eps**0.5, function(nearby, whole.members)[1]
+    pattern = settings.scale is None and _pattern(jacobian(), floor * whole.traced)
     if not (pattern and len(read := pattern.entries()[1]) and (found := pattern.blocks())):
         return None
     (labels, count), dead = found, len(read.unique()) < x.shape[1]
@@ -157,7 +164,7 @@ def fit_blocks(
         return None
     function.rough = False
     state.jacobian = function(state.x, whole.members)[1]()
-    if not (pattern := _pattern(state.jacobian)):
+    if not (pattern := _pattern(state.jacobian, floor)):
         return None
     row, column = pattern.entries()
     return state if ((labels[column] == owners[row]) | (labels[column] == count)).all() else None
