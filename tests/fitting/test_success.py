@@ -137,3 +137,8 @@ def test_a_plateau_that_scaling_the_start_does_not_leave_is_no_redundancy():
 def test_a_start_at_the_edge_of_the_domain_has_a_jacobian():
     fit = least_squares(lambda p: torch.where(p <= 1, p - 0.5, torch.nan), [1.0])
     assert_near(fit.x, [0.5])
+
+
+@pytest.mark.parametrize("seed", [1079, 1165])
+def test_a_peak_that_has_shrunk_onto_the_datas_tail_is_tried_again(seed):
+    assert success.curve("least_squares", "peak", seed) == (True, False)

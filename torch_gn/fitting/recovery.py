@@ -26,7 +26,7 @@ _SADDLES = 3  # A fit that slides off more than these in a row is on an endless 
 _RUNAWAY = 1e4  # A flat parameter that has grown so much is not nudged: rounding would hold it.
 _LEAVING = 1e2  # A descent that is slow, and has made a parameter so much larger, is interrupted.
 _MOST_SCANNED = 30  # With more parameters, a scan costs more than it is likely to bring.
-_POOR = 0.2  # A fit that changed a sign and kept this of its residuals may have jumped a pole.
+_POOR = 0.2  # A fit that keeps this share of its first residuals may be in the wrong basin.
 _FAR_BETTER = 0.5  # A minimum that the user's start has led to gives way only to such a gain.
 _GAIN = 1e-4  # A smaller share of the cost is what a flat valley yields anywhere.
 
@@ -112,25 +112,29 @@ class _Recovery:
         self._state, start, (low, high) = state, self._start, self._box
         # A bound on which a column vanishes, as that of c in c^2, may be a saddle.
         if (stuck := ((state.x <= low) | (state.x >= high)) & (state.x != start)).any():
-            effects = length(state.jacobian) * sizes_of(state.x, start)
-            stuck &= effects <= WEAK * length(state.residuals)[:, None]
+            stuck &= self._is_flat()
             if len(fits := self._affordable(stuck.any(-1) & (state.status > 0))):
                 self._try(fits, start.where(stuck, state.x)[fits], self._budget)
         self._judge(_rows((state.status > 0) | (state.status == Status.STALLED)))
         poor = length(state.residuals) > _POOR * self._distance
         if not (poor | (state.status <= 0)).any():
             return state
-        crossed = poor & (state.x * start < 0).any(-1) & (state.status > 0)
-        self._scan(self._failed() | crossed, start)
+        # A poor fit may have jumped a pole, or have shrunk a peak onto the data's far tail.
+        suspect = (state.x * start < 0) | self._is_flat()
+        self._scan(self._failed() | (poor & suspect.any(-1) & (state.status > 0)), start, False)
         # Short steps. A fit that is stuck on a slope needs no other basin, so it gets only these.
         if len(fits := self._affordable(self._failed() | (state.status == Status.STALLED))):
             self._try(fits, start[fits], 2 * self._budget, _NUDGE)
-        self._scan(self._failed(), (start / _LEAVING).clamp(low, high))
+        self._scan(self._failed(), (start / _LEAVING).clamp(low, high), backwards=True)
         limit = self._settings.max_nfev
         if len(fits := _rows((state.status == Status.LIMIT) & (state.nfev < limit))):
             other = self._descend(fits, state.x[fits], limit)
             self._judge(self._adopt(fits, other, fits >= 0))
         return state
+
+    def _is_flat(self) -> Tensor:
+        effects = length(self._state.jacobian) * sizes_of(self._state.x, self._start)
+        return effects <= WEAK * length(self._state.residuals)[:, None]
 
     def _failed(self) -> Tensor:
         return (self._state.status == Status.UNDETERMINED) | (self._state.status == Status.LIMIT)
@@ -165,13 +169,13 @@ class _Recovery:
         better = better.where(failed, self._gains(fits, other, _FAR_BETTER) & ended)
         self._judge(self._adopt(fits, other, better))
 
-    def _scan(self, wanted: Tensor, origin: Tensor) -> None:
+    def _scan(self, wanted: Tensor, origin: Tensor, backwards: bool) -> None:
         size = origin.shape[1]
         if size <= _MOST_SCANNED and len(fits := self._affordable(wanted, scan.EVALUATIONS * size)):
             start, box = self._start[fits], self._box_of(fits)
             search = scan.Scan(self._function, fits, start, box, self._settings)
             self._state.nfev[fits] += scan.EVALUATIONS * search.curved.sum(-1)
-            self._try(fits, search.best(origin[fits]), self._budget)
+            self._try(fits, search.best(origin[fits], backwards), self._budget)
 
     def _judge(self, fits: Tensor, saddles: int = _SADDLES) -> None:
         """Take the success from fits that are free to move on at no cost."""

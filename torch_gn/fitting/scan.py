@@ -69,11 +69,11 @@ class Scan:
             values = self._values(x := (x - times(moves.mT, shares)).clamp(*self._box))
         return x, self._settings.cost(values).nan_to_num(torch.inf, torch.inf)
 
-    def best(self, x: Tensor) -> Tensor:
+    def best(self, x: Tensor, backwards: bool) -> Tensor:
         """One sweep from ``x``. The linear parameters always start from their first sizes."""
         x = self._unit.where(self._linear, x).clamp(*self._box)
         (best, lowest), axes = self._solved(x), self._axes[self.curved.any(0)]
-        for axis in axes:
+        for axis in axes.flip(0) if backwards else axes:
             for factors in (_COARSE, _FINE):
                 origin = self._unit if factors is _COARSE else x
                 for factor in factors:
