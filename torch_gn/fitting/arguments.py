@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
 
+import torch
 from torch import Tensor
 
 from torch_gn import checks
@@ -15,6 +17,7 @@ from torch_gn.fitting.function import Box
 from torch_gn.losses.robust import ROBUST, Robust
 from torch_gn.parameters import bounds_of
 
+UNBOUNDED = (-math.inf, math.inf)
 _F = TypeVar("_F", bound=Callable[..., Any])
 
 
@@ -44,11 +47,16 @@ def scipys_order(
 
 
 def box_of(start: Tensor, bounds: Any) -> Box:
-    """Bounds as two tensors like ``start``. Arrays may have any dtype and layout."""
+    """Bounds as two tensors like ``start``, with their graphs. Arrays may have any dtype."""
     sides = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds
-    if isinstance(sides, list | tuple) or is_array(sides):
-        sides = [as_tensor(side) if is_array(side, "biufO") else side for side in sides]
-    return bounds_of(start, sides)
+    if not (isinstance(sides, list | tuple | Tensor) or is_array(sides)):
+        return bounds_of(start, sides)
+    sides = [
+        as_tensor(x) if isinstance(x, list | tuple) or is_array(x, "biufO") else x for x in sides
+    ]
+    pairs = zip(sides, bounds_of(start, sides), strict=True)
+    low, high = (x.to(start).expand_as(start) if torch.is_tensor(x) else y for x, y in pairs)
+    return low, high
 
 
 def sizes_of(name: str, value: Any, start: Tensor) -> Tensor:

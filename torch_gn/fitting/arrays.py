@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+_PLAIN = (float, numbers.Number, str)
 _OPERATORS = "add sub mul truediv pow matmul"
 
 
@@ -31,6 +32,8 @@ def as_tensor(value: Any, device: torch.device | None = None) -> Tensor:
     """Numbers in any container. Python's numbers, and types that torch lacks, become float64."""
     if isinstance(value, Tensor):
         return value.to(device)
+    if type(value).__name__ == "ndarray" and value.dtype == float and value.ndim:
+        return torch.from_numpy(value.copy()).to(device)  # The usual case, in half the time
     if hasattr(value, "matmat"):  # A linear operator
         value = value.matmat(sys.modules["numpy"].eye(value.shape[1]))
     if hasattr(value, "toarray"):
@@ -41,7 +44,7 @@ def as_tensor(value: Any, device: torch.device | None = None) -> Tensor:
         widened = complex if array.dtype.kind == "c" else float
         native = array.astype(array.dtype.newbyteorder("=") if known else widened, order="C")
         return torch.as_tensor(native, device=device)
-    if isinstance(value, Sequence) and value and not isinstance(value[0], numbers.Number | str):
+    if isinstance(value, Sequence) and not all(isinstance(x, _PLAIN) for x in value):
         return torch.stack([as_tensor(item, device) for item in value])
     try:
         found = torch.tensor(value, device="cpu").dtype
@@ -53,7 +56,7 @@ def as_tensor(value: Any, device: torch.device | None = None) -> Tensor:
 
 def to_numpy(x: Tensor) -> Any:
     """A copy as an array, or as a NumPy scalar."""
-    return x.detach().cpu().numpy().copy()[()]
+    return x.numpy(force=True).copy()[()]
 
 
 def converted(value: Any, device: torch.device) -> Any:

@@ -3,12 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Protocol
+from typing import Any, Protocol
 
 from torch import Tensor
 
+MARGIN = 10
+"""A test allows this many times the error that is to be expected."""
+ROUNDING = 100
+"""A change of so many times the machine epsilon is taken for real."""
+ALGEBRA = 8
+"""A factorisation errs by so many times the machine epsilon, and a root of its rows."""
+
 Box = tuple[Tensor, Tensor]
-Linearised = tuple[Tensor, Callable[[], Tensor]]
+Linearised = tuple[Tensor, Callable[[], Any]]
 """Residuals ``(fits, n)``, and a function that gives the transposed Jacobian ``(fits, p, n)``."""
 
 

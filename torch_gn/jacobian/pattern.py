@@ -19,6 +19,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from torch_gn.linalg import random_weights
@@ -29,7 +30,11 @@ Products = Callable[[Tensor], Tensor]
 _MODULI = (1, 2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41, 43, 47)
 _SAMPLE = 61
 _RECORD = 16  # A last dimension up to this is taken for the fields of a record.
+_GAPS = 4  # Each costs a search, and a problem seldom has more kinds of shared unknowns.
+_LINKS = 6  # Columns that are further apart than so many rows make a chain, and no block.
 WIDEST_ROW = 96
+LARGEST_BLOCK = 32
+"""The most columns of a set that is handled as one dense block."""
 
 
 @dataclass(frozen=True)
@@ -65,6 +70,34 @@ class Pattern:
         rows, columns = map(torch.cat, zip(self.entries(), other.entries(), strict=True))
         return Pattern.of(rows, columns, (len(self.columns), self.size))
 
+    def blocks(self) -> tuple[Tensor, int] | None:
+        """Small sets of columns of which no two share a row: each column's set, and their number.
+
+        The columns with the most entries are set aside, at each clear gap, until the rest split.
+        Those get the sets' number.
+        """
+        degrees = torch.bincount(self.entries()[1], minlength=self.size)
+        levels = degrees.unique()
+        gaps = [*levels[:-1][levels[1:] >= 2 * levels[:-1]].tolist(), int(levels[-1])]
+        for shared in (degrees > level for level in gaps[::-1][:_GAPS]):
+            if 2 * shared.sum() <= self.size and (firsts := self._components(shared)) is not None:
+                labels = firsts.masked_fill(shared, self.size).unique(return_inverse=True)[1]
+                if (widths := torch.bincount(labels[~shared])).max() <= LARGEST_BLOCK:
+                    return labels, len(widths)
+        return None
+
+    def _components(self, shared: Tensor) -> Tensor | None:
+        """The first column that each is linked to without the shared ones. None for far links."""
+        size, labels = self.size, torch.arange(self.size + 1, device=shared.device)
+        columns = self.columns.masked_fill(F.pad(shared, (0, 1))[self.columns], size)
+        for _ in range(_LINKS):
+            lowest, before = labels[columns].amin(1, keepdim=True).expand_as(columns), labels
+            labels = labels.scatter_reduce(0, columns.flatten(), lowest.flatten(), "amin")
+            labels[size] = size
+            if torch.equal(before, labels):
+                return labels[:-1]
+        return None
+
     @functools.cached_property
     def colours(self) -> Tensor:
         """A number for each column. No two alike share a row (Curtis, Powell and Reid)."""
@@ -87,7 +120,7 @@ class Pattern:
 
     def values(self, images: Tensor) -> Tensor:
         """The entries, laid out as ``columns``, from the products with `seeds`."""
-        colours = torch.nn.functional.pad(self.colours, (0, 1))[self.columns]
+        colours = F.pad(self.colours, (0, 1)).take(self.columns)
         return images.T.gather(1, colours).masked_fill_(self.columns == self.size, 0)
 
 

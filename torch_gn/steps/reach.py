@@ -8,8 +8,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from torch import Tensor
-
 from torch_gn.autograd.kinds import is_domain_error
 from torch_gn.jacobian.sparse import may_be_sparse, rough_squares
 from torch_gn.objective.objective import NotFiniteError
@@ -24,11 +22,6 @@ _FAIR_COLLAPSE = 1e-6  # From a fair start, closing a large gap may take most of
 _AS_PREDICTED = 0.99  # A step that gains this share of the prediction was nearly linear.
 _RETREAT, _RETREATS = 10.0, 12  # The damping's rise after such a loss, up to float64's digits
 _PROBES, _FAIR_PROBES = 6, 2  # Enough that chance seldom looks like a collapse
-
-
-def evaporated(start: Tensor, move: Tensor, before: Tensor, after: Tensor, bold: bool) -> Tensor:
-    """Which parameters a move has robbed of their effect, from the Jacobian's squared columns."""
-    return (move.abs() > start.abs()) & (after < (_FAIR_COLLAPSE if bold else _COLLAPSE) * before)
 
 
 def _loses_a_parameter(system: System, search: Search) -> bool:
@@ -52,7 +45,8 @@ def _loses_a_parameter(system: System, search: Search) -> bool:
         if not (isinstance(error, NotFiniteError) or is_domain_error(error)):
             raise
         return True
-    return bool(evaporated(start, move, before, after, system.fair_start).any())
+    collapsed = after < (_FAIR_COLLAPSE if system.fair_start else _COLLAPSE) * before
+    return bool(((move.abs() > start.abs()) & collapsed).any())
 
 
 def may_run_away(system: System) -> bool:

@@ -19,11 +19,10 @@ from torch_gn.solvers.quadratic.cg import conjugate_gradients
 
 Solve = Callable[[Tensor], Tensor]
 
-_LARGEST_BLOCK = 32
-_LINKS = 6
 _SCHUR_WORK = 3e10
 _PAIRS = 2**22
-_NARROW = {"panel_size": 4, "relax": 1}  # SuperLU's wide panels cost more than they save here.
+# SuperLU's wide panels cost more than they save here.
+_SUPERLU = {"panel_size": 1, "relax": 1, "diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
 _CG = (1e-4, 2000)
 _HOPEFUL = 150
 _WIDE_FRONT = 1000
@@ -55,37 +54,11 @@ class _Blocks:
     places: Tensor
 
 
-def _components(pattern: Pattern, shared: Tensor) -> Tensor | None:
-    """The first column that each is linked to without the shared ones. None if links reach far."""
-    size, columns = pattern.size, pattern.columns
-    columns = columns.masked_fill(F.pad(shared, (0, 1))[columns], size)
-    labels = torch.arange(size + 1, device=columns.device)
-    for _ in range(_LINKS):
-        lowest = labels[columns].amin(1, keepdim=True).expand_as(columns)
-        before, labels = (
-            labels,
-            labels.scatter_reduce(0, columns.flatten(), lowest.flatten(), "amin"),
-        )
-        labels[size] = size
-        if torch.equal(before, labels):
-            return labels[:-1]
-    return None
-
-
 def _independent_blocks(pattern: Pattern) -> _Blocks | None:
-    """Set the columns with the most entries aside, at each clear gap, until the rest split."""
-    degrees = torch.bincount(pattern.entries()[1], minlength=pattern.size)
-    levels = degrees.unique()
-    for level in [*levels[:-1][levels[1:] >= 2 * levels[:-1]].tolist(), int(levels[-1])][::-1][:4]:
-        shared = degrees > level
-        if (
-            2 * int(shared.sum()) <= pattern.size
-            and (labels := _components(pattern, shared)) is not None
-        ):
-            block = labels[~shared].unique(return_inverse=True)[1]
-            if int(torch.bincount(block).max()) <= _LARGEST_BLOCK:
-                return _arranged(pattern, shared, block)
-    return None
+    if (found := pattern.blocks()) is None:
+        return None
+    shared = found[0] == found[1]
+    return _arranged(pattern, shared, found[0][~shared])
 
 
 def _places_within(blocks: Tensor) -> tuple[Tensor, int, int]:
@@ -169,12 +142,16 @@ class Dense:
         return None if factor is None else functools.partial(cholesky_solve, factor)
 
 
-def _in_scipy(pattern: Pattern, values: Tensor) -> Any:
+def _in_scipy(pattern: Pattern, values: Tensor, places: Tensor | None = None) -> Any:
+    """The matrix by rows. ``places`` renumber its columns."""
     import scipy.sparse
 
-    kept = pattern.columns < pattern.size
-    parts = (values[kept], pattern.columns[kept], F.pad(kept.sum(1).cumsum(0), (1, 0)))
-    arrays = tuple(part.numpy() for part in parts)
+    # The padding becomes zeros in the first column, which no product keeps.
+    columns = (
+        pattern.columns % pattern.size if places is None else F.pad(places, (0, 1))[pattern.columns]
+    )
+    starts = torch.arange(len(values) + 1, device="cpu") * values.shape[1]
+    arrays = tuple(part.flatten().numpy() for part in (values, columns, starts))
     return scipy.sparse.csr_matrix(arrays, shape=(len(values), pattern.size))
 
 
@@ -185,7 +162,8 @@ def _links_and_front(pattern: Pattern) -> tuple[int, int]:
     """
     from scipy.sparse.csgraph import breadth_first_order
 
-    matrix = _in_scipy(pattern, torch.ones_like(pattern.columns, dtype=torch.float32))
+    matrix = _in_scipy(pattern, (pattern.columns < pattern.size).float())
+    matrix.eliminate_zeros()
     counts = torch.from_numpy(matrix.getnnz(0))
     matrix = matrix[:, (counts <= 20 * counts.float().mean()).numpy()]  # Shared columns go last.
     graph = (matrix.T @ matrix).tocsr()
@@ -198,24 +176,39 @@ def _links_and_front(pattern: Pattern) -> tuple[int, int]:
     return int(graph.nnz), front
 
 
+def _minimum_degree(pattern: Pattern) -> Tensor:
+    """Each column's place in an order with little fill. The values have no say, so runs resume."""
+    import scipy.sparse.linalg
+
+    links = _in_scipy(pattern, (pattern.columns < pattern.size).float())
+    # SciPy gives SuperLU's ordering only with a factor, so this one is as incomplete as can be.
+    matrix = (links.T @ links + links.nnz * scipy.sparse.identity(pattern.size)).tocsc()
+    factors = scipy.sparse.linalg.spilu(matrix, 1.0, 1, "basic", "MMD_AT_PLUS_A", **_SUPERLU)
+    return torch.from_numpy(factors.perm_c).long()
+
+
 class Factored:
-    """SciPy's SuperLU, with a symmetric ordering and no pivoting."""
+    """SciPy's SuperLU, with no pivoting, and one symmetric ordering for each pattern."""
 
     def __init__(self, jacobian: SparseJacobian) -> None:
-        matrix = _in_scipy(jacobian.pattern, jacobian.values)
-        self._gram = (matrix.T @ matrix).tocsc()
+        if "places" not in (plans := jacobian.pattern.plans):
+            plans["places"] = _minimum_degree(jacobian.pattern)
+        self._places = plans["places"]
+        matrix = _in_scipy(jacobian.pattern, jacobian.values, self._places)
+        self._gram = matrix.T @ matrix
+
+    def _ordered(self, vector: Tensor) -> Any:
+        return torch.empty_like(vector).index_copy_(0, self._places, vector).numpy()
 
     def factor(self, shift: Tensor) -> Solve | None:
         import scipy.sparse.linalg
 
-        matrix = (self._gram + scipy.sparse.diags(shift.numpy())).tocsc()
+        matrix = (self._gram + scipy.sparse.diags(self._ordered(shift))).tocsc()
         try:
-            factors = scipy.sparse.linalg.splu(
-                matrix, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}, **_NARROW
-            )
+            factors = scipy.sparse.linalg.splu(matrix, "NATURAL", **_SUPERLU)
         except RuntimeError:  # It is singular.
             return None
-        return lambda target: torch.from_numpy(factors.solve(target.numpy()))
+        return lambda target: torch.from_numpy(factors.solve(self._ordered(target)))[self._places]
 
 
 class Iterative:
