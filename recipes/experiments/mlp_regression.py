@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import statistics
+import warnings
 from dataclasses import dataclass
 
 import torch
@@ -74,6 +75,7 @@ def _full_batch(
             model, decay, tolerance=tolerance or 1e-3, inner_tolerance=tolerance
         )
     elif method == "RGGN":
+        warnings.filterwarnings("ignore", "weight_decay adds a penalty")  # The paper means it so.
         optimizer = RGGN(model.parameters(), decay)
     else:
         optimizer = torch.optim.LBFGS(

@@ -56,6 +56,7 @@ class MultipleShootingALM(GaussNewtonOptimizer[ShootingOptions]):
         process_group: As for `RGGN`.
 
     Examples:
+        >>> import torch
         >>> _ = torch.manual_seed(0)
         >>> model = nn.Sequential(nn.Linear(2, 8), nn.Tanh(), nn.Linear(8, 1))
         >>> x = torch.randn(50, 2)

@@ -56,6 +56,7 @@ class ProxLinear(GaussNewtonOptimizer[ProxLinearOptions]):
         process_group: As for `RGGN`.
 
     Examples:
+        >>> import torch
         >>> median = torch.zeros(1, requires_grad=True)
         >>> optimizer = ProxLinear([median])
         >>> while not optimizer.converged:
