@@ -105,7 +105,7 @@ _LBFGS = functools.partial(
 RACES: dict[str, tuple[Callable[[], Task], dict[str, Callable[..., Any]]]] = {
     "language model, held-out loss": (
         language_model,
-        {"RGGN": RGGN, "AdamW, lr 0.008": _adam(0.008), "AdamW, lr 0.016": _adam(0.016)},
+        {"RGGN": RGGN, **{f"AdamW, lr {rate}": _adam(rate) for rate in (0.004, 0.008, 0.016)}},
     ),
     "PINN, relative error": (
         pinn,
