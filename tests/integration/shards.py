@@ -139,4 +139,5 @@ if __name__ == "__main__":
     else:
         found = resumed(shard(network(), mesh), f"{folder}/state")
     torch.save(found, f"{folder}/{os.environ['RANK']}.pt")
-    dist.destroy_process_group()
+    dist.barrier()
+    os._exit(0)  # The mesh keeps gloo's threads alive, and they may abort the interpreter's exit.
