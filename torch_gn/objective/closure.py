@@ -154,9 +154,8 @@ class Closure:
         """One call. With ``values_only``, the graph will be read but not differentiated."""
         try:
             evaluation, staged = self._call(arguments, values_only and not self._reads_gradients)
-            if not (
-                staged and self.differentiates
-            ):  # Only now is it known if the short cut will do.
+            # Only now is it known whether a rollout's short cut will do.
+            if not (staged and self.differentiates):
                 return evaluation
         except GraphMissing:
             self._reads_gradients = True

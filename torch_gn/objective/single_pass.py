@@ -87,9 +87,10 @@ class SinglePass:
         looking, losses = self._passes % _INSPECTION == 0, list[Tensor]()
         seen: dict[nn.Module, list[Any]] = {}
 
-        def visit(module: nn.Module, _: Any = ()) -> None:
+        def visit(module: nn.Module, _: Any) -> None:
             replay.watch(module)
-            seen.setdefault(module, _versions(module))
+            if looking and module not in seen:
+                seen[module] = _versions(module)
 
         def note(roots: Any, weights: Any, _: Any) -> None:
             if prepared and not losses:

@@ -250,9 +250,8 @@ class GaussNewtonOptimizer(StoredOptimizer[OptionsType]):
             return Proposal(None, progress.exact, StepRecord(loss=problem.data_loss)), progress
         if method == NONE and last and self._is_repeat(problem, progress):
             idle = last.but(trials=0, inner_iterations=0, solver="none", jacobian="none")
-            return Proposal(
-                None, progress.exact, idle.but(new_loss=last.loss, reason=""), True
-            ), progress
+            idle = idle.but(new_loss=last.loss, reason="")
+            return Proposal(None, progress.exact, idle, converged=True), progress
         if not progress.reasons and not (last and last.accepted) and self._needs_no_closure():
             if method == KRONECKER or problem.parameters.is_network():
                 groups.check_decay(self.param_groups, problem)

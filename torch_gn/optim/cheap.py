@@ -55,11 +55,7 @@ class CheapStep(Method[Schedule]):
         self, problem: Objective | Gradients, state: Schedule, plan: Plan
     ) -> Proposal[Schedule]:
         optimizer, gradients, loss = self.optimizer, problem.data_gradients(), problem.data_loss
-        groups, sharding, method = (
-            optimizer.param_groups,
-            optimizer._sharding(),
-            optimizer._kronecker,
-        )
+        groups, sharding = optimizer.param_groups, optimizer._sharding()
         members = [
             Member(p, p, gradient, index)
             for index, group in enumerate(groups)
@@ -78,12 +74,15 @@ class CheapStep(Method[Schedule]):
         states = cloned(dict(optimizer.state)) if checks else optimizer.state
         if not checks:
             self.ending.enter_context(uninterrupted())
+        method = optimizer._kronecker
         step = functools.partial(sharding.step, method) if sharding else method.step
         with full_precision(members[0].weight.device):
             state, record = step(members, groups, states, state)
-        point = whole.parameters.read() if whole else None
-        if whole and checks:
-            record = record.but(new_loss=whole.evaluate(whole.parameters.read() - whole.start).loss)
+        if whole is None:
+            return Proposal(None, state, record.but(loss=loss))
+        point = whole.parameters.read()
+        if checks:
+            record = record.but(new_loss=whole.evaluate(point - whole.start).loss)
             self.ending.enter_context(uninterrupted())
             optimizer.state.update(states)
         return Proposal(point, state, record.but(loss=loss))
