@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -123,6 +123,17 @@ def cholesky(
     if not check:
         factor.diagonal().masked_fill_(failed.bool(), torch.nan)
     return None if check and failed else factor
+
+
+def factor_of_rows(shift: Tensor, parts: Iterable[Tensor]) -> Tensor:
+    """The `cholesky` factor of ``A^T A + diag(shift)`` by QR, from parts of ``A``.
+
+    It takes three times as long, and keeps the half of the digits that the product loses.
+    """
+    upper = shift.sqrt().diag()
+    for rows in parts:
+        upper = torch.linalg.qr(torch.cat([rows, upper]), mode="r").R
+    return upper.T
 
 
 def cholesky_solve(factor: Tensor, vector: Tensor) -> Tensor:

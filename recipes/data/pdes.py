@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from typing import ClassVar
@@ -12,15 +13,17 @@ from torch import Tensor, nn
 from recipes.data import references
 from recipes.models import mlp
 
-Box = tuple[tuple[float, float], tuple[float, float]]
+Box = tuple[tuple[float, float], ...]
 
 
-def _slope(values: Tensor, points: Tensor) -> tuple[Tensor, ...]:
+def slope_of(values: Tensor, points: Tensor) -> tuple[Tensor, ...]:
+    """The derivative in each coordinate."""
     return torch.autograd.grad(values.sum(), points, create_graph=True)[0].unbind(1)
 
 
-def _laplacian(slope: tuple[Tensor, ...], points: Tensor) -> Tensor:
-    return _slope(slope[0], points)[0] + _slope(slope[1], points)[1]
+def divergence(slope: tuple[Tensor, ...], points: Tensor) -> Tensor:
+    """That of a field, from its components."""
+    return functools.reduce(torch.add, (slope_of(x, points)[i] for i, x in enumerate(slope)))
 
 
 class Pinn(ABC):
@@ -40,9 +43,13 @@ class Pinn(ABC):
         torch.manual_seed(seed)
         self.model = self.network().double()
         self.draw()
-        lines = (torch.linspace(*ends, 129, dtype=torch.float64) for ends in self.box)
-        self.grid = torch.cartesian_prod(*lines)
+        self.grid = self.test_points()
         self.exact = self.solution(self.grid)
+
+    def test_points(self) -> Tensor:
+        """Where the error is measured."""
+        lines = (torch.linspace(*ends, 129, dtype=torch.float64) for ends in self.box)
+        return torch.cartesian_prod(*lines)
 
     def network(self) -> nn.Module:
         """With Xavier's initialisation."""
@@ -54,12 +61,15 @@ class Pinn(ABC):
 
     def draw(self) -> None:
         """Take new points."""
-        low, high = torch.tensor(self.box, dtype=torch.float64).T
-        inside, side = self.counts
-        self.inside = low + (high - low) * torch.rand(inside, 2, dtype=torch.float64)
-        self.sides = (low + (high - low) * torch.rand(side, 2, dtype=torch.float64)).repeat(4, 1, 1)
+        self.inside = self.uniform(self.counts[0])
+        self.sides = self.uniform(self.counts[1]).repeat(2 * len(self.box), 1, 1)
         for index, points in enumerate(self.sides):
             points[:, index // 2] = self.box[index // 2][index % 2]
+
+    def uniform(self, count: int) -> Tensor:
+        """Random points in the box."""
+        low, high = torch.tensor(self.box, dtype=torch.float64).T
+        return low + (high - low) * torch.rand(count, len(low), dtype=torch.float64)
 
     def u(self, points: Tensor) -> Tensor:
         """The network's first output."""
@@ -110,7 +120,7 @@ class Poisson(Pinn):
 
     def equations(self, points: Tensor) -> list[Tensor]:
         source = 2 * math.pi**2 * self.solution(points.detach())
-        return [_laplacian(_slope(self.u(points), points), points) + source]
+        return [divergence(slope_of(self.u(points), points), points) + source]
 
 
 class LargePoisson(Poisson):
@@ -129,7 +139,7 @@ class Helmholtz(Pinn):
 
     def equations(self, points: Tensor) -> list[Tensor]:
         u, source = self.u(points), (1 - 17 * math.pi**2) * self.solution(points.detach())
-        return [_laplacian(_slope(u, points), points) + u - source]
+        return [divergence(slope_of(u, points), points) + u - source]
 
 
 class Wave(Pinn):
@@ -140,12 +150,12 @@ class Wave(Pinn):
         return x.sin() * (2 * t).cos() + (4 * x).sin() * (8 * t).cos() / 2
 
     def equations(self, points: Tensor) -> list[Tensor]:
-        u_x, u_t = _slope(self.u(points), points)
-        return [_slope(u_t, points)[1] - 4 * _slope(u_x, points)[0]]
+        u_x, u_t = slope_of(self.u(points), points)
+        return [slope_of(u_t, points)[1] - 4 * slope_of(u_x, points)[0]]
 
     def conditions(self) -> list[Tensor]:
         start = self.sides[2].clone().requires_grad_()
-        speed = _slope(self.u(start), start)[1]
+        speed = slope_of(self.u(start), start)[1]
         return [self.mismatch(self.sides[2]), speed, self.u(self.sides[:2].flatten(0, 1))]
 
 
@@ -163,8 +173,8 @@ class Burgers(Pinn):
         return references.burgers(points, self.viscosity)
 
     def equations(self, points: Tensor) -> list[Tensor]:
-        u_x, u_t = _slope(u := self.u(points), points)
-        return [u_t + u * u_x - self.viscosity * _slope(u_x, points)[0]]
+        u_x, u_t = slope_of(u := self.u(points), points)
+        return [u_t + u * u_x - self.viscosity * slope_of(u_x, points)[0]]
 
     def conditions(self) -> list[Tensor]:
         start = self.u(self.sides[2]) + torch.sin(math.pi * self.sides[2, :, 0])
@@ -189,8 +199,8 @@ class AllenCahn(Pinn):
         return references.allen_cahn(math.isqrt(len(points)) - 1).flatten()
 
     def equations(self, points: Tensor) -> list[Tensor]:
-        u_x, u_t = _slope(u := self.u(points), points)
-        return [u_t - 1e-4 * _slope(u_x, points)[0] + 5 * (u**3 - u)]
+        u_x, u_t = slope_of(u := self.u(points), points)
+        return [u_t - 1e-4 * slope_of(u_x, points)[0] + 5 * (u**3 - u)]
 
     def conditions(self) -> list[Tensor]:
         x = self.sides[2, :, 0]
@@ -206,7 +216,7 @@ class Convection(Pinn):
         return torch.sin(points[:, 0] - 30 * points[:, 1])
 
     def equations(self, points: Tensor) -> list[Tensor]:
-        u_x, u_t = _slope(self.u(points), points)
+        u_x, u_t = slope_of(self.u(points), points)
         return [u_t + 30 * u_x]
 
     def conditions(self) -> list[Tensor]:
@@ -225,7 +235,7 @@ class Reaction(Convection):
 
     def equations(self, points: Tensor) -> list[Tensor]:
         u = self.u(points)
-        return [_slope(u, points)[1] - 10 * u * (1 - u)]
+        return [slope_of(u, points)[1] - 10 * u * (1 - u)]
 
 
 class Kovasznay(Pinn):
@@ -246,9 +256,9 @@ class Kovasznay(Pinn):
 
     def equations(self, points: Tensor) -> list[Tensor]:
         u, v, p = self.model(points).unbind(1)
-        du, dv, dp = (_slope(field, points) for field in (u, v, p))
+        du, dv, dp = (slope_of(field, points) for field in (u, v, p))
         momenta = [
-            u * slope[0] + v * slope[1] + push - self.viscosity * _laplacian(slope, points)
+            u * slope[0] + v * slope[1] + push - self.viscosity * divergence(slope, points)
             for slope, push in zip((du, dv), dp, strict=True)
         ]
         return [*momenta, du[0] + dv[1]]

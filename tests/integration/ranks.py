@@ -13,6 +13,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 from tests.helpers import flat, mlp
 from tests.optim.test_cheap_scale import counted
+from tests.optim.test_equations import error, oscillator, total
 from torch_gn import GRLM, RGGN, MultipleShootingALM, ProxLinear
 
 DETERMINISTIC = {
@@ -55,8 +56,8 @@ def train(model, build, loss, x, y, **arguments):
 def attempt(function):
     try:
         function()
-    except (ValueError, RuntimeError, KeyError) as error:
-        return f"{type(error).__name__}: {error}"
+    except (ValueError, RuntimeError, KeyError) as caught:
+        return f"{type(caught).__name__}: {caught}"
     return "no error"
 
 
@@ -128,6 +129,24 @@ def plain(rank):
     return results
 
 
+def solved(model, times, **arguments):
+    optimizer, sizes = RGGN(model.parameters()), []
+    for _ in range(4):
+        optimizer.step(lambda t=times: total(oscillator(model, t, 6.0)), **arguments)
+        sizes.append(optimizer.last_step.sample_size)
+    return flat(model.parameters()), sizes, optimizer.last_step.term_weights, error(model, 6.0)
+
+
+def equations(rank):
+    results = {}
+    for form in ("whole", "batches"):
+        torch.manual_seed(0)
+        model, times = mlp(1, 24, 24, 1), torch.rand(6000, 1).sort(0).values.split(4000)[rank]
+        arguments = {"batches": times.split(2500)} if form == "batches" else {}
+        results["equations", form] = solved(DistributedDataParallel(model), times, **arguments)
+    return results
+
+
 def from_gradients(model, x, y, build=RGGN):
     optimizer = build(model.parameters())
     for step in range(30):
@@ -174,5 +193,6 @@ if __name__ == "__main__":
     torch.set_default_dtype(torch.float64)
     dist.init_process_group("gloo", timeout=datetime.timedelta(seconds=60))
     rank = int(os.environ["RANK"])
-    torch.save({**plain(rank), **without_closure(rank), **lightning()}, f"{sys.argv[1]}/{rank}.pt")
+    results = plain(rank) | equations(rank) | without_closure(rank) | lightning()
+    torch.save(results, f"{sys.argv[1]}/{rank}.pt")
     dist.destroy_process_group()

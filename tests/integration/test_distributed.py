@@ -114,3 +114,12 @@ def test_lightning_ddp_equals_one_process(ranks, name, manual):
     run(FOUR[name](model.parameters()), closure, 3)
     assert torch.equal(*(rank["lightning", name, manual] for rank in ranks))
     assert_near(ranks[0]["lightning", name, manual], flat(model.parameters()), 1e-8)
+
+
+@pytest.mark.parametrize("form", ["whole", "batches"])
+def test_a_pinn_whose_points_are_dealt_to_the_ranks_is_sampled_and_weighed(ranks, form):
+    (first, sizes, weights, error), second = (rank["equations", form] for rank in ranks)
+    assert torch.equal(first, second[0])
+    assert all(512 <= size < 1000 for size in sizes)
+    assert weights[1] >= 100
+    assert error < 1e-3  # Neither rank's stretch of time holds the solution alone.

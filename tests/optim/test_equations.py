@@ -2,6 +2,7 @@
 
 import copy
 import math
+import warnings
 
 import pytest
 import torch
@@ -246,3 +247,59 @@ def test_dear_derivatives_get_exact_steps_on_fixed_data_alone():
         return set(found[2:])
 
     assert (solvers(fixed=True), solvers(fixed=False)) == ({"dual"}, {"kronecker"})
+
+
+def test_samples_favour_large_residuals_and_differ_by_seed():
+    w, x = torch.zeros(1, requires_grad=True), torch.ones(1000)
+    x[[7, 500]] = 1e3
+    with linearized(lambda: (w + x).square().mean(), [w]) as problem:
+        samples = [set(Subsampling(problem).draw(100, seed)[0].tolist()) for seed in range(3)]
+    assert all({7, 500} <= sample and len(sample) == 100 for sample in samples)
+    assert len(set.union(*samples)) > 150
+
+
+@pytest.mark.parametrize("form", ["fresh", "batches"])
+def test_fresh_points_and_batches_are_sampled_and_weighed_too(form):
+    model, times = mlp(1, 24, 24, 1), torch.rand(6000, 1)
+    optimizer = RGGN(model.parameters())
+    for _ in range(4):
+        if form == "fresh":
+            optimizer.step(lambda: total(oscillator(model, torch.rand(6000, 1), 6.0)))
+        else:
+            optimizer.step(lambda t: total(oscillator(model, t, 6.0)), batches=times.split(3500))
+        assert 512 <= optimizer.last_step.sample_size < 1000
+        assert optimizer.last_step.term_weights[1] >= 100
+    assert error(model, 6.0) < 1e-3
+
+
+@pytest.mark.parametrize(("points", "warns"), [(10, True), (100, False)])
+def test_a_solution_that_holds_at_its_points_alone_is_reported(points, warns, device):
+    model, times = mlp(1, 16, 16, 1), torch.linspace(0, 1, points)[:, None]
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        run(RGGN(model.parameters()), lambda: total(oscillator(model, times)), 100)
+    assert (error(model) > 0.05) == warns
+    assert ["not between them" in str(warning.message) for warning in caught] == [True] * warns
+
+
+def test_a_source_that_was_computed_before_raises_no_false_alarm():
+    model, x = mlp(1, 16, 16, 1), torch.linspace(0, 1, 60)[:, None].requires_grad_()
+    source, ends = 36 * (6 * x.detach()).cos(), torch.tensor([[0.0], [1.0]])
+
+    def closure():
+        return total([slope(slope(model(x), x), x) + source, model(ends) - (6 * ends).cos()])
+
+    run(RGGN(model.parameters()), closure, 60)  # A warning would be an error.
+    assert error(model, 6.0) < 1e-4
+
+
+@pytest.mark.parametrize("solver", ["primal", "dual"])
+def test_steps_go_on_where_the_normal_equations_have_no_digits_left(solver, device):
+    """A linear fit of the condition number 1e11, whose Gram matrix hides its last directions."""
+    left, right = (torch.linalg.qr(torch.randn(size, 30))[0] for size in (40, 40))
+    matrix, w = left * torch.logspace(0, -11, 30) @ right.T, torch.zeros(40, requires_grad=True)
+    target, optimizer = matrix @ right.sum(1), RGGN([w], solver=solver)
+    for _ in range(26):
+        optimizer.step(lambda: (matrix @ w - target).square().sum())
+        assert optimizer.last_step.solver == solver
+    assert (w.detach() @ right - 1).abs().max() < 1e-2

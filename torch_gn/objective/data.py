@@ -59,6 +59,7 @@ class Data(ABC):
         original: The parameters before the step. ``start`` differs if the closure changes them.
         projected: By how much it did so in the first pass. A tensor, to be read with others.
         trials: The passes at other points than ``start``.
+        position: That of the batch at hand, among this rank's.
     """
 
     ranks: Ranks
@@ -67,7 +68,7 @@ class Data(ABC):
     def __init__(self, closure: Closure, parameters: Parameters, context: Context) -> None:
         self.closure, self.parameters, self.context = closure, parameters, context
         self.start = self.original = parameters.origin = parameters.read()
-        self.trials = 0
+        self.trials = self.position = 0
         self.single: Batch | None = None
 
     @abstractmethod
@@ -200,6 +201,7 @@ class ManyBatches(Data):
         self._counts = []
         with self._first_pass():
             for item in self._source:
+                self.position = len(self._counts)
                 batch = self._batch(self.closure((item,)), (item,), self.closure.replay.rewind)
                 self._counts.append(batch.model.count(item))
                 if self._counts[-1]:  # A mean over nothing is NaN, and counts for nothing.
@@ -214,6 +216,7 @@ class ManyBatches(Data):
         counts, seen = self._counts, 0
         for seen, item in enumerate(self._source, 1):
             if seen <= len(counts) and counts[seen - 1]:
+                self.position = seen - 1
                 yield (item,), counts[seen - 1] / self._total
         if seen != len(counts):
             raise ValueError(

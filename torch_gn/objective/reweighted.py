@@ -60,34 +60,36 @@ class Reweighted(SmoothProblem):
     """The objective with one more factor on each term.
 
     Its trials carry the user's objective as ``plain``. The terms must be those of a plain sum.
+    Without ``solves`` it only evaluates, which spares a backward pass.
     """
 
-    def __init__(self, plain: SmoothProblem, factors: Sequence[float]) -> None:
+    def __init__(self, plain: SmoothProblem, factors: Sequence[float], solves: bool = True) -> None:
         vars(self).update(
             {k: v for k, v in vars(plain).items() if k not in ("sparse", "stagewise")}
         )
         self._factors, self._plain = factors, plain
         if plain.single is not None:
             self.single = self._view(plain.single)
-        changes = self.total(self._changes)
+        changes = self.total(functools.partial(self._changes, solves))
         excess, outer_square = changes[-2:].tolist()
         self.loss = plain.loss + excess
         self.data_loss = plain.data_loss + excess
-        self.gradient = plain.gradient + changes[:-2]
+        self.gradient = plain.gradient + (changes[:-2] if solves else 0)
         self.gradient_norm = norm(self.gradient)
         self.outer_norm = outer_square**0.5 or self.gradient_norm
 
     def _view(self, batch: Batch) -> Batch:
         return batch.with_model(_Model(batch.model, self._factors))
 
-    def _changes(self, batch: Batch) -> Tensor:
+    def _changes(self, solves: bool, batch: Batch) -> Tensor:
         model = batch.model
         assert isinstance(model, _Model)
         excess = _excess(model.plain, self._factors)
         # The damping follows this norm, which must weigh the terms as the loss does, not twice.
         norms = zip(batch.quadratic.outer_norms, _padded(self._factors), strict=False)
         square = torch.zeros_like(excess) + sum(n**2 / factor for n, factor in norms)
-        return torch.cat([model.excess_gradient(), torch.stack([excess, square])])
+        gradient = [model.excess_gradient()] if solves else []
+        return torch.cat([*gradient, torch.stack([excess, square])])
 
     def batches(self) -> Generator[Batch]:
         if self.single is not None:

@@ -69,11 +69,14 @@ def equations(problem: SmoothProblem) -> list[bool]:
     ]
 
 
-def term_losses(problem: SmoothProblem) -> list[float]:
-    """Each term's value on a first batch."""
+def term_losses(problem: SmoothProblem, means: bool = False) -> list[float]:
+    """Each term's value on a first batch. ``means`` divides it by the weight of its rows."""
+
+    def value(term: Term) -> Tensor:
+        return term.outer.value(term.outputs) / (term.total_weight() if means else 1)
 
     def values(batch: Batch) -> list[float]:
-        return torch.stack([t.outer.value(t.outputs) for t in batch.model.terms]).tolist()
+        return torch.stack([*map(value, batch.model.terms)]).tolist()
 
     return _on_first_batch(problem, values)
 

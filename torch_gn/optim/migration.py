@@ -46,7 +46,7 @@ _TAGS = {
     "Backtracking": ("backtracking",),
     "MinibatchRule": ("mini-batch rule", *"window loss opening_loss epochs seen last_seen".split()),
     "SecantSearch": ("L-BFGS",),
-    "Course": ("equations", "begun", "trend", "dear"),
+    "Course": ("equations", "begun", "trend", "dear", "term_rows"),
     "Company": ("norm limit",),
     "Balance": ("balance",),
     "BatchWatch": ("watch",),

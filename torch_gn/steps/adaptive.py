@@ -23,8 +23,9 @@ _GOOD_ENOUGH = 0.9  # A straight step that gains this much of the prediction is 
 _GOOD_BENT = 0.5  # Bent steps lower the damping sooner, as the next one can be bent too.
 _LARGEST_BEND = 0.375  # Transtrum and Sethna's |acceleration| <= 0.75 |velocity|
 _FRACTIONS = (1.0, 0.5, 0.25, 0.125)  # Of a step. Each costs a trial, and spares a factorisation.
-_TRIAL_COST = 100  # A trial's multiply-adds for each parameter, beside a factorisation's
-_WORTH_A_BEND = 0.1  # Another bend follows one that has closed this share of the gap.
+_SMALL = 200  # Up to this side, a new matrix costs little more than a trial.
+_WORTH_A_BEND = 0.1  # A bend that closes a smaller share of the gap is idle,
+_IDLE_BENDS = 2  # and so many in a row end them. The first may only teach the acceleration.
 _CEILING_MEMORY = 0.8  # The last few steps set the ceiling under uneven rates.
 
 
@@ -135,19 +136,31 @@ class _Geodesic(Damped):
         """Bend a move; then, where a new matrix costs far more than a trial, bend it again.
 
         Each round takes the outputs closer to where the linear model put them, which lets a much
-        smaller damping succeed in a curved valley.
+        smaller damping succeed in a curved valley. That is a chord method, which Anderson's
+        acceleration keeps converging on longer moves.
         """
-        system, problem, size = self._system, self.problem, self.problem.size
-        rounds = min(system.rebends, min(problem.rows, size) ** 2 // (_TRIAL_COST * size))
-        trial = problem.evaluate(move + bend, outputs=rounds > 0)
+        system, problem = self._system, self.problem
+        rounds = system.rebends * (min(problem.rows, problem.size) > _SMALL)
+        best = trial = problem.evaluate(move + bend, outputs=rounds > 0)
+        bends, misses, idle = [bend], [bend], 0
         for _ in range(rounds):
-            if not wanted < trial.loss < math.inf:
+            if best.loss <= wanted or trial.loss == math.inf or idle == _IDLE_BENDS:
                 break
-            before, again = trial, problem.evaluate(move + system.correction(trial), outputs=True)
-            trial = min(before, again, key=lambda point: point.loss)
-            if before.loss - trial.loss < _WORTH_A_BEND * (before.loss - wanted):
-                break
-        return trial
+            bends.append(system.correction(trial))
+            misses.append(move + bends[-1] - trial.move)
+            trial = problem.evaluate(move + _anderson(bends, misses, system.metric), outputs=True)
+            idle = (idle + 1) * (best.loss - trial.loss < _WORTH_A_BEND * (best.loss - wanted))
+            best = min(best, trial, key=lambda point: point.loss)
+        return best
+
+
+def _anderson(images: list[Tensor], misses: list[Tensor], metric: Tensor | float) -> Tensor:
+    """The affine mix of a fixed-point map's images in which their misses cancel best."""
+    changes = torch.stack([miss - misses[-1] for miss in misses[:-1]])
+    products = changes * metric @ torch.cat([changes, misses[-1][None]]).T
+    shares = torch.linalg.pinv(products[:, :-1].nan_to_num(0, 0, 0)) @ products[:, -1]
+    mix: Tensor = images[-1] - shares @ (torch.stack(images[:-1]) - images[-1])
+    return mix
 
 
 def _length_ratio(first: Tensor, second: Tensor, metric: Tensor | float) -> float:

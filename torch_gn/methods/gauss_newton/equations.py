@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import itertools
 import math
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
@@ -28,10 +30,19 @@ _SURPLUS = 2.0  # Rows for each direction that the curvature determines
 _SPARSE = 2  # A sample leaves out at least half the points.
 _ROUNDS = (3, 12)  # Steps on samples for each pass over all points, which is to cost little
 _LARGEST_SAMPLE = 4096  # Beyond this, the factorisation's cube outweighs what the rows add.
-_RISE = 3.0  # The loss on all points jitters. A larger rise than this is refused.
+_RISE = 30.0  # The next samples undo a rise of the loss on all points. A larger one is refused.
 _GROWTH = 1.3  # Of the sample after such a rise, which doubles its time
 _WARMING = 0.1  # Under a lower rate, a stall says nothing about the loss.
 _WORTH_SAMPLING = MOMENT / 5  # The least cost of a step on all points
+_FALL = 10.0  # Each such fall of the equations' loss is tested between the points.
+_GAP = 1e3  # A loss there that is so many times higher is alarming,
+_UNSOLVED = {True: 1e-4, False: 1e-1}  # if above this share of its highest, by whether it is exact.
+_SOLVED = 1e-7  # One below this share ends the tests: no front between the points is so faint.
+_GAPS = (
+    "{} fits the equation at its points, but not between them: the mean squared residual is {:.0e} "
+    "there, and {:.0e} in between. The solution is probably wrong. Use more points, or draw them "
+    "anew in every step."
+)
 
 _M = TypeVar("_M")
 
@@ -44,8 +55,10 @@ class Equations(Stored, tag="equations"):
         terms: Their number, once the loss has been looked at.
         noise_free: Whether the loss is still falling as one does that can reach zero. Until it
             stalls, fresh points get the rule of fixed ones.
-        term_rows: Those of each term when the loss was last looked at.
+        rows: The Jacobian's, when the loss was last looked at.
         sample: The rows that a sample should have. Zero if all are used.
+        highest: The equations' highest mean square.
+        tested: That at the last test between the points. Zero once one has been decisive.
     """
 
     terms: int = 0
@@ -53,8 +66,10 @@ class Equations(Stored, tag="equations"):
     noise_free: bool = True
     balance: Balance = field(default_factory=Balance)
     trend: Trend = field(default_factory=Trend)
-    term_rows: tuple[int, ...] = ()
+    rows: int = 0
     sample: float = 0.0
+    highest: float = 0.0
+    tested: float = math.inf
 
     @property
     def stalled(self) -> int:
@@ -65,22 +80,38 @@ class Equations(Stored, tag="equations"):
         self, problem: SmoothProblem, balance: bool | None, budget: float, samples: bool
     ) -> Equations:
         """The state for this step's loss. ``samples``: the points may be sampled."""
-        rows = tuple(problem.term_rows)
-        if (count := int(problem.ranks.largest(len(rows))[0])) != self.terms:
-            return _begin(problem, balance, budget, samples).but(terms=count, term_rows=rows)
-        if self.sample and rows != self.term_rows:
+        if (count := int(problem.ranks.largest(len(problem.term_rows))[0])) != self.terms:
+            return _begin(problem, balance, budget, samples).but(terms=count, rows=problem.rows)
+        if self.sample and problem.rows != self.rows:
             with first_sample(problem) as first:
-                return self.but(term_rows=rows, sample=self.sample * (first is not problem))
+                return self.but(rows=problem.rows, sample=self.sample * (first is not problem))
         return self
+
+    def verified(self, problem: SmoothProblem) -> Equations:
+        """Warn if the equations, having fallen further, hold at the points alone."""
+
+        def of_equations(losses: list[float]) -> float:
+            return sum(itertools.compress(losses, self.balance.equations))
+
+        fitted, tested = of_equations(terms.term_losses(problem, means=True)), self.tested
+        highest = max(self.highest, fitted)
+        if 0 < _FALL * fitted < tested and _GAP * fitted < highest:
+            losses, exact = Subsampling(problem).between(self.steps)
+            between = of_equations(losses)
+            tested = fitted * (between > _SOLVED * highest)
+            if between > max(_UNSOLVED[exact] * highest, _GAP * fitted):
+                name, tested = problem.data.context.optimizer, 0.0
+                warnings.warn(_GAPS.format(name, fitted, between), stacklevel=2)
+        return self.but(highest=highest, tested=tested)
 
 
 @contextlib.contextmanager
 def first_sample(problem: SmoothProblem, allowed: bool = True) -> Iterator[SmoothProblem]:
     """The problem on some of its points, if that pays and the closure allows it, or else on all."""
-    if allowed and problem.differential and problem.alone is not None:
+    if allowed and problem.differential and _is_dear(problem):
         points = Subsampling(problem)
-        sample = points.draw(_count(points, _FIRST_SAMPLE), seed=0)
-        if _pays(problem, points, _FIRST_SAMPLE) and points.works(sample):
+        sample = points.draw(_FIRST_SAMPLE, seed=0)
+        if _SPARSE * _FIRST_SAMPLE <= points.rows and points.works(sample):
             with points.sampled(sample, problem.start) as first:
                 yield first
             return
@@ -97,7 +128,7 @@ def _begin(problem: SmoothProblem, balance: bool | None, budget: float, samples:
         state = Equations(
             noise_free=problem.differential, sample=_FIRST_SAMPLE * (first is not problem)
         )
-        kinds = terms.equations(first)
+        kinds = terms.equations(problem)
         if balance is False or len(kinds) < 2:
             return state
         traces, masses = terms.term_stiffness(first, stored=exact_cost(first, budget, 0.0)[0])
@@ -107,14 +138,8 @@ def _begin(problem: SmoothProblem, balance: bool | None, budget: float, samples:
     return state.but(balance=weighed)
 
 
-def _count(points: Subsampling, rows: float) -> int:
-    return min(math.ceil(rows / max(points.rows_per_point, 1)), points.count)
-
-
-def _pays(problem: SmoothProblem, points: Subsampling, rows: float) -> bool:
-    side = min(problem.rows, problem.size)
-    dear = problem.rows * problem.size * side > _WORTH_SAMPLING
-    return dear and _SPARSE * _count(points, rows) <= points.count
+def _is_dear(problem: SmoothProblem) -> bool:
+    return problem.rows * problem.size * min(problem.rows, problem.size) > _WORTH_SAMPLING
 
 
 class EquationStep(Generic[_M]):
@@ -139,16 +164,17 @@ class EquationStep(Generic[_M]):
     def take(self, problem: SmoothProblem) -> Search:
         """The search's end. It has converged only on the user's loss, or on weights that stay."""
         weights = self.equations.balance.weights
-        if self.equations.sample and problem.single is not None:
-            search = self._on_samples(problem, Subsampling(problem))
+        points = Subsampling(problem) if self.equations.sample and _is_dear(problem) else None
+        if points and _SPARSE * self.equations.sample <= points.rows:
+            search = self._on_samples(problem, points)
         else:
+            self.equations = self.equations.but(sample=0.0)
             search = self._on(problem, ())
         equations = self.equations
         if self._stalls or search.converged:
             sample = self._doubled(equations.sample) if equations.sample else 0.0
-            equations = equations.but(
-                sample=sample, noise_free=equations.noise_free and bool(sample)
-            )
+            falls = equations.noise_free and bool(sample)
+            equations = equations.but(sample=sample, noise_free=falls)
         if not equations.noise_free and not self._keep:
             equations = equations.but(balance=equations.balance.faded())
         self.equations = equations
@@ -183,14 +209,10 @@ class EquationStep(Generic[_M]):
 
     def _on_samples(self, problem: SmoothProblem, points: Subsampling) -> Search:
         """Steps on fresh samples, until they have cost a few times the passes over all points."""
-        count = _count(points, self.equations.sample)
-        if not _pays(problem, points, self.equations.sample):
-            self.equations = self.equations.but(sample=0.0)
-            return self._on(problem, ())
-        fewest, most = _ROUNDS
+        (fewest, most), rows = _ROUNDS, self.equations.sample
         point, damping = problem.start, 0.0
-        for _ in range(min(max(points.count // count, fewest), most)):
-            sample = points.draw(count, self.equations.steps)
+        for _ in range(min(max(int(points.rows / rows), fewest), most)):
+            sample = points.draw(rows, self.equations.steps)
             with points.sampled(sample, point) as part:
                 search = self._on(part, points.gains(part))
             damping = search.damping
@@ -198,8 +220,9 @@ class EquationStep(Generic[_M]):
                 point = point + search.trial.move
             if self._stalls:
                 break
-        self.report.update(method=SAMPLED, sample_size=count)
-        with contextlib.closing(Reweighted(problem, self.equations.balance.weights)) as view:
+        (count,), weights = problem.ranks.add(sum(map(len, sample))), self.equations.balance.weights
+        self.report.update(method=SAMPLED, sample_size=int(count))
+        with contextlib.closing(Reweighted(problem, weights, solves=False)) as view:
             trial = view.evaluate(point - problem.start)
             if trial.loss > view.loss:
                 self.equations = self.equations.but(sample=_GROWTH * self.equations.sample)

@@ -1,21 +1,24 @@
-"""Exact solves by Cholesky factorisation, in parameter space or in sample space."""
+"""Exact solves in parameter space or in sample space, by Cholesky's factors or else by QR."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import torch
 from torch import Tensor
 
 from torch_gn.jacobian.gram import add_primal_gram, dual_gram
 from torch_gn.jacobian.stored import StoredJacobian
-from torch_gn.linalg import Workspace, cholesky, cholesky_solve, determined
+from torch_gn.linalg import Workspace, cholesky, cholesky_solve, determined, factor_of_rows
 from torch_gn.objective.batch import Trial
 from torch_gn.objective.problem import SmoothProblem
 from torch_gn.objective.ranks import Ranks
 from torch_gn.solvers.quadratic.system import Settings, System
 
 _ROUGH_SAMPLES = 32  # Enough to tell a column's order of magnitude
+_CHUNK = 2  # Rows of a QR factorisation at a time, for each column
+_COPIES = 8  # What it holds at most, in matrices with a column for each parameter
+_ROUNDINGS = 1e3  # A smaller singular value, in units of the largest one's rounding, is noise.
 
 
 class PrimalRidge:
@@ -36,6 +39,16 @@ class PrimalRidge:
         self._factor, self._shift = None, shift  # Freed first, so that two factors never coexist.
         self._factor = cholesky(self.gram, shift, self._workspace, check)
         return self._factor is not None
+
+    def factor_stably(self, jacobians: Iterable[StoredJacobian], ranks: Ranks) -> None:
+        """Make up for a failed `factor` by QR."""
+        shift, size = torch.zeros_like(self.gram[0]) + self._shift, len(self.gram)
+        groups = (group for jacobian in jacobians for group in jacobian.row_groups)
+        chunks = (chunk for group in groups for chunk in group.chunks(_CHUNK * size))
+        with ranks.together():
+            own = factor_of_rows(shift / ranks.size, (c.dense(size, shift) for c in chunks))
+        parts = (part.T for part in ranks.gather(own))
+        self._factor = own if ranks.size == 1 else factor_of_rows(0 * shift, parts)
 
     def determined(self) -> float:
         """As `System.determined`."""
@@ -73,6 +86,7 @@ class DualRidge:
         """Factor for a positive diagonal shift. False if that fails."""
         self._factor, self._shift = None, shift
         self._weights: Tensor | None = None
+        self._refines = False
         if isinstance(shift, Tensor) and shift.min() < shift.max():
             self._smallest = float(shift.min())
             self._weights = (self._smallest / shift).to(self.jacobian.like.dtype)
@@ -83,6 +97,14 @@ class DualRidge:
             self._smallest = float(shift.min()) if isinstance(shift, Tensor) else shift
             self._factor = cholesky(self.gram, self._smallest, self._workspace, check)
         return self._factor is not None and self._smallest > 0
+
+    def factor_stably(self, *_: object) -> None:
+        """Make up for a failed `factor` by QR."""
+        columns, rows = self.jacobian.matrix().T, self.jacobian.rows
+        if self._weights is not None:
+            columns *= self._weights.sqrt()[:, None]
+        shift = columns.new_full((rows,), self._smallest)
+        self._factor, self._refines = factor_of_rows(shift, [columns]), True
 
     def determined(self) -> float:
         """As `System.determined`."""
@@ -96,9 +118,11 @@ class DualRidge:
         free = None if gradient is None else gradient.to(target.dtype) / -self._shift
         if free is not None:
             target -= self.jacobian.jvp(free)
-        step = self.jacobian.vjp(cholesky_solve(self._factor, target))
-        if self._weights is not None:
-            step *= self._weights
+        weights = 1.0 if self._weights is None else self._weights
+        step = self.jacobian.vjp(dual := cholesky_solve(self._factor, target)).mul_(weights)
+        if self._refines:  # Such a dual is so large that its rounding errors matter.
+            missed = target - self.jacobian.jvp(step) - self._smallest * dual
+            step += self.jacobian.vjp(cholesky_solve(self._factor, missed)).mul_(weights)
         return (step if free is None else step.add_(free)).to(dtype)
 
 
@@ -118,45 +142,66 @@ def joined_rows(parts: list[Tensor], ranks: Ranks) -> Tensor:
     return local if ranks.size == 1 else torch.cat(ranks.gather(local))
 
 
-class Primal(System):
+class _Direct(System):
+    ridge: PrimalRidge | DualRidge
+
+    def _jacobians(self) -> Iterator[StoredJacobian]:
+        for batch in self.problem.batches():
+            self.jacobian = batch.plan.name
+            yield batch.stored
+
+    def factor(self, damping: float) -> bool:
+        self.iterations += 1
+        self.damping, problem, settings, gram = (
+            damping,
+            self.problem,
+            self.settings,
+            self.ridge.gram,
+        )
+        shift = problem.diagonal + damping * self.metric
+        stable = (
+            settings.precise and settings.adaptive and problem.eps == torch.finfo(gram.dtype).eps
+        )
+        if self.ridge.factor(shift, self.checks or stable):
+            return True
+        if not stable or len(gram) * gram.element_size() * _COPIES * problem.size > settings.budget:
+            return False
+        if damping < (_ROUNDINGS * problem.eps) ** 2 * self.mean_curvature():
+            return False
+        self.ridge.factor_stably(self._jacobians(), problem.ranks)
+        return True
+
+    def determined(self) -> float:
+        return self.ridge.determined()
+
+
+class Primal(_Direct):
     """Factors a matrix with one row per parameter. Batches and ranks only add to it."""
 
     name = "primal"
+    ridge: PrimalRidge
 
     def __init__(self, problem: SmoothProblem, settings: Settings) -> None:
         super().__init__(problem, settings)
-
-        def jacobians() -> Iterable[StoredJacobian]:
-            for batch in problem.batches():
-                self.jacobian = batch.plan.name
-                yield batch.stored
-
         like = problem.start.to(settings.dtype(problem.start))
-        self.ridge = PrimalRidge(jacobians(), like, problem.ranks, problem.workspace)
+        self.ridge = PrimalRidge(self._jacobians(), like, problem.ranks, problem.workspace)
         self.trace = self.ridge.gram.trace()
 
     def column_squares(self) -> Tensor:
         return self.ridge.gram.diagonal().to(self.problem.start.dtype)
 
-    def factor(self, damping: float) -> bool:
-        self.iterations += 1
-        self.damping = damping
-        return self.ridge.factor(self.problem.diagonal + damping * self.metric, self.checks)
-
     def step(self, centre: Tensor | None = None) -> Tensor:
         return self.ridge.solve(self._pulled(self.problem.gradient, centre))
-
-    def determined(self) -> float:
-        return self.ridge.determined()
 
     def correction(self, trial: Trial) -> Tensor:
         return self.ridge.solve(self._bend(trial))
 
 
-class Dual(System):
+class Dual(_Direct):
     """Factors a matrix with one row per output, built from the factors of all batches."""
 
     name = "dual"
+    ridge: DualRidge
 
     def __init__(self, problem: SmoothProblem, settings: Settings) -> None:
         super().__init__(problem, settings)
@@ -180,11 +225,6 @@ class Dual(System):
     def column_squares(self) -> Tensor:
         return self.ridge.jacobian.column_squares().to(self.problem.start.dtype)
 
-    def factor(self, damping: float) -> bool:
-        self.iterations += 1
-        self.damping = damping
-        return self.ridge.factor(self.problem.diagonal + damping * self.metric, self.checks)
-
     def step(self, centre: Tensor | None = None) -> Tensor:
         remainder = self._remainder
         if centre is not None:
@@ -194,9 +234,6 @@ class Dual(System):
 
     def rough_squares(self) -> Tensor:
         return self.ridge.jacobian.column_squares(_ROUGH_SAMPLES).to(self.problem.start.dtype)
-
-    def determined(self) -> float:
-        return self.ridge.determined()
 
     def correction(self, trial: Trial) -> Tensor:
         with self.problem.ranks.together():

@@ -32,7 +32,8 @@ class Settings(Stored, tag="solver"):
         scaled: Whether the damping has to have Marquardt's scaling.
         adaptive: Whether the step rule is the default one. The papers' rules keep their very
             iterates, so only this gets ``factors``, the sparse solver unasked, and its own metric.
-        precise: Float32 has failed to factor a matrix, and so is what limits the accuracy.
+        precise: A factorisation has failed, so rounding limits the accuracy. Matrices then have the
+            widest dtype, and where the Jacobian has that too, QR stands in for one that fails.
         guess: The last solution, as a warm start.
         factors: The last preconditioner.
         pattern: The columns of the last sparse Jacobian. Another search might differ in entries
@@ -73,7 +74,7 @@ class System(ABC):
     direct: ClassVar[bool] = True
     """Whether it works on the batches' stored Jacobians."""
     rebends: ClassVar[int] = 6
-    """How many further solves and trials may cost less than a new system."""
+    """How many further solves and trials may gain more in their time than a new system."""
     checks = True
     fair_start = False
     trace: Tensor | float

@@ -1,0 +1,91 @@
+"""PINNs after a minute beside tuned peers, and the way to eight digits with more of everything."""
+
+from __future__ import annotations
+
+import statistics
+import time
+from collections.abc import Iterator
+
+from benchmarks.pinn import peers
+from benchmarks.pinn.pinnacle import PINNACLE
+from benchmarks.report import Table, in_parallel
+from recipes.data.pdes import PROBLEMS, Pinn
+from torch_gn import RGGN
+
+_MINUTE, _LONG, _GOAL = 60.0, 300.0, 1e-8
+_SEEDS = (2, 3, 4)
+_GROWN = {
+    "Helmholtz": ((2, 64, 64, 64, 1), (20_000, 150)),
+    "wave": ((2, 64, 64, 64, 1), (20_000, 200)),
+    "Allen-Cahn": ((3, 32, 32, 32, 1), (30_000, 800)),
+    "large Poisson": ((2, 128, 128, 128, 1), (16_000, 50)),
+    "Burgers": ((2, 28, 28, 28, 1), (30_000, 300)),
+    "Kovasznay": ((2, 48, 48, 48, 3), (6000, 60)),
+    "convection": ((2, 30, 30, 30, 1), (12_000, 400)),
+    "reaction": ((2, 48, 48, 48, 1), (20_000, 300)),
+}
+"""The widths and the points of the long runs."""
+
+
+def _trained(problem: Pinn, seconds: float, goal: float = 0.0) -> tuple[float, float]:
+    """The error after the last step that ended in time, and when that was."""
+    optimizer, spent, result = RGGN(problem.model.parameters()), 0.0, (problem.error(), 0.0)
+    while not optimizer.converged and result[0] > goal:
+        start = time.process_time()
+        optimizer.step(problem.loss)
+        if (spent := spent + time.process_time() - start) > seconds:
+            break
+        result = problem.error(), spent
+    return result
+
+
+def after_a_minute(name: str, method: str, seed: int, points: int | None = None) -> float:
+    """The relative L2 error of one run."""
+    kind = (PROBLEMS | PINNACLE)[name]
+    if method != "RGGN":
+        return peers.error(kind, method, peers.tuned(kind, method), _MINUTE, seed)
+    kind = type(name, (kind,), {"counts": (points or kind.counts[0], kind.counts[1])})
+    return _trained(kind(seed), _MINUTE)[0]
+
+
+def long_run(name: str) -> tuple[float, float]:
+    """The error and the seconds of a run that ends at the goal, or after five minutes."""
+    sizes = dict(zip(("widths", "counts"), _GROWN[name], strict=True))
+    return _trained(type(name, (PROBLEMS[name],), sizes)(_SEEDS[0]), _LONG, _GOAL)
+
+
+def _sizes(widths: tuple[int, ...], counts: tuple[int, int]) -> tuple[str, str]:
+    return "-".join(map(str, widths)), f"{counts[0]:,}"
+
+
+def _spread(errors: list[float]) -> str:
+    middle, low, high = (f"{f(errors):.1e}" for f in (statistics.median, min, max))
+    return middle if len(errors) == 1 else f"{middle} ({low} to {high})"
+
+
+def _minutes(title: str, names: list[str], seeds: tuple[int, ...]) -> Table:
+    methods = ("RGGN", *peers.PEERS)
+    jobs = [(name, method, seed) for name in names for method in methods for seed in seeds]
+    errors, table = (
+        in_parallel(after_a_minute, jobs),
+        Table(title, ["problem", "network", "points", *methods]),
+    )
+    for name in names:
+        kind = (PROBLEMS | PINNACLE)[name]
+        cells = [_spread([next(errors) for _ in seeds]) for _ in methods]
+        table.add(name, *_sizes(kind.widths, kind.counts), *cells)
+    return table
+
+
+def run() -> Iterator[Table]:
+    """One thread for each run."""
+    yield _minutes("pinn", [*_GROWN], _SEEDS)
+    yield _minutes("pinnacle", [*PINNACLE], _SEEDS[:1])
+    table = Table("pinn-few", ["problem", "points", "RGGN"])
+    errors = in_parallel(after_a_minute, [("convection", "RGGN", seed, 3000) for seed in _SEEDS])
+    table.add("convection", "3,000", _spread([*errors]))
+    yield table
+    table = Table("pinn-long", ["problem", "network", "points", "error", "seconds"])
+    for name, (error, seconds) in zip(_GROWN, in_parallel(long_run, [*zip(_GROWN)]), strict=True):
+        table.add(name, *_sizes(*_GROWN[name]), f"{error:.1e}", round(seconds))
+    yield table
