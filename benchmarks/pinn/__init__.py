@@ -7,13 +7,13 @@ import time
 from collections.abc import Iterator
 
 from benchmarks.pinn import peers
+from benchmarks.pinn.peers import MINUTE, SEEDS
 from benchmarks.pinn.pinnacle import PINNACLE
 from benchmarks.report import Table, in_parallel
 from recipes.data.pdes import PROBLEMS, Pinn
 from torch_gn import RGGN
 
-_MINUTE, _LONG, _GOAL = 60.0, 300.0, 1e-8
-_SEEDS = (2, 3, 4)
+_LONG, _GOAL = 300.0, 1e-8
 _GROWN = {
     "Helmholtz": ((2, 64, 64, 64, 1), (20_000, 150)),
     "wave": ((2, 64, 64, 64, 1), (20_000, 200)),
@@ -43,15 +43,15 @@ def after_a_minute(name: str, method: str, seed: int, points: int | None = None)
     """The relative L2 error of one run."""
     kind = (PROBLEMS | PINNACLE)[name]
     if method != "RGGN":
-        return peers.error(kind, method, peers.tuned(kind, method), _MINUTE, seed)
+        return peers.error(kind, method, peers.tuned(kind, method), MINUTE, seed)
     kind = type(name, (kind,), {"counts": (points or kind.counts[0], kind.counts[1])})
-    return _trained(kind(seed), _MINUTE)[0]
+    return _trained(kind(seed), MINUTE)[0]
 
 
 def long_run(name: str) -> tuple[float, float]:
     """The error and the seconds of a run that ends at the goal, or after five minutes."""
     sizes = dict(zip(("widths", "counts"), _GROWN[name], strict=True))
-    return _trained(type(name, (PROBLEMS[name],), sizes)(_SEEDS[0]), _LONG, _GOAL)
+    return _trained(type(name, (PROBLEMS[name],), sizes)(SEEDS[0]), _LONG, _GOAL)
 
 
 def _sizes(widths: tuple[int, ...], counts: tuple[int, int]) -> tuple[str, str]:
@@ -79,10 +79,10 @@ def _minutes(title: str, names: list[str], seeds: tuple[int, ...]) -> Table:
 
 def run() -> Iterator[Table]:
     """One thread for each run."""
-    yield _minutes("pinn", [*_GROWN], _SEEDS)
-    yield _minutes("pinnacle", [*PINNACLE], _SEEDS[:1])
+    yield _minutes("pinn", [*_GROWN], SEEDS)
+    yield _minutes("pinnacle", [*PINNACLE], SEEDS[:1])
     table = Table("pinn-few", ["problem", "points", "RGGN"])
-    errors = in_parallel(after_a_minute, [("convection", "RGGN", seed, 3000) for seed in _SEEDS])
+    errors = in_parallel(after_a_minute, [("convection", "RGGN", seed, 3000) for seed in SEEDS])
     table.add("convection", "3,000", _spread([*errors]))
     yield table
     table = Table("pinn-long", ["problem", "network", "points", "error", "seconds"])

@@ -23,6 +23,7 @@ LBFGS, BROYDEN, SOAP = PEERS = ("Adam, L-BFGS", "Adam, self-scaled Broyden", "SO
 CACHE = Path(__file__).with_name("peers.csv")
 """Problem, peer, rate, weight of the conditions, seconds, seed and relative error."""
 
+MINUTE, SEEDS = 60.0, (2, 3, 4)
 _SEARCH_SECONDS = 8.0
 _WARM_START = 1 / 6  # Adam's share of the time
 _BATCH = 512  # Points in a step of Adam or SOAP
@@ -93,7 +94,10 @@ def error(kind: type[Pinn], peer: str, place: tuple[int, int], seconds: float, s
 
 
 def tuned(kind: type[Pinn], peer: str) -> tuple[int, int]:
-    """The place from which no neighbour is better, in short runs on seed 0."""
+    """The place from which no neighbour is better, in short runs on seed 0.
+
+    A short run can favour a rate at which a whole one diverges, so that is lowered while it does.
+    """
     score = functools.partial(error, kind, peer, seconds=_SEARCH_SECONDS, seed=0)
     last, best = None, (0, 2)
     while best != last:
@@ -101,4 +105,7 @@ def tuned(kind: type[Pinn], peer: str) -> tuple[int, int]:
         for rate, weight in ((0, 1), (0, -1), (1, 0), (-1, 0)):
             while score(place := (best[0] + rate, best[1] + weight)) < score(best):
                 best = place
+    whole = functools.partial(error, kind, peer, seconds=MINUTE, seed=SEEDS[0])
+    while whole(best) > score(best) and best[0] > 0:
+        best = best[0] - 1, best[1]
     return best

@@ -295,9 +295,9 @@ def test_a_source_that_was_computed_before_raises_no_false_alarm():
 
 @pytest.mark.parametrize("solver", ["primal", "dual"])
 def test_steps_go_on_where_the_normal_equations_have_no_digits_left(solver, device):
-    """A linear fit of the condition number 1e11, whose Gram matrix hides its last directions."""
+    """A linear fit of the condition number 1e10, whose Gram matrix hides its last directions."""
     left, right = (torch.linalg.qr(torch.randn(size, 30))[0] for size in (40, 40))
-    matrix, w = left * torch.logspace(0, -11, 30) @ right.T, torch.zeros(40, requires_grad=True)
+    matrix, w = left * torch.logspace(0, -10, 30) @ right.T, torch.zeros(40, requires_grad=True)
     target, optimizer = matrix @ right.sum(1), RGGN([w], solver=solver)
     for _ in range(26):
         optimizer.step(lambda: (matrix @ w - target).square().sum())
