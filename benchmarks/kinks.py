@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import statistics
 import time
 from collections.abc import Callable, Iterator
 
@@ -19,7 +18,7 @@ from torch_gn import ProxLinear, losses
 
 _SECONDS = 1.0
 _SETS = ("kin8nm", "california", "power-plant")
-_RATES = (0.003, 0.01, 0.03)
+_RATE = 0.01
 _QUANTILES = (0.05, 0.9)
 _LOSSES: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
     "L1": F.l1_loss,
@@ -29,8 +28,8 @@ _LOSSES: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
 _data = functools.cache(problems.uci)
 
 
-def train(name: str, loss: str, rate: float | None, seed: int) -> tuple[float, float]:
-    """The held-out loss and coverage. Adam has a warm-up and a decay; no rate means ProxLinear."""
+def train(name: str, loss: str, rate: float | None, seed: int, decays: bool) -> tuple[float, float]:
+    """The held-out loss and coverage of Adam, or with no rate of ProxLinear."""
     data, function = _data(name), _LOSSES[loss]
     torch.manual_seed(seed)
     model = mlp(data.x.shape[1], 64, 64, 1, activation=nn.ReLU)
@@ -42,10 +41,12 @@ def train(name: str, loss: str, rate: float | None, seed: int) -> tuple[float, f
 
     while (done := (time.process_time() - start) / _SECONDS) < 1:
         rows = torch.randint(len(data.x), (128,))
+        factor = warm_up_and_decay(done) if decays else 1.0
         if rate is None:
+            ours.param_groups[0]["lr"] = factor
             ours.step(functools.partial(batch_loss, rows))
         else:
-            adam.param_groups[0]["lr"] = rate * warm_up_and_decay(done)
+            adam.param_groups[0]["lr"] = rate * factor
             adam.zero_grad()
             batch_loss(rows).backward()
             adam.step()
@@ -54,19 +55,29 @@ def train(name: str, loss: str, rate: float | None, seed: int) -> tuple[float, f
     return float(function(outputs, data.y_test)), float((data.y_test <= outputs).float().mean())
 
 
+def _adam(name: str, loss: str) -> tuple[float, float]:
+    """At the rate, among powers of 3, beside which none is better on the first seed."""
+    at, power = functools.cache(lambda k: train(name, loss, _RATE * 3.0**k, 0, True)), 0
+    while (better := min((power, power - 1, power + 1), key=at)) != power:
+        power = better
+    others = [train(name, loss, _RATE * 3.0**power, seed, True) for seed in (1, 2)]
+    return sorted([at(power), *others])[1]
+
+
+def _row(name: str, loss: str) -> list[object]:
+    adam = _adam(name, loss)
+    plain, scheduled = (
+        sorted(train(name, loss, None, seed, decays) for seed in range(3))[1]
+        for decays in (False, True)
+    )
+    shares = [f"{x[1]:.1%}" if "quantile" in loss else "" for x in (plain, adam)]
+    return [name, loss, adam[0], *(f"{x[0] / adam[0]:.2f}" for x in (plain, scheduled)), *shares]
+
+
 def run() -> Iterator[Table]:
-    """ProxLinear as a median of three seeds, against the best of Adam's three rates."""
-    cases = [(name, loss) for name in _SETS for loss in _LOSSES]
-    runs = [*((None, seed) for seed in range(3)), *((rate, 0) for rate in _RATES)]
-    results = in_parallel(train, [(*case, *one) for case in cases for one in runs])
-    header = ["data", "loss", "Adam's loss", "ProxLinear's over it", "coverage", "Adam's coverage"]
-    table = Table("kinks", header)
-    for name, loss in cases:
-        found = [next(results) for _ in runs]
-        (value, covered), adam = (
-            map(statistics.median, zip(*found[:3], strict=True)),
-            min(found[3:]),
-        )
-        shares = [f"{x:.1%}" if "quantile" in loss else "" for x in (covered, adam[1])]
-        table.add(name, loss, adam[0], f"{value / adam[0]:.2f}", *shares)
+    """Medians of three seeds."""
+    header = ["data", "loss", "Adam's loss", "ProxLinear's over it", "with Adam's schedule"]
+    table = Table("kinks", [*header, "coverage", "Adam's coverage"])
+    for row in in_parallel(_row, [(name, loss) for name in _SETS for loss in _LOSSES]):
+        table.add(*row)
     yield table

@@ -81,17 +81,19 @@ def _finds_henon(method: str, stages: int, seed: int) -> bool:
     torch.manual_seed(seed)
     x, (a, b) = 0.3 * torch.rand(30, 2, dtype=torch.float64), torch.rand(2).tolist()
     stage = _Henon(0.9 + 0.4 * a, 0.1 + 0.2 * b)
-    y = nn.Sequential(*[_Henon(1.4, 0.3)] * stages)(x).detach()
-    task = Task(nn.Sequential(*[stage] * stages), x, y, 0.0)
+    path = torch.stack([nn.Sequential(*[_Henon(1.4, 0.3)] * n)(x) for n in range(stages + 1)], 1)
+    task = Task(nn.Sequential(*[stage] * stages), x, path[:, -1].detach(), 0.0)
     options: dict[str, Any] = {"step_control": "paper"} if method == "paper" else {}
+    if method == "states":
+        options["states"] = path[:, 1:] + 0.05 * torch.randn_like(path[:, 1:])
     shooting = MultipleShootingALM(task.model, 0.0, **options)
     _step(RGGN([stage.constants]) if method == "RGGN" else shooting, task, 0.5)
     return abs(stage.constants[0].item() - 1.4) < 1e-3
 
 
 def _step(optimizer: RGGN | MultipleShootingALM, task: Task, limit: float) -> None:
-    deadline = time.perf_counter() + limit
-    while not optimizer.converged and time.perf_counter() < deadline:
+    deadline = time.process_time() + limit
+    while not optimizer.converged and time.process_time() < deadline:
         optimizer.step(task.loss)
 
 
@@ -170,14 +172,16 @@ def _paper_table() -> Table:
     return table
 
 
-def _scaling(samples: int) -> tuple[float, float]:
+def _scaling(samples: int) -> tuple[float, float, float]:
+    """Mean inner iterations and seconds to convergence over four seeds, and the working memory."""
     alm(paper_task(0))
-    task, before = paper_task(0, samples), resident_mib()
-    optimizer, iterations, elapsed = MultipleShootingALM(task.model), 0, 0.0
-    for _ in range(5):
-        elapsed += seconds(lambda: optimizer.step(task.loss))
-        iterations += optimizer.last_step.inner_iterations if optimizer.last_step else 0
-    return 1e3 * elapsed / iterations, resident_mib() - before
+    before, iterations, elapsed = resident_mib(), 0, 0.0
+    for task in (paper_task(seed, samples) for seed in range(4)):
+        optimizer = MultipleShootingALM(task.model)
+        while not optimizer.converged:
+            elapsed += seconds(partial(optimizer.step, task.loss))
+            iterations += optimizer.last_step.inner_iterations if optimizer.last_step else 0
+    return iterations / 4, elapsed / 4, resident_mib() - before
 
 
 def _objective(method: str, *shape: Any) -> float:
@@ -188,7 +192,10 @@ def _objective(method: str, *shape: Any) -> float:
 
 
 def _deep_tables() -> Iterator[Table]:
-    decays, networks = (1e-5, 1e-3, 0.1), ((2, False), (6, False), (20, False), (20, True))
+    decays, networks = (
+        (1e-5, 1e-3, 0.1),
+        ((2, False), (6, False), (12, False), (20, False), (20, True)),
+    )
     table = Table("shooting-deep", ["layers", *(f"decay {decay:g}" for decay in decays)])
     cases = itertools.product(networks, decays, range(3), ("shooting", "RGGN"))
     results = in_parallel(_objective, [(m, *network, d, seed) for network, d, seed, m in cases])
@@ -198,8 +205,9 @@ def _deep_tables() -> Iterator[Table]:
         ]
         table.add(f"{layers}, residual" if residual else layers, *(f"{r:.2f}" for r in ratios))
     yield table
-    methods, lengths = ("default", "paper", "RGGN"), (4, 8, 16)
-    table = Table("shooting-chaos", ["stages", "default", '`step_control="paper"`', "RGGN"])
+    methods, lengths = ("states", "default", "paper", "RGGN"), (4, 8, 16)
+    header = ["stages", "noisy `states`", "none", '`step_control="paper"`', "RGGN"]
+    table = Table("shooting-chaos", header)
     found = in_parallel(
         _finds_henon, [(m, n, s) for n in lengths for m in methods for s in range(10)]
     )
@@ -211,9 +219,11 @@ def _deep_tables() -> Iterator[Table]:
 def run() -> Iterator[Table]:
     """The paper's problem, the growth with the samples, and the deep network."""
     yield _paper_table()
-    table = Table("shooting-growth", ["", "2,500 samples", "25,000 samples", "growth"])
-    small, large = (in_fresh_process(_scaling, samples) for samples in (2500, 25000))
-    for name, a, b in zip(("ms per iteration", "working memory, MiB"), small, large, strict=True):
+    table = Table("shooting-growth", ["", "1,000 samples", "10,000 samples", "growth"])
+    small, large = (in_fresh_process(_scaling, samples) for samples in (1000, 10_000))
+    for name, a, b in zip(
+        ("inner iterations", "seconds", "working memory, MiB"), small, large, strict=True
+    ):
         table.add(name, a, b, b / a)
     yield table
     yield from _deep_tables()

@@ -122,6 +122,11 @@ class Parameters:
         self.device = self.tensors[0].device
         self.dtype = functools.reduce(torch.promote_types, map(_working, dtypes))
 
+    def joined(self, tensor: Tensor) -> Parameters:
+        """The same, and last another tensor that has no weight decay."""
+        pairs = zip([*self._groups, {}], [*self.tensors, tensor], strict=True)
+        return Parameters([{**group, "params": [p]} for group, p in pairs])
+
     def zeros(self, *shape: int) -> Tensor:
         """Zeros with the parameters' dtype and device."""
         return torch.zeros(shape, dtype=self.dtype, device=self.device)

@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
-from benchmarks.shooting import deep_task
+from benchmarks.shooting import deep_task, paper_task
 from tests.helpers import assert_near, flat, jacobian, linearized, mlp, run
 from tests.zoo import OpaqueSine
 from torch_gn import RGGN, MultipleShootingALM
@@ -291,3 +291,27 @@ def test_a_deep_chain_does_not_decay_to_a_constant():
     task = deep_task(20, False, 1e-5, 0)
     losses = run(MultipleShootingALM(task.model, task.decay, inner_iterations=15), task.loss, 5)
     assert task.loss() < 0.1 * min(losses[0], task.y.var() / 2)
+
+
+def test_a_deep_chain_takes_rggns_steps_and_says_so_unless_it_is_given_a_penalty():
+    tasks = [deep_task(12, False, 1e-5, 0) for _ in range(3)]
+    (optimizer := MultipleShootingALM(tasks[0].model, 1e-5, inner_iterations=8)).step(tasks[0].loss)
+    run(RGGN(tasks[1].model.parameters(), 1e-5), tasks[1].loss, 8)
+    assert_near(*(flat(task.model.parameters()) for task in tasks[:2]), 1e-6)
+    assert "single shooting" in optimizer.last_step.reason
+    (optimizer := MultipleShootingALM(tasks[2].model, 1e-5, penalty=1.0)).step(tasks[2].loss)
+    assert optimizer.last_step.feasibility > 0
+
+
+def test_the_inner_iterations_do_not_follow_the_samples():
+    def iterations(samples):
+        total = 0
+        for seed in range(2):
+            task = paper_task(seed, samples)
+            optimizer = MultipleShootingALM(task.model)
+            while not optimizer.converged:
+                optimizer.step(task.loss)
+                total += optimizer.last_step.inner_iterations
+        return total
+
+    assert iterations(4000) < 2 * iterations(250)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import copy
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -64,6 +64,12 @@ class Evaluation:
     compiled: bool = False
 
 
+@torch.enable_grad()
+def _added(evaluation: Evaluation, addition: Callable[[], Tensor | None]) -> Evaluation:
+    term = addition()
+    return evaluation if term is None else replace(evaluation, loss=evaluation.loss + term)
+
+
 class Closure:
     """The user's closure for the length of one step.
 
@@ -82,6 +88,7 @@ class Closure:
         sequences: The ``nn.Sequential`` modules that it called, outermost first.
         inputs: The first tensor that it gave to a module.
         differentiates: Whether the loss holds derivatives of the model, as an equation's does.
+        addition: Runs after each call, and may return a term for the loss.
         wrappers: The ``DistributedDataParallel`` modules that the closure went through.
     """
 
@@ -105,6 +112,7 @@ class Closure:
         self.sequences: dict[int, nn.Sequential] = {}
         self._unsynced: list[DistributedDataParallel] = []
         self.inputs: Tensor | None = None
+        self.addition: Callable[[], Tensor | None] | None = None
         self.calls, self.differentiates = 0, False
         self._watchful = self._reads_gradients = False
         self._after_first_pass: Restore | None = None
@@ -156,7 +164,7 @@ class Closure:
             evaluation, staged = self._call(arguments, values_only and not self._reads_gradients)
             # Only now is it known whether a rollout's short cut will do.
             if not (staged and self.differentiates):
-                return evaluation
+                return evaluation if self.addition is None else _added(evaluation, self.addition)
         except GraphMissing:
             self._reads_gradients = True
         self.replay.rewind()

@@ -140,8 +140,8 @@ class Subsampling:
             columns.append(0 if batch else rows[0].numel())
             if batch or not rows.is_floating_point():
                 return rows[firsts.to(rows.device) % len(rows)]
-            ends = (rows[index.to(rows.device)].movedim(0, -1) for index in (firsts, seconds))
-            return torch.lerp(*ends, shares.to(rows)).movedim(-1, 0).contiguous()
+            one, other = (rows[index.to(rows.device)].movedim(0, -1) for index in (firsts, seconds))
+            return one.lerp(other, shares.to(rows)).movedim(-1, 0).contiguous()
 
         with contextlib.suppress(*_MISFITS), self._on(mixed, problem.start) as part:
             exact = not problem.ranks.add(sum(columns) > inputs.shape[1])[0]

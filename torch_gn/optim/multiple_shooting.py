@@ -5,13 +5,22 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any, Literal
 
-from torch import nn
+import torch
+from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
-from torch_gn.methods.multiple_shooting import MultipleShooting, ShootingOptions
+from torch_gn.methods.multiple_shooting.from_states import Chained, FromStates
+from torch_gn.methods.multiple_shooting.method import MultipleShooting, ShootingOptions
 from torch_gn.optim.base import GaussNewtonOptimizer
 from torch_gn.shooting.stages import cut, unwrapped
 from torch_gn.solvers.quadratic.choice import DEFAULT_BUDGET
+
+
+class _Unset(float):
+    """A default that can be told from the same number."""
+
+
+_PAPERS_DECAY = _Unset(0.1)
 
 
 class MultipleShootingALM(GaussNewtonOptimizer[ShootingOptions]):
@@ -22,28 +31,33 @@ class MultipleShootingALM(GaussNewtonOptimizer[ShootingOptions]):
     updates the multipliers (the paper's lambda) and the penalty (beta). The states are feasible
     only in the limit, so the network's own loss may rise in the first steps.
 
-    It suits small smooth networks under weight decay. On a changing batch, each step starts
-    from feasible states and zero multipliers, and a proximal term holds the weights.
+    It wins on a long or unstable chain whose ``states`` can start at observations, as in fitting
+    an ODE. Otherwise they start on the forward pass. On a changing batch, each step then starts
+    from there with zero multipliers, and a proximal term holds the weights.
 
     Args:
         params: The model: an ``nn.Sequential``, nested or not, which the closure calls exactly
             once. Its stages must treat samples, the first dimension, independently. Its
             parameters or parameter groups will do too; the model is then found when it is called.
+        states: A first guess of every stage's result, ``(samples, stages, ...)`` or
+            ``(stages, n)``. The stages are then the steps of the closure's `rollout`, the children
+            of the model, or its calls, each on the last one's output. They may share weights, and
+            the loss may read all of them. A step returns the loss of one-stage predictions.
         weight_decay: Adds ``weight_decay / 2 * |w|^2`` to the objective. The default is the
-            paper's, and is strong: lower it for a closer fit.
+            paper's 0.1, which is strong, or with ``states`` none.
         solver: ``"elimination"`` removes each sample's states, in time linear in the samples.
             ``"dynamic"`` is the paper's forward dynamic programming, whose time is cubic.
         model: Another name for ``params``.
         lr: Scales the change of the weights.
-        step_control: ``"paper"`` is Algorithm 2. ``"adaptive"`` also damps each direction by the
-            curvature that the last one missed, which saves most backtracking. Once the constraints
-            are met, it stops raising the penalty, and accepts the ordinary objective's gradient as
-            proof of stationarity. From five stages up, it starts stiff and damped,
-            and its line search moves the gaps and simulates the states.
+        step_control: ``"paper"`` is Algorithm 2. ``"adaptive"`` also damps each direction,
+            and its line search moves the gaps and simulates the states. Once the constraints are
+            met, it stops raising the penalty, and accepts the ordinary objective's gradient as
+            proof of stationarity. From five stages up, and without ``states`` or ``penalty``, it
+            takes the limit of an infinite penalty: `RGGN`'s steps.
         cuts: The positions, among the flattened layers, at which a new stage begins. By default
             that is after each activation, or else before each layer with parameters.
-        penalty: The first penalty. By default a thousandth of the first objective, unless it
-            starts stiff.
+        penalty: The first penalty. By default it comes from the loss's curvature, or for
+            ``"paper"`` is a thousandth of the first objective.
         tolerance: `converged` is set when no constraint is violated by more than this, and no
             entry of the Lagrangian's gradient exceeds ``inner_tolerance``.
         inner_tolerance: The limit of the inner solves' tolerance, which halves from 0.1. By
@@ -76,10 +90,11 @@ class MultipleShootingALM(GaussNewtonOptimizer[ShootingOptions]):
     def __init__(
         self,
         params: nn.Module | ParamsT | None = None,
-        weight_decay: float = 0.1,
+        weight_decay: float = _PAPERS_DECAY,
         solver: Literal["elimination", "dynamic"] = "elimination",
         *,
         model: nn.Module | None = None,
+        states: Tensor | None = None,
         lr: float = 1.0,
         step_control: Literal["adaptive", "paper"] = "adaptive",
         cuts: Sequence[int] | None = None,
@@ -99,22 +114,41 @@ class MultipleShootingALM(GaussNewtonOptimizer[ShootingOptions]):
             tolerance=tolerance,
             inner_tolerance=inner_tolerance,
             inner_iterations=inner_iterations,
-            stochastic=stochastic,
+            states=None if states is None else _checked(states),
+            stochastic=stochastic if states is None else False,
             memory_budget=memory_budget,
         )
         if (params is None) == (model is None):
             raise TypeError("MultipleShootingALM takes one model: MultipleShootingALM(model).")
         # LightningCLI fills in the first argument only if it is called params.
         given: Any = model if params is None else params
-        self._model = unwrapped(given) if isinstance(given, nn.Module) else None
-        if self._model is not None:
+        self._model: Any = given if isinstance(given, nn.Module) else None
+        if self._model is not None and states is None:
+            self._model = unwrapped(given)
             cut(self._model, options.cuts)
-            given = self._model.parameters()
+        given = given if self._model is None else self._model.parameters()
+        if isinstance(weight_decay, _Unset):
+            weight_decay = float(weight_decay) if states is None else 0.0
         defaults = {"lr": lr, "weight_decay": weight_decay}
         super().__init__(given, defaults, options, process_group)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_model": self._model}
 
-    def _exact(self) -> MultipleShooting:
-        return MultipleShooting(self._options, self._model)
+    @property
+    def states(self) -> Tensor | None:
+        """The fitted trajectory, if first ``states`` were given."""
+        memory = self._progress.exact
+        return memory.states.clone() if isinstance(memory, Chained) else None
+
+    def _exact(self) -> MultipleShooting | FromStates:
+        kind = MultipleShooting if self._options.states is None else FromStates
+        return kind(self._options, self._model)
+
+
+def _checked(states: Any) -> Tensor:
+    if not (isinstance(states, Tensor) and states.is_floating_point() and states.ndim > 1):
+        raise TypeError("states is no real tensor with stages. Pass (samples, stages, ...).")
+    if not states.isfinite().all():
+        raise ValueError("states has NaN or infinity. Fill in a guess where nothing was observed.")
+    return states.detach().clone(memory_format=torch.contiguous_format)

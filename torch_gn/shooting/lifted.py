@@ -24,7 +24,7 @@ _SHRINK = 0.8  # eta_1
 _SUFFICIENT = 0.1  # eta_2
 _SHORTEST = 1e-4  # A direction that needs a shorter step is no descent direction in practice.
 _MOST_FAILURES = 4  # After so many such steps, new multipliers help more than another.
-_GOOD = 0.2  # The share of the predicted decrease from which a simulated chain's damping falls,
+_GOOD = 0.2  # The share of the predicted decrease from which an adaptive damping falls,
 _FALL = 5.0  # and by how much
 _SHORT = 0.1  # A shorter step shows that the model lacks curvature.
 _QUICK = (0.25, 0.4)  # The shrinking from there, and where each trial simulates the chain
@@ -48,12 +48,11 @@ class Lifted:
 
     Attributes:
         weight: The weight of a proximal term around ``centre``.
-        damping: Added to the weights' curvature in a direction. If ``adaptive``, it follows the
-            curvature that Gauss-Newton missed along the last one. Otherwise it is zero unless
-            there is no weight decay or the line search takes tiny steps.
-        simulates: Whether a trial point moves the gaps along the direction and simulates the
-            states. Moving the states themselves opens gaps of second order in every stage, which
-            a penalty that suits a deep chain punishes so hard that the steps become tiny.
+        damping: Added to the weights' curvature in a direction. Unless ``adaptive``, it is zero
+            while there is a weight decay and the line search takes no tiny steps.
+        adaptive: Whether a trial point moves the gaps along the direction and simulates the
+            states. Moving the states themselves opens gaps of second order, which the penalty
+            punishes, and the more samples there are, the shorter that makes the steps.
         limit: The most Gauss-Newton iterations of one inner solve.
         iterations: Gauss-Newton iterations so far.
         jacobian: The Jacobian's path in the last of them.
@@ -70,7 +69,7 @@ class Lifted:
         self.problem, self._shooting, self._direction = problem, shooting, direction
         self.limit, self.iterations, self.jacobian = limit, 0, "none"
         self.weight, self.centre, self.damping = 0.0, problem.start, 0.0
-        self._adaptive, self.simulates = adaptive, False
+        self.adaptive = adaptive
         self._sizes: list[int] = []
         self._last: _Evaluated | None = None
 
@@ -171,7 +170,7 @@ class Lifted:
 
     def _path(self, point: Point, direction: Direction) -> Callable[[float], Point]:
         """The trial point for each step length."""
-        if not self.simulates:
+        if not self.adaptive:
             states = self.state_change(point, direction)
             return lambda length: (
                 point[0] + length * direction.weights,
@@ -204,19 +203,14 @@ class Lifted:
             slope = sum(float((c.gap_gradient + force) @ gaps) for c, force, gaps in triples)
             slope = self.problem.ranks.add(slope)[0] + float(quadratic.gradient @ direction.weights)
             along = self._path(point, direction)
-            length, missed = 1.0, 0.0
+            length, quality = 1.0, 0.0
             while length > _SHORTEST and slope < 0:
                 trial = along(length)
                 found = self.lagrangian(trial, multipliers, penalty)
                 if found <= value + _SUFFICIENT * length * slope + noise * abs(value):
-                    # The curvature that the model missed along the direction
-                    missed = 2 * (found - value - length * slope) / length**2 + slope
-                    missed /= norm(direction.weights) ** 2 or 1.0
-                    point, value = trial, found
+                    point, value, quality = trial, found, 2 * (found - value) / slope
                     break
-                length *= (
-                    _SHRINK if length > _SHORT and not self.simulates else _QUICK[self.simulates]
-                )
+                length *= _QUICK[self.adaptive] if self.adaptive or length <= _SHORT else _SHRINK
             stationary = self._stationary(point, multipliers, penalty)
             failures += length < _SHORT or not slope < 0
             stuck = failures == _MOST_FAILURES or abs(slope) <= noise**2 * abs(value)
@@ -224,11 +218,6 @@ class Lifted:
                 return stationary
             if length < _SHORT or not slope < 0:
                 self._damp(quadratic.gradient, value)
-            elif self.simulates:
-                quality = 1 - missed * norm(direction.weights) ** 2 / -slope
+            elif self.adaptive:
                 self.damping *= 2.0 if length < 1 else 1 / _FALL if quality > _GOOD else 1.0
-            elif self._adaptive:
-                shift = quadratic.shift
-                ceiling = float(shift.mean() if isinstance(shift, Tensor) else shift)
-                self.damping = max(min(self.damping + missed, ceiling), self.damping / 2)
         return self._stationary(point, multipliers, penalty)

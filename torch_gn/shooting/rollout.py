@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 
 import torch
@@ -11,6 +12,7 @@ from torch_gn.autograd import runtime
 from torch_gn.autograd.graph import vectorised
 from torch_gn.jacobian.stages import Coupled, Stages
 from torch_gn.objective.interceptor import Interceptor
+from torch_gn.shooting.trajectory import ACTIVE
 
 Dynamics = Callable[[Tensor, Tensor], Tensor]
 
@@ -22,13 +24,14 @@ def rollout(dynamics: Dynamics, initial_state: Tensor, controls: Tensor) -> Tens
 
     It is an ordinary differentiable function, of the controls, the initial state and any tensor
     that ``dynamics`` uses. If `RGGN` optimises the controls, and the cost is a sum over time, a
-    step takes time in proportion to the horizon.
+    step takes time in proportion to the horizon. To fit ``dynamics`` to a long or unstable
+    trajectory, give `MultipleShootingALM` first ``states``.
 
     Args:
         dynamics: Maps a state ``(n,)`` and a control ``(m,)`` to the next state. It must depend
             on nothing that changes between its calls: put the time into the state.
         initial_state: ``(n,)``, or ``(trajectories, n)``.
-        controls: ``(steps, m)``, or ``(trajectories, steps, m)``.
+        controls: ``(steps, m)``, or ``(trajectories, steps, m)``. Without any, ``m`` is 0.
 
     Returns:
         The states after each step, ``(steps, n)`` or ``(trajectories, steps, n)``.
@@ -49,7 +52,11 @@ def rollout(dynamics: Dynamics, initial_state: Tensor, controls: Tensor) -> Tens
         ("initial_state", initial_state, (1, 2)),
         ("controls", controls, (2, 3)),
     ):
-        if not isinstance(value, Tensor) or value.ndim not in dims or not value.numel():
+        if (
+            not isinstance(value, Tensor)
+            or value.ndim not in dims
+            or not all(value.shape[:-1] if name == "controls" else value.shape)
+        ):
             found = tuple(value.shape) if isinstance(value, Tensor) else type(value).__name__
             wanted = "(n,)" if name == "initial_state" else "(steps, m)"
             raise ValueError(
@@ -69,6 +76,10 @@ def rollout(dynamics: Dynamics, initial_state: Tensor, controls: Tensor) -> Tens
     count = max(len(start), len(controls))
     start = start.to(torch.promote_types(start.dtype, controls.dtype)).expand(count, -1)
     controls = controls.expand(count, -1, -1)
+    if (trajectory := ACTIVE.get()) is not None:
+        step = functools.partial(_all_stages, dynamics, controls=controls)
+        lifted = trajectory.rolled_out(step, start, controls.shape[1])
+        return lifted if batched else lifted[0]
     watcher = runtime.innermost_mode()
     states = None
     if isinstance(watcher, Interceptor) and watcher.allows_stages(start, controls):
@@ -108,6 +119,15 @@ def _side_by_side(function: Dynamics, states: Tensor, controls: Tensor) -> Tenso
     return vectorised(unhooked, states, controls)
 
 
+def _all_stages(dynamics: Dynamics, starts: Tensor, controls: Tensor) -> Tensor:
+    """One step from each of ``(trajectories, steps)`` states."""
+    inputs, generator = (starts.flatten(0, 1), controls.flatten(0, 1)), torch.get_rng_state()
+    if (results := _side_by_side(functools.partial(_checked, dynamics), *inputs)) is None:
+        torch.set_rng_state(generator)
+        results = torch.stack([dynamics(x, u) for x, u in zip(*inputs, strict=True)])
+    return results.view(starts.shape)
+
+
 def _simulate(dynamics: Dynamics, start: Tensor, controls: Tensor) -> Tensor:
     if len(start) > 1:
         states = _side_by_side(lambda x, u: _loop(dynamics, x, u), start, controls)
@@ -134,12 +154,7 @@ def _in_stages(
     if values_only:
         return states.requires_grad_().clone()  # The cost's graph keeps its shape.
     starts = torch.cat([start[:, None], states[:, :-1].requires_grad_()], 1)
-    inputs = starts.flatten(0, 1), controls.flatten(0, 1)
-    results = _side_by_side(dynamics, *inputs)
-    if results is None:
-        torch.set_rng_state(generator)
-        results = torch.stack([dynamics(x, u) for x, u in zip(*inputs, strict=True)])
-    results = results.view(states.shape)
+    results = _all_stages(dynamics, starts, controls)
     error = (results.detach() - states).abs().amax()
     if not results.requires_grad or error > _REPEATED * states.abs().amax():
         torch.set_rng_state(generator)

@@ -50,7 +50,8 @@ def holder_of(parameters: Sequence[Tensor], called: Iterable[nn.Sequential]) -> 
     if not any(counts.values()):
         raise ValueError(
             "The closure calls no nn.Sequential that holds the optimizer's parameters, so "
-            "MultipleShootingALM has nothing to cut into stages. Use RGGN for other models."
+            "MultipleShootingALM has nothing to cut into stages. Pass states= for a rollout, "
+            "or use RGGN."
         )
     return max(counts, key=counts.__getitem__)
 

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_gn.linalg import read
 from torch_gn.objective.batch import Trial
+from torch_gn.objective.data import Data
 from torch_gn.objective.problem import SmoothProblem
 from torch_gn.solvers.quadratic.system import System
 from torch_gn.steps import search
@@ -68,6 +72,38 @@ class AdaptiveSearch(Stored, tag="adaptive search"):
         """The rule that goes on from a step, whichever rule took that."""
         scale = found.following / problem.outer_norm
         return self.but(scale=scale, gradient_norm=problem.gradient_norm)
+
+
+class Descent(NamedTuple):
+    """The end of several steps. ``slope`` is the gradient's largest entry before the last."""
+
+    point: Tensor
+    rule: AdaptiveSearch
+    slope: float
+    finished: bool
+    report: dict[str, Any]
+
+
+def descend(
+    data: Data,
+    rule: AdaptiveSearch,
+    build: Callable[[SmoothProblem], System],
+    is_last: Callable[[SmoothProblem, Search], bool],
+    limit: int,
+) -> Descent:
+    """Up to ``limit`` whole steps from the data's start, as the inner solve of another method."""
+    point, steps, finished = data.start, 0, False
+    while steps < limit and not finished:
+        data.closure.replay.rewind()
+        with data.at(point), contextlib.closing(data.anew()) as here:
+            problem = SmoothProblem(here)
+            problem.rate = 1.0
+            found, rule = rule.step(system := build(problem))
+        point = point if found.trial is None else point + found.trial.move
+        steps, finished = steps + 1, found.converged or is_last(problem, found)
+    report = system.report() | {"inner_iterations": steps, "damping": found.damping}
+    slope = float(problem.gradient.abs().max())
+    return Descent(point, rule, slope, finished, report)
 
 
 class _Geodesic(Damped):

@@ -62,6 +62,10 @@ class OuterState(Generic[Point]):
     feasibility: float = 0.0
     stationarity: float = float("inf")
 
+    def numbers(self) -> dict[str, float]:
+        """The fields that are no vectors."""
+        return {name: x for name, x in vars(self).items() if isinstance(x, int | float)}
+
 
 def begin(
     point: Point, objective: float, zeros: Tensor, penalty: float | None = None
@@ -77,14 +81,19 @@ def update(
     final_tolerance: float,
     feasible_enough: float = 0.0,
 ) -> OuterState[Point]:
-    """One inner solve, then the multiplier and penalty updates.
-
-    Below ``feasible_enough`` the penalty stays: more would only make the inner solves harder.
-    """
+    """One inner solve, then the multiplier and penalty updates."""
     point, tolerance = state.point, max(state.tolerance, final_tolerance)
     if not problem.lagrangian(point, state.multipliers, state.penalty) <= state.ceiling:
         point = state.feasible
     found = problem.minimise(point, state.multipliers, state.penalty, tolerance)
+    state = advanced(state, found, feasible_enough)
+    return dataclasses.replace(state, tolerance=max(final_tolerance, tolerance / 2))
+
+
+def advanced(
+    state: OuterState[Point], found: Stationary[Point], feasible_enough: float
+) -> OuterState[Point]:
+    """Below ``feasible_enough`` the penalty stays: more would only make the inner solves harder."""
     penalty = state.penalty
     if found.feasibility > max(_ENOUGH_PROGRESS * state.feasibility, feasible_enough):
         penalty = max(_GROWTH * penalty, state.first_penalty * (state.iteration + 1) ** _POWER)
@@ -93,7 +102,6 @@ def update(
         point=found.point,
         multipliers=state.multipliers + state.penalty * found.constraints,
         penalty=penalty,
-        tolerance=max(final_tolerance, tolerance / 2),
         iteration=state.iteration + 1,
         feasibility=found.feasibility,
         stationarity=found.stationarity,

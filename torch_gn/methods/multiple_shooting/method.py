@@ -1,10 +1,11 @@
-"""MultipleShootingALM's steps: an augmented Lagrangian over weights and states."""
+"""An augmented Lagrangian over a network's weights and states, which start on its forward pass."""
 
 from __future__ import annotations
 
 import contextlib
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -22,18 +23,22 @@ from torch_gn.shooting.directions import eliminate, program_forward
 from torch_gn.shooting.ledger import Ledger
 from torch_gn.shooting.lifted import Lifted, Point
 from torch_gn.shooting.stages import Shooting, holder_of
+from torch_gn.solvers.quadratic.choice import build_system
+from torch_gn.solvers.quadratic.system import Settings
 from torch_gn.steps import augmented_lagrangian as outer
+from torch_gn.steps.adaptive import AdaptiveSearch, descend
 from torch_gn.steps.minibatch import MinibatchRule
 from torch_gn.steps.rounding import FAINT, rounding
-from torch_gn.steps.search import levenberg_damping
 from torch_gn.stored import Stored
 
 _MINIBATCH_ITERATIONS = 2  # Only a small part of a direction is taken, so a rough one will do.
 _MINIBATCH_STIFFNESS = 10.0  # The states then absorb a tenth of the error.
-_SHALLOW = 4  # From so many gaps up, soft states do all the fitting.
-_DEEP_STIFFNESS = 3000.0  # Each of a deep chain's states then absorbs under a thousandth.
-_DEEP_DAMPING = 0.03  # Of Levenberg's. An undamped first step saturates a deep chain.
+_SHALLOW = 4  # From so many gaps up, soft states do all the fitting, and stiff ones none.
 _SETTLED = 10  # A gradient this far below the weight decay shows that it has done its work.
+_DEEP = (
+    "It takes RGGN's exact steps, which is single shooting, because the states of a deep chain "
+    "gain nothing when they start on its forward pass; states= or penalty= keeps them free."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,6 +50,7 @@ class ShootingOptions(Options):
     tolerance: float
     inner_tolerance: float | None
     inner_iterations: int
+    states: Tensor | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -54,6 +60,23 @@ class ShootingOptions(Options):
         checks.number("tolerance", self.tolerance)
         checks.number("inner_tolerance", self.inner_tolerance, optional=True)
         checks.count("inner_iterations", self.inner_iterations)
+        if self.states is not None and (self.cuts or self.solver == "dynamic" or not self.adaptive):
+            raise ValueError(
+                'states does not go with cuts, solver="dynamic" or step_control="paper". Leave '
+                "those out."
+            )
+
+    @property
+    def adaptive(self) -> bool:
+        return self.step_control == "adaptive"
+
+    def final_tolerance(self, problem: SmoothProblem) -> float:
+        """The gradient's largest entry at a solution."""
+        decay = float(problem.decay.min()) if isinstance(problem.decay, Tensor) else problem.decay
+        least = tolerance = self.tolerance
+        if self.adaptive and decay:  # A weak decay has work to do while the gradient exceeds it.
+            least = min(tolerance, max(decay / _SETTLED, tolerance / _SETTLED**2))
+        return self.inner_tolerance or min(max(decay / _SETTLED / 3, least), 3 * tolerance)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,7 +86,8 @@ class ShootingMemory(Stored, tag="multiple shooting"):
     ledger: Ledger | None = None
     damping: float = 0.0
     loss: float = 0.0
-    simulates: bool = False
+    simulates: bool = False  # The chain is deep, and its states follow from the weights.
+    rule: AdaptiveSearch = field(default_factory=AdaptiveSearch)
     minibatch: MinibatchRule = field(default_factory=MinibatchRule)
 
 
@@ -82,6 +106,9 @@ class MultipleShooting(Method[ShootingMemory]):
         self, problem: SmoothProblem, memory: ShootingMemory, plan: Plan
     ) -> Proposal[ShootingMemory]:
         """One iteration of Algorithm 1, which is `outer.update`. `Lifted` runs Algorithm 2."""
+        if memory.simulates and not plan.stochastic:
+            return self._single_shooting(problem, memory)
+        options = self.options
         with self._lifted(problem) as lifted:
             start, chains = lifted.feasible(problem.start)
             state = None if plan.stochastic else _resumed(memory, problem, chains)
@@ -92,21 +119,32 @@ class MultipleShooting(Method[ShootingMemory]):
                     chain.check_samples()
             if plan.stochastic:
                 return self._minibatch_step(lifted, start, chains, memory)
-            return self._outer_step(lifted, *self._begin(problem, start, chains))
+            if options.penalty or not options.adaptive or len(chains[0].sweep.gaps) < _SHALLOW:
+                first = _sensitivity(problem, chains) if options.adaptive else None
+                zeros = torch.cat([chain.gaps for chain in chains])
+                state = outer.begin(start, problem.loss, zeros, options.penalty or first)
+                return self._outer_step(lifted, state, ShootingMemory())
+        return self._single_shooting(problem, ShootingMemory(simulates=True))
 
-    def _begin(
-        self, problem: SmoothProblem, start: Point, chains: list[Chain]
-    ) -> tuple[outer.OuterState[Point], ShootingMemory]:
-        """Under the paper's soft first penalty, a deep chain's states do all the fitting.
-
-        Its weights then decay to a constant prediction. So such a chain starts stiff and damped.
-        """
-        penalty, memory = self.options.penalty, ShootingMemory()
-        if self.options.step_control == "adaptive" and len(chains[0].sweep.gaps) >= _SHALLOW:
-            penalty = penalty or _DEEP_STIFFNESS * _sensitivity(problem, chains)
-            memory = memory.but(simulates=True, damping=_DEEP_DAMPING * levenberg_damping(problem))
-        zeros = torch.cat([chain.gaps for chain in chains])
-        return outer.begin(start, problem.loss, zeros, penalty), memory
+    def _single_shooting(
+        self, problem: SmoothProblem, memory: ShootingMemory
+    ) -> Proposal[ShootingMemory]:
+        """The limit of an infinite penalty, at a third of the cost of a stiff one."""
+        options, final = self.options, self.options.final_tolerance(problem)
+        settings = Settings(adaptive=True, budget=options.memory_budget)
+        end = descend(
+            problem.data,
+            memory.rule,
+            functools.partial(build_system, settings=settings),
+            lambda inner, _: float(inner.gradient.abs().max()) <= final,
+            options.inner_iterations,
+        )
+        weights = torch.lerp(problem.start, end.point, problem.rate)
+        loss = problem.evaluate(weights - problem.start).loss
+        record = StepRecord(loss=problem.loss, new_loss=loss, reason=_DEEP, **end.report)
+        record = record.but(feasibility=0.0, stationarity=end.slope, penalty=math.inf)
+        converged = end.finished and end.report["inner_iterations"] == 1
+        return Proposal(weights, ShootingMemory(simulates=True, rule=end.rule), record, converged)
 
     @contextlib.contextmanager
     def _lifted(self, problem: SmoothProblem) -> Iterator[Lifted]:
@@ -118,8 +156,7 @@ class MultipleShooting(Method[ShootingMemory]):
         if options.solver == "dynamic":
             solver = functools.partial(program_forward, stages=shooting.stages)
         direction = functools.partial(solver, problem, budget=options.memory_budget)
-        adaptive = options.step_control == "adaptive"
-        lifted = Lifted(problem, shooting, direction, options.inner_iterations, adaptive)
+        lifted = Lifted(problem, shooting, direction, options.inner_iterations, options.adaptive)
         try:
             with shooting.installed():
                 yield lifted
@@ -131,11 +168,7 @@ class MultipleShooting(Method[ShootingMemory]):
         self, lifted: Lifted, state: outer.OuterState[Point], memory: ShootingMemory
     ) -> Proposal[ShootingMemory]:
         problem, tolerance = lifted.problem, self.options.tolerance
-        decay = float(problem.decay.min()) if isinstance(problem.decay, Tensor) else problem.decay
-        adaptive, least = self.options.step_control == "adaptive", tolerance
-        if adaptive and decay:  # A weak decay has not done its work while the gradient exceeds it.
-            least = min(tolerance, max(decay / _SETTLED, tolerance / _SETTLED**2))
-        final = self.options.inner_tolerance or min(max(decay / _SETTLED / 3, least), 3 * tolerance)
+        adaptive, final = self.options.adaptive, self.options.final_tolerance(problem)
 
         def is_solution(weights: Tensor) -> bool:
             distance = float((weights - state.point[0]).abs().max())
@@ -152,19 +185,17 @@ class MultipleShooting(Method[ShootingMemory]):
             state = dataclasses.replace(state, stationarity=min(state.stationarity, slope))
         if is_solution(problem.start):
             return Proposal(None, memory, self._record(lifted, state, problem.loss), converged=True)
-        lifted.damping, lifted.simulates = memory.damping, memory.simulates
+        lifted.damping = memory.damping
         state = outer.update(lifted, state, final, tolerance if adaptive else 0.0)
         weights = torch.lerp(problem.start, state.point[0], problem.rate)
         end, chains = lifted.feasible(weights)
         loss = lifted.lagrangian(end, torch.zeros_like(state.multipliers), 0.0)
-        scalars = {name: x for name, x in vars(state).items() if isinstance(x, int | float)}
         memory = ShootingMemory(
-            loop=scalars,
+            loop=state.numbers(),
             weights=[state.point[0], state.feasible[0], weights],
             ledger=ledger.write(chains, state.point[1], state.multipliers, problem.ranks),
             damping=lifted.damping,
             loss=loss,
-            simulates=memory.simulates,
         )
         return Proposal(weights, memory, self._record(lifted, state, loss), is_solution(weights))
 
