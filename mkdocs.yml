@@ -18,9 +18,11 @@ plugins:
 nav:
   - index.md
   - choosing.md
+  - adamw.md
   - deep_learning.md
   - pinns.md
   - structure.md
+  - shooting.md
   - closures.md
   - batches.md
   - fitting.md
@@ -31,6 +33,7 @@ nav:
       - recipes/deep_learning.md
       - recipes/control.md
       - recipes/pinn.md
+      - recipes/trajectory.md
       - recipes/learned_weights.md
       - recipes/h_equation.md
       - recipes/logistic_regression.md
@@ -41,4 +44,5 @@ nav:
   - performance.md
   - architecture.md
   - troubleshooting.md
+  - upgrading.md
   - api.md

@@ -16,7 +16,7 @@ from torch_gn.shooting.rollout import rollout
 
 migration.serve_old_names()
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "GRLM",

@@ -30,7 +30,7 @@ class StepRecord(Stored, tag="record"):
         accepted: Whether the parameters moved.
         solver: The solver that ran, or ``"none"`` if the step had nothing to do, took a harmful
             first step back, or only moved into the bounds. ``"scaled"`` is a step that the test
-            of convergence has found.
+            of convergence has found, and ``"banded"`` is multiple shooting's from given states.
         jacobian: ``"factored"``, ``"dense"``, ``"mixed"`` (factored for some parameters only),
             ``"matrix-free"``, ``"sparse"``, ``"stagewise"``, ``"stored"`` (an earlier step's)
             or ``"none"``.

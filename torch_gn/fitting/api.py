@@ -25,7 +25,7 @@ from torch_gn.fitting.monitor import Monitor
 from torch_gn.fitting.recovery import descend, descend_sparsely
 from torch_gn.fitting.residuals import Residuals
 from torch_gn.fitting.result import LeastSquaresResult, summarise
-from torch_gn.fitting.settings import EVALUATIONS, Settings, State, Status
+from torch_gn.fitting.settings import EVALUATIONS, GTOL, XTOL, Settings, State, Status
 from torch_gn.fitting.sparse import SparseResiduals
 from torch_gn.jacobian.sparse import MANY_UNKNOWNS, perturbation
 from torch_gn.linalg import widest
@@ -48,8 +48,8 @@ def least_squares(
     loss: Literal["linear", "huber", "soft_l1", "cauchy", "arctan"] | Callable[..., Any] = "linear",
     f_scale: float = 1.0,
     ftol: float | None = None,
-    xtol: float | None = 1e-11,
-    gtol: float | None = 1e-8,
+    xtol: float | None = XTOL,
+    gtol: float | None = GTOL,
     max_nfev: float | None = None,
     args: Sequence[Any] = (),
     kwargs: Mapping[str, Any] | None = None,

@@ -23,6 +23,8 @@ _SECULAR_ITERATIONS = 8  # Newton's method on 1 / |step|, which is almost linear
 _MANY_FITS = 128  # From here, the SVDs that Cholesky's factors spare outweigh the further calls.
 _SWEPT = 8  # Up to so many parameters, an elimination in Python beats an SVD.
 _INFLATION = 1e6  # The largest variance inflation factor, which is about what J^T J loses
+_ACCUMULATION = 0.25  # The power of the rows by which a QR factorisation's error grows in practice
+_SQUARABLE = 0.2  # A condition number of this share of the digits leaves over half when squared.
 _SLOW = 0.8  # Fletcher and Xu's share of the cost: a step that leaves more shows large residuals.
 _ALIGNED = 0.1  # The least cosine between a move and the change of slope, as secant updates ask
 
@@ -50,7 +52,7 @@ class Batched(System):
         )
         self.columns, self._secant = length(self._matrix), self.cost < 0
         # Singular values below this share of the largest are the Jacobian's errors.
-        self._noise = ALGEBRA * self.function.noise * self.residuals.shape[1] ** 0.25
+        self._noise = ALGEBRA * self.function.noise * self.residuals.shape[1] ** _ACCUMULATION
 
     def follow(self, previous: Self, scale: Tensor, overshot: Number) -> Tensor:
         """Add a residual of zero, whose slope comes from how the Jacobian changed along the move.
@@ -87,8 +89,7 @@ class Batched(System):
             root, failed = torch.linalg.cholesky_ex(normal)
             step = -torch.cholesky_solve(gradient[..., None], root)[..., 0]
             attainable, pivots = -(gradient * step).sum(-1) / 2, root.diagonal(dim1=1, dim2=2)
-            # Squared, such a condition number leaves more than half the digits.
-            easy = (failed == 0) & (pivots.amin(-1) > self._noise**0.2 * pivots.amax(-1))
+            easy = (failed == 0) & (pivots.amin(-1) > self._noise**_SQUARABLE * pivots.amax(-1))
             rest = (~(easy & (length(step) <= radius))).nonzero()[:, 0]
             parts = (part[rest] for part in (factor, projected, radius))
             step[rest], attainable[rest] = self._by_singular_values(*parts)

@@ -11,31 +11,22 @@ import torch
 from torch import Tensor
 
 from torch_gn.fitting.dense import triangularise
-from torch_gn.fitting.function import ALGEBRA, MARGIN, ROUNDING, Box, Function
+from torch_gn.fitting.function import ALGEBRA, COARSE, MARGIN, ROUNDING, Box, Function
 from torch_gn.fitting.settings import Settings, State
 from torch_gn.fitting.system import Number, System, is_held, length, times
 from torch_gn.linalg import random_weights, widest
+from torch_gn.steps.reach import WEAK
 
-WEAK = 1e-3
-"""An effect of less than this share is too small to locate a minimum, or to lead back to one."""
 # Multiples of the start, and the decades by which the parameters are spread around each. At one of
 # these points, a model is seldom flat.
 _PROBES = [(factor, spread) for spread in (0.5, 3) for factor in (1, 1e-2, 1e-4, 1e2)]
 _DOUBTS = 1e2, 1e5  # Differences are so much worse than at their best: at the end, and elsewhere.
 
 
-def evaporated(old: Any, new: Any, old_cost: Number, new_cost: Number) -> Any:
-    """From its column's norms, whether a parameter has run to where it has lost its effect.
-
-    Columns that shrink along with the residuals, as after a start far too high, have lost nothing.
-    """
-    return new * old_cost**0.5 < WEAK * old * new_cost**0.5
-
-
 def is_stationary(system: System, box: Box, start: Tensor) -> Number:
     """Whether the residuals are orthogonal to every column that no bound holds."""
     settings, eps, distance = system.settings, system.function.eps, (2 * system.cost) ** 0.5
-    cosine = MARGIN * max(eps**0.25, settings.gtol, settings.ftol**0.5)
+    cosine = MARGIN * max(eps**COARSE, settings.gtol, settings.ftol**0.5)
     # A root at the origin has no digits of its own, so it is measured against the start.
     rounding = system.size(system.x, system.columns) + eps * system.size(start, system.columns)
     allowed = cosine * distance + MARGIN * max(MARGIN * eps, settings.xtol) * rounding

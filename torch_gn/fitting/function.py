@@ -13,6 +13,8 @@ ROUNDING = 100
 """A change of so many times the machine epsilon is taken for real."""
 ALGEBRA = 8
 """A factorisation errs by so many times the machine epsilon, and a root of its rows."""
+COARSE = 0.25
+"""The share of the digits that a slope keeps, where the cost's rounding has ended the steps."""
 
 Box = tuple[Tensor, Tensor]
 Linearised = tuple[Tensor, Callable[[], Any]]

@@ -13,14 +13,14 @@ import torch
 from torch import Tensor
 
 from torch_gn.autograd.graph import Graph
-from torch_gn.fitting.diagnosis import WEAK
-from torch_gn.fitting.function import MARGIN, Box
+from torch_gn.fitting.function import COARSE, MARGIN, Box
 from torch_gn.fitting.residuals import Residuals, pulled
 from torch_gn.fitting.settings import Settings, State
 from torch_gn.fitting.system import length, times
 from torch_gn.linalg import norm, random_signs, widest
 from torch_gn.solvers.quadratic.cg import conjugate_gradients
 from torch_gn.solvers.quadratic.normal import normal_equations
+from torch_gn.steps.reach import WEAK
 
 _CG_ITERATIONS = 200  # Where Gauss-Newton steps converge at all, their factor leaves far fewer.
 
@@ -58,7 +58,7 @@ class Minimum:
         move = self._function.differences.steps(self._point, self._function.members)[0]
         residuals, gradient = self._linearised(move)
         change, gauss_newton = gradient - self._gradient, length(residuals - self._residuals) ** 2
-        allowed = MARGIN * self._function.eps**0.25 * length(change * move) + WEAK * gauss_newton
+        allowed = MARGIN * self._function.eps**COARSE * length(change * move) + WEAK * gauss_newton
         if (length((change - pulled(self._gradient, move, self._point)) * move) > allowed).any():
             raise ValueError(
                 "differentiable=True needs second derivatives, and a custom autograd.Function in "

@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from torch_gn.fitting.dense import Batched, Small
-from torch_gn.fitting.diagnosis import evaporated, is_stationary
+from torch_gn.fitting.diagnosis import is_stationary
 from torch_gn.fitting.function import MARGIN, Box, Function
 from torch_gn.fitting.settings import PerFit, Settings, State, Status
 from torch_gn.fitting.system import Number, System, some, where
+from torch_gn.steps.reach import evaporated
 
 _RUNNING = Status.RUNNING
 _ACCEPTED, _POOR, _GOOD = 1e-4, 0.25, 0.75  # MINPACK's thresholds for the gain ratio

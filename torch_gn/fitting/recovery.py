@@ -10,13 +10,14 @@ from torch import Tensor
 
 from torch_gn.fitting import scan
 from torch_gn.fitting.dense import Small
-from torch_gn.fitting.diagnosis import WEAK, evaporated, flat_direction, sizes_of
+from torch_gn.fitting.diagnosis import flat_direction, sizes_of
 from torch_gn.fitting.function import Box, Function
 from torch_gn.fitting.iteration import Descent
 from torch_gn.fitting.residuals import Residuals
 from torch_gn.fitting.settings import Settings, State, Status
 from torch_gn.fitting.sparse import Sparse
 from torch_gn.fitting.system import length
+from torch_gn.steps.reach import WEAK, evaporated
 
 _BUDGET, _EACH = 60, 20  # Evaluations of a descent, and more by parameter. Few good ones need more.
 _ATTEMPTS = 4  # Budgets that the later starts take together

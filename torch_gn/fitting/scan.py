@@ -18,6 +18,7 @@ _COARSE = [sign * 10 ** (power / 2) for power in range(-8, 9) for sign in (1, -1
 _FINE = [0.5, 0.7, 0.85, 1.2, 1.4, 2.0]  # Of the best of those, to fill the gaps between them
 _PROBES = (1.0, 0.013)  # A model that is flat at the start may show its curvature nearer to zero.
 _STRIDE = 0.37  # Long, so that a bend shows, and no round number, so that no period hides one
+_DIFFERENCED, _SOLVED = 0.75, 0.4  # Shares of the digits in differences, and in a solve on them
 EVALUATIONS = len(_COARSE) + len(_FINE)
 """The candidates for one parameter."""
 
@@ -60,11 +61,10 @@ class Scan:
         if len(axes := self._axes[self._linear.any(0)]):
             moves = axes * (self._strides(x) * self._linear)[:, None]
             columns = torch.stack([self._values(x + move) - values for move in moves.unbind(1)], 2)
-            # Differences keep only a part of the digits, and a solve on them a smaller one.
             norms = length(columns.mT)
-            seen = norms > self._eps**0.75 * length(values)[:, None]
+            seen = norms > self._eps**_DIFFERENCED * length(values)[:, None]
             columns = (columns / norms[:, None]).where(seen[:, None], 0).nan_to_num(0, 0, 0)
-            inverse = torch.linalg.pinv(columns, rtol=self._eps**0.4)
+            inverse = torch.linalg.pinv(columns, rtol=self._eps**_SOLVED)
             shares = (times(inverse, values.nan_to_num(0, 0, 0)) / norms).nan_to_num(0, 0, 0)
             values = self._values(x := (x - times(moves.mT, shares)).clamp(*self._box))
         return x, self._settings.cost(values).nan_to_num(torch.inf, torch.inf)
@@ -79,7 +79,7 @@ class Scan:
                 for factor in factors:
                     candidate = (factor * origin).where(axis & self.curved, x).clamp(*self._box)
                     point, cost = self._solved(candidate)
-                    better = cost < lowest * (1 - self._eps**0.4)
+                    better = cost < lowest * (1 - self._eps**_SOLVED)
                     x, lowest = candidate.where(better[:, None], x), cost.where(better, lowest)
                     best = point.where(better[:, None], best)
         return best

@@ -15,6 +15,8 @@ from torch_gn.losses.robust import ROBUST, Robust
 
 EVALUATIONS = 1000
 """A single fit's default limit, for each parameter. The slowest of NIST's fits take a third."""
+XTOL, GTOL = 1e-11, 1e-8
+"""By default, a fit goes on until NIST's problems have six digits."""
 
 
 class Status(enum.IntEnum):

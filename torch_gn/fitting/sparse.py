@@ -25,6 +25,7 @@ from torch_gn.solvers.quadratic.normal import normal_equations
 _FIRST_DAMPING = 1e-4  # Relative to the columns' squares. Such problems mostly have a fair start.
 _FALL = 10  # Each point begins with so much less damping than the last one needed.
 _SLACK = 1.5  # A factorisation is too dear to meet the radius more closely.
+_HELD = 0.25  # A scale of this share of the exponents holds still, and can be squared and damped.
 _FACTORISATIONS = 20  # Enough to climb tenfold from the least damping to one that always works
 
 
@@ -148,7 +149,7 @@ class Sparse(System):
 
     def _solve(self, scale: Tensor, radius: Number) -> Step:
         wide, free = self._model.values.dtype, scale[0].isfinite()
-        units = scale[0].to(wide).nan_to_num(posinf=torch.finfo(wide).max ** 0.25)
+        units = scale[0].to(wide).nan_to_num(posinf=torch.finfo(wide).max ** _HELD)
         move = torch.zeros_like(units)
         if self._length:  # A guess from the last step, which spares most second factorisations
             excess = float(self._length / radius)

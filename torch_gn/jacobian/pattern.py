@@ -27,8 +27,24 @@ from torch_gn.linalg import random_weights
 Products = Callable[[Tensor], Tensor]
 """``J v`` for each row ``v`` of a matrix."""
 
-_MODULI = (1, 2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41, 43, 47)
-_SAMPLE = 61
+_MODULI = (1, 2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41, 43, 47)  # Enough for `WIDEST_ROW`
+_SAMPLE, _PHASES = (
+    61,
+    [[7], [29], [50]],
+)  # Thin sets of columns that no stencil lines up with
+_CROWDED = 0.7  # If each such set meets this share of the rows, those have over 70 entries.
+_LOAD = 1.5  # A round with more of a row's entries in a bucket would name too few.
+_PATIENCE = (11, 4)  # Beyond this modulus, so many rounds without progress end the search.
+_SCATTERED, _THIN = (
+    6,
+    1000,
+)  # No sparse row meets all of so many sets of one column in so many.
+_FEW_TENSORS, _MINOR = 8, 16  # Of more tensors, those under one part in so many share their labels.
+_VISIBLE, _ROUNDINGS = 0.55, 100  # The digits within which an entry shows, and a product's errors
+_BASES = {
+    True: (2**24, 1e-4),
+    False: (64, 0.02),
+}  # By float64: numbers told apart, and slack
 _RECORD = 16  # A last dimension up to this is taken for the fields of a record.
 _GAPS = 4  # Each costs a search, and a problem seldom has more kinds of shared unknowns.
 _LINKS = 6  # Columns that are further apart than so many rows make a chain, and no block.
@@ -134,7 +150,7 @@ def fields(shapes: Sequence[torch.Size], device: torch.device) -> Tensor:
     parts, total = [], sum(shape.numel() for shape in shapes)
     for index, shape in enumerate(shapes):
         width = _width(shape)
-        owner = index if len(shapes) <= 8 or 16 * shape.numel() > total else -1
+        owner = index if len(shapes) <= _FEW_TENSORS or _MINOR * shape.numel() > total else -1
         own = [labels.setdefault((owner, width, i), len(labels)) for i in range(width)]
         parts.append(torch.tensor(own, device=device).repeat(shape.numel() // width))
     return torch.cat(parts)
@@ -149,23 +165,23 @@ def records(shapes: Sequence[torch.Size], device: torch.device) -> Tensor:
 
 class _Search:
     def __init__(self, products: Products, labels: Tensor, like: Tensor, eps: float) -> None:
-        self._products, self._labels, self._floor = products, labels, eps**0.55
+        self._products, self._labels, self._floor = products, labels, eps**_VISIBLE
         self._order, sizes = labels.argsort(stable=True), torch.bincount(labels)
         self._starts = sizes.cumsum(0) - sizes
         self._numbers = self._order.argsort() - self._starts[labels]
-        self._base, self._slack = (2**24, 1e-4) if eps < 1e-10 else (64, 0.02)
-        self._rounding = 100 * eps * min(int(sizes.max()), self._base)
+        self._base, self._slack = _BASES[wide := eps <= torch.finfo(torch.float64).eps]
+        self._rounding = _ROUNDINGS * eps * min(int(sizes.max()), self._base)
         digits = max(math.ceil(math.log(int(sizes.max()) + 1, self._base)), 1)
         weights = random_weights(len(labels), like)
         codes = [self._numbers // self._base**i % self._base for i in range(digits)]
         # Coarse numbers can look like a column by chance, which one more product exposes.
-        check = [] if eps < 1e-10 else [random_weights(len(labels), like, seed=1)]
+        check = [] if wide else [random_weights(len(labels), like, seed=1)]
         self._codes = torch.stack([weights, *(weights * code for code in codes), *check])
         self._digits, self.open = digits, torch.arange(len(sizes), device=labels.device)
         self.found = (labels[:0], labels[:0], like.new_zeros(0))
         self._scale = like.new_zeros(())
         self._powers: Tensor | None = None
-        if eps < 1e-10 and digits == 1:
+        if wide and digits == 1:
             numbers = self._numbers.to(like.dtype)
             other = random_weights(len(labels), like, seed=1)
             self._powers = torch.stack([weights * numbers**2, weights * numbers**3, other])
@@ -247,9 +263,10 @@ class _Search:
 
 
 def _has_dense_row(products: Products, size: int, like: Tensor) -> bool:
-    """Whether some row meets each of six thin, scattered sets of columns."""
-    places = random_weights(size, like, seed=6).argsort()[: 6 * max(size // 1000, 1)].view(6, -1)
-    return bool((products(like.new_zeros(6, size).scatter_(1, places, 1.0)) != 0).all(0).any())
+    """Whether some row meets each of several thin, scattered sets of columns."""
+    places = random_weights(size, like, seed=6).argsort()[: _SCATTERED * max(size // _THIN, 1)]
+    probes = like.new_zeros(_SCATTERED, size).scatter_(1, places.view(_SCATTERED, -1), 1.0)
+    return bool((products(probes) != 0).all(0).any())
 
 
 def find_pattern(products: Products, labels: Tensor, like: Tensor, eps: float) -> Pattern | None:
@@ -257,18 +274,16 @@ def find_pattern(products: Products, labels: Tensor, like: Tensor, eps: float) -
     size = len(labels)
     if size > 2 * _SAMPLE and _has_dense_row(products, size, like):
         return None
-    picked = torch.arange(size, device=labels.device) % _SAMPLE == labels.new_tensor(
-        [[7], [29], [50]]
-    )
+    picked = torch.arange(size, device=labels.device) % _SAMPLE == labels.new_tensor(_PHASES)
     images = products(picked * random_weights(size, like))
     share = float((images != 0).to(like.dtype).mean(1).min()) if size > 2 * _SAMPLE else 0.0
-    if share > 0.7:
+    if share > _CROWDED:
         return None
-    search, history = _Search(products, labels, like, eps), [math.inf] * 4
+    search, history = _Search(products, labels, like, eps), [math.inf] * _PATIENCE[1]
     crowding = -_SAMPLE * math.log1p(-share) / len(search.open)  # A label's entries in a row
-    for modulus in (m for m in _MODULI if m > crowding / 1.5):
+    for modulus in (m for m in _MODULI if m > crowding / _LOAD):
         history.append(search.round(modulus))
-        if not history[-1] or (modulus > 11 and history[-1] >= history[-4]):
+        if not history[-1] or (modulus > _PATIENCE[0] and history[-1] >= history[-_PATIENCE[1]]):
             break
     rows, columns, _ = search.found
     if not len(rows) or int(torch.bincount(rows).max()) > 2 * WIDEST_ROW:

@@ -19,9 +19,12 @@ from torch_gn.linalg import random_signs, random_weights, widest
 MANY_UNKNOWNS = 500
 """From here, a problem is worth a search for its pattern."""
 
-_FEW_WEIGHTS = 64
-_EVEN = 100.0
-_VECTORISED_ROWS = 2**18
+_FEW_WEIGHTS = 64  # Those of a rotation or a small filter, which leave a problem sparse
+_EVEN = 100.0  # Columns within this factor of the median do not hide each other.
+_VECTORISED_ROWS = 2**18  # Those of the products that run at once stay in the cache.
+_CHECKED = 0.4  # The share of the digits on which two products must agree, whatever their order
+_UNION = 1.3  # Two patterns whose union is no larger than this are one with branches.
+_NEARBY = 1e-2  # A relative move that lifts entries off zero, and stays within a model's domain
 
 Nearby = Callable[[], contextlib.AbstractContextManager[MatrixFree]]
 """Gives the Jacobian at a perturbed point, where no entry is zero by chance."""
@@ -126,7 +129,7 @@ def filled(pattern: Pattern, products: Products, like: Tensor, eps: float) -> Sp
     images = products(torch.cat([pattern.seeds(like), probe[None]]))
     jacobian = SparseJacobian(pattern, pattern.values(images[:-1]))
     sizes = jacobian.values.abs().sum(1)
-    allowed = eps**0.4 * (sizes + eps**0.4 * sizes.mean())
+    allowed = eps**_CHECKED * (sizes + eps**_CHECKED * sizes.mean())
     return jacobian if ((jacobian.jvp(probe) - images[-1]).abs() <= allowed).all() else None
 
 
@@ -150,7 +153,7 @@ def sparse_jacobian(
     if known is not None:
         # Branches that come and go settle on their union. Other data get a pattern of their own.
         both = pattern.joined(known)
-        pattern = both if len(both.entries()[0]) < 1.3 * len(pattern.entries()[0]) else pattern
+        pattern = both if len(both.entries()[0]) < _UNION * len(pattern.entries()[0]) else pattern
     if found := filled(pattern, products, like, eps):
         return found
     here = find_pattern(_evened(jacobian), labels, like, eps)
@@ -159,5 +162,5 @@ def sparse_jacobian(
 
 def perturbation(point: Tensor) -> Tensor:
     """A small move of every entry."""
-    sizes = point.abs() + (0.01 * point.abs().mean()).clamp_min(1e-2 * ~point.any())
-    return 1e-2 * sizes * (random_weights(len(point), point, seed=4) - 1.5)
+    sizes = point.abs() + _NEARBY * point.abs().mean().clamp_min(~point.any())
+    return _NEARBY * sizes * (random_weights(len(point), point, seed=4) - 1.5)

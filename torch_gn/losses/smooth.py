@@ -147,7 +147,7 @@ class Bernoulli(Entrywise):
 
 
 def _floored(z: Tensor) -> Tensor:
-    return z.clamp_min(torch.finfo(z.dtype).tiny ** 0.25)
+    return z.clamp_min(torch.finfo(z.dtype).tiny ** 0.25)  # Its square can be divided by.
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch_gn.autograd.kinds import is_domain_error
 from torch_gn.fitting import recovery
 from torch_gn.fitting.function import Linearised
-from torch_gn.fitting.settings import Settings, Status
+from torch_gn.fitting.settings import GTOL, XTOL, Settings, Status
 from torch_gn.losses.smooth import Square
 from torch_gn.methods.method import Proposal, searched
 from torch_gn.objective.batch import Trial
@@ -130,7 +130,7 @@ def _refit(problem: Problem, first: Tensor | None, name: str | None) -> Trial | 
         return None
     x = problem.start[None]
     low, high = problem.box or (torch.full_like(x[0], -math.inf), torch.full_like(x[0], math.inf))
-    settings = Settings(0.0, 1e-11, 1e-8, _EVALUATIONS, None, 1.0)
+    settings = Settings(0.0, XTOL, GTOL, _EVALUATIONS, None, 1.0)
     start = (
         x if first is None or first.shape != problem.start.shape else first.clamp(low, high)[None]
     )

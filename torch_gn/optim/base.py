@@ -246,36 +246,44 @@ class GaussNewtonOptimizer(StoredOptimizer[OptionsType]):
     ) -> tuple[Proposal[Any], Progress]:
         """The plan's step, unless a better one undoes the first or refutes its convergence."""
         exact, method, last = self._exact(), plan.method, progress.record
-        if method == NONE and isinstance(problem, Gradients):
-            return Proposal(None, progress.exact, StepRecord(loss=problem.data_loss)), progress
-        if method == NONE and last and self._is_repeat(problem, progress):
-            idle = last.but(trials=0, inner_iterations=0, solver="none", jacobian="none")
-            idle = idle.but(new_loss=last.loss, reason="")
-            return Proposal(None, progress.exact, idle, converged=True), progress
+        if method == NONE:
+            proposal = self._rest(problem, progress)
+            if isinstance(problem, Gradients) or self._is_repeat(problem, progress):
+                return proposal, progress
+            return self._verified(problem, plan, proposal, progress)  # It may be on a plateau.
         if not progress.reasons and not (last and last.accepted) and self._needs_no_closure():
             if method == KRONECKER or problem.parameters.is_network():
                 groups.check_decay(self.param_groups, problem)
-        if method == NONE:
-            if exact.objective is Objective:
-                Problem.of(problem)  # A loss that is flat because it is unknown is still an error.
-            record = StepRecord(loss=problem.loss, new_loss=problem.loss)
-            proposal = Proposal(None, progress.exact, record, not problem.parameters.paused)
-        elif method == KRONECKER and (undoing := taken_back(problem, plan, progress)):
+        if method == KRONECKER and (undoing := taken_back(problem, plan, progress)):
             return undoing, progress.but(exact=exact.first_state(), lbfgs=Pairs())
-        else:
-            problem = exact.objective.of(problem) if method == EXACT else problem
-            if method == EXACT and problem.edited:
-                self._evaluator.context.warn_once(_EDITED.format(self._name))
-            chosen = self._method(method, progress, ending)
-            proposal = chosen.propose(problem, getattr(progress, method), plan)
-            progress = progress.but(**{method: proposal.state})
-        if method == KRONECKER or plan.stochastic or not exact.verifies(progress.exact):
+        problem = exact.objective.of(problem) if method == EXACT else problem
+        if method == EXACT and problem.edited:
+            self._evaluator.context.warn_once(_EDITED.format(self._name))
+        chosen = self._method(method, progress, ending)
+        proposal = chosen.propose(problem, getattr(progress, method), plan)
+        progress = progress.but(**{method: proposal.state})
+        if method == KRONECKER or (method == LBFGS and plan.alternates and proposal.converged):
+            return proposal, progress  # Exact steps have the last word.
+        return self._verified(problem, plan, proposal, progress)
+
+    def _rest(self, problem: Objective | Gradients, progress: Progress) -> Proposal[Any]:
+        if isinstance(problem, Gradients):
+            return Proposal(None, progress.exact, StepRecord(loss=problem.data_loss))
+        record = StepRecord(loss=problem.loss, new_loss=problem.loss)
+        if (last := progress.record) and self._is_repeat(problem, progress):
+            idle = {"trials": 0, "inner_iterations": 0, "solver": "none", "jacobian": "none"}
+            record = last.but(new_loss=last.loss, reason="", **idle)
+        elif self._exact().objective is Objective:
+            Problem.of(problem)  # A loss that is flat because it is unknown is still an error.
+        return Proposal(None, progress.exact, record, converged=not problem.parameters.paused)
+
+    def _verified(
+        self, problem: Objective, plan: Plan, proposal: Proposal[Any], progress: Progress
+    ) -> tuple[Proposal[Any], Progress]:
+        exact, begins = self._exact(), progress.record is None
+        if plan.stochastic or problem.data.closure.untouched or not exact.verifies(progress.exact):
             return proposal, progress
-        if problem.data.closure.untouched or (
-            method == LBFGS and plan.alternates and proposal.converged
-        ):
-            return proposal, progress  # The graph is spent, or exact steps have the last word.
-        better, verdict = progress.verdict.checked(problem, proposal, self._name, last is None)
+        better, verdict = progress.verdict.checked(problem, proposal, self._name, begins)
         state = progress.exact if better is None else exact.recovered(progress.exact)
         return better or proposal, progress.but(verdict=verdict, exact=state)
 

@@ -20,7 +20,7 @@ class _Unset(float):
     """A default that can be told from the same number."""
 
 
-_PAPERS_DECAY = _Unset(0.1)
+_PAPERS_DECAY = _Unset(0.1)  # It would drag the constants of an equation far from their values.
 
 
 class MultipleShootingALM(GaussNewtonOptimizer[ShootingOptions]):

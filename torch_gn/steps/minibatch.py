@@ -41,6 +41,7 @@ _SHORTEST, _LONGEST = 0.025, 0.4  # Of a direction: a mean over forty batches, a
 _FORGETTING = 1.2  # 1 - momentum, relative to the part of a direction that is taken
 _MOST_ADDED = 0.3  # Batches add at most this times |w|^2 / steps, in mean square.
 _LONG_AVERAGE = 0.4  # That mean spans more batches than the momentum, by the inverse of this.
+_HEAD_START = 1.5  # The first direction rests on one batch, and is taken as far as any later one.
 _OUTLIER = 10.0  # One batch may add this many times the bound, and count for three times that.
 _KEEPS_UP = (0.1, 0.3)  # Shares of the possible fall below which the pace halves, or above doubles
 _MEMORY = 10  # Batches in the running means of the noise
@@ -139,7 +140,7 @@ class MinibatchRule(Stored, tag="mini-batch rule"):
 
     def length(self) -> float:
         """The part of a direction that is taken. The first ones are averaged evenly."""
-        return max(self.pace, 1 / (self.steps + 1.5))
+        return max(self.pace, 1 / (self.steps + _HEAD_START))
 
 
 def _unexplained(problem: Problem, direction: Direction, damping: float) -> float:

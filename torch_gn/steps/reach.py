@@ -7,6 +7,7 @@ fall there, while a rate or a width has left the data behind, and no gradient le
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 from torch_gn.autograd.kinds import is_domain_error
 from torch_gn.jacobian.sparse import may_be_sparse, rough_squares
@@ -17,11 +18,21 @@ from torch_gn.steps.search import Search, first_damping
 FEW_NUMBERS = 20
 """Up to here, a parameter that has run away is brought back afterwards, as in a fit."""
 
-_COLLAPSE = 1e-2  # A parameter has lost its effect if this share of its curvature is left.
-_FAIR_COLLAPSE = 1e-6  # From a fair start, closing a large gap may take most of it away.
+WEAK = 1e-3
+"""An effect of less than this share is too small to locate a minimum, or to lead back to one."""
+
+_UNRECOVERED = 0.1  # Where a poor start gets no second one, even a fall to this share is refused.
 _AS_PREDICTED = 0.99  # A step that gains this share of the prediction was nearly linear.
 _RETREAT, _RETREATS = 10.0, 12  # The damping's rise after such a loss, up to float64's digits
 _PROBES, _FAIR_PROBES = 6, 2  # Enough that chance seldom looks like a collapse
+
+
+def evaporated(old: Any, new: Any, old_cost: Any, new_cost: Any, share: float = WEAK) -> Any:
+    """From its column's norms, whether a parameter has run to where it has lost its effect.
+
+    Columns that shrink along with the residuals, as after a start far too high, have lost nothing.
+    """
+    return new * old_cost**0.5 < share * old * new_cost**0.5
 
 
 def _loses_a_parameter(system: System, search: Search) -> bool:
@@ -45,7 +56,8 @@ def _loses_a_parameter(system: System, search: Search) -> bool:
         if not (isinstance(error, NotFiniteError) or is_domain_error(error)):
             raise
         return True
-    collapsed = after < (_FAIR_COLLAPSE if system.fair_start else _COLLAPSE) * before
+    share = WEAK if system.fair_start else _UNRECOVERED
+    collapsed = evaporated(before.sqrt(), after.sqrt(), abs(problem.loss), abs(trial.loss), share)
     return bool(((move.abs() > start.abs()) & collapsed).any())
 
 

@@ -66,7 +66,8 @@ class Bordered(System):
         assert problem.single is not None
         self._shape, self._weights = shape, problem.size - shape.numel()
         (_, stages, n), weights, wide = shape, self._weights, widest(problem.start.device)
-        if (memory := _COPIES * problem.size * (weights + _COLOURS * n) * 8) > settings.budget:
+        memory = _COPIES * problem.size * (weights + _COLOURS * n) * wide.itemsize
+        if memory > settings.budget:
             remedy = "Use a smaller model or a shorter chain"
             raise refuse(problem, "MultipleShootingALM", memory, settings.budget, remedy)
         probes = problem.parameters.zeros(weights + _COLOURS * n, problem.size)

@@ -19,13 +19,17 @@ from torch_gn.solvers.quadratic.cg import conjugate_gradients
 
 Solve = Callable[[Tensor], Tensor]
 
-_SCHUR_WORK = 3e10
-_PAIRS = 2**22
+_SCHUR_WORK = 3e10  # Dense algebra of about a second, up to which it beats a sparse factor
+_PAIRS = 2**22  # Products of entries at a time, which bounds their memory
 # SuperLU's wide panels cost more than they save here.
 _SUPERLU = {"panel_size": 1, "relax": 1, "diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
-_CG = (1e-4, 2000)
-_HOPEFUL = 150
-_WIDE_FRONT = 1000
+_CG = (1e-4, 2000)  # A step needs no more digits, and a long chain about so many iterations.
+_HOPEFUL = 150  # Iterations in the time of a factorisation with a wide front
+_WIDE_FRONT = 1000  # Up to this side, a front is factored in a moment.
+_SHARED = 20  # A column with so many times the mean entries is shared, and goes last.
+_SHORT_ROW = 8  # With about as many rows as columns, so few links seldom fill a factor.
+_FILLS = (4, 50)  # A factor fills in beyond one part in so many for the front, and for the links.
+_DOUBLE, _STORED = 8, 12  # Bytes of an entry, and with its index
 
 
 class Normal(Protocol):
@@ -165,7 +169,7 @@ def _links_and_front(pattern: Pattern) -> tuple[int, int]:
     matrix = _in_scipy(pattern, (pattern.columns < pattern.size).float())
     matrix.eliminate_zeros()
     counts = torch.from_numpy(matrix.getnnz(0))
-    matrix = matrix[:, (counts <= 20 * counts.float().mean()).numpy()]  # Shared columns go last.
+    matrix = matrix[:, (counts <= _SHARED * counts.float().mean()).numpy()]
     graph = (matrix.T @ matrix).tocsr()
     order, parents = breadth_first_order(graph, int(graph.getnnz(1).argmax()))
     places = torch.zeros(graph.shape[0], dtype=torch.long, device="cpu")
@@ -268,24 +272,21 @@ def has_factorisation(device: torch.device) -> bool:
 def _plan(pattern: Pattern, records: Tensor, budget: float) -> Callable[[SparseJacobian], Normal]:
     if (blocks := _independent_blocks(pattern)) is not None:
         own, rest = blocks.own.numel(), len(blocks.rest)
-        if own * rest**2 + rest**3 <= _SCHUR_WORK and 24 * (own + rest) * rest <= budget:
+        if own * rest**2 + rest**3 <= _SCHUR_WORK and 3 * _DOUBLE * (own + rest) * rest <= budget:
             return lambda jacobian: Schur(jacobian, blocks)
     size = pattern.size
-    small = size**3 <= _SCHUR_WORK and 16 * size**2 <= budget
+    small = size**3 <= _SCHUR_WORK and 2 * _DOUBLE * size**2 <= budget
     if not has_factorisation(records.device):
         return Dense if small else functools.partial(Iterative, blocks=records)
-    if (
-        12 * size**2 <= budget
-        and len(pattern.columns) <= 2 * size
-        and pattern.columns.shape[1] <= 8
-    ):
-        return Factored  # So few links seldom fill a factor.
+    (rows, width), whole = pattern.columns.shape, _STORED * size**2
+    if whole <= budget and rows <= 2 * size and width <= _SHORT_ROW:
+        return Factored
     links, front = _links_and_front(pattern)
-    if small and 4 * front >= size and 50 * links >= size**2:
+    if small and _FILLS[0] * front >= size and _FILLS[1] * links >= size**2:
         return Dense
-    fits = min(12 * size**2, 24 * (2 * front**2 + 4 * links)) <= budget
+    fits = min(whole, 2 * _STORED * (2 * front**2 + 4 * links)) <= budget
     # A wide front is dear to factor, except in a tree, and lets iterations spread fast.
-    if fits and front < max(size / 4, _WIDE_FRONT):
+    if fits and front < max(size / _FILLS[0], _WIDE_FRONT):
         return Factored
     return functools.partial(Iterative, blocks=records, fallback=fits)
 
