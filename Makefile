@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test gpu-check libraries lint docs benchmarks
+.PHONY: demo test gpu-check libraries lint docs benchmarks stale
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/demo.py
@@ -27,6 +27,9 @@ docs: $(VENV)/.dev
 
 benchmarks: $(VENV)/.benchmarks
 	$(BIN)/python -m benchmarks
+
+stale:
+	$(PYTHON) -m benchmarks.stale
 
 # One stamp for each extra of setup.cfg
 $(VENV)/.%: setup.cfg

@@ -13,6 +13,7 @@ import torch
 
 from benchmarks.problems import MissingDataError
 from benchmarks.report import Table
+from recipes.provenance import stamp
 
 NAMES = (
     "deep_learning",
@@ -57,9 +58,10 @@ def main() -> None:
         parser.error(f"{name} is no benchmark. Choose from {', '.join(NAMES)}.")
     _machine().write_into(PAGE)
     for name in names:
+        measured = stamp("benchmarks", name)
         try:
             for table in importlib.import_module(f"benchmarks.{name}").run():
-                table.write_into(PAGE)
+                table.write_into(PAGE, measured)
         except MissingDataError as error:
             print(f"{name}: the rest is skipped, because {error}")
 

@@ -29,10 +29,11 @@ class Table:
         self.rows.append([figure(c) if isinstance(c, float) else str(c) for c in cells])
         print(f"{self.name}: " + " | ".join(self.rows[-1]), flush=True)
 
-    def write_into(self, page: Path) -> None:
+    def write_into(self, page: Path, stamp: str = "") -> None:
         """Replace what stands between this table's two markers."""
         lines = [self.header, ["---"] * len(self.header), *self.rows]
         text = "\n".join("| " + " | ".join(line) + " |" for line in lines)
+        text = f"{text}\n\n{stamp}".strip()
         pattern = re.compile(rf"(<!-- {self.name} -->\n).*?(<!-- end -->)", re.DOTALL)
         updated, found = pattern.subn(lambda m: f"{m[1]}\n{text}\n\n{m[2]}", page.read_text())
         if not found:

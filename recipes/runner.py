@@ -16,6 +16,7 @@ import yaml
 from matplotlib.figure import Figure
 from tqdm import tqdm
 
+from recipes.provenance import stamp
 from recipes.training import Row
 
 _T = TypeVar("_T")
@@ -151,7 +152,7 @@ class Run:
             writer.writerows(rows)
         parts = [f"# {self.name}", *([f"**{_MARKED}.**"] * self.synthetic), *self._sections]
         results = "\n\n".join(parts)
-        parts.append(f"## Configuration\n\n```yaml\n{resolved}```")
+        parts += [stamp("recipes", self.name), f"## Configuration\n\n```yaml\n{resolved}```"]
         if self._chosen:
             grids = {**self._config.grids, **self._grids}
             tuned = yaml.safe_dump({"grids": grids, "tuned": self._chosen}, sort_keys=False)

@@ -1,6 +1,8 @@
 """The benchmarks' own references and peers."""
 
 import math
+import shutil
+import subprocess
 
 import pytest
 import torch
@@ -8,6 +10,9 @@ import torch
 from benchmarks.pinn.broyden import SelfScaledBroyden
 from benchmarks.pinn.pinnacle import PINNACLE, Holes, Inverse
 from benchmarks.problems import with_backward
+from benchmarks.report import Table
+from benchmarks.stale import stale
+from recipes.provenance import ROOT, STAMP, stamp
 
 
 @pytest.mark.parametrize("kind", PINNACLE.values())
@@ -32,3 +37,28 @@ def test_self_scaled_broyden_solves_rosenbrocks_function():
         optimizer, lambda: (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum()
     )
     assert any(optimizer.step(closure) < 1e-16 for _ in range(90))
+
+
+@pytest.mark.skipif(not shutil.which("git"), reason="git is not installed")
+def test_a_result_goes_stale_when_the_code_that_it_measures_changes(tmp_path):
+    files = [tmp_path / name for name in ("torch_gn/a.py", "benchmarks/size.py", "docs/a.md")]
+    for file in files:
+        file.parent.mkdir()
+        file.write_text("<!-- samples -->\n<!-- end -->")
+    git = ["git", "-c", "user.name=test", "-c", "user.email=test", "-c", "commit.gpgsign=false"]
+    for command in (["init"], ["add", "."], ["commit", "-m", "first"]):
+        subprocess.run([*git, *command], cwd=tmp_path, check=True, capture_output=True)
+    Table("samples", ["a"]).write_into(files[2], stamp("benchmarks", "size", tmp_path))
+    assert stale(tmp_path) == []
+    for file in files[:2]:
+        before = file.read_text()
+        file.write_text("changed")
+        assert stale(tmp_path) == ["python -m benchmarks size"]
+        assert "uncommitted" in stamp("benchmarks", "size", tmp_path)
+        file.write_text(before)
+
+
+def test_every_published_result_names_its_commit():
+    tables = (ROOT / "docs/performance.md").read_text().split("<!-- end -->")[1:-1]
+    pages = [page.read_text() for page in ROOT.glob("docs/recipes/*.md") if page.stem != "index"]
+    assert all(STAMP.search(text) for text in tables + pages)
