@@ -282,15 +282,54 @@ def test_a_solution_that_holds_at_its_points_alone_is_reported(points, warns, de
     assert ["not between them" in str(warning.message) for warning in caught] == [True] * warns
 
 
-def test_a_source_that_was_computed_before_raises_no_false_alarm():
-    model, x = mlp(1, 16, 16, 1), torch.linspace(0, 1, 60)[:, None].requires_grad_()
+@pytest.mark.parametrize("edge", [28, 30, 40])
+def test_that_holds_for_separate_coordinates_and_any_number_of_conditions(edge):
+    model, (x, t) = mlp(2, 16, 16, 1), torch.rand(2, 30, 1).unbind()
+    start = torch.rand(edge, 2) * torch.tensor([1.0, 0.0])
+
+    def closure():
+        first = model(start) - (9 * start[:, :1]).sin()
+        place, time = x.clone().requires_grad_(), t.clone().requires_grad_()
+        u = model(torch.cat([place, time], 1))
+        return total([first, slope(u, time) + 3 * slope(u, place)])
+
+    with pytest.warns(UserWarning, match="not between them"):
+        run(RGGN(model.parameters()), closure, 100)
+
+
+@pytest.mark.parametrize("fault", ["joined", "logged"])
+def test_a_step_takes_all_points_when_a_later_sample_fails(fault):
+    model, times, sizes = mlp(1, 24, 24, 1), torch.rand(6000, 1), []
+    optimizer = RGGN(model.parameters())
+
+    def closure():
+        residuals = oscillator(model, times, 6.0)
+        if len(sizes) == 1 and fault == "logged":
+            residuals[0].view(60, 100)
+        # From the second step on, the points interact.
+        return total(
+            [
+                residuals[0].cumsum(0) if sizes and fault == "joined" else residuals[0],
+                *residuals[1:],
+            ]
+        )
+
+    for _ in range(3):
+        optimizer.step(closure)
+        sizes.append(optimizer.last_step.sample_size)
+    assert [size is None for size in sizes] == [False, True, fault == "joined"]
+
+
+@pytest.mark.parametrize("points", [14, 60])
+def test_a_source_that_was_computed_before_raises_no_false_alarm(points):
+    model, x = mlp(1, 16, 16, 1), torch.linspace(0, 1, points)[:, None].requires_grad_()
     source, ends = 36 * (6 * x.detach()).cos(), torch.tensor([[0.0], [1.0]])
 
     def closure():
         return total([slope(slope(model(x), x), x) + source, model(ends) - (6 * ends).cos()])
 
     run(RGGN(model.parameters()), closure, 60)  # A warning would be an error.
-    assert error(model, 6.0) < 1e-4
+    assert error(model, 6.0) < (1e-4 if points == 60 else 1e-2)
 
 
 @pytest.mark.parametrize("solver", ["primal", "dual"])

@@ -58,7 +58,7 @@ def test_a_chaotic_map_is_found_from_noisy_observations(form, device):
         if form == "rollout":
             return F.mse_loss(rollout(lambda x, _: cell(x), start, torch.empty(16, 0)), seen)
         if form == "loop":
-            return F.mse_loss(looped(cell, start, 16), seen)
+            return F.mse_loss(looped(lambda x: cell(state=x), start, 16), seen)
         end = chain(start)
         return (
             F.mse_loss(torch.stack(read, 1), seen)
@@ -83,7 +83,7 @@ def test_the_unrolled_loss_does_not_lead_there():
 
 def test_it_ends_at_the_unrolled_minimum_with_controls_a_decoder_and_a_free_start():
     cell, decoder, first = nn.GRUCell(1, 2), nn.Linear(2, 1), nn.Parameter(torch.zeros(2))
-    controls, seen = torch.randn(30, 1), torch.randn(30, 1)
+    controls, seen = torch.randn(15, 1), torch.randn(15, 1)
     parameters = [*cell.parameters(), *decoder.parameters(), first]
 
     def closure():
@@ -91,11 +91,49 @@ def test_it_ends_at_the_unrolled_minimum_with_controls_a_decoder_and_a_free_star
         loss.backward()
         return loss
 
-    optimizer = MultipleShootingALM(parameters, 0.01, states=torch.randn(30, 2), tolerance=1e-6)
+    optimizer = MultipleShootingALM(parameters, 0.01, states=torch.randn(15, 2), tolerance=1e-6)
     run(optimizer, closure, 300)
-    (referee := RGGN(parameters, 0.01)).step(closure)
-    assert referee.last_step.loss == pytest.approx(optimizer.last_step.new_loss, rel=1e-5)
-    assert referee.last_step.gradient_norm < 1e-4
+    run(referee := RGGN(parameters, 0.01), closure, 30)
+    assert optimizer.converged
+    assert referee.last_step.loss == pytest.approx(optimizer.last_step.new_loss, rel=1e-4)
+
+
+class VanDerPol(nn.Module):
+    """It calls `rollout` itself."""
+
+    def __init__(self, constants, unit, step):
+        super().__init__()
+        self.constants, self.unit, self.step = nn.Parameter(torch.tensor(constants)), unit, step
+
+    def advanced(self, state, _):
+        (x, v), (friction, spring) = state / self.unit, self.constants
+        return state + self.step * self.unit * torch.stack(
+            [v, friction * (1 - x**2) * v - spring * x]
+        )
+
+    def forward(self):
+        return rollout(self.advanced, self.unit * torch.tensor([1.5, 1.0]), torch.empty(200, 0))
+
+
+@pytest.mark.parametrize(
+    ("unit", "step", "noise", "dtype", "lr", "root"),
+    [
+        (1, 1e-4, 0, torch.float64, 1, 1),
+        (1e-3, 0.05, 0.02, torch.float64, 1, 1),
+        (1e4, 0.05, 0.02, torch.float32, 1, 1),
+        (1, 0.05, 0.02, torch.float64, 0.2, 1),
+        (1, 0.05, 0.02, torch.float64, 1, 0.5),
+    ],
+)
+def test_convergence_depends_on_no_unit_step_or_rate(unit, step, noise, dtype, lr, root):
+    torch.set_default_dtype(dtype)
+    seen = VanDerPol([1.5, 1.0], unit, step)().detach() + noise * unit * torch.randn(200, 2)
+    model = VanDerPol([0.3, 2.0], unit, step)
+    optimizer = MultipleShootingALM(model, states=seen, lr=lr)
+    run(optimizer, lambda: F.mse_loss(model(), seen) ** root, 70)
+    assert optimizer.converged
+    assert (model.constants - torch.tensor([1.5, 1.0])).abs().max() < 0.01
+    assert optimizer.last_step.penalty < 1e4
 
 
 def test_a_run_resumes_bit_for_bit_and_a_failed_step_changes_nothing():

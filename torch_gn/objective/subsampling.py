@@ -8,8 +8,9 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -18,24 +19,24 @@ from torch import Tensor, nn
 
 from torch_gn.autograd.substitution import Substitution
 from torch_gn.linalg import seeded
-from torch_gn.objective.linearization import Term
+from torch_gn.objective.linearization import Linearization, Term
 from torch_gn.objective.problem import AnyLossProblem, SmoothProblem
-from torch_gn.objective.terms import term_losses
 
 _DIGITS = 0.25  # The share of them that high derivatives keep when the batch changes
 _GOLDEN = (math.sqrt(5) - 1) / 2  # Its multiples spread most evenly.
-_PROBES = 2048  # So many new points meet even a thin front, in a few tries.
-_THINNED = 4  # A partner is the nearest of one point in so many, so that it may lie across a gap.
-_MISFITS = (RuntimeError, ValueError, IndexError, TypeError, AssertionError)
+MISFITS = (RuntimeError, ValueError, IndexError, TypeError, AssertionError)
+"""What a closure may raise when it is given another number of points than it was written for."""
 
 
 class _Points:
-    """Those of one batch: the first dimension of its largest term."""
+    """Those of one batch: the first dimension of its largest equation."""
 
-    def __init__(self, terms: list[Term]) -> None:
-        shape = max((term.source.shape for term in terms), key=torch.Size.numel)
-        self.count = shape[0] if shape else 1
-        self.sampled = [term.source.shape[:1] == (self.count,) for term in terms]
+    def __init__(self, model: Linearization, equations: Sequence[bool]) -> None:
+        terms = model.terms
+        shapes = (term.source.shape for term in [*itertools.compress(terms, equations)] or terms)
+        self.count = (max(shapes, key=torch.Size.numel) or (1,))[0]
+        self.leaves = [x.detach() for x in model.graph.foreign if x.shape[:1] == (self.count,)]
+        self.sampled = [(term.source.shape or (1,))[0] == self.count for term in terms]
         self.outputs = [term.outputs for term in terms]
         self.weights = torch.stack([term.total_weight() for term in terms])
         pairs = zip(self.outputs, self.sampled, strict=True)
@@ -68,16 +69,25 @@ class Subsampling:
         count: The points of all batches and ranks, and ``rows`` the Jacobian's rows for them.
     """
 
-    def __init__(self, problem: SmoothProblem) -> None:
+    def __init__(self, problem: SmoothProblem, equations: Sequence[bool] = ()) -> None:
         self._problem = problem
         with problem.ranks.together():
-            self._parts = parts = [_Points(batch.model.terms) for batch in problem.batches()]
+            self._parts = parts = [_Points(batch.model, equations) for batch in problem.batches()]
         self.count, self.rows = problem.ranks.add(
             sum(part.count for part in parts), sum(part.residuals.numel() for part in parts)
         )
         # One pass may serve all terms, with the points of the conditions first. Those all stay.
         more = (0 if problem.inputs is None else len(problem.inputs)) - parts[0].count
         self._kept = more if 0 < more < parts[0].count else 0
+
+    @property
+    def coordinates(self) -> Tensor | None:
+        """The first batch's: what derivatives are taken in, or else the first module's input."""
+        first, inputs = self._parts[0], self._problem.inputs
+        found = first.leaves
+        if not found and inputs is not None and len(inputs) == first.count + self._kept:
+            found = [inputs.detach()[self._kept :]]
+        return torch.column_stack(found) if found and all(x.ndim <= 2 for x in found) else None
 
     def draw(self, rows: float, seed: int) -> list[Tensor]:
         """For each of this rank's batches, its points in a sample of about so many rows."""
@@ -100,7 +110,10 @@ class Subsampling:
         return Substitution(stand_in)
 
     @contextlib.contextmanager
-    def _on(self, pick: Callable[[int, Tensor], Tensor], point: Tensor) -> Iterator[SmoothProblem]:
+    def replaced(
+        self, pick: Callable[[int, Tensor], Tensor], point: Tensor
+    ) -> Iterator[SmoothProblem]:
+        """The problem at ``point``, with ``pick(batch, rows)`` for all that has a row per point."""
         data = self._problem.data
         data.closure.replay.rewind()
         with data.at(point), contextlib.closing(data.anew()) as part:
@@ -113,40 +126,7 @@ class Subsampling:
 
     def sampled(self, samples: list[Tensor], point: Tensor) -> AbstractContextManager[Any]:
         """The problem on some points, linearised at ``point``, where the parameters are held."""
-        return self._on(lambda batch, rows: rows[samples[batch].to(rows.device)], point)
-
-    def between(self, seed: int) -> tuple[list[float], bool]:
-        """The terms' mean squares at new points, each between two that are near, if that works.
-
-        They are exact if the coordinates are all that had to be interpolated, and no source.
-        """
-        problem, generator = self._problem, seeded(seed)
-        count, inputs = self._parts[0].count, problem.inputs
-        usable = inputs is not None and inputs.ndim == 2 and len(inputs) == count + self._kept
-        if problem.ranks.add(not usable or count < _THINNED)[0] or inputs is None:
-            return [], False
-        places = inputs.detach()[-count:].to(problem.start.dtype)
-        places = (places / places.std(0)).nan_to_num(0, 0, 0)
-        order = torch.randperm(count, generator=generator, device="cpu").to(places.device)
-        partners = order[: min(count // _THINNED, _PROBES)]
-        # Another number than that of the points keeps the results from being replaced in turn.
-        probes = torch.arange(_PROBES + (count == _PROBES or len(inputs) == _PROBES))
-        firsts = order[len(partners) :][probes.to(order) % (count - len(partners))]
-        seconds = partners[torch.cdist(places[firsts], places[partners]).argmin(1)]
-        shares = torch.rand(len(firsts), generator=generator, device="cpu")
-        columns = []
-
-        def mixed(batch: int, rows: Tensor) -> Tensor:
-            columns.append(0 if batch else rows[0].numel())
-            if batch or not rows.is_floating_point():
-                return rows[firsts.to(rows.device) % len(rows)]
-            one, other = (rows[index.to(rows.device)].movedim(0, -1) for index in (firsts, seconds))
-            return one.lerp(other, shares.to(rows)).movedim(-1, 0).contiguous()
-
-        with contextlib.suppress(*_MISFITS), self._on(mixed, problem.start) as part:
-            exact = not problem.ranks.add(sum(columns) > inputs.shape[1])[0]
-            return term_losses(part, means=True), exact
-        return [], False
+        return self.replaced(lambda batch, rows: rows[samples[batch].to(rows.device)], point)
 
     def gains(self, part: SmoothProblem) -> list[float]:
         """The factor by which each term of a sample stands for the whole: 1 for a mean."""
@@ -154,15 +134,16 @@ class Subsampling:
         share = part.total(lambda batch: torch.stack([t.total_weight() for t in batch.model.terms]))
         return (whole / share).where(share != 0, 1).tolist()
 
+    def check(self, part: SmoothProblem, samples: list[Tensor]) -> None:
+        """Raise unless a sample at the start gives its points their own residuals."""
+        with part.ranks.together():
+            for batch, points, sample in zip(part.batches(), self._parts, samples, strict=True):
+                if not points.agree(batch.model.terms, sample, part.eps**_DIGITS):
+                    raise ValueError("The closure gives a sample other residuals.")
+
     def works(self, samples: list[Tensor]) -> bool:
-        """Whether the closure runs on a sample, and gives those points their own residuals."""
-        problem = self._problem
-        try:
-            with self.sampled(samples, problem.start) as part, problem.ranks.together():
-                triples = zip(part.batches(), self._parts, samples, strict=True)
-                agree = [p.agree(b.model.terms, s, problem.eps**_DIGITS) for b, p, s in triples]
-        except torch.OutOfMemoryError:
-            raise
-        except _MISFITS:
-            return False
-        return not problem.ranks.add(not all(agree))[0]
+        """Whether the closure runs on a sample, and passes that `check`."""
+        with contextlib.suppress(*MISFITS), self.sampled(samples, self._problem.start) as part:
+            self.check(part, samples)
+            return True
+        return False

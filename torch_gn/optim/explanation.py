@@ -62,6 +62,7 @@ def explain(optimizer: Any) -> str:
     else:
         lines.append("Costs: not compared, as an earlier rule has decided.")
     lines += [f"{n:,} step{'s' * (n > 1)}: {reason}" for reason, n in progress.reasons.items()]
-    solver = f"solver {last.solver}, Jacobian {last.jacobian}"
-    lines.append(f"Last step: {last.method} ({solver}){', converged' * progress.converged}.")
+    step = f"{last.method} (solver {last.solver}, Jacobian {last.jacobian})"
+    step = step if last.solver != "none" else "no solver ran"
+    lines.append(f"Last step: {step}{', converged' * progress.converged}.")
     return "\n".join(lines)

@@ -26,7 +26,7 @@ REFUSED = {
     "maximize": "Negate the loss instead.",
     "decoupled_weight_decay": _DECAY,
     "momentum": _DECAY,
-    "betas": 'Leave it out. RGGN has "momentum" for the first.',
+    "betas": 'Leave it out. For the first, give a group of RGGN a "momentum".',
     **dict.fromkeys(
         "alpha amsgrad centered dampening differentiable eps lr_decay nesterov rho".split(),
         "Leave it out.",

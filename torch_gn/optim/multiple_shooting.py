@@ -59,7 +59,8 @@ class MultipleShootingALM(GaussNewtonOptimizer[ShootingOptions]):
         penalty: The first penalty. By default it comes from the loss's curvature, or for
             ``"paper"`` is a thousandth of the first objective.
         tolerance: `converged` is set when no constraint is violated by more than this, and no
-            entry of the Lagrangian's gradient exceeds ``inner_tolerance``.
+            entry of the Lagrangian's gradient exceeds ``inner_tolerance``. With ``states`` it is
+            relative: to their usual move in a stage, and to the Lagrangian.
         inner_tolerance: The limit of the inner solves' tolerance, which halves from 0.1. By
             default it is a thirtieth of the weight decay, kept between 1 and 3 times
             ``tolerance``; ``"adaptive"`` goes down to a tenth of a weak decay. The paper's 0.01

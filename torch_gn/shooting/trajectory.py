@@ -40,7 +40,7 @@ class Trajectory:
         with contextlib.ExitStack() as stack:
             stack.callback(ACTIVE.reset, ACTIVE.set(self))
             for stage in [] if model is None else model.children() if chain else [model]:
-                stack.enter_context(stage.register_forward_pre_hook(self._before))
+                stack.enter_context(stage.register_forward_pre_hook(self._before, with_kwargs=True))
                 stack.enter_context(stage.register_forward_hook(self._after, prepend=True))
             yield self
 
@@ -51,16 +51,17 @@ class Trajectory:
             "a module that is called on its own last output; pass that module, not its parameters."
         )
 
-    def _before(self, _: nn.Module, inputs: tuple[Any, ...]) -> tuple[Any, ...] | None:
-        if ACTIVE.get() is not self or not self._predicted:
+    def _before(self, _: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        if ACTIVE.get() is not self or self._last is None:
             return None
-        if not any(x is self._last for x in inputs):
+        if not any(x is self._last for x in (*args, *kwargs.values())):
             raise self._misfit("a stage on something else than the last one's output")
-        state = self.by_stage[:, len(self._predicted) - 1].reshape_as(self._predicted[-1]).clone()
-        return tuple(state if x is self._last else x for x in inputs)
+        state = self.by_stage[:, len(self._predicted) - 1].reshape_as(self._last).clone()
+        named = {name: state if x is self._last else x for name, x in kwargs.items()}
+        return tuple(state if x is self._last else x for x in args), named
 
     def _after(self, _: nn.Module, __: Any, output: Any) -> Tensor | None:
-        if ACTIVE.get() is not self:
+        if ACTIVE.get() is not self or (self._predicted and self._last is None):  # It rolls out.
             return None
         index, states = len(self._predicted), self.by_stage
         fits = isinstance(output, Tensor) and output.numel() == states[:, 0].numel()
@@ -86,7 +87,7 @@ class Trajectory:
 
     def gaps(self) -> Tensor:
         """Each state less its stage's result, in the call that has just ended."""
-        states, (parts, self._predicted) = self.by_stage, (self._predicted, [])
+        states, parts, self._predicted, self._last = self.by_stage, self._predicted, [], None
         if sum(part.numel() for part in parts) != states.numel():
             raise self._misfit(f"{len(parts)} stages")
         return states - torch.cat([x.reshape(len(states), -1, states.shape[2]) for x in parts], 1)

@@ -88,7 +88,7 @@ def descend(
     data: Data,
     rule: AdaptiveSearch,
     build: Callable[[SmoothProblem], System],
-    is_last: Callable[[SmoothProblem, Search], bool],
+    is_last: Callable[[System, Search], bool],
     limit: int,
 ) -> Descent:
     """Up to ``limit`` whole steps from the data's start, as the inner solve of another method."""
@@ -100,7 +100,7 @@ def descend(
             problem.rate = 1.0
             found, rule = rule.step(system := build(problem))
         point = point if found.trial is None else point + found.trial.move
-        steps, finished = steps + 1, found.converged or is_last(problem, found)
+        steps, finished = steps + 1, found.converged or is_last(system, found)
     report = system.report() | {"inner_iterations": steps, "damping": found.damping}
     slope = float(problem.gradient.abs().max())
     return Descent(point, rule, slope, finished, report)

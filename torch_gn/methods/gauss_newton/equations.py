@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-import itertools
 import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -14,9 +13,10 @@ from typing import Any, Generic, TypeVar
 from torch import Tensor
 
 from torch_gn.objective import terms
+from torch_gn.objective.between import between, mean_square
 from torch_gn.objective.problem import SmoothProblem
 from torch_gn.objective.reweighted import Reweighted
-from torch_gn.objective.subsampling import Subsampling
+from torch_gn.objective.subsampling import MISFITS, Subsampling
 from torch_gn.record import SAMPLED
 from torch_gn.solvers.quadratic.choice import MOMENT, exact_cost
 from torch_gn.solvers.quadratic.system import System
@@ -36,7 +36,8 @@ _WARMING = 0.1  # Under a lower rate, a stall says nothing about the loss.
 _WORTH_SAMPLING = MOMENT / 5  # The least cost of a step on all points
 _FALL = 10.0  # Each such fall of the equations' loss is tested between the points.
 _GAP = 1e3  # A loss there that is so many times higher is alarming,
-_UNSOLVED = {True: 1e-4, False: 1e-1}  # if above this share of its highest, by whether it is exact.
+_UNSOLVED = 1e-4  # if it is above this share of its highest,
+_DOUBT = 0.1  # and what had to be interpolated changes it by under this share.
 _SOLVED = 1e-7  # One below this share ends the tests: no front between the points is so faint.
 _GAPS = (
     "{} fits the equation at its points, but not between them: the mean squared residual is {:.0e} "
@@ -89,19 +90,14 @@ class Equations(Stored, tag="equations"):
 
     def verified(self, problem: SmoothProblem) -> Equations:
         """Warn if the equations, having fallen further, hold at the points alone."""
-
-        def of_equations(losses: list[float]) -> float:
-            return sum(itertools.compress(losses, self.balance.equations))
-
-        fitted, tested = of_equations(terms.term_losses(problem, means=True)), self.tested
+        fitted, tested = mean_square(problem, self.balance.equations), self.tested
         highest = max(self.highest, fitted)
         if 0 < _FALL * fitted < tested and _GAP * fitted < highest:
-            losses, exact = Subsampling(problem).between(self.steps)
-            between = of_equations(losses)
-            tested = fitted * (between > _SOLVED * highest)
-            if between > max(_UNSOLVED[exact] * highest, _GAP * fitted):
+            found, other = between(problem, self.balance.equations, self.steps) or [math.nan] * 2
+            tested = 0.0 if found < _SOLVED * highest else fitted
+            if found > max(_UNSOLVED * highest, _GAP * fitted, abs(other - found) / _DOUBT):
                 name, tested = problem.data.context.optimizer, 0.0
-                warnings.warn(_GAPS.format(name, fitted, between), stacklevel=2)
+                warnings.warn(_GAPS.format(name, fitted, found), stacklevel=2)
         return self.but(highest=highest, tested=tested)
 
 
@@ -166,7 +162,15 @@ class EquationStep(Generic[_M]):
         weights = self.equations.balance.weights
         points = Subsampling(problem) if self.equations.sample and _is_dear(problem) else None
         if points and _SPARSE * self.equations.sample <= points.rows:
-            search = self._on_samples(problem, points)
+            before = self.equations, self.state
+            try:
+                search = self._on_samples(problem, points)
+            except MISFITS:  # A fault of the closure's own recurs on all points.
+                self.equations, self.state = (
+                    before[0].but(sample=_GROWTH * before[0].sample),
+                    before[1],
+                )
+                search = self._on(problem, ())
         else:
             self.equations = self.equations.but(sample=0.0)
             search = self._on(problem, ())
@@ -214,6 +218,8 @@ class EquationStep(Generic[_M]):
         for _ in range(min(max(int(points.rows / rows), fewest), most)):
             sample = points.draw(rows, self.equations.steps)
             with points.sampled(sample, point) as part:
+                if point is problem.start:
+                    points.check(part, sample)
                 search = self._on(part, points.gains(part))
             damping = search.damping
             if search.trial is not None:

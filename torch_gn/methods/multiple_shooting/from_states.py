@@ -6,6 +6,7 @@ number would grow exponentially along an unstable chain.
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import dataclass, field
 from typing import Any
@@ -20,13 +21,14 @@ from torch_gn.objective.problem import SmoothProblem
 from torch_gn.record import StepRecord
 from torch_gn.shooting.trajectory import Trajectory
 from torch_gn.solvers.quadratic.bordered import Bordered
-from torch_gn.solvers.quadratic.system import Settings
+from torch_gn.solvers.quadratic.system import Settings, System
 from torch_gn.steps import augmented_lagrangian as outer
 from torch_gn.steps.adaptive import AdaptiveSearch, descend
 from torch_gn.steps.search import Search
 from torch_gn.stored import Stored
 
-_SOLVED = 1e-3  # An inner solve ends at a step that gains this share of the Lagrangian.
+_ASIDE = 1e-3  # Of the first gaps. States exactly at their data would be at the tip of a norm.
+_ROUNDINGS = 16  # Errors that a stage can make
 
 
 @dataclass(frozen=True)
@@ -68,29 +70,24 @@ class FromStates(Method[Chained]):
         first = options.penalty or problem.outer_norm**2 / (2 * abs(problem.data_loss) or 1.0)
         loop = outer.begin(None, math.inf, state.multipliers.to(start).flatten(), first)
         loop = outer.OuterState(**vars(loop) | (state.loop or {}))
-        closure.addition, trajectory.lifts = lambda: _penalised(trajectory.gaps(), loop), True
-        data = OneBatch(closure, problem.parameters.joined(trajectory.states), problem.data.context)
         settings, shape = Settings(budget=options.memory_budget), trajectory.by_stage.shape
-
-        def is_solved(inner: SmoothProblem, found: Search) -> bool:
-            gain = inner.loss - (found.trial or inner).loss
-            return gain <= _SOLVED * abs(inner.loss)
-
         with trajectory.installed():
-            end = descend(
-                data,
-                state.rule,
-                lambda p: Bordered(p, settings, shape),
-                is_solved,
-                options.inner_iterations,
-            )
-            weights = torch.lerp(start, end.point[:size], problem.rate)
+            if state.loop is None:
+                trajectory.by_stage.sub_(_gaps(problem, trajectory, start), alpha=_ASIDE)
+            closure.addition, trajectory.lifts = lambda: _penalised(trajectory.gaps(), loop), True
+            unknowns = problem.parameters.joined(trajectory.states)
+            data = OneBatch(closure, unknowns, problem.data.context)
+            build = functools.partial(Bordered, settings=settings, shape=shape)
+            end = descend(data, state.rule, build, self._is_solved, options.inner_iterations)
             trajectory.states.copy_(states := end.point[size:].view_as(state.states))
-            closure.addition, trajectory.lifts = trajectory.check, False
+            gaps = _gaps(problem, trajectory, end.point[:size]).flatten()
+            weights = torch.lerp(start, end.point[:size], problem.rate)
             loss = problem.evaluate(weights - start).loss
-        gaps = trajectory.checked.flatten()
+        moves = trajectory.by_stage.diff(dim=1) if shape[1] > 1 else states
+        rounding = _ROUNDINGS * problem.eps * float(states.abs().max())
+        enough = max(options.tolerance * float(moves.square().mean().sqrt()), rounding)
         found = outer.Stationary(None, gaps, float(gaps.abs().max()), end.slope)
-        loop = outer.advanced(loop, found, options.tolerance)
+        loop = outer.advanced(loop, found, enough)
         record = StepRecord(
             loss=problem.loss,
             new_loss=loss,
@@ -99,10 +96,25 @@ class FromStates(Method[Chained]):
             penalty=loop.penalty,
             **end.report,
         )
-        moved = float((weights - start).abs().max())
-        converged = end.finished and max(loop.feasibility, moved) <= options.tolerance
+        converged = (
+            end.finished and end.report["inner_iterations"] == 1 and loop.feasibility <= enough
+        )
         following = Chained(states, loop.multipliers.view_as(states), loop.numbers(), end.rule)
         return Proposal(weights, following, record, converged)
+
+    def _is_solved(self, system: System, found: Search) -> bool:
+        """Whether a step has gained little, and a lower damping would not change that."""
+        assert found.trial is not None
+        loss, move = system.problem.loss, found.trial.move
+        gain, held = loss - found.trial.loss, found.damping * float(system.metric * move @ move)
+        settled = found.following >= found.damping or 2 * held < gain
+        return settled and gain <= self.options.tolerance * abs(loss)
+
+
+def _gaps(problem: SmoothProblem, trajectory: Trajectory, weights: Tensor) -> Tensor:
+    problem.data.closure.addition, trajectory.lifts = trajectory.check, False
+    problem.evaluate(weights - problem.start)
+    return trajectory.checked
 
 
 def _penalised(gaps: Tensor, loop: outer.OuterState[None]) -> Tensor:

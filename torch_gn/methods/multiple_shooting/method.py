@@ -136,7 +136,7 @@ class MultipleShooting(Method[ShootingMemory]):
             problem.data,
             memory.rule,
             functools.partial(build_system, settings=settings),
-            lambda inner, _: float(inner.gradient.abs().max()) <= final,
+            lambda system, _: float(system.problem.gradient.abs().max()) <= final,
             options.inner_iterations,
         )
         weights = torch.lerp(problem.start, end.point, problem.rate)

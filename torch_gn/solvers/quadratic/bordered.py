@@ -85,6 +85,11 @@ class Bordered(System):
         self._own, self._lower = (blocks[:, (times - lag) % _COLOURS, times] for lag in (0, 1))
         self._lower[:, 0] = 0
         self.trace = self.column_squares().sum()
+        # States and constants each have their own unit. A network's weights share one.
+        self.scale_by_diagonal()
+        assert isinstance(self.metric, Tensor)
+        if any(p.ndim > 1 for p in problem.parameters.tensors[:-1]):
+            self.metric[:weights] = self.metric[:weights].mean()
 
     def column_squares(self) -> Tensor:
         parts = self._corner.diagonal(), self._own.diagonal(dim1=2, dim2=3).flatten()
@@ -93,7 +98,8 @@ class Bordered(System):
     def factor(self, damping: float) -> bool:
         self.iterations += 1
         self.damping, weights = damping, self._weights
-        shift = self._border.new_zeros(self.problem.size) + self.problem.diagonal + damping
+        assert isinstance(self.metric, Tensor)
+        shift = (self.problem.diagonal + damping * self.metric).to(self._border.dtype)
         own = self._own + shift[weights:].view(self._shape).diag_embed()
         if (solve := cyclic_reduction(own, self._lower)) is None:
             return False
