@@ -81,6 +81,7 @@ def test_the_unrolled_loss_does_not_lead_there():
     assert abs(cell.constants[0] - 1.4) > 0.05
 
 
+@pytest.mark.filterwarnings("ignore:weight_decay adds a penalty")
 def test_it_ends_at_the_unrolled_minimum_with_controls_a_decoder_and_a_free_start():
     cell, decoder, first = nn.GRUCell(1, 2), nn.Linear(2, 1), nn.Parameter(torch.zeros(2))
     controls, seen = torch.randn(15, 1), torch.randn(15, 1)
