@@ -150,7 +150,7 @@ def test_both_solvers_equal_a_dense_solve_of_problem_three(
         stationarity = lifted._stationary(point, multipliers, 0.3).stationarity
         quadratic = lifted.quadratic(point, multipliers, 0.3)
         if solver == "elimination":
-            direction = eliminate(problem, quadratic, 1e9)
+            direction = eliminate(problem, quadratic)
         else:
             direction = program_forward(problem, quadratic, shooting.stages, 1e9)
         found = torch.cat([direction.weights, lifted.state_change(point, direction)])

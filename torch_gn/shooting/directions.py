@@ -47,7 +47,7 @@ class Direction:
     jacobian: str
 
 
-def eliminate(problem: SmoothProblem, quadratic: Quadratic, budget: float) -> Direction | None:
+def eliminate(problem: SmoothProblem, quadratic: Quadratic) -> Direction | None:
     """Eliminate each sample's states, which leaves a weighted ridge regression in the weights.
 
     A sample whose whitened output has the Jacobian ``P`` in its gaps gets the weight ``S^-1``,
@@ -55,9 +55,6 @@ def eliminate(problem: SmoothProblem, quadratic: Quadratic, budget: float) -> Di
     """
     ranks, size, penalty = problem.ranks, problem.size, quadratic.penalty
     side = min(size, int(ranks.add(sum(chain.rows.source.size for chain in quadratic.chains))[0]))
-    memory = 2 * side**2 * quadratic.gradient.element_size()
-    if memory > budget:
-        raise refuse(problem, "MultipleShootingALM", memory, budget, "Switch to RGGN")
     jacobians, residuals, frees, mixed = [], [], [], []
     with ranks.together():
         for chain, forces in zip(quadratic.chains, quadratic.forces, strict=True):

@@ -216,7 +216,7 @@ class Lifted:
             stuck = failures == _MOST_FAILURES or abs(slope) <= noise**2 * abs(value)
             if stationary.stationarity <= tolerance or stuck:
                 return stationary
-            if length < _SHORT or not slope < 0:
+            if length < (1 if self.adaptive and not self.damping else _SHORT) or not slope < 0:
                 self._damp(quadratic.gradient, value)
             elif self.adaptive:
                 self.damping *= 2.0 if length < 1 else 1 / _FALL if quality > _GOOD else 1.0

@@ -6,7 +6,7 @@ import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -23,7 +23,7 @@ from torch_gn.shooting.directions import eliminate, program_forward
 from torch_gn.shooting.ledger import Ledger
 from torch_gn.shooting.lifted import Lifted, Point
 from torch_gn.shooting.stages import Shooting, holder_of
-from torch_gn.solvers.quadratic.choice import build_system
+from torch_gn.solvers.quadratic.choice import build_system, refuse
 from torch_gn.solvers.quadratic.system import Settings
 from torch_gn.steps import augmented_lagrangian as outer
 from torch_gn.steps.adaptive import AdaptiveSearch, descend
@@ -152,10 +152,13 @@ class MultipleShooting(Method[ShootingMemory]):
         options, parameters, model = self.options, problem.parameters, self.model
         model = holder_of(parameters.tensors, problem.sequences) if model is None else model
         shooting = Shooting(model, options.cuts)
-        solver: Callable[..., Any] = eliminate
+        memory = 2 * min(problem.size, problem.rows) ** 2 * problem.start.element_size()
+        if memory > (budget := options.memory_budget):
+            raise refuse(problem, "MultipleShootingALM", memory, budget, "Switch to RGGN")
+        direction = functools.partial(eliminate, problem)
         if options.solver == "dynamic":
-            solver = functools.partial(program_forward, stages=shooting.stages)
-        direction = functools.partial(solver, problem, budget=options.memory_budget)
+            stages = shooting.stages
+            direction = functools.partial(program_forward, problem, stages=stages, budget=budget)
         lifted = Lifted(problem, shooting, direction, options.inner_iterations, options.adaptive)
         try:
             with shooting.installed():
