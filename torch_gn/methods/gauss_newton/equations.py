@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-import math
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
@@ -13,7 +11,6 @@ from typing import Any, Generic, TypeVar
 from torch import Tensor
 
 from torch_gn.objective import terms
-from torch_gn.objective.between import between, mean_square
 from torch_gn.objective.problem import SmoothProblem
 from torch_gn.objective.reweighted import Reweighted
 from torch_gn.objective.subsampling import MISFITS, Subsampling
@@ -21,6 +18,7 @@ from torch_gn.record import SAMPLED
 from torch_gn.solvers.quadratic.choice import MOMENT, exact_cost
 from torch_gn.solvers.quadratic.system import System
 from torch_gn.steps.balance import Balance
+from torch_gn.steps.gaps import GapTest
 from torch_gn.steps.search import Search
 from torch_gn.steps.trend import STALL, Trend, growing_window
 from torch_gn.stored import Stored
@@ -34,16 +32,6 @@ _RISE = 30.0  # The next samples undo a rise of the loss on all points. A larger
 _GROWTH = 1.3  # Of the sample after such a rise, which doubles its time
 _WARMING = 0.1  # Under a lower rate, a stall says nothing about the loss.
 _WORTH_SAMPLING = MOMENT / 5  # The least cost of a step on all points
-_FALL = 10.0  # Each such fall of the equations' loss is tested between the points.
-_GAP = 1e3  # A loss there that is so many times higher is alarming,
-_UNSOLVED = 1e-4  # if it is above this share of its highest,
-_DOUBT = 0.1  # and what had to be interpolated changes it by under this share.
-_SOLVED = 1e-7  # One below this share ends the tests: no front between the points is so faint.
-_GAPS = (
-    "{} fits the equation at its points, but not between them: the mean squared residual is {:.0e} "
-    "there, and {:.0e} in between. The solution is probably wrong. Use more points, or draw them "
-    "anew in every step."
-)
 
 _M = TypeVar("_M")
 
@@ -58,8 +46,6 @@ class Equations(Stored, tag="equations"):
             stalls, fresh points get the rule of fixed ones.
         rows: The Jacobian's, when the loss was last looked at.
         sample: The rows that a sample should have. Zero if all are used.
-        highest: The equations' highest mean square.
-        tested: That at the last test between the points. Zero once one has been decisive.
     """
 
     terms: int = 0
@@ -69,8 +55,7 @@ class Equations(Stored, tag="equations"):
     trend: Trend = field(default_factory=Trend)
     rows: int = 0
     sample: float = 0.0
-    highest: float = 0.0
-    tested: float = math.inf
+    gaps: GapTest = field(default_factory=GapTest)
 
     @property
     def stalled(self) -> int:
@@ -87,18 +72,6 @@ class Equations(Stored, tag="equations"):
             with first_sample(problem) as first:
                 return self.but(rows=problem.rows, sample=self.sample * (first is not problem))
         return self
-
-    def verified(self, problem: SmoothProblem) -> Equations:
-        """Warn if the equations, having fallen further, hold at the points alone."""
-        fitted, tested = mean_square(problem, self.balance.equations), self.tested
-        highest = max(self.highest, fitted)
-        if 0 < _FALL * fitted < tested and _GAP * fitted < highest:
-            found, other = between(problem, self.balance.equations, self.steps) or [math.nan] * 2
-            tested = 0.0 if found < _SOLVED * highest else fitted
-            if found > max(_UNSOLVED * highest, _GAP * fitted, abs(other - found) / _DOUBT):
-                name, tested = problem.data.context.optimizer, 0.0
-                warnings.warn(_GAPS.format(name, fitted, found), stacklevel=2)
-        return self.but(highest=highest, tested=tested)
 
 
 @contextlib.contextmanager
@@ -162,14 +135,11 @@ class EquationStep(Generic[_M]):
         weights = self.equations.balance.weights
         points = Subsampling(problem) if self.equations.sample and _is_dear(problem) else None
         if points and _SPARSE * self.equations.sample <= points.rows:
-            before = self.equations, self.state
+            before, state = self.equations, self.state
             try:
                 search = self._on_samples(problem, points)
             except MISFITS:  # A fault of the closure's own recurs on all points.
-                self.equations, self.state = (
-                    before[0].but(sample=_GROWTH * before[0].sample),
-                    before[1],
-                )
+                self.equations, self.state = before.but(sample=_GROWTH * before.sample), state
                 search = self._on(problem, ())
         else:
             self.equations = self.equations.but(sample=0.0)

@@ -124,7 +124,9 @@ class GaussNewton(Method[GaussNewtonState]):
         options = self.options
         samples = options.solver == "auto" and options.step_control == "adaptive"
         equations = state.equations.on(problem, options.balance, options.memory_budget, samples)
-        equations = equations if plan.stochastic else equations.verified(problem)
+        if not plan.stochastic:
+            gaps = equations.gaps.after(problem, equations.balance.equations, equations.steps)
+            equations = equations.but(gaps=gaps)
         noisy = plan.stochastic and not equations.noise_free
         solve = functools.partial(self._iterate, stochastic=noisy)
         step = EquationStep(equations, state, solve, keep=bool(options.balance))
