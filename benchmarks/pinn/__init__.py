@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import itertools
 import statistics
 import time
 from collections.abc import Iterator
+from pathlib import Path
+
+from matplotlib.figure import Figure
 
 from benchmarks.pinn import peers
 from benchmarks.pinn.peers import MINUTE, SEEDS
@@ -13,6 +17,10 @@ from benchmarks.report import Table, in_parallel
 from recipes.data.pdes import PROBLEMS, Pinn
 from torch_gn import RGGN
 
+Errors = dict[tuple[str, str], list[float]]
+
+PLOT = Path(__file__).parents[2] / "docs" / "pinn.png"
+_METHODS = ("RGGN", *peers.PEERS)
 _LONG, _GOAL = 300.0, 1e-8
 _GROWN = {
     "Helmholtz": ((2, 64, 64, 64, 1), (20_000, 150)),
@@ -63,24 +71,39 @@ def _spread(errors: list[float]) -> str:
     return middle if len(errors) == 1 else f"{middle} ({low} to {high})"
 
 
-def _minutes(title: str, names: list[str], seeds: tuple[int, ...]) -> Table:
-    methods = ("RGGN", *peers.PEERS)
-    jobs = [(name, method, seed) for name in names for method in methods for seed in seeds]
-    errors, table = (
-        in_parallel(after_a_minute, jobs),
-        Table(title, ["problem", "network", "points", *methods]),
-    )
-    for name in names:
-        kind = (PROBLEMS | PINNACLE)[name]
-        cells = [_spread([next(errors) for _ in seeds]) for _ in methods]
+def _minutes(names: list[str], seeds: tuple[int, ...]) -> Errors:
+    cases = [*itertools.product(names, _METHODS)]
+    errors = in_parallel(after_a_minute, [(*case, seed) for case in cases for seed in seeds])
+    return {case: [next(errors) for _ in seeds] for case in cases}
+
+
+def _table(title: str, errors: Errors) -> Table:
+    table = Table(title, ["problem", "network", "points", *_METHODS])
+    for name in dict.fromkeys(name for name, _ in errors):
+        kind, cells = (PROBLEMS | PINNACLE)[name], (_spread(errors[name, m]) for m in _METHODS)
         table.add(name, *_sizes(kind.widths, kind.counts), *cells)
     return table
 
 
+def _plot(errors: Errors) -> None:
+    figure = Figure(figsize=(9, 3.4), layout="constrained")
+    plot = figure.subplots()
+    for index, method in enumerate(_METHODS):
+        runs = [sorted(errors[name, method]) for name in _GROWN]
+        places = [place + (index - 1.5) / 7 for place in range(len(runs))]
+        (dots,) = plot.plot(places, [*map(statistics.median, runs)], "o", label=method)
+        plot.vlines(places, [r[0] for r in runs], [r[-1] for r in runs], dots.get_color())
+    plot.set_xticks(range(len(_GROWN)), [*_GROWN])
+    plot.set(ylabel="relative L2 error after a minute", yscale="log")
+    figure.legend(loc="outside upper center", ncols=len(_METHODS))
+    figure.savefig(PLOT, dpi=100)
+
+
 def run() -> Iterator[Table]:
     """One thread for each run."""
-    yield _minutes("pinn", [*_GROWN], SEEDS)
-    yield _minutes("pinnacle", [*PINNACLE], SEEDS[:1])
+    _plot(minutes := _minutes([*_GROWN], SEEDS))
+    yield _table("pinn", minutes)
+    yield _table("pinnacle", _minutes([*PINNACLE], SEEDS[:1]))
     table = Table("pinn-few", ["problem", "points", "RGGN"])
     errors = in_parallel(after_a_minute, [("convection", "RGGN", seed, 3000) for seed in SEEDS])
     table.add("convection", "3,000", _spread([*errors]))

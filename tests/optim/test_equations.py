@@ -258,15 +258,12 @@ def test_samples_favour_large_residuals_and_differ_by_seed():
     assert len(set.union(*samples)) > 150
 
 
-@pytest.mark.parametrize("form", ["fresh", "batches"])
-def test_fresh_points_and_batches_are_sampled_and_weighed_too(form):
-    model, times = mlp(1, 24, 24, 1), torch.rand(6000, 1)
+def test_fresh_points_are_sampled_and_weighed_too():
+    """Batches are tested together with ranks."""
+    model = mlp(1, 24, 24, 1)
     optimizer = RGGN(model.parameters())
     for _ in range(4):
-        if form == "fresh":
-            optimizer.step(lambda: total(oscillator(model, torch.rand(6000, 1), 6.0)))
-        else:
-            optimizer.step(lambda t: total(oscillator(model, t, 6.0)), batches=times.split(3500))
+        optimizer.step(lambda: total(oscillator(model, torch.rand(6000, 1), 6.0)))
         assert 512 <= optimizer.last_step.sample_size < 1000
         assert optimizer.last_step.term_weights[1] >= 100
     assert error(model, 6.0) < 1e-3
