@@ -66,16 +66,14 @@ class Subsampling:
     """The samples of a problem. Each takes the same share of every batch on every rank.
 
     Attributes:
-        count: The points of all batches and ranks, and ``rows`` the Jacobian's rows for them.
+        rows: The Jacobian's rows for the points of all batches and ranks.
     """
 
     def __init__(self, problem: SmoothProblem, equations: Sequence[bool] = ()) -> None:
         self._problem = problem
         with problem.ranks.together():
             self._parts = parts = [_Points(batch.model, equations) for batch in problem.batches()]
-        self.count, self.rows = problem.ranks.add(
-            sum(part.count for part in parts), sum(part.residuals.numel() for part in parts)
-        )
+        self.rows = problem.ranks.add(sum(part.residuals.numel() for part in parts))[0]
         # One pass may serve all terms, with the points of the conditions first. Those all stay.
         more = (0 if problem.inputs is None else len(problem.inputs)) - parts[0].count
         self._kept = more if 0 < more < parts[0].count else 0
