@@ -54,7 +54,7 @@ def _with_gauss_newton(
     """Feed the factors with samples ``J^T s`` of covariance ``J^T H J``, as a closure could."""
     tensors: list[Tensor] = []
     samples: dict[Tensor, Tensor] = {}
-    step, take_in = stack.Stack.step, stack.Stack._take_in
+    step = stack.Stack.step
 
     def loss(outputs: Tensor, targets: Tensor) -> Tensor:
         if outputs.requires_grad:
@@ -73,9 +73,11 @@ def _with_gauss_newton(
         return method.build(model, setting)
 
     def step_on_samples(self: Any, weights: list[Tensor], *others: Any) -> Any:
-        sample = self._matrices([samples[weight] for weight in weights])
-        blocks = bases.by_columns(sample, self.state.get("right_basis"))
-        self._take_in = lambda _, __, weight: take_in(self, sample, blocks, weight)
+        self._buffers, other = stack._Buffers(self), stack._Buffers(self)
+        torch._foreach_copy_(other.parts, [samples[weight] for weight in weights])
+        for call in other.there:
+            call()
+        self._buffers.samples = other.samples
         return step(self, weights, *others)
 
     patches.enter_context(mock.patch.object(stack.Stack, "step", step_on_samples))

@@ -138,7 +138,7 @@ def _format_three(own: Fields) -> Fields:
 
 def upgraded_state(parameter: Tensor, old: Fields, own: Any) -> Fields:
     """A parameter's Kronecker state of format 2, with its moments taken out of the old bases."""
-    state = layout.first_state(parameter.detach(), rotate=parameter.ndim > 1)
+    state = layout.first_state(parameter.detach(), sparse=False)
     left, right = (old.get(f"{side}_basis") for side in ("left", "right"))
     duals = [b if b is None else (b / b.square().sum(1, keepdim=True))[None] for b in (left, right)]
     squares = [None if dual is None else dual.square() for dual in duals]

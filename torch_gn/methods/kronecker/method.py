@@ -13,7 +13,7 @@ from torch_gn.linalg import norms
 from torch_gn.methods.kronecker import length
 from torch_gn.methods.kronecker.layout import Layout, Member, States
 from torch_gn.methods.kronecker.length import Schedule
-from torch_gn.methods.kronecker.stack import Coefficients, Plan
+from torch_gn.methods.kronecker.stack import Plan
 from torch_gn.objective.objective import NotFiniteError, require_finite
 from torch_gn.parameters import coupled_decay, is_decoupled
 from torch_gn.record import FIRST_ORDER, StepRecord
@@ -89,29 +89,35 @@ class KroneckerMethod:
             warnings.warn(_ZERO_GRADIENT, stacklevel=2)
         layout = self._laid_out(members, states)
         members, numbers = [members[i] for i in layout.order], layout.numbers
-        lr, share, rise, momentum, decay = _settings(groups, last, schedule, layout)
-        change = length.rate(numbers, last.active).mul_(finite).mul_(lr).neg_()
-        weights = _weighed(layout, sizes[layout.places], finite, momentum)
-        by = torch.stack([*weights, length.settling(numbers), change, decay])[..., None, None, None]
+        lr, share, rise, forgetting, decay = _settings(groups, last, schedule, layout)
+        change = length.rate(numbers, last.active).mul_(lr).neg_()
+        *weights, floor = _weighed(layout, sizes.index_select(0, layout.places), forgetting, finite)
+        by = torch.stack([*weights, length.settling(numbers), change, decay, floor])
+        if finite is not None:
+            by[:-1] = by[:-1].where(finite, 0)
         results = []
         for one, places in zip(layout.stacks, layout.slices, strict=True):
             tensors = [m.weight for m in members[places]], [m.gradient for m in members[places]]
-            own = Coefficients(*by[:, places].to(one.dtype).unbind())
-            results.append(one.step(*tensors, own, plan))
-            if plan.renews:
-                numbers["width"][places], numbers["size"][places] = one.measures(*tensors)
-        agreement, moves = (torch.cat(column) for column in zip(*results, strict=True))
+            results.append(one.step(*tensors, by[:, places], plan))
+        agreement, moves, *measures = torch.cat(results).to(by.dtype).unbind(1)
+        if plan.renews:
+            torch.div(measures[0], layout.lengths, out=numbers["width"])
+            torch.div(measures[1], layout.entries, out=numbers["size"]).sqrt_()
         known = agreement.isfinite()  # It is not for a bad batch, or a gradient of zero.
         for name, value in length.updated(numbers, agreement, share, rise, schedule.active).items():
             torch.where(known, value, numbers[name], out=numbers[name])
-        step_norm = total(moves[layout.inverse])
-        unread = {"gradient_norm": gradient_norm, "step_norm": step_norm, "accepted": step_norm > 0}
+        step_norm = total(moves.index_select(0, layout.inverse).sqrt_())
+        unread = {
+            "gradient_norm": gradient_norm,
+            "step_norm": step_norm,
+            "accepted": step_norm.bool(),
+        }
         return schedule, StepRecord(loss=None, solver="kronecker", method=FIRST_ORDER).but(**unread)
 
-    def _checked(self, gradient_norm: Tensor, plan: Plan) -> Tensor:
-        """Whether the batch is sound. Where a read would stall, a bad one is reported later."""
-        finite = gradient_norm.isfinite()
+    def _checked(self, gradient_norm: Tensor, plan: Plan) -> Tensor | None:
+        """Refuse a bad batch. Where a read would stall, return whether it is sound instead."""
         if plan.unchecked:
+            finite = gradient_norm.isfinite()
             self._skipped = self._skipped + ~finite
             return finite
         skipped, self._skipped = int(self._skipped), 0
@@ -122,7 +128,7 @@ class KroneckerMethod:
                 "changed nothing, and nor has this one. Check the data for NaN and infinity, and "
                 "the model for a division by zero, or a logarithm or root of zero."
             )
-        return finite
+        return None
 
     def _laid_out(self, members: Sequence[Member], states: States) -> Layout:
         old = self._layout
@@ -140,36 +146,44 @@ class KroneckerMethod:
 def _settings(
     groups: Sequence[dict[str, Any]], last: Schedule, now: Schedule, layout: Layout
 ) -> tuple[Tensor, ...]:
-    """For each member: ``lr``, that over its peak, the peak's rise, momentum, decoupled decay."""
+    """For each member: ``lr``, that over its peak, the peak's rise, 1 - momentum, decoupled decay."""
     before = (*last.peaks, *now.peaks[len(last.peaks) :])
     rows = [
         (
             lr,
             lr / (peak or 1),
             peak / old if old else 1,
-            g["momentum"],
+            1 - g["momentum"],
             g["weight_decay"] - coupled_decay(g),
         )
         for g, lr, peak, old in zip(groups, now.rates, now.peaks, before, strict=False)
     ]
-    table = torch.tensor(rows, dtype=layout.roots.dtype, device="cpu")
-    return table.to(layout.groups.device, non_blocking=True)[layout.groups].unbind(1)
+    table = torch.tensor(rows, dtype=layout.entries.dtype, device="cpu")
+    return (
+        table.to(layout.groups.device, non_blocking=True).index_select(0, layout.groups).unbind(1)
+    )
 
 
-def _weighed(layout: Layout, sizes: Tensor, finite: Tensor, momentum: Tensor) -> tuple[Tensor, ...]:
-    """Count a gradient in. Returns the first five `Coefficients`."""
-    step, typical = layout.numbers["step"], layout.numbers["typical"]
-    square = sizes.square().nan_to_num_(0.0)
+def _weighed(
+    layout: Layout, sizes: Tensor, forgetting: Tensor, finite: Tensor | None
+) -> tuple[Tensor, ...]:
+    """Count a gradient in. Returns the first four `Coefficients`, and the floor."""
+    step, typical, square = layout.numbers["step"], layout.numbers["typical"], sizes * sizes
     # The moments start anew if the outlier was among the first gradients, or all were zero.
-    anew = (typical == 0) | (step < RENEWAL) & (square > 0) & (_OUTLIER**4 * square < typical)
+    fallen = (step < RENEWAL).logical_and_(square) & (typical.sub(square, alpha=_OUTLIER**4) > 0)
+    anew = fallen | typical.logical_not()
     admitted = torch.where(anew, square, torch.minimum(square, _OUTLIER**2 * typical))
-    step.masked_fill_(anew & finite, 0).add_(finite)
-    memory = (_AGEING * step + MEMORY[0]).clamp_(max=MEMORY[1])
-    first = step.clamp_min(1).reciprocal_()
-    new_mean, new_square = (first.maximum(x) * finite for x in (1 - momentum, 1 / memory))
-    typical.lerp_(admitted * finite, new_square)
-    new_factor = (SAMPLING * new_square).clamp_(max=1)
-    least = torch.finfo(torch.float32).tiny ** 0.5  # The squares of smaller entries underflow.
-    floor = (typical.sqrt() * _ROUNDING / layout.roots).clamp_(min=least)
-    kept = (admitted / square).sqrt_().nan_to_num_(0.0) * finite
-    return kept, new_mean, new_square, new_factor, floor
+    count = step.masked_fill(anew, 0).add_(1)
+    new_square = (
+        (_AGEING * count).add_(MEMORY[0]).clamp_(max=MEMORY[1]).minimum(count).reciprocal_()
+    )
+    for old, new in ((step, count), (typical, typical.lerp(admitted, new_square))):
+        old.copy_(new if finite is None else new.where(finite, old))
+    new_mean, new_factor = (
+        count.reciprocal().maximum(forgetting),
+        (SAMPLING * new_square).clamp_(max=1),
+    )
+    floor = (
+        (typical * _ROUNDING**2).div_(layout.entries).clamp_(min=torch.finfo(torch.float32).tiny)
+    )
+    return admitted.div_(square).sqrt_().nan_to_num_(0.0), new_mean, new_square, new_factor, floor

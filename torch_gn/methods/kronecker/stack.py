@@ -1,4 +1,4 @@
-"""The direction of the cheap step, for all tensors of one shape at once.
+"""The direction of the cheap step, for many tensors at once.
 
 Each parameter's state is a dictionary of views into its stack's tensors:
 
@@ -11,7 +11,7 @@ Each parameter's state is a dictionary of views into its stack's tensors:
 
 from __future__ import annotations
 
-import math
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -20,13 +20,15 @@ from torch import Tensor
 
 from torch_gn import kronecker as bases
 from torch_gn.autograd.kinds import has_own_addition
-from torch_gn.linalg import norms
+from torch_gn.methods.kronecker import rotation
+from torch_gn.methods.kronecker.rotation import Rotation
 from torch_gn.parameters import matrix_shape, real, working_dtype
 
-SIDES = ("left", "right")
-NAMES = "mean square left_basis left_factor right_basis right_factor live remainder".split()
+_ENTRYWISE = ["mean", "square", "live", "remainder"]
+NAMES = [*_ENTRYWISE, *rotation.NAMES]
 LATEST = 0.2  # The share of the last gradient in a step. It damps what momentum sets ringing.
 _AGEING = 2  # Bits of ``live`` that a renewal drops. After four, the momentum has died down too.
+_KEPT = 2**18  # Up to so many entries, making a step's buffers takes longer than filling them.
 
 
 class Plan(NamedTuple):
@@ -39,30 +41,29 @@ class Plan(NamedTuple):
 
 
 class Coefficients(NamedTuple):
-    """One step's numbers for each tensor of a stack: ``(tensors, 1, 1, 1)``."""
+    """One step's numbers for each row of a stack: ``(rows, 1)``."""
 
     kept: Tensor  # The factor on the gradient: 1, less for an outlier, and 0 for a bad batch
     new_mean: Tensor  # The gradient's weight in the mean,
     new_square: Tensor  # in the squares,
     new_factor: Tensor  # and in the factors
-    floor: Tensor  # Under the root mean square
     settling: Tensor
     change: Tensor  # Minus the length
     decay: Tensor  # Decoupled
+    floor: Tensor  # Under the mean square
 
 
-def first_state(parameter: Tensor, rotate: bool) -> dict[str, Tensor]:
+def first_state(parameter: Tensor, sparse: bool) -> dict[str, Tensor]:
     """The tensors of one parameter before its first gradient."""
     rows, columns = matrix_shape(parameter.shape)
     shape = rows, columns * (1 + parameter.is_complex())
     zeros = torch.zeros(shape, dtype=working_dtype(parameter), device=parameter.device)
-    state = {}
-    for side, length, other in zip(SIDES, shape, shape[::-1], strict=True):
-        if rotate and (size := bases.block_size(length, other)) > 1:
+    state = {} if sparse else {"live": torch.zeros_like(zeros, dtype=torch.uint8)}
+    for side, length, other in zip(rotation.SIDES, shape, shape[::-1], strict=True):
+        if parameter.ndim > 1 and not sparse and (size := bases.block_size(length, other)) > 1:
             identity = torch.eye(size, dtype=zeros.dtype, device=zeros.device)
             state[f"{side}_basis"] = identity.repeat(length // size, 1, 1)
             state[f"{side}_factor"] = torch.zeros_like(state[f"{side}_basis"])
-            state["live"] = torch.zeros_like(zeros, dtype=torch.uint8)
     if real(parameter).dtype != zeros.dtype:
         state["remainder"] = zeros.clone()
     right = state.get("right_basis")
@@ -70,148 +71,211 @@ def first_state(parameter: Tensor, rotate: bool) -> dict[str, Tensor]:
     return {"mean": mean, "square": mean.clone(), **state}
 
 
+def shapes(state: dict[str, Tensor], weight: Tensor) -> tuple[torch.Size, ...]:
+    """What the tensors of one `Rotation` have in common."""
+    return weight.shape, *(state[name].shape for name in NAMES if name in state)
+
+
 def direction(
-    gradient: Tensor, mean: Tensor, square: Tensor, by: Coefficients
-) -> tuple[Tensor, Tensor]:
-    """Update the moments. Returns the move, and the agreement that `length` describes."""
-    entries = (1, 2, 3)
-    work = gradient.square()
-    root = square.lerp_(work, by.new_square).sqrt().add_(by.floor)
-    noise = work.div_(root).sum(entries)
-    agreement = torch.mul(gradient, mean, out=work).div_(root).sum(entries).div_(noise)
+    stack: Stack, gradient: Tensor, move: Tensor, root: Tensor, by: Coefficients
+) -> Tensor:
+    """Update the moments and fill ``move``. Returns the agreement that `length` describes."""
+    mean, square = stack.state["mean"], stack.state["square"]
+    square.lerp_(torch.mul(gradient, gradient, out=move), by.new_square)
+    squares = torch.add(square, by.floor, out=root).sum(1)
+    noise = move.div_(root.sqrt_()).sum(1)
+    along = torch.mul(gradient, mean, out=move).div_(root).sum(1)
+    sums = stack.totals(along, squares, noise, root.sum(1))
     # The usual noise is the mean of the root mean squares, weighted by themselves.
-    usual = square.sum(entries, keepdim=True).div_(root.sum(entries, keepdim=True)).add_(by.floor)
-    root.addcmul_(square, by.settling / usual)
-    torch.lerp(mean.lerp_(gradient, by.new_mean), gradient, LATEST, out=work)
-    return work.div_(root).mul_(by.change), agreement
+    agreement, usual = torch.div(*sums.chunk(2, 1)).chunk(2, 1)
+    root.addcmul_(square, by.settling / usual.index_select(0, stack.owners))
+    torch.lerp(mean.lerp_(gradient, by.new_mean), gradient, LATEST, out=move)
+    move.div_(root).mul_(by.change)
+    return agreement
 
 
-def _nonzero(gradient: Tensor) -> Tensor:
-    """As bytes, on which a CPU computes several times faster than on booleans."""
-    return gradient.bool().view(torch.uint8)
+class _Buffers:
+    """A step's working memory, with all views of it that the step needs.
+
+    ``plain`` holds the gradient and in the end the move, in the order of the weights' entries.
+    """
+
+    def __init__(self, stack: Stack) -> None:
+        make = torch.zeros_like if stack.padded else torch.empty_like
+        self.plain, self.rotated, self.spare = (make(stack.state["mean"]) for _ in range(3))
+        self.parts, self.weights = stack.shaped(self.plain), stack.shaped(self.rotated)
+        self.there, self.back, self.samples = [], [], []
+        views = map(stack.by_shape, (self.plain, self.rotated, self.spare))
+        for turn, rows, plain, rotated, spare in zip(
+            stack.turns, stack.firsts, *views, strict=True
+        ):
+            self.there += turn.calls(plain, rotated, spare, back=False)
+            self.back += turn.calls(spare, plain, rotated, back=True)
+            self.samples += [(rows, *sample) for sample in turn.samples(plain, spare)]
 
 
 class Stack:
-    """Takes over the states of parameters that share a shape, a dtype and a layout of the state.
+    """Takes over the states of parameters of one dtype. Those of one shape come one after another.
+
+    The entrywise ones are joined in matrices, in which each parameter fills whole rows.
+
+    Args:
+        width: The length of a row.
 
     Attributes:
-        state: Their tensors, with one more dimension in front.
+        owners: Each row's parameter.
+        firsts: For each shape, its parameters' first rows.
     """
 
-    def __init__(self, states: Sequence[dict[str, Tensor]], like: Tensor) -> None:
-        self.dtype = dtype = working_dtype(like)
-        stacked = {name: torch.stack([state[name] for state in states]) for name in states[0]}
+    def __init__(
+        self, states: Sequence[dict[str, Tensor]], weights: Sequence[Tensor], width: int
+    ) -> None:
+        self._weight, kinds = weights[0], map(shapes, states, weights)
+        like = torch.zeros((), dtype=working_dtype(self._weight), device=self._weight.device)
+        self.turns, self._shapes, self.firsts = [], [], []
+        counts = [-(-state["mean"].numel() // width) for state in states]
+        starts = [0, *itertools.accumulate(counts)]
+        for kind, group in itertools.groupby(enumerate(kinds), lambda pair: pair[1]):
+            places = [place for place, _ in group]
+            self.turns.append(Rotation([states[place] for place in places], like))
+            self._shapes.append(kind[0])
+            self.firsts.append(slice(starts[places[0]], starts[places[-1] + 1], counts[places[0]]))
+        self.padded = starts[-1] * width > sum(state["mean"].numel() for state in states)
+        owners = [place for place, count in enumerate(counts) for _ in range(count)]
+        self.owners, self._starts, self._rows = (
+            torch.tensor(x, device=like.device) for x in (owners, starts[:-1], range(starts[-1]))
+        )
         self.state = {
-            name: x.to(like.device, dtype if x.is_floating_point() else None)
-            for name, x in stacked.items()
+            name: like.new_zeros(starts[-1], width, dtype=torch.uint8 if name == "live" else None)
+            for name in _ENTRYWISE
+            if name in states[0]
         }
-        tensors, blocks, rows, size = self.state["mean"].shape
-        self._shape = tensors, rows, blocks * size
-        self._masked, self._own_addition = "live" in self.state, has_own_addition(like)
+        self.views = self._views(states)
+        self._masked, self._own_addition = "live" in self.state, has_own_addition(self._weight)
+        self._buffers = _Buffers(self) if starts[-1] * width <= _KEPT else None
 
-    def _matrices(self, tensors: list[Tensor]) -> Tensor:
-        return real(torch.stack(tensors)).to(self.dtype).contiguous().view(self._shape)
+    def _views(self, states: Sequence[dict[str, Tensor]]) -> list[dict[str, Tensor]]:
+        """Each parameter's own, filled from its old state."""
+        views = [view for turn in self.turns for view in unbound(turn.state, turn.shape[0])]
+        for name, matrix in self.state.items():
+            rows = (row for part in self.by_shape(matrix) for row in part.unbind())
+            for view, state, row in zip(views, states, rows, strict=True):
+                view[name] = row.view(state[name].shape).copy_(state[name])
+        return views
+
+    def by_shape(self, matrix: Tensor) -> list[Tensor]:
+        """For each shape, a view ``(tensors, entries)`` without the padding."""
+        return [
+            matrix[span.start : span.stop].view(turn.shape[0], -1)[:, : turn.shape[1:].numel()]
+            for turn, span in zip(self.turns, self.firsts, strict=True)
+        ]
+
+    def shaped(self, matrix: Tensor) -> list[Tensor]:
+        """A view like each parameter."""
+        views: list[Tensor] = []
+        for part, shape in zip(self.by_shape(matrix), self._shapes, strict=True):
+            if self._weight.is_complex():
+                part = torch.view_as_complex(part.view(len(part), -1, 2))
+            views += part.view(len(part), *shape).unbind()
+        return views
+
+    def totals(self, *columns: Tensor) -> Tensor:
+        """Add numbers for each row up by parameter. On a GPU, ``index_add`` would not repeat."""
+        return torch.embedding_bag(torch.stack(columns, 1), self._rows, self._starts)[0]
 
     def step(
-        self,
-        weights: list[Tensor],
-        gradients: list[Tensor],
-        by: Coefficients,
-        plan: Plan,
-    ) -> tuple[Tensor, Tensor]:
-        """Move the weights. Returns each one's agreement, and the norm of its move."""
-        state, (left, right) = self.state, (self.state.get(f"{side}_basis") for side in SIDES)
-        gradient = self._matrices(gradients).mul_(by.kept[:, 0])
+        self, weights: list[Tensor], gradients: list[Tensor], numbers: Tensor, plan: Plan
+    ) -> Tensor:
+        """Move the weights. ``numbers`` has a column of `Coefficients` for each.
+
+        Returns a row for each: its agreement and the squared norm of its move. After a renewal,
+        the number of its entries that have a gradient and its own squared norm follow.
+        """
+        work, live = self._buffers or _Buffers(self), self.state.get("live")
+        by = Coefficients(*numbers.index_select(1, self.owners).to(work.plain)[..., None].unbind())
+        torch._foreach_copy_(work.parts, gradients)
+        work.plain.mul_(by.kept)
         if plan.unchecked:
-            gradient.nan_to_num_(0.0, 0.0, 0.0)
-        blocks = bases.by_columns(bases.from_left(gradient, left), right)
-        if plan.samples:
-            self._take_in(gradient, blocks, by.new_factor)
-        blocks = blocks if right is None else blocks @ right
-        move, agreement = direction(blocks, state["mean"], state["square"], by)
-        del blocks
-        move = bases.rotated_back(move, left, right)
-        if self._masked:
-            move.mul_(state["live"].bitwise_or_(_nonzero(gradient)).clamp(max=1))
+            work.plain.nan_to_num_(0.0, 0.0, 0.0)
+        if self._masked or plan.renews:  # A CPU computes faster on bytes than on booleans.
+            present = work.plain.bool().view(torch.uint8)
+        for call in work.there:
+            call()
+        for rows, factor, first, second in work.samples if plan.samples else ():
+            factor.lerp_(first.bmm(second).view_as(factor), by.new_factor[rows, None, None])
+        agreement = direction(self, work.rotated, work.spare, work.plain, by)
+        for call in work.back:
+            call()
+        if live is not None and self._masked:
+            work.plain.mul_(live.bitwise_or_(present).clamp(max=1))
+        if plan.decays or plan.renews or "remainder" in self.state:
+            torch._foreach_copy_(work.weights, weights)
         if plan.decays:
-            move.addcmul_(self._matrices(weights), (by.change * by.decay)[:, 0])
-        lengths = torch.linalg.vector_norm(self._add(weights, move), dim=(1, 2))
-        if plan.renews and "live" in state:
-            self._renew(gradient)
-        return agreement, lengths
+            work.plain.addcmul_(work.rotated, by.change * by.decay)
+        sums = [_squares(self._add(weights, work))]
+        if plan.renews:
+            sums += [present.sum(1, dtype=agreement.dtype), _squares(work.rotated)]
+            self._renew(present)
+        return torch.cat([agreement, self.totals(*sums)], 1)
 
-    def measures(self, weights: list[Tensor], gradients: list[Tensor]) -> tuple[Tensor, Tensor]:
-        """Each tensor's width and size, as `length` defines them."""
-        _, rows, columns = self._shape
-        counts = torch.count_nonzero(self._matrices(gradients), dim=(1, 2))
-        return counts / max(rows, columns), norms(weights) / math.sqrt(rows * columns)
+    def _renew(self, present: Tensor) -> None:
+        moments = (self.by_shape(self.state[name]) for name in ("mean", "square"))
+        for turn, mean, square in zip(self.turns, *moments, strict=True):
+            turn.renew(mean, square)
+        if "live" in self.state:
+            self.state["live"].bitwise_left_shift_(_AGEING).bitwise_or_(present)
+            self._masked = not present.all()
 
-    def _take_in(self, gradient: Tensor, blocks: Tensor, weight: Tensor) -> None:
-        """Update the factors. The right one is the same after the left rotation, in ``blocks``."""
-        if (factor := self.state.get("left_factor")) is not None:
-            rows = bases.by_rows(gradient, factor)
-            factor.lerp_(rows @ rows.mT, weight)
-        if (factor := self.state.get("right_factor")) is not None:
-            factor.lerp_(blocks.mT @ blocks, weight)
-
-    def _renew(self, gradient: Tensor) -> None:
-        """Renew the bases, and carry the moments over. The squares count as uncorrelated."""
-        state = self.state
-        turns = [
-            bases.renew(state[f"{side}_basis"], state[f"{side}_factor"])
-            if f"{side}_basis" in state
-            else None
-            for side in SIDES
-        ]
-        squares = [None if turn is None else turn.square() for turn in turns]
-        state["mean"].copy_(bases.rotated(bases.joined(state["mean"]), *turns))
-        state["square"].copy_(bases.rotated(bases.joined(state["square"]), *squares))
-        state["live"].bitwise_left_shift_(_AGEING).bitwise_or_(present := _nonzero(gradient))
-        self._masked = not present.all()
-
-    def _add(self, weights: list[Tensor], move: Tensor) -> Tensor:
+    def _add(self, weights: list[Tensor], work: _Buffers) -> Tensor:
         """Returns the move, as far as a 16-bit weight has shown it."""
-        like = weights[0]
-
-        def parts(matrices: Tensor) -> tuple[Tensor, ...]:
-            if like.is_complex():
-                return torch.view_as_complex(matrices.view(len(weights), *like.shape, 2)).unbind()
-            return matrices.view(len(weights), *like.shape).unbind()
-
         if (remainder := self.state.get("remainder")) is not None:
-            before = self._matrices(weights)
-            rounded = remainder.add_(move).add_(before).to(like.dtype)
-            remainder.sub_(rounded)
-            torch._foreach_copy_(weights, parts(rounded))
-            return before.sub_(rounded)
+            rounded = remainder.add_(work.plain).add_(work.rotated).to(self._weight.dtype)
+            remainder.sub_(work.plain.copy_(rounded))
+            torch._foreach_copy_(weights, work.parts)
+            return torch.sub(work.plain, work.rotated, out=work.spare)
         if self._own_addition:
-            for weight, part in zip(weights, parts(move), strict=True):
+            for weight, part in zip(weights, work.parts, strict=True):
                 weight.add_(part)
         else:
-            torch._foreach_add_(weights, parts(move))
-        return move
+            torch._foreach_add_(weights, work.parts)
+        return work.plain
 
 
-class Table(Stack):
+def _squares(matrix: Tensor) -> Tensor:
+    squares: Tensor = torch.linalg.vector_norm(matrix, dim=1).square_()
+    return squares
+
+
+def unbound(stacked: dict[str, Tensor], count: int) -> list[dict[str, Tensor]]:
+    """The views of each of so many parameters."""
+    parts = {name: x.unbind() for name, x in stacked.items()}
+    return [{name: part[i] for name, part in parts.items()} for i in range(count)]
+
+
+class Table:
     """One parameter with a sparse gradient. It is not rotated, and unread rows cost nothing."""
 
-    def step(
-        self,
-        weights: list[Tensor],
-        gradients: list[Tensor],
-        by: Coefficients,
-        plan: Plan,
-    ) -> tuple[Tensor, Tensor]:
-        (weight,), (gradient,), (rows,) = weights, gradients, gradients[0].indices()
-        read = {name: x[0].index_select(x.ndim - 3, rows) for name, x in self.state.items()}
-        part = Stack([read], values := weight.index_select(0, rows))
-        result = part.step([values], [gradient.values()], by, plan)
-        weight.index_copy_(0, rows, values)
-        for name, x in self.state.items():
-            x.index_copy_(x.ndim - 2, rows, part.state[name])
-        return result
+    def __init__(self, state: dict[str, Tensor], weight: Tensor) -> None:
+        dtype, names = working_dtype(weight), state.keys() & set(_ENTRYWISE) - {"live"}
+        self.views = [{name: state[name].to(weight.device, dtype) for name in names}]
 
-    def measures(self, weights: list[Tensor], gradients: list[Tensor]) -> tuple[Tensor, Tensor]:
-        values = weights[0].index_select(0, gradients[0].indices()[0])
-        count = max(values.numel(), 1)
-        return values.new_tensor(count / max(self._shape)), norms([values]) / math.sqrt(count)
+    def step(
+        self, weights: list[Tensor], gradients: list[Tensor], numbers: Tensor, plan: Plan
+    ) -> Tensor:
+        """As `Stack.step`, with the rows that were read standing for all."""
+        (weight,), (gradient,), (rows,), (state,) = (
+            weights,
+            gradients,
+            gradients[0].indices(),
+            self.views,
+        )
+        if not len(rows):
+            return numbers.new_tensor([[torch.nan, 0, 0, 0][: 2 + 2 * plan.renews]])
+        read = {name: x.index_select(-2, rows) for name, x in state.items()}
+        part = Stack([read], [values := weight.index_select(0, rows)], read["mean"].numel())
+        result = part.step([values], [gradient.values()], numbers, plan)
+        weight.index_copy_(0, rows, values)
+        for name, x in state.items():
+            x.index_copy_(-2, rows, part.views[0][name])
+        result[:, 3:] *= len(weight) / len(rows)
+        return result
