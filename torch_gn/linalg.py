@@ -136,14 +136,13 @@ def factor_of_rows(shift: Tensor, parts: Iterable[Tensor]) -> Tensor:
     return upper.T
 
 
-def cholesky_solve(factor: Tensor, vector: Tensor) -> Tensor:
+def cholesky_solve(factor: Tensor, target: Tensor) -> Tensor:
     """Solve with a Cholesky factor. Two triangular solves beat ``torch.cholesky_solve``."""
-    size, padded = vector.shape[0], factor.shape[0]
-    if padded > size:
-        vector = torch.cat([vector, vector.new_zeros(padded - size)])
-    half = torch.linalg.solve_triangular(factor, vector.unsqueeze(1), upper=False)
-    solution: Tensor = torch.linalg.solve_triangular(factor.T, half, upper=True).view(-1)
-    return solution[:size] if padded > size else solution
+    columns, padding = target if target.ndim > 1 else target[:, None], len(factor) - len(target)
+    columns = torch.nn.functional.pad(columns, (0, 0, 0, padding)) if padding else columns
+    half = torch.linalg.solve_triangular(factor, columns, upper=False)
+    solution: Tensor = torch.linalg.solve_triangular(factor.T, half, upper=True)
+    return (solution[:-padding] if padding else solution).view_as(target)
 
 
 def determined(factor: Tensor, size: int, shift: Tensor | float) -> float:

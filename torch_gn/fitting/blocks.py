@@ -17,7 +17,7 @@ from torch_gn.fitting.settings import EVALUATIONS, Settings, State, Status
 from torch_gn.fitting.sparse import SparseResiduals, entries_of
 from torch_gn.jacobian.pattern import LARGEST_BLOCK, Pattern
 from torch_gn.jacobian.products import MatrixFree
-from torch_gn.jacobian.sparse import perturbation, products_of
+from torch_gn.jacobian.sparse import perturbation
 from torch_gn.linalg import places_within, random_weights
 
 _ROUND = 100  # Joint evaluations between two looks at the blocks. One astray makes all crawl.
@@ -46,9 +46,9 @@ def _traced(products: MatrixFree, labels: Tensor, count: int) -> tuple[Tensor, T
     """
     nan, own = products.parameters.zeros(1) + torch.nan, labels < count
     marked = random_weights(_BITS * (count + 1), nan).view(_BITS, -1)[:, labels] < 1 + _MARKED
-    rows = products_of(products)(nan.where(marked & own, 0)).isnan()
+    rows = products.jvps(nan.where(marked & own, 0)).isnan()
     marked = marked | map_rows(products.vjp, nan.where(rows, 0)).isnan()
-    rows = products_of(products)(nan.where(marked & own, 0)).isnan()
+    rows = products.jvps(nan.where(marked & own, 0)).isnan()
     bits = 2 ** torch.arange(_BITS, device=labels.device)[:, None]
     names, found = (marked * bits).sum(0), (rows * bits).sum(0)
     known = names[own].unique()

@@ -21,7 +21,6 @@ from torch_gn.fitting.calling import UserFunction, unrelated
 from torch_gn.fitting.differences import Differences
 from torch_gn.fitting.function import MARGIN, ROUNDING, Box, Linearised
 from torch_gn.jacobian.products import MatrixFree, Rows
-from torch_gn.jacobian.sparse import products_of
 from torch_gn.parameters import Parameters
 
 _ENTRIES = 2**18  # So many residuals stay in the cache, and outweigh the calls' overhead.
@@ -236,7 +235,7 @@ class Residuals:
         if (tall or custom) and (products := self.products(point, fits)):
             if tall and products.has_exact_jvp():
                 units = torch.eye(size, dtype=point.dtype, device=point.device).repeat(1, number)
-                return products_of(products)(units).view(size, number, -1).transpose(0, 1)
+                return products.jvps(units).view(size, number, -1).transpose(0, 1)
             if custom and products.rows_are_dearer(size * number):
                 return None
         return self.passes(values, point).mT

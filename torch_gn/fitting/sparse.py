@@ -90,7 +90,7 @@ class SparseResiduals:
         if products is None or not (self._given or sparse.may_be_sparse(products.graph)):
             return None
         if self._given and known is not None:
-            if not (found := sparse.filled(known, sparse.products_of(products), x[0], self.eps)):
+            if not (found := sparse.filled(known, products.jvps, x[0], self.eps)):
                 raise ValueError(
                     "jac_sparsity leaves out entries of the Jacobian. Correct it, or leave it out, "
                     "and the pattern is found from fn."

@@ -98,18 +98,19 @@ class Pattern:
         for shared in (degrees > level for level in gaps[::-1][:_GAPS]):
             if 2 * shared.sum() <= self.size and (firsts := self._components(shared)) is not None:
                 labels = firsts.masked_fill(shared, self.size).unique(return_inverse=True)[1]
-                if (widths := torch.bincount(labels[~shared])).max() <= LARGEST_BLOCK:
-                    return labels, len(widths)
+                return labels, int(labels[~shared].max()) + 1
         return None
 
     def _components(self, shared: Tensor) -> Tensor | None:
-        """The first column that each is linked to without the shared ones. None for far links."""
+        """The first column that each is linked to without the shared ones. None for large sets."""
         size, labels = self.size, torch.arange(self.size + 1, device=shared.device)
         columns = self.columns.masked_fill(F.pad(shared, (0, 1))[self.columns], size)
         for _ in range(_LINKS):
             lowest, before = labels[columns].amin(1, keepdim=True).expand_as(columns), labels
             labels = labels.scatter_reduce(0, columns.flatten(), lowest.flatten(), "amin")
             labels[size] = size
+            if torch.bincount(labels).max() > LARGEST_BLOCK:
+                break
             if torch.equal(before, labels):
                 return labels[:-1]
         return None

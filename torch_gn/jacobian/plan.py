@@ -106,6 +106,11 @@ class JacobianPlan:
             return "factored"
         return "mixed" if any(map(self._needed_layouts, self._groups)) else "dense"
 
+    @property
+    def samples(self) -> int:
+        """Those of all heads."""
+        return sum(group.split.samples for group in self._groups)
+
     def _is_needed(self, call: LayerCall) -> bool:
         return any(not owners <= self._dense for owners in call.owners)
 

@@ -18,6 +18,7 @@ from torch_gn.parameters import Parameters
 
 Product = Callable[[Tensor], Tensor]
 
+_VECTORISED_ROWS = 2**18  # Those of the products that run at once stay in the cache.
 _BY_CLOSURE = (100, 20)  # Batched passes in the time of setting such columns up, and of each one
 _BY_LOOP = (8, 4)  # The same for passes that cannot be batched
 
@@ -92,6 +93,13 @@ class MatrixFree:
                 vars(self)["_exact_jvp"] = product
                 return image
         return (self._exact_jvp or self._fallbacks[-1])(vector)
+
+    def jvps(self, vectors: Tensor) -> Tensor:
+        """The product with each row, as many at once as stay in the cache."""
+        # The first product settles how to multiply, which vmap must not see.
+        first = [] if "_exact_jvp" in vars(self) else [self.jvp(vectors[0])[None]]
+        chunks = vectors[len(first) :].split(max(_VECTORISED_ROWS // self.rows, 1))
+        return torch.cat([*first, *(map_rows(self.jvp, chunk) for chunk in chunks if len(chunk))])
 
     def has_exact_jvp(self) -> bool:
         """Whether `jvp` has a way that was checked to work."""

@@ -11,7 +11,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torch_gn.autograd import operations
-from torch_gn.autograd.graph import SELECTIONS, Graph, Node, kind, map_rows
+from torch_gn.autograd.graph import SELECTIONS, Graph, Node, kind
 from torch_gn.jacobian.pattern import WIDEST_ROW, Pattern, Products, fields, find_pattern
 from torch_gn.jacobian.products import MatrixFree
 from torch_gn.linalg import random_signs, random_weights, widest
@@ -21,7 +21,6 @@ MANY_UNKNOWNS = 500
 
 _FEW_WEIGHTS = 64  # Those of a rotation or a small filter, which leave a problem sparse
 _EVEN = 100.0  # Columns within this factor of the median do not hide each other.
-_VECTORISED_ROWS = 2**18  # Those of the products that run at once stay in the cache.
 _CHECKED = 0.4  # The share of the digits on which two products must agree, whatever their order
 _UNION = 1.3  # Two patterns whose union is no larger than this are one with branches.
 _NEARBY = 1e-2  # A relative move that lifts entries off zero, and stays within a model's domain
@@ -94,7 +93,7 @@ def rough_squares(jacobian: MatrixFree, probes: int = 2) -> Tensor:
 
 def _evened(jacobian: MatrixFree) -> Products:
     """The products with columns of far apart units brought closer, so that none hides another."""
-    lengths, products = rough_squares(jacobian).sqrt(), products_of(jacobian)
+    lengths, products = rough_squares(jacobian).sqrt(), jacobian.jvps
     ratios = lengths / lengths.where(lengths > 0, torch.nan).nanmedian()
     scale = (ratios.clamp(1 / _EVEN, _EVEN) / ratios).nan_to_num(1.0, 1.0)
     return lambda vectors: products(vectors * scale.to(vectors.dtype))
@@ -112,17 +111,6 @@ def neighbours(jacobian: MatrixFree) -> int:
     return fewest
 
 
-def products_of(jacobian: MatrixFree) -> Products:
-    """Many products, as many at once as stay in the cache."""
-
-    def products(vectors: Tensor) -> Tensor:
-        jacobian.has_exact_jvp()  # Settles how to multiply, which vmap must not see.
-        chunks = vectors.split(max(_VECTORISED_ROWS // jacobian.rows, 1))
-        return torch.cat([map_rows(jacobian.jvp, chunk) for chunk in chunks])
-
-    return products
-
-
 def filled(pattern: Pattern, products: Products, like: Tensor, eps: float) -> SparseJacobian | None:
     """The Jacobian, or None if a random product shows entries outside the pattern."""
     probe = random_weights(pattern.size, like, seed=3)
@@ -137,7 +125,7 @@ def sparse_jacobian(
     jacobian: MatrixFree, known: Pattern | None, nearby: Nearby, eps: float
 ) -> SparseJacobian | None:
     """The Jacobian on a known pattern if that still holds, or else on one that is found now."""
-    parameters, products = jacobian.parameters, products_of(jacobian)
+    parameters, products = jacobian.parameters, jacobian.jvps
     like = parameters.zeros()
     if known is not None and (len(known.columns), known.size) != (jacobian.rows, parameters.size):
         known = None

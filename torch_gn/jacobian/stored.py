@@ -61,6 +61,12 @@ class RowGroup:
         count = len(range(self.samples)[samples] if isinstance(samples, slice) else samples)
         return RowGroup(count, self.width, {at: b.take(samples) for at, b in self.blocks.items()})
 
+    def output(self, index: int) -> RowGroup:
+        """The rows of one of each sample's outputs."""
+        items = self.blocks.items()
+        blocks = {at: dataclasses.replace(b, left=b.left[:, index, None]) for at, b in items}
+        return RowGroup(self.samples, 1, blocks)
+
     def chunks(self, rows: int) -> Iterator[RowGroup]:
         """Even parts of at most about ``rows`` rows."""
         step = -(-self.samples // max(1, -(-self.rows // rows)))

@@ -31,8 +31,9 @@ class ProxLinear(GaussNewtonOptimizer[ProxLinearOptions]):
         weight_decay: Adds ``weight_decay / 2 * |w|^2`` to the objective.
         solver: ``"exact"`` takes Newton steps in sample or parameter space. ``"svrg"`` takes
             variance-reduced steps on mini-batches, and ``"casimir"`` accelerates those.
-            ``"dual_gradient"`` suits a loss of a few outputs. ``"auto"`` is ``"exact"`` for
-            small problems and ``"casimir"`` otherwise.
+            ``"reweighted"`` takes reweighted least-squares steps, and suits samples with many
+            outputs each. ``"dual_gradient"`` suits a loss of a few outputs. ``"auto"`` is the
+            first of ``"exact"``, ``"reweighted"`` and ``"casimir"`` that is affordable.
         lr: Scales the step.
         l1_penalty: Adds ``l1_penalty * |w|_1``. Whole steps make parameters exactly zero.
         bounds: A pair ``(low, high)`` of numbers, tensors or None that the parameters stay
@@ -45,7 +46,8 @@ class ProxLinear(GaussNewtonOptimizer[ProxLinearOptions]):
             maximum, and multiplies it by one weight per component.
         variance_reduction: For a loss of means over a changing batch: estimate those means and
             their Jacobian recursively (SARAH). See `restart`.
-        inner_iterations: The most Newton steps (by default 200), dual steps (100) or epochs (5).
+        inner_iterations: The most Newton steps (by default 200), reweightings (1), dual steps
+            (100) or epochs (5).
         inner_tolerance: Stop once the duality gap bounds the step's relative error by this. By
             default 0.5 while the proximal weight adapts, and 0.001 otherwise.
         inner_batch_size: Samples in a mini-batch of ``"svrg"`` and ``"casimir"``. With
@@ -75,7 +77,7 @@ class ProxLinear(GaussNewtonOptimizer[ProxLinearOptions]):
         self,
         params: ParamsT,
         weight_decay: float = 0.0,
-        solver: Literal["auto", "exact", "svrg", "casimir", "dual_gradient"] = "auto",
+        solver: Literal["auto", "exact", "reweighted", "svrg", "casimir", "dual_gradient"] = "auto",
         *,
         lr: float = 1.0,
         l1_penalty: float = 0.0,

@@ -146,7 +146,7 @@ class KroneckerMethod:
 def _settings(
     groups: Sequence[dict[str, Any]], last: Schedule, now: Schedule, layout: Layout
 ) -> tuple[Tensor, ...]:
-    """For each member: ``lr``, that over its peak, the peak's rise, 1 - momentum, decoupled decay."""
+    """For each member: ``lr``, that over its peak, its rise, 1 - momentum, decoupled decay."""
     before = (*last.peaks, *now.peaks[len(last.peaks) :])
     rows = [
         (

@@ -11,20 +11,24 @@ from typing import Any
 from torch import Tensor
 
 from torch_gn.linalg import seeded, widest
+from torch_gn.losses.nonsmooth import Kink, Norm
 from torch_gn.objective.penalties import separable_part
 from torch_gn.objective.problem import Problem
 from torch_gn.solvers.nonsmooth import multiproximal
 from torch_gn.solvers.nonsmooth.dual_gradient import solve_dual
 from torch_gn.solvers.nonsmooth.newton import solve_exactly
 from torch_gn.solvers.nonsmooth.regulariser import Regulariser
+from torch_gn.solvers.nonsmooth.reweighted import solve_reweighted
 from torch_gn.solvers.nonsmooth.sampling import Sampler, Sliced, Streamed
 from torch_gn.solvers.nonsmooth.subproblem import Solution, StoredShard, stored_shard
 from torch_gn.solvers.nonsmooth.svrg import Tuning, solve_incrementally
-from torch_gn.solvers.quadratic.choice import cheapest_direct, estimate, refuse
+from torch_gn.solvers.quadratic.choice import Estimate, cheapest_direct, estimate, refuse
 
-ITERATIONS = {"exact": 200, "dual_gradient": 100, "svrg": 5, "casimir": 5}
-"""Each solver's default limit, in Newton steps, gradient steps or epochs."""
+ITERATIONS = {"exact": 200, "reweighted": 1, "dual_gradient": 100, "svrg": 5, "casimir": 5}
+"""Each solver's default limit, in Newton steps, reweightings, gradient steps or epochs."""
 
+_INCREMENTAL = ("svrg", "casimir")
+_MATRICES = 4  # That "reweighted" holds at once, each with a row for each sample
 _LARGEST_EXACT = 3e10  # Multiply-adds in one Newton step, beyond which epochs pay better
 _ROUNDINGS = 16  # Errors that the sums in a duality gap can make
 
@@ -76,13 +80,13 @@ class ProximalModel:
         self.problem, self._settings, self.tuning = problem, settings, tuning
         self._generator = seeded(seed * problem.ranks.size + problem.ranks.index)
         self.iterations, self.gap = 0, 0.0
-        self.name, self._space, stored = self._choose()
         self.regulariser = _regulariser(problem)
+        self.name, self._space, stored = self._choose()
         self.shard: StoredShard | None = None
         self.jacobian = "matrix-free"
         if stored:
             self.shard, self.jacobian = stored_shard(problem)
-        if self.shard is not None and self.name in ("exact", "dual_gradient"):
+        if self.shard is not None and self.name not in _INCREMENTAL:
             # A sharp smoothing makes the Newton systems too ill-conditioned for float32.
             dtype = widest(problem.start.device)
             self.shard, self.regulariser = self.shard.to(dtype), self.regulariser.to(dtype)
@@ -102,6 +106,14 @@ class ProximalModel:
         if solver == "auto":
             small = space is not None and costs[space].algebra <= _LARGEST_EXACT
             solver = "exact" if small or settings.needs_matrix else "casimir"
+            if solver == "casimir" and self._kernel_cost(costs["dual"], factors) <= _LARGEST_EXACT:
+                solver = "reweighted"
+        elif solver == "reweighted" and self._kernel_cost(costs["dual"], factors) == math.inf:
+            raise ValueError(
+                'solver="reweighted" needs one term of absolute values, hinges or norms on one '
+                "batch, no L1 penalty or bounds, and room in memory_budget for a matrix with a row "
+                'for each sample. Choose solver="auto".'
+            )
         if solver in ("exact", "dual_gradient") or settings.needs_matrix:
             if space is None:
                 needed = min(cost.memory for cost in costs.values())
@@ -111,6 +123,19 @@ class ProximalModel:
                 raise refuse(problem, f'solver="{solver}"', needed, settings.budget, remedy)
             return solver, space, True
         return solver, "", problem.single is not None and factors <= settings.budget
+
+    def _kernel_cost(self, dual: Estimate, factors: float) -> float:
+        """The multiply-adds of the preconditioner of ``"reweighted"``. Infinite if there is none."""
+        problem, batch, settings = self.problem, self.problem.single, self._settings
+        if batch is None or problem.ranks.size > 1 or self.regulariser.kinked:
+            return math.inf
+        if [type(term.outer) for term in batch.model.terms] not in ([Kink], [Norm]):
+            return math.inf
+        width = problem.rows / (samples := batch.plain_plan.samples)
+        memory = factors + _MATRICES * samples**2 * widest(problem.start.device).itemsize
+        if memory > settings.budget or settings.needs_matrix:
+            return math.inf
+        return (dual.algebra - problem.rows**3 / 2) / width + samples**3 / 2
 
     @functools.cached_property
     def _sampler(self) -> Sampler:
@@ -152,13 +177,15 @@ class ProximalModel:
 
     def gave_up(self, solution: Solution) -> bool:
         """Whether a solver that should reach its tolerance stopped far short of it."""
-        if self.name in ("svrg", "casimir"):
+        if self.name in _INCREMENTAL:
             return False
+        if self.name == "reweighted":  # It only promises a decrease.
+            return solution.decrease < -_ROUNDINGS * self._negligible
         return solution.gap > max(solution.decrease, _ROUNDINGS * self._negligible)
 
     def is_certain(self) -> bool:
         """Whether a solve that found no decrease shows that there is none worth having."""
-        if self.name in ("svrg", "casimir") and self.tuning.smoothing:
+        if self.name in _INCREMENTAL and self.tuning.smoothing:
             return self.gap <= self.problem.eps**0.5 * abs(self.problem.loss)
         return True
 
@@ -175,8 +202,9 @@ class ProximalModel:
         stop = (settings.tolerance, settings.iterations or ITERATIONS[self.name], self._negligible)
         if shard is not None and self.name == "exact":
             return solve_exactly(shard, regulariser, self._space, *stop)
-        if shard is not None and self.name == "dual_gradient":
-            return solve_dual(shard, regulariser, *stop)
+        if shard is not None and self.name not in _INCREMENTAL:
+            solve = solve_reweighted if self.name == "reweighted" else solve_dual
+            return solve(shard, regulariser, *stop)
         solution, self.tuning = solve_incrementally(
             self._sampler,
             regulariser,

@@ -75,10 +75,8 @@ class Bordered(System):
         for colour, part in enumerate(probes[weights:, weights:].view(_COLOURS, n, *shape)):
             part[:, :, colour::_COLOURS].diagonal(dim1=0, dim2=3).fill_(1)
         jacobian = problem.single.quadratic.jacobian
-        jacobian.has_exact_jvp()  # Settles how to multiply, which vmap must not see.
         chunks = probes.split(max(_ENTRIES // jacobian.rows, 1))
-        parts = [map_rows(lambda v: jacobian.vjp(jacobian.jvp(v)), chunk) for chunk in chunks]
-        images = torch.cat(parts).to(wide)
+        images = torch.cat([map_rows(jacobian.vjp, jacobian.jvps(x)) for x in chunks]).to(wide)
         self._corner, self._border = images[:weights, :weights], images[:weights, weights:]
         blocks = images[weights:, weights:].view(_COLOURS, n, *shape).permute(2, 0, 3, 4, 1)
         times = torch.arange(stages, device=images.device)
