@@ -1,5 +1,7 @@
 """The cheap step's algebra, against plain dense formulas."""
 
+import copy
+
 import pytest
 import torch
 
@@ -87,6 +89,24 @@ def test_steps_do_not_depend_on_the_unit_of_the_loss(unit):
     stepped(weights[0], gradients + 1)
     stepped(weights[1], unit * (gradients + 1))
     assert_near(*weights, 1e-6)
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128, torch.bfloat16])
+def test_tensors_of_many_shapes_step_together_as_they_do_alone(dtype, device):
+    shapes = [(), (5,), (70,), (5, 7), (3, 2, 3), (5, 7), (1, 9), (131, 3), (40, 192), (192, 40)]
+    together = [torch.randn(shape).to(dtype).requires_grad_() for shape in shapes]
+    gradients = [(torch.randn(26, *shape) + 0.5).to(dtype) for shape in shapes]
+    alone, options = copy.deepcopy(together), {"weight_decay": 0.1, "decoupled_weight_decay": True}
+    optimizer = RGGN(together, **options)
+    for step in range(26):
+        for weight, own in zip(together, gradients, strict=True):
+            weight.grad = own[step]
+        optimizer.step()
+    for weight, own, expected in zip(alone, gradients, together, strict=True):
+        stepped(weight, own, RGGN([weight], **options))
+        assert (weight - expected).norm() <= (
+            1e-2 if dtype == torch.bfloat16 else 1e-6
+        ) * weight.norm()
 
 
 def test_a_tensor_steps_alike_alone_and_in_a_stack():

@@ -200,6 +200,19 @@ def test_a_rate_that_was_meant_for_adam_gets_a_warning_but_a_scheduler_does_not(
         optimizer.step(closure)
 
 
+@pytest.mark.parametrize("peak", [1e-3, 1.0])
+def test_a_schedule_with_adams_peak_gets_one_warning_once_it_falls(peak):
+    w = torch.ones(3, requires_grad=True)
+    optimizer = RGGN([w])
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, peak, 30, div_factor=1e3)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for w.grad in torch.randn(30, 3):
+            optimizer.step()
+            schedule.step()
+    assert ["peak of 1" in str(warning.message) for warning in caught] == [True] * (peak < 1)
+
+
 def test_few_parameters_under_a_function_with_no_second_derivative_take_few_passes():
     t, passes = torch.linspace(0, 1, 500), []
 
@@ -289,6 +302,37 @@ def test_secant_steps_call_the_closure_about_once_for_each_iteration():
     while len(calls) < allowed:
         optimizer.step(lambda: closure(w))
     assert min(calls) < goal * (1 + 1e-6)
+
+
+def unknown_loss_of_a_network():
+    torch.manual_seed(0)
+    x, model = torch.randn(200, 4) * torch.logspace(0, -1, 4), mlp(4, 24, 24, 2)
+    return model, lambda: ((model(x) - (x[:, :2] + 5 * x[:, 2:]).sin()).cosh() - 1).mean()
+
+
+def test_a_networks_secant_steps_are_far_ahead_of_plain_lbfgs():
+    model, loss = unknown_loss_of_a_network()
+    peer = torch.optim.LBFGS(model.parameters(), 1, 1000, 300, 0, 0, line_search_fn="strong_wolfe")
+    peer.step(lambda: peer.zero_grad() or (value := loss()).backward() or value)
+    (model, own), calls = unknown_loss_of_a_network(), []
+    optimizer = RGGN(model.parameters())
+    while len(calls) < 280:
+        optimizer.step(lambda: calls.append(0) or own())
+    assert optimizer.last_step.solver == "secant"
+    assert own() < loss() / 5
+
+
+@pytest.mark.parametrize("rate", [0.5, 1e-3])
+def test_lr_multiplies_all_iterations_of_a_secant_step_together(rate):
+    moves = []
+    for lr in (1.0, rate):
+        model, loss = unknown_loss_of_a_network()
+        run(optimizer := RGGN(model.parameters()), loss, 4)
+        before, optimizer.param_groups[0]["lr"] = flat(model.parameters()), lr
+        optimizer.step(loss)
+        moves.append((flat(model.parameters()) - before) / lr)
+    assert optimizer.last_step.trials > 5
+    assert_near(*moves)
 
 
 @pytest.mark.filterwarnings("ignore:RGGN knows no curvature")

@@ -210,14 +210,23 @@ def test_rare_labels_keep_their_share(closure):
 def test_a_dear_full_batch_starts_cheap_and_still_converges(monkeypatch):
     monkeypatch.setattr(selection, "MOMENT", 0)
     monkeypatch.setattr(traits.Traits, "affordable", False)
-    monkeypatch.setattr(traits.Traits, "shallow", False)
     x, y, model = torch.randn(300, 120), torch.randn(300, 1), nn.Linear(120, 1, bias=False)
     optimizer, solvers = RGGN(model.parameters()), []
     while not optimizer.converged and len(solvers) < 1000:
         optimizer.step(lambda: F.mse_loss(model(x), y))
         solvers.append(optimizer.last_step.solver)
-    assert (solvers[0], solvers[-1], optimizer.converged) == ("kronecker", "primal", True)
+    assert (solvers[1], solvers[-1], optimizer.converged) == ("secant", "primal", True)
     assert_near(model.weight.T, torch.linalg.lstsq(x, y).solution, 1e-3)
+
+
+@pytest.mark.parametrize(("budget", "solver"), [(2**31, "secant"), (2**19, "kronecker")])
+def test_a_networks_dear_full_batch_gets_lbfgs_if_its_history_fits(budget, solver, monkeypatch):
+    monkeypatch.setattr(traits, "MOMENT", 0)
+    x, model = torch.randn(1000, 4), mlp(4, 48, 48, 8)
+    optimizer = RGGN(model.parameters(), memory_budget=budget)
+    losses = run(optimizer, lambda: (model(x) - x.repeat(1, 2).sin()).square().mean(), 4)
+    assert optimizer.last_step.solver == solver
+    assert losses[-1] < losses[0]
 
 
 def test_a_run_that_moves_to_the_full_batch_gets_exact_steps_again():

@@ -206,6 +206,21 @@ def test_a_sample_is_used_only_where_it_gives_the_same_residuals(form):
                 assert math.isclose(points.gains(part)[0], 6 if form == "sum" else 1)
 
 
+def test_a_lack_of_memory_on_a_sample_is_not_taken_for_a_misfit():
+    model, times, sizes = mlp(1, 24, 24, 1), torch.rand(6000, 1), []
+    model.register_forward_hook(lambda _, __, output: sizes.append(len(output)))
+
+    def closure():
+        loss = total(oscillator(model, times, 6.0))
+        if any(100 < size < 6000 for size in sizes):
+            sizes.clear()
+            raise torch.OutOfMemoryError
+        return loss
+
+    with pytest.raises(torch.OutOfMemoryError):
+        RGGN(model.parameters()).step(closure)
+
+
 def test_terms_and_points_may_be_added_during_a_run():
     model, times = mlp(1, 24, 24, 1), torch.rand(6000, 1)
     optimizer, weights = RGGN(model.parameters()), []

@@ -11,6 +11,7 @@ from sklearn.svm import LinearSVC
 from tests.helpers import assert_near, flat, jacobian, mlp, run
 from tests.losses.test_functions import subset_oracle
 from torch_gn import ProxLinear, composite, losses
+from torch_gn.solvers.nonsmooth import model as subproblems
 
 
 def linear_data(samples=60, features=5):
@@ -51,8 +52,8 @@ def test_absolute_deviations_and_quantiles_equal_a_linear_program(loss, level):
     assert_near(w, reference.x[:5], 1e-7)
 
 
-@pytest.mark.parametrize("solver", ["svrg", "casimir"])
-def test_incremental_solvers_fit_absolute_deviations(solver):
+@pytest.mark.parametrize("solver", ["svrg", "casimir", "reweighted"])
+def test_inexact_solvers_fit_absolute_deviations(solver):
     (x, y), w = linear_data(500, 10), torch.zeros(10, requires_grad=True)
     solved(lambda: F.l1_loss(x @ w, y), [w], 40, solver=solver)
     assert F.l1_loss(x @ w, y) / 2 < 1.0005 * quantile_program(x, y, 0.5).fun
@@ -394,3 +395,33 @@ def test_a_converged_run_follows_a_new_penalty_or_bound(before, after, expected)
         assert optimizer.converged
         optimizer.param_groups[0].update(after)
     assert w.item() == pytest.approx(expected, abs=1e-5)
+
+
+@pytest.mark.parametrize("loss", [losses.norm_loss, F.l1_loss])
+def test_many_outputs_are_interpolated_with_one_row_for_each_sample(loss, monkeypatch, device):
+    monkeypatch.setattr(subproblems, "_LARGEST_EXACT", 1e7)
+    x, y, model = torch.randn(30, 6), torch.randn(30, 12), mlp(6, 100, 12)
+    optimizer = solved(lambda: loss(model(x), y), model.parameters(), 45, stochastic=False)
+    assert loss(model(x), y) < 1e-8
+    assert optimizer.last_step.solver in ("reweighted", "scaled")
+
+
+@pytest.mark.parametrize("decay", [0.0, 0.1])
+def test_reweighting_converges_to_the_exact_minimum(decay, device):
+    x, y, ends = torch.randn(60, 4), torch.randn(60, 3), []
+    for solver in ("exact", "reweighted"):
+        w = torch.ones(4, 3, requires_grad=True)
+        closure = lambda w=w: losses.norm_loss(x @ w, y)  # noqa: E731
+        assert solved(closure, [w], solver=solver, weight_decay=decay).converged
+        ends.append((closure() + decay / 2 * w.square().sum()).item())
+    assert ends[0] <= ends[1] < ends[0] * (1 + 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("loss", "options"),
+    [(torch.amax, {}), (torch.norm, {"l1_penalty": 0.1}), (torch.norm, {"memory_budget": 10})],
+)
+def test_reweighting_refuses_what_it_cannot_solve(loss, options):
+    (x, y), w = linear_data(), torch.zeros(5, requires_grad=True)
+    with pytest.raises(ValueError, match='solver="reweighted" needs'):
+        solved(lambda: loss(x @ w - y), [w], solver="reweighted", **options)

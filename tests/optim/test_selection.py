@@ -20,9 +20,7 @@ from torch_gn.steps.turns import Turns
 
 MANUAL = Path(__file__).parents[2] / "docs" / "choosing.md"
 NETWORK = {
-    **dict.fromkeys(
-        "half modelless lacks_curvature differential structured shallow".split(), False
-    ),
+    **dict.fromkeys("half modelless lacks_curvature differential structured".split(), False),
     **{"data": "fixed", "size": 5000, "rows": 1000, "network": True, "squares": True},
     **{"equations": 0, "pass_cost": 1e8, "exact": (True, 5e9), "stakes": (50.0, 0.5)},
 }
@@ -45,10 +43,9 @@ CASES = [
     ({"data": "changing", "size": 200, "exact": (True, 1e9)}, "exact"),
     ({"data": "changing", "differential": True, "equations": 2, "stalled": 2}, "kronecker"),
     ({"data": "changing"}, "kronecker"),
-    ({"lacks_curvature": True}, "exact"),
-    ({"shallow": True, **DEAR}, "lbfgs"),
     ({}, "exact"),
-    (DEAR, "kronecker"),
+    (DEAR, "lbfgs"),
+    ({"budget": 1e6, **DEAR}, "kronecker"),
 ]
 
 

@@ -184,6 +184,14 @@ def pull_back(
     return result
 
 
+def pull_back_flat(
+    outputs: Sequence[GradientEdge | Tensor], cotangents: Sequence[Tensor], inputs: Sequence[Tensor]
+) -> Tensor:
+    """The same as one vector, with zeros for those."""
+    pairs = zip(pull_back(outputs, cotangents, inputs), inputs, strict=True)
+    return torch.cat([(torch.zeros_like(x) if p is None else p).flatten() for p, x in pairs])
+
+
 @contextlib.contextmanager
 def _quiet_fallback() -> Iterator[None]:
     """Silence vmap's note on slow operations. A filter would make once-only warnings repeat."""
@@ -195,16 +203,23 @@ def _quiet_fallback() -> Iterator[None]:
         switch(True)
 
 
+@contextlib.contextmanager
+def attempt(*errors: type[Exception]) -> Iterator[None]:
+    """Suppress a ``RuntimeError`` and these others, but not a lack of memory."""
+    expected = (RuntimeError, *errors)
+    try:
+        yield
+    except Exception as error:
+        if isinstance(error, torch.OutOfMemoryError) or not isinstance(error, expected):
+            raise
+
+
 def vectorised(function: Callable[..., Tensor], *stacks: Tensor) -> Tensor | None:
     """`map_rows` in one pass, or None for a backward pass that has no batching rule."""
-    try:
-        with _quiet_fallback():
-            result: Tensor = torch.vmap(function)(*stacks)
-            return result
-    except torch.OutOfMemoryError:
-        raise
-    except RuntimeError:
-        return None  # A real fault recurs in a loop.
+    with attempt(), _quiet_fallback():
+        result: Tensor = torch.vmap(function)(*stacks)
+        return result
+    return None  # A real fault recurs in a loop.
 
 
 def map_rows(function: Callable[..., Tensor], *stacks: Tensor) -> Tensor:

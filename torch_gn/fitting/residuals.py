@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import math
 from collections.abc import Callable
@@ -12,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import get_gradient_edge
 
-from torch_gn.autograd.graph import Graph, map_rows, pull_back, vectorised
+from torch_gn.autograd.graph import Graph, attempt, map_rows, pull_back, vectorised
 from torch_gn.autograd.kinds import is_domain_error
 from torch_gn.autograd.outputs import OutputMap
 from torch_gn.autograd.substitution import Substitution
@@ -121,12 +120,10 @@ class Residuals:
 
     def _can_thin(self, fits: Tensor) -> bool:
         if self.thins is None:
-            try:
-                with torch.no_grad():
-                    found, expected = self._thinned(self.start[fits], fits), self.first[fits]
+            self.thins = False
+            with attempt(ValueError, IndexError, TypeError), torch.no_grad():
+                found, expected = self._thinned(self.start[fits], fits), self.first[fits]
                 self.thins = self.traced and torch.allclose(found, expected, equal_nan=True)
-            except (RuntimeError, ValueError, IndexError, TypeError):
-                self.thins = False
         return self.thins
 
     @property
@@ -229,7 +226,7 @@ class Residuals:
         tall = count > 2 * size and not (self._long and count <= _FEW_ROWS)
         if tall and not custom:
             # J v is the derivative of J^T u in u, unless an operation has no second one.
-            with contextlib.suppress(RuntimeError), torch.enable_grad():
+            with attempt(), torch.enable_grad():
                 weights = torch.zeros_like(values, requires_grad=True)
                 return self.passes(pulled(values, weights, point, graph=True), weights)
         if (tall or custom) and (products := self.products(point, fits)):

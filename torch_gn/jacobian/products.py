@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
-from torch_gn.autograd.graph import Graph, map_rows, pull_back, vectorised
+from torch_gn.autograd.graph import Graph, attempt, map_rows, pull_back, vectorised
 from torch_gn.autograd.outputs import OutputMap
 from torch_gn.linalg import norm, random_signs
 from torch_gn.losses.curvature import Curvature
@@ -25,12 +25,9 @@ _BY_LOOP = (8, 4)  # The same for passes that cannot be batched
 
 def _attempt(product: Product, vector: Tensor) -> Tensor | None:
     """None if an operation lacks the derivative that the product needs."""
-    try:
+    with attempt():
         return product(vector)
-    except torch.OutOfMemoryError:
-        raise
-    except RuntimeError:
-        return None
+    return None
 
 
 @dataclass(frozen=True)
@@ -134,17 +131,14 @@ class MatrixFree:
         """``J v`` for the given parameters, or None if reverse mode cannot give it."""
         inputs = [self.parameters.tensors[i] for i in positions]
         sizes = [tensor.numel() for tensor in inputs]
-        try:
+        with attempt():
             push = self.pushing(inputs)
-        except torch.OutOfMemoryError:
-            raise
-        except RuntimeError:
-            return None
 
-        def multiply(vector: Tensor) -> Tensor:
-            return push(vector.split_with_sizes(sizes))
+            def multiply(vector: Tensor) -> Tensor:
+                return push(vector.split_with_sizes(sizes))
 
-        return multiply if not test or self._agrees(multiply, positions) else None
+            return multiply if not test or self._agrees(multiply, positions) else None
+        return None
 
     def _agrees(self, multiply: Product, positions: Sequence[int] | None) -> bool:
         """Whether a product runs and, if a custom function could drop a path, is the adjoint."""

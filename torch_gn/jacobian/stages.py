@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_gn.autograd.graph import OWN, Graph, Node, map_rows, pull_back
+from torch_gn.autograd.graph import OWN, Graph, Node, map_rows, pull_back_flat
 from torch_gn.jacobian.scans import backward_sum, later
 
 
@@ -27,20 +27,12 @@ class Stages:
     def __init__(self, starts: Tensor, controls: Tensor, results: Tensor) -> None:
         self.starts, self.controls, self.results, self.cut = starts, controls, results, False
 
+    @torch.no_grad()
     def by_component(self, inputs: Sequence[Tensor]) -> Tensor:
         """For each component of the state, the gradient of its sum over all stages, flat."""
         results = self.results
-
-        def gradient(unit: Tensor) -> Tensor:
-            parts = pull_back([results], [unit.expand(results.shape)], inputs)
-            pairs = zip(parts, inputs, strict=True)
-            return torch.cat(
-                [(torch.zeros_like(x) if p is None else p).flatten() for p, x in pairs]
-            )
-
         units = torch.eye(results.shape[2], dtype=results.dtype, device=results.device)
-        with torch.no_grad():
-            return map_rows(gradient, units)
+        return map_rows(lambda u: pull_back_flat([results], [u.expand_as(results)], inputs), units)
 
     @functools.cached_property
     def transitions(self) -> Tensor:

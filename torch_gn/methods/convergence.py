@@ -10,14 +10,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_gn.autograd.kinds import is_domain_error
 from torch_gn.fitting import recovery
 from torch_gn.fitting.function import Linearised
 from torch_gn.fitting.settings import GTOL, XTOL, Settings, Status
 from torch_gn.losses.smooth import Square
 from torch_gn.methods.method import Proposal, searched
 from torch_gn.objective.batch import Trial
-from torch_gn.objective.objective import NotFiniteError, Objective
+from torch_gn.objective.objective import Objective
 from torch_gn.objective.problem import Problem, Revisited
 from torch_gn.steps import stopping
 from torch_gn.steps.reach import FEW_NUMBERS
@@ -109,17 +108,11 @@ class _ClosureResiduals:
 
     def __call__(self, x: Tensor, fits: Tensor) -> Linearised:
         def jacobian() -> Tensor:
-            unknown = x.new_full((1, x.shape[1], len(self._roots)), torch.nan)
-            try:
-                with self._problem.elsewhere(x[0]) as other:
-                    assert other.single is not None
-                    everything = range(len(other.parameters.tensors))
-                    matrix = other.single.model.plain_jacobian.dense(everything, stopping.CHUNK)
-            except (ValueError, RuntimeError) as error:
-                if not (is_domain_error(error) or isinstance(error, NotFiniteError)):
-                    raise
-                return unknown
-            return (matrix.T * self._roots)[None] if len(matrix) == len(self._roots) else unknown
+            with self._problem.jacobian_at(x[0]) as there:
+                if there is None or there.rows != len(self._roots):
+                    return x.new_full((1, x.shape[1], len(self._roots)), torch.nan)
+                everything = range(len(there.parameters.tensors))
+                return (there.dense(everything, stopping.CHUNK).T * self._roots)[None]
 
         return self.values(x, fits), jacobian
 

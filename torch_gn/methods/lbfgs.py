@@ -2,11 +2,16 @@
 
 It is L-BFGS (Nocedal: Updating Quasi-Newton Matrices with Limited Storage). A step has to begin by
 calling the closure where the last one ended, so it makes several iterations to be worth that call.
+
+For a network, the matrix that the pairs update is a Kronecker product for each weight. Its factors
+come from the pairs' changes of gradient, whose covariance follows the curvature.
 """
 
 from __future__ import annotations
 
+import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -17,13 +22,18 @@ from torch_gn.linalg import norm
 from torch_gn.methods.method import Method, Plan, Proposal, searched
 from torch_gn.objective.batch import Trial
 from torch_gn.objective.objective import Objective
+from torch_gn.parameters import Parameters
 from torch_gn.record import QUASI_NEWTON
 from torch_gn.solvers.quadratic.bfgs import Secant, updated_solve, with_secant
+from torch_gn.solvers.quadratic.preconditioner import KroneckerFactors
 from torch_gn.steps.rounding import is_lost, rounding, untestable
 from torch_gn.steps.search import Search
 from torch_gn.stored import Stored
 
 _HISTORY = 60  # Pairs. More save few passes, and each costs five vector operations an iteration.
+_NETWORK_HISTORY = 20  # Under the factors, more save none.
+_VECTORS = 3  # For each pair: its own two, and its copy as a sample of the factors
+_SHIFT = 0.01  # Of the factors' mean curvature. What lies below is too uncertain to follow.
 _ITERATIONS = 20  # In a step, as in torch.optim.LBFGS
 _ATTEMPTS = 40  # Enough to shorten a step until it is lost in rounding
 _FIRST_MOVE = 0.1  # Of the parameters' norm, while nothing is known of the curvature
@@ -39,6 +49,16 @@ class Pairs(Stored, tag="L-BFGS"):
     last: tuple[Tensor, Tensor] | None = None
 
 
+def history_bytes(size: int) -> int:
+    """What a network's whole history takes in float32."""
+    return _VECTORS * _NETWORK_HISTORY * size * torch.float32.itemsize
+
+
+class _Point(NamedTuple):
+    trial: Trial
+    gradient: Tensor  # Zero unless it was asked for
+
+
 @dataclass
 class LBFGS(Method[Pairs]):
     """Keeps as many pairs as ``budget`` bytes hold."""
@@ -49,13 +69,25 @@ class LBFGS(Method[Pairs]):
         return Pairs()
 
     def propose(self, problem: Objective, state: Pairs, plan: Plan) -> Proposal[Pairs]:
-        point = _Point(
-            Trial(torch.zeros_like(problem.start), problem.loss), problem.gradient.clone()
-        )
-        kept = min(_HISTORY, max(int(self.budget / (2 * problem.gradient.nbytes)), 1))
-        secants, last, trial = state.secants, state.last, None
-        # Only the first call shows what the closure does to gradients, and lr scales one iteration.
-        several = not (problem.edited or isinstance(problem.rate, Tensor)) and problem.rate == 1
+        zero, rate = torch.zeros_like(problem.start), problem.rate
+        start = _Point(Trial(zero, problem.loss), problem.gradient.clone())
+        end, state = self._iterate(problem, start, state)
+        if end is not None and (isinstance(rate, Tensor) or rate != 1):
+            steps = (end.trial.move, _steepest(problem))  # Under uneven rates, only that is safe.
+            end = next(filter(None, (_search(problem, start, x, rate) for x in steps)), None)
+        search = Search(end and end.trial, 0.0, 0.0, converged=end is None)
+        return searched(problem, search, state, solver="secant", method=QUASI_NEWTON)
+
+    def _iterate(
+        self, problem: Objective, start: _Point, old: Pairs
+    ) -> tuple[_Point | None, Pairs]:
+        # Only the first call shows what the closure does to gradients.
+        several, secants, last, point = not problem.edited, old.secants, old.last, start
+        network = several and problem.parameters.is_network()
+        room = max(int(self.budget / (_VECTORS * problem.gradient.nbytes)), 1)
+        kept = min(_NETWORK_HISTORY if network else _HISTORY, room)
+        enough = network and 2 * len(secants) >= _NETWORK_HISTORY
+        inverse = _inverse_curvature(problem.parameters, secants) if enough else torch.positive
         for _ in range(min(len(secants) + 1, _ITERATIONS) if several else 1):
             here = problem.start + point.trial.move
             if last is not None:
@@ -64,28 +96,41 @@ class LBFGS(Method[Pairs]):
             last, found = (here, point.gradient), None
             if secants:
                 move, change = secants[-1]
-                scale = -(move @ change) / (change @ change)
-                step = updated_solve(point.gradient, secants, scale.mul)
-                found = _search(problem, point, step, several)
-            if found is None and trial is None:
-                step = point.gradient * (-(_FIRST_MOVE * norm(here) or 1.0) / problem.gradient_norm)
-                secants, found = (), _search(problem, point, step, several)
+                scale = -(move @ change) / (change @ inverse(change))
+                step = updated_solve(point.gradient, secants, inverse, scale)
+                found = _search(problem, point, step, differentiate=several)
+            if found is None and point is start:
+                secants, found = (), _search(problem, point, _steepest(problem), 1.0, several)
             if found is None:
                 break
-            point, trial = found, found.trial
-        search = Search(trial, 0.0, 0.0, converged=trial is None)
-        return searched(problem, search, Pairs(secants, last), solver="secant", method=QUASI_NEWTON)
+            point = found
+        return None if point is start else point, Pairs(secants, last)
 
 
-class _Point(NamedTuple):
-    trial: Trial
-    gradient: Tensor  # Zero unless it was asked for
+def _steepest(problem: Objective) -> Tensor:
+    return problem.gradient * (-(_FIRST_MOVE * norm(problem.start) or 1.0) / problem.gradient_norm)
 
 
-def _search(problem: Objective, start: _Point, step: Tensor, differentiate: bool) -> _Point | None:
+def _inverse_curvature(
+    parameters: Parameters, secants: tuple[Secant, ...]
+) -> Callable[[Tensor], Tensor]:
+    """Up to a factor. The samples get entries of a mean square of 1."""
+    samples = torch.stack([change for _, change in secants])
+    for sample in samples:
+        sample.div_(norm(sample) / math.sqrt(len(sample)))
+    factors = KroneckerFactors.first(parameters).after(parameters, samples)
+    return functools.partial(factors.solve, parameters, _SHIFT)
+
+
+def _search(
+    problem: Objective,
+    start: _Point,
+    step: Tensor,
+    rate: Tensor | float = 1.0,
+    differentiate: bool = False,
+) -> _Point | None:
     """Shorten a step until it pays, or lengthen it while the loss falls as if it were linear."""
-    slope, rate = -float(start.gradient @ step), problem.rate
-    if trial := untestable(problem, rate * step, slope, rate):
+    if trial := untestable(problem, rate * step, -float(start.gradient @ step), rate):
         return _Point(trial, start.gradient)
     best, step = None, rate * step
     slope, whole = -float(start.gradient @ step), not isinstance(rate, Tensor) and rate == 1

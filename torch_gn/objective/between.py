@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import itertools
 from collections.abc import Sequence
@@ -10,6 +9,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torch_gn.autograd.graph import attempt
 from torch_gn.linalg import seeded
 from torch_gn.objective.problem import SmoothProblem
 from torch_gn.objective.subsampling import MISFITS, Subsampling
@@ -53,6 +53,6 @@ def between(problem: SmoothProblem, equations: Sequence[bool], seed: int) -> lis
         with points.replaced(functools.partial(moved, everything), problem.start) as part:
             return mean_square(part, equations)
 
-    with contextlib.suppress(*MISFITS):
+    with attempt(*MISFITS):
         return [result(True), result(False)]
     return []

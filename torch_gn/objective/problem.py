@@ -100,6 +100,18 @@ class Problem(Objective):
         with self.data.at(point), contextlib.closing(self.data.anew()) as other:
             yield Revisited(other)
 
+    @contextlib.contextmanager
+    def jacobian_at(self, point: Tensor) -> Iterator[MatrixFree | None]:
+        """That of a single batch's outputs there, or None where the loss is not defined."""
+        with contextlib.ExitStack() as stack:
+            try:
+                batch = stack.enter_context(self.elsewhere(point)).single
+            except (ValueError, RuntimeError) as error:
+                if not (isinstance(error, NotFiniteError) or is_domain_error(error)):
+                    raise
+                batch = None
+            yield None if batch is None else batch.model.plain_jacobian
+
 
 class Revisited(Problem):
     """A loss that has been looked at before, and is neither refused nor warned of again."""
@@ -167,17 +179,8 @@ class SmoothProblem(Problem):
     @contextlib.contextmanager
     def _nearby(self) -> Iterator[MatrixFree]:
         assert self.single is not None
-        with contextlib.ExitStack() as stack:
-            try:
-                batch = stack.enter_context(
-                    self.elsewhere(self.start + perturbation(self.start))
-                ).single
-            except (ValueError, RuntimeError) as error:
-                if not (isinstance(error, NotFiniteError) or is_domain_error(error)):
-                    raise
-                batch = self.single
-            assert batch is not None
-            yield batch.model.plain_jacobian
+        with self.jacobian_at(self.start + perturbation(self.start)) as nearby:
+            yield nearby or self.single.model.plain_jacobian
 
     def plans_ahead(self) -> bool:
         return self.stagewise is not None

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import contextlib
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
+from torch.utils._pytree import tree_map_only
 
 from torch_gn.linalg import norm, widest
 
@@ -125,28 +126,18 @@ class _Slot:
     index: int
 
 
-def _mapped(item: Any, function: Callable[[Any], Any]) -> Any:
-    if isinstance(item, dict):
-        return {key: _mapped(value, function) for key, value in item.items()}
-    if isinstance(item, list | tuple):
-        return type(item)(_mapped(value, function) for value in item)
-    return function(item)
-
-
 def _taken_apart(item: Any) -> tuple[Any, list[Tensor]]:
     """The item with a slot for each tensor, and the tensors. One that recurs is listed once."""
     found: dict[int, tuple[_Slot, Tensor]] = {}
 
-    def slot(value: Any) -> Any:
-        if isinstance(value, Tensor):
-            return found.setdefault(id(value), (_Slot(len(found)), value))[0]
-        return value
+    def slot(tensor: Tensor) -> _Slot:
+        return found.setdefault(id(tensor), (_Slot(len(found)), tensor))[0]
 
-    return _mapped(item, slot), [tensor for _, tensor in found.values()]
+    return tree_map_only(Tensor, slot, item), [tensor for _, tensor in found.values()]
 
 
 def _put_together(outline: Any, tensors: list[Tensor]) -> Any:
-    return _mapped(outline, lambda x: tensors[x.index] if isinstance(x, _Slot) else x)
+    return tree_map_only(_Slot, lambda slot: tensors[slot.index], outline)
 
 
 def _padded(shape: torch.Size, dtype: torch.dtype) -> int:

@@ -17,6 +17,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_gn.autograd.graph import attempt
 from torch_gn.autograd.substitution import Substitution
 from torch_gn.linalg import seeded
 from torch_gn.objective.linearization import Linearization, Term
@@ -24,8 +25,8 @@ from torch_gn.objective.problem import AnyLossProblem, SmoothProblem
 
 _DIGITS = 0.25  # The share of them that high derivatives keep when the batch changes
 _GOLDEN = (math.sqrt(5) - 1) / 2  # Its multiples spread most evenly.
-MISFITS = (RuntimeError, ValueError, IndexError, TypeError, AssertionError)
-"""What a closure may raise when it is given another number of points than it was written for."""
+MISFITS = (ValueError, IndexError, TypeError, AssertionError)
+"""What else a closure may raise when it is given another number of points than it expects."""
 
 
 class _Points:
@@ -141,7 +142,7 @@ class Subsampling:
 
     def works(self, samples: list[Tensor]) -> bool:
         """Whether the closure runs on a sample, and passes that `check`."""
-        with contextlib.suppress(*MISFITS), self.sampled(samples, self._problem.start) as part:
+        with attempt(*MISFITS), self.sampled(samples, self._problem.start) as part:
             self.check(part, samples)
             return True
         return False

@@ -17,7 +17,7 @@ from torch_gn.methods.method import Method, Plan, Proposal
 from torch_gn.objective.objective import Objective, require_finite
 from torch_gn.objective.problem import SmoothProblem
 from torch_gn.objective.single_pass import Gradients
-from torch_gn.optim.groups import penalty
+from torch_gn.optim.groups import inherited_rate, penalty
 from torch_gn.optim.state import Progress, StoredOptimizer
 from torch_gn.record import StepRecord
 from torch_gn.steps.watch import BatchWatch
@@ -67,6 +67,9 @@ class CheapStep(Method[Schedule]):
             return Proposal(None, state, StepRecord(loss=loss))
         if loss is not None:
             require_finite(loss := loss + penalty(groups)[0], 0.0)
+        falls = max(state.rates, default=0) < max(state.peaks, default=0)  # So the peak is final.
+        if falls and (message := inherited_rate(state.peaks)):
+            optimizer._evaluator.context.warn_once(message)
         whole = problem if isinstance(problem, Objective) else None
         checks = (
             whole and self.watch and (self.watch.wants_check or self.watch.is_unsure(whole.size))

@@ -14,6 +14,7 @@ from torch_gn.methods.kronecker.method import MOMENTUM
 from torch_gn.parameters import bounds_of, coupled_decay
 
 Group = dict[str, Any]
+_INHERITED_RATE = 0.03  # Rates for Adam and most for SGD are below this, and no sound lr is.
 
 LATER = {"momentum": MOMENTUM, "decoupled_weight_decay": False}
 """Options that formats 1 and 2 lack. They are stored apart from the groups, because a distributed
@@ -53,6 +54,16 @@ def check_group(group: Group, defaults: Group, options: Iterable[str], optimizer
         raise ValueError(
             f"{name} cannot be set for one parameter group. Pass it to {optimizer} itself."
         )
+
+
+def inherited_rate(peaks: Sequence[float]) -> str | None:
+    """A warning, if the groups' highest ``lr`` seems to be meant for another optimizer."""
+    if not 0 < (peak := max(peaks)) <= _INHERITED_RATE:
+        return None
+    return (
+        f"lr goes up to {peak:g}, which looks like a rate for Adam or SGD. Here lr scales a step "
+        "whose length is chosen, so training is slow. Pass lr=1, or give a schedule a peak of 1."
+    )
 
 
 def _norm(tensors: list[Any]) -> float:

@@ -10,13 +10,12 @@ from torch.optim.optimizer import ParamsT
 from torch_gn.methods.gauss_newton.method import GaussNewton, RGGNOptions
 from torch_gn.methods.kronecker.method import MOMENTUM
 from torch_gn.optim.base import GaussNewtonOptimizer
+from torch_gn.optim.groups import inherited_rate
 from torch_gn.optim.selection import EXACT, KRONECKER
 from torch_gn.optim.state import Progress
 from torch_gn.parameters import is_decoupled
 from torch_gn.solvers.quadratic.choice import DEFAULT_BUDGET
 from torch_gn.solvers.quadratic.system import CG_ITERATIONS, CG_TOLERANCE
-
-_INHERITED_RATE = 0.03  # Rates for Adam and most for SGD are below this, and no sound lr is.
 
 
 class RGGN(GaussNewtonOptimizer[RGGNOptions]):
@@ -119,13 +118,8 @@ class RGGN(GaussNewtonOptimizer[RGGNOptions]):
             "decoupled_weight_decay": decoupled_weight_decay,
         }
         super().__init__(params, defaults, options, process_group)
-        largest = max(float(group["lr"]) for group in self.param_groups)
-        if 0 < largest <= _INHERITED_RATE:
-            warnings.warn(
-                f"RGGN got lr={largest:g}, which looks like a rate for Adam or SGD. Here lr scales "
-                "a step whose length is chosen, so training will be slow. Pass lr=1, or none.",
-                stacklevel=2,
-            )
+        if message := inherited_rate([float(group["lr"]) for group in self.param_groups]):
+            warnings.warn(message, stacklevel=2)
 
     def _exact(self) -> GaussNewton:
         return GaussNewton(self._options)

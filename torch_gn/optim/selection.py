@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import NamedTuple
 
+from torch_gn.methods.lbfgs import history_bytes
 from torch_gn.methods.method import Plan
-from torch_gn.optim.traits import DEAR, UNKNOWN, Traits
+from torch_gn.optim.traits import DEAR, DEAR_MOMENT, UNKNOWN, Traits
 from torch_gn.solvers.quadratic.choice import FEW_PARAMETERS, MOMENT
 from torch_gn.steps.minibatch import TALL
 from torch_gn.steps.turns import Turns
@@ -14,8 +15,7 @@ from torch_gn.steps.turns import Turns
 EXACT, LBFGS, KRONECKER, NONE = "exact", "lbfgs", "kronecker", "none"
 NAMES = {EXACT: "exact steps", LBFGS: "L-BFGS steps", KRONECKER: "Kronecker steps", NONE: "no step"}
 
-_DEAR_BATCH = 100.0  # Up to this many passes, an exact step may pay on batches without noise,
-_DEAR_SAMPLE = 30.0  # and up to this many from the start, on tall batches or collocation points.
+_DEAR_SAMPLE = 30.0  # Up to this many passes, an exact step pays on tall batches or fresh points.
 _GLANCE = MOMENT / 5  # What a first step may waste if the data is likely to come in batches
 _TINY = MOMENT / 50  # A step that is over before the interpreter's share of it
 
@@ -40,7 +40,7 @@ def _is_quick(t: Traits) -> bool:
     allowed = MOMENT if t.squares else _GLANCE
     if t.pass_cost > allowed / (2 if t.squares else _PRICING):
         return False  # Even its price would take too long to find.
-    return not t.shallow and t.cost <= (allowed if t.direct else _GLANCE)
+    return t.affordable and t.cost <= (allowed if t.direct else _GLANCE)
 
 
 def _is_within(t: Traits, passes: float) -> bool:
@@ -159,9 +159,9 @@ RULES = (
     ),
     Rule(
         (KRONECKER,),
-        lambda t: t.changing and (t.differential or not _is_within(t, _DEAR_BATCH)),
+        lambda t: t.changing and (t.differential or not _is_within(t, DEAR)),
         "the data changes, and the loss holds derivatives or is no sum of squares, or an exact "
-        f"step costs over {_DEAR_BATCH:.0f} passes",
+        f"step costs over {DEAR:.0f} passes",
         "if only dropout or a weight in the loss changes, stochastic=False allows exact steps",
     ),
     Rule(
@@ -171,31 +171,23 @@ RULES = (
         f"{_CHEAP}, and {_EXACT}",
     ),
     Rule(
-        (EXACT, LBFGS),
-        lambda t: (
-            t.lacks_curvature and not t.shallow and t.cost <= MOMENT and t.price <= _DEAR_BATCH
-        ),
-        "the data is fixed, a term's curvature is missing, and an exact step takes a moment",
-        "composite() declares a convex term",
+        (EXACT,),
+        lambda t: t.affordable and not t.lacks_curvature,
+        f"the data is fixed, no curvature is missing, and an exact step costs up to {DEAR:.0f} "
+        f"passes, or up to {DEAR_MOMENT:.0f} within a fraction of a second",
+        _CHEAP,
     ),
     Rule(
         (LBFGS, EXACT),
-        lambda t: t.lacks_curvature or t.shallow,
-        "the data is fixed, an exact step is dear, and a term's curvature is missing or the model "
-        "has at most one layer",
-        _EXACT,
-    ),
-    Rule(
-        (EXACT,),
-        lambda t: t.affordable,
-        f"the data is fixed, and an exact step costs up to {DEAR:.0f} passes or a few seconds",
-        _CHEAP,
+        lambda t: not t.network or history_bytes(t.size) <= t.budget,
+        "the data is fixed, and an exact step is dear or lacks a term's curvature",
+        f"{_EXACT}, and composite() declares a convex term",
     ),
     Rule(
         (KRONECKER, EXACT),
         lambda t: True,
-        "the data is fixed, and an exact step is dear",
-        f"{_EXACT}, and a larger memory_budget may make them cheaper",
+        "the data is fixed, an exact step is dear, and the history of L-BFGS would not fit",
+        f"{_EXACT}, and a larger memory_budget allows L-BFGS",
     ),
 )
 

@@ -13,7 +13,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_gn.autograd import graph as graphs
 from torch_gn.jacobian.sparse import MANY_UNKNOWNS, may_be_sparse, rough_squares
 from torch_gn.jacobian.stages import couplings
 from torch_gn.methods.gauss_newton.equations import first_sample
@@ -25,8 +24,8 @@ from torch_gn.solvers.quadratic.choice import MOMENT
 
 FIXED, CHANGING, UNKNOWN = "fixed", "changing", "unknown"
 
-DEAR = 300.0  # Up to this many passes, an exact step on fixed data pays from the start.
-_PATIENT = 8 * MOMENT  # So does one that takes a few seconds.
+DEAR = 100.0  # Up to this many passes, an exact step pays wherever there is no noise,
+DEAR_MOMENT = 300.0  # and up to this many if it is over in a moment.
 _CROWD = 100  # Where each unknown meets so many, factors fill in and gradients spread fast.
 _CONDITION = 100.0  # Up to this, L-BFGS converges within the time of a sparse factorisation.
 _ROUND = 20.0  # The fewest passes that show what cheap steps gain: one step of L-BFGS
@@ -186,7 +185,7 @@ class Traits:
 
     @property
     def affordable(self) -> bool:
-        return self.cost <= (max(_PATIENT, DEAR * self.pass_cost) if self.direct else MOMENT)
+        return self.price <= (DEAR_MOMENT if self.cost <= MOMENT else DEAR)
 
     @cached_property
     def structured(self) -> bool:
@@ -214,26 +213,11 @@ class Traits:
         return bool(rough_squares(batch.quadratic.jacobian).mean() < _CONDITION * least)
 
     @cached_property
-    def shallow(self) -> bool:
-        """Whether the model has one layer or none, and exact steps are too dear to begin with.
-
-        Kronecker factors say nothing about an input, such as an image, that is being optimised.
-        And a linear model's curvature hardly changes, so that L-BFGS soon learns it.
-        """
-        cheap, batch = self.direct and self.affordable, self._problem.alone
-        if batch is None or (cheap and not (self.size > MANY_UNKNOWNS and self.price > DEAR)):
-            return False
-        graph = batch.model.graph
-        one_layer = not self.network and not (cheap and self.squares)  # Exact steps finish those.
-        table = any(graphs.kind(node) == "Embedding" for node in graph.order)
-        return (may_be_sparse(graph) or one_layer) and not table
-
-    @cached_property
     def stakes(self) -> tuple[float, float]:
         """For taking turns on fixed data: an exact step's price, and its expected gain."""
         if self.few:
             return _ROUND, _HOPE[False]
-        sparse = self.shallow and choice.may_solve_sparsely(self._problem)
+        sparse = choice.may_solve_sparsely(self._problem)
         price = min(self.price, self.size**3 / 6 / self.pass_cost if sparse else math.inf)
         proper = (sparse or self.direct) and not (self.lacks_curvature or self.gradients_suffice)
         return max(price, _ROUND), _HOPE[proper]

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge, get_gradient_edge
 
-from torch_gn.autograd.graph import pull_back
+from torch_gn.autograd.graph import attempt, pull_back
 from torch_gn.autograd.outputs import OutputMap
 from torch_gn.jacobian.plan import Hints, JacobianPlan
 from torch_gn.jacobian.products import MatrixFree, Rows
@@ -123,23 +123,18 @@ class Chain:
     def _output_curvature(self) -> Curvature:
         """Carry the curvature of all terms down to the output, one column of it at a time."""
         heads = self.quadratic.jacobian
-        weights = self.parameters.zeros(heads.rows).requires_grad_()
-        with torch.enable_grad():
-            (pulled,) = pull_back(heads.edges, heads.cotangents(weights), [self.output_edge], True)
-        if pulled is None:
-            raise ValueError(
-                "The loss does not read the model's output. Compute it from model(x), and make a "
-                "final sigmoid or log-softmax a layer of its own."
-            )
-        columns = []
-        width = pulled.numel() // self.samples
-        for unit in torch.eye(width, dtype=pulled.dtype, device=pulled.device):
-            (image,) = pull_back([pulled], [unit.repeat(self.samples).view_as(pulled)], [weights])
-            assert image is not None
+        push, columns = heads.pushing([self.output_edge]), []
+        width = self.output.numel() // self.samples
+        for unit in torch.eye(width, dtype=self.gaps.dtype, device=self.gaps.device):
+            image = push([unit.repeat(self.samples)])
             (column,) = pull_back(heads.edges, heads.cotangents(image), [self.output_edge])
-            assert column is not None
+            if column is None:
+                raise ValueError(
+                    "The loss does not read the model's output. Compute it from model(x), and make "
+                    "a final sigmoid or log-softmax a layer of its own."
+                )
             columns.append(column.reshape(self.samples, width))
-        return from_blocks(torch.stack(columns, 1).to(weights.dtype))
+        return from_blocks(torch.stack(columns, 1).to(self.gaps.dtype))
 
     @property
     def split(self) -> Split:
@@ -183,18 +178,15 @@ class Chain:
         seeds = [torch.zeros_like(state).requires_grad_() for state in self.sweep.states]
         inputs = [*self.parameters.tensors, *self.sweep.gaps]
         changes = [*self.parameters.split(weights), *self._like_gaps(gaps)]
-        try:
+        with attempt():
             with torch.enable_grad():
                 parts = pull_back(self.sweep.states, seeds, inputs, create_graph=True)
             live = [
                 (p, c.to(p.dtype)) for p, c in zip(parts, changes, strict=True) if p is not None
             ]
             moved = pull_back([p for p, _ in live], [c for _, c in live], seeds)
-        except torch.OutOfMemoryError:
-            raise
-        except RuntimeError:
-            return None
-        return flat(self._filled(moved))
+            return flat(self._filled(moved))
+        return None
 
     def release(self) -> None:
         """Free the graph."""

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from torch_gn.autograd.graph import map_rows, pull_back
+from torch_gn.autograd.graph import map_rows, pull_back, pull_back_flat
 from torch_gn.jacobian.gram import mix_rows
 from torch_gn.jacobian.stored import StoredJacobian
 from torch_gn.objective.problem import SmoothProblem
@@ -167,12 +167,7 @@ def _stage_jacobians(
     if not inputs or not result.requires_grad:
         nothing = chain.gaps.new_zeros(result.numel(), 0)
         return nothing, nothing
-
-    def row(unit: Tensor) -> Tensor:
-        parts = pull_back([result], [unit.view(result.shape)], inputs)
-        pairs = zip(parts, inputs, strict=True)
-        return torch.cat([(torch.zeros_like(x) if p is None else p).reshape(-1) for p, x in pairs])
-
     basis = torch.eye(result.numel(), dtype=result.dtype, device=result.device)
-    matrix = map_rows(row, basis).to(chain.gaps.dtype)
+    matrix = map_rows(lambda u: pull_back_flat([result], [u.view_as(result)], inputs), basis)
+    matrix = matrix.to(chain.gaps.dtype)
     return matrix[:, :states], matrix[:, states:]

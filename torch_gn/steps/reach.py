@@ -9,9 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from torch_gn.autograd.kinds import is_domain_error
 from torch_gn.jacobian.sparse import may_be_sparse, rough_squares
-from torch_gn.objective.objective import NotFiniteError
 from torch_gn.solvers.quadratic.system import System
 from torch_gn.steps.search import Search, first_damping
 
@@ -48,14 +46,10 @@ def _loses_a_parameter(system: System, search: Search) -> bool:
         return False
     probes = _FAIR_PROBES if system.fair_start else _PROBES
     before = rough_squares(problem.single.model.plain_jacobian, probes)
-    try:
-        with problem.elsewhere(start + move) as other:
-            assert other.single is not None
-            after = rough_squares(other.single.model.plain_jacobian, probes)
-    except (ValueError, RuntimeError) as error:
-        if not (isinstance(error, NotFiniteError) or is_domain_error(error)):
-            raise
-        return True
+    with problem.jacobian_at(start + move) as there:
+        if there is None:
+            return True
+        after = rough_squares(there, probes)
     share = WEAK if system.fair_start else _UNRECOVERED
     collapsed = evaporated(before.sqrt(), after.sqrt(), abs(problem.loss), abs(trial.loss), share)
     return bool(((move.abs() > start.abs()) & collapsed).any())

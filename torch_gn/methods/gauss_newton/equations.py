@@ -10,6 +10,7 @@ from typing import Any, Generic, TypeVar
 
 from torch import Tensor
 
+from torch_gn.autograd.graph import attempt
 from torch_gn.objective import terms
 from torch_gn.objective.problem import SmoothProblem
 from torch_gn.objective.reweighted import Reweighted
@@ -134,15 +135,15 @@ class EquationStep(Generic[_M]):
         """The search's end. It has converged only on the user's loss, or on weights that stay."""
         weights = self.equations.balance.weights
         points = Subsampling(problem) if self.equations.sample and _is_dear(problem) else None
+        search, sample = None, 0.0
         if points and _SPARSE * self.equations.sample <= points.rows:
             before, state = self.equations, self.state
-            try:
+            with attempt(*MISFITS):  # A fault of the closure's own recurs on all points.
                 search = self._on_samples(problem, points)
-            except MISFITS:  # A fault of the closure's own recurs on all points.
-                self.equations, self.state = before.but(sample=_GROWTH * before.sample), state
-                search = self._on(problem, ())
-        else:
-            self.equations = self.equations.but(sample=0.0)
+            if search is None:
+                self.equations, self.state, sample = before, state, _GROWTH * before.sample
+        if search is None:
+            self.equations = self.equations.but(sample=sample)
             search = self._on(problem, ())
         equations = self.equations
         if self._stalls or search.converged:

@@ -62,7 +62,7 @@ class Rotation:
         """What rotates one buffer into another. On small tensors, the views cost more than that."""
         stages = self._stages[::-1] if back else self._stages
         buffers = [source, *(target, spare, target)[-len(stages) :]]
-        return [stage(*buffers[i : i + 2], back) for i, stage in enumerate(stages)]
+        return [stage(buffers[i], buffers[i + 1], back) for i, stage in enumerate(stages)]
 
     def samples(self, gradient: Tensor, spare: Tensor) -> list[tuple[Tensor, Tensor, Tensor]]:
         """Each factor, with the two matrices whose product it takes in once `calls` have run.

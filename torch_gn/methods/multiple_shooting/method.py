@@ -120,9 +120,10 @@ class MultipleShooting(Method[ShootingMemory]):
             if plan.stochastic:
                 return self._minibatch_step(lifted, start, chains, memory)
             if options.penalty or not options.adaptive or len(chains[0].sweep.gaps) < _SHALLOW:
-                first = _sensitivity(problem, chains) if options.adaptive else None
+                tuned = options.adaptive and not options.penalty
+                first = _sensitivity(problem, chains) if tuned else options.penalty
                 zeros = torch.cat([chain.gaps for chain in chains])
-                state = outer.begin(start, problem.loss, zeros, options.penalty or first)
+                state = outer.begin(start, problem.loss, zeros, first)
                 return self._outer_step(lifted, state, ShootingMemory())
         return self._single_shooting(problem, ShootingMemory(simulates=True))
 

@@ -28,7 +28,7 @@ ITERATIONS = {"exact": 200, "reweighted": 1, "dual_gradient": 100, "svrg": 5, "c
 """Each solver's default limit, in Newton steps, reweightings, gradient steps or epochs."""
 
 _INCREMENTAL = ("svrg", "casimir")
-_MATRICES = 4  # That "reweighted" holds at once, each with a row for each sample
+_MATRICES = 3  # That "reweighted" holds beside its factors, each with a row for each sample
 _LARGEST_EXACT = 3e10  # Multiply-adds in one Newton step, beyond which epochs pay better
 _ROUNDINGS = 16  # Errors that the sums in a duality gap can make
 
@@ -125,17 +125,18 @@ class ProximalModel:
         return solver, "", problem.single is not None and factors <= settings.budget
 
     def _kernel_cost(self, dual: Estimate, factors: float) -> float:
-        """The multiply-adds of the preconditioner of ``"reweighted"``. Infinite if there is none."""
+        """The multiply-adds of ``"reweighted"``'s preconditioner. Infinite if there is none."""
         problem, batch, settings = self.problem, self.problem.single, self._settings
         if batch is None or problem.ranks.size > 1 or self.regulariser.kinked:
             return math.inf
-        if [type(term.outer) for term in batch.model.terms] not in ([Kink], [Norm]):
+        if (kinds := [type(term.outer) for term in batch.model.terms]) not in ([Kink], [Norm]):
             return math.inf
         width = problem.rows / (samples := batch.plain_plan.samples)
-        memory = factors + _MATRICES * samples**2 * widest(problem.start.device).itemsize
+        matrices, entry = width if kinds == [Kink] else 1, widest(problem.start.device).itemsize
+        memory = factors + (matrices + _MATRICES) * samples**2 * entry
         if memory > settings.budget or settings.needs_matrix:
             return math.inf
-        return (dual.algebra - problem.rows**3 / 2) / width + samples**3 / 2
+        return (dual.algebra - problem.rows**3 / 2) / width + matrices * samples**3 / 2
 
     @functools.cached_property
     def _sampler(self) -> Sampler:
@@ -180,7 +181,7 @@ class ProximalModel:
         if self.name in _INCREMENTAL:
             return False
         if self.name == "reweighted":  # It only promises a decrease.
-            return solution.decrease < -_ROUNDINGS * self._negligible
+            return solution.gap == math.inf
         return solution.gap > max(solution.decrease, _ROUNDINGS * self._negligible)
 
     def is_certain(self) -> bool:

@@ -7,55 +7,71 @@ preconditions them, with a matrix that has a row for each sample, and not for ea
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 
-from torch_gn.linalg import cholesky, cholesky_solve, random_signs
+from torch_gn.linalg import cholesky, cholesky_solve
 from torch_gn.losses.curvature import Curvature
 from torch_gn.solvers.nonsmooth.regulariser import Regulariser
 from torch_gn.solvers.nonsmooth.subproblem import Solution, StoredShard
 from torch_gn.solvers.quadratic.cg import conjugate_gradients
 
 _SMOOTHING = 1e-3  # Of the mean distance from a kink. It bounds the weights, and so the accuracy.
-_CG = (0.05, 50)  # Tolerance and limit. A new linearisation gains more than a better solve.
+_TOLERANCES = (5e-2, 1e-4, 1e-8)  # Of CG. The first mostly gives a decrease, which is enough.
+_ITERATIONS = 50  # For each. After so many, a new linearisation gains more.
 
 
-def _dual(shard: StoredShard, root: Curvature, by: Regulariser, target: Tensor) -> Tensor | None:
-    """Solve with ``I + L^T J diagonal^-1 J^T L``. None if rounding swallows the identity."""
+def _duals(
+    shard: StoredShard, root: Curvature, by: Regulariser, target: Tensor
+) -> Iterator[tuple[Tensor, bool]]:
+    """Ever better solutions with ``I + L^T J diagonal^-1 J^T L``, and whether CG got that far."""
     jacobian, (group,) = shard.jacobian, shard.jacobian.row_groups
-    scales = group.by_sample(root.whiten(random_signs(len(target), target))).square().mean(1)
-    kernel = torch.outer(scales, scales).sqrt_().mul_(shard.kernel).div_(by.convexity)
-    if (factor := cholesky(kernel, 1.0, shard.workspace)) is None:
-        return None
+    scales = group.by_sample(root.whiten(torch.ones_like(target))).T / by.convexity**0.5
+    scales = scales[:1] if (scales == scales[:1]).all() else scales  # As under a norm
+    found = (cholesky(torch.outer(own, own).mul_(shard.kernel), 1.0) for own in scales)
+    factors, dual = [factor for factor in found if factor is not None], None
 
     def multiply(u: Tensor) -> Tensor:
         return root.whiten(jacobian.jvp(jacobian.vjp(root.lift(u)) / by.diagonal)) + u
 
     def precondition(u: Tensor) -> Tensor:
-        return group.by_row(cholesky_solve(factor, group.by_sample(u)))
+        parts = group.by_sample(u).chunk(len(factors), 1)
+        return group.by_row(torch.cat([*map(cholesky_solve, factors, parts)], 1))
 
-    return conjugate_gradients(multiply, target, precondition, None, *_CG)[0]
+    for goal in _TOLERANCES if len(factors) == len(scales) else ():
+        dual, count = conjugate_gradients(multiply, target, precondition, dual, goal, _ITERATIONS)
+        yield dual, count < _ITERATIONS
 
 
 def solve_reweighted(
     shard: StoredShard, regulariser: Regulariser, tolerance: float, limit: int, negligible: float
 ) -> Solution:
-    """Minimise the parabolas that touch the loss from above, up to ``limit`` times."""
+    """Minimise the parabolas that touch the loss from above, up to ``limit`` times.
+
+    The gap is infinite if CG has failed.
+    """
     (outer,), jacobian, start = shard.outers, shard.jacobian, shard.value(shard.outputs)
     move, free = torch.zeros_like(regulariser.start), -regulariser.linear / regulariser.diagonal
     change, iteration = move.new_zeros(jacobian.rows), 0
     while True:
         (point,) = shard.shifted(change)
-        distance, mass = outer.extent(point)
+        value, (distance, mass) = shard.value([point]), outer.extent(point)
         local = outer.smoothed(point, _SMOOTHING * distance / mass if distance else 1.0)
         slopes = local.gradient.flatten()
         gap = float(local.slack()) + regulariser.gap(move, jacobian.vjp(slopes))
         wanted = tolerance**2 * regulariser.convexity * float(move @ move) / 2
         if iteration == limit or gap <= max(wanted, negligible):
-            return Solution(move, start - shard.value([point]), gap, iteration, slopes)
+            return Solution(move, start - value, gap, iteration)
         assert local.cautious is not None
-        root, iteration = local.cautious(1.0), iteration + 1
+        root, iteration, solved = local.cautious(1.0), iteration + 1, False
         target = root.whiten(change - jacobian.jvp(free)) - root.residual(slopes)
-        if (dual := _dual(shard, root, regulariser, target)) is None:
-            return Solution(move, -torch.inf, torch.inf, iteration)
-        change = jacobian.jvp(move := free + jacobian.vjp(root.lift(dual)) / regulariser.diagonal)
+        for dual, solved in _duals(shard, root, regulariser, target):  # noqa: B007
+            new = free + jacobian.vjp(root.lift(dual)) / regulariser.diagonal
+            change, rise = jacobian.jvp(new), regulariser.value(new) - regulariser.value(move)
+            if shard.value(shard.shifted(change)) + rise < value:
+                break
+        else:
+            return Solution(move, start - value, gap if solved else torch.inf, iteration)
+        move = new

@@ -22,15 +22,18 @@ def with_secant(
 
 
 def updated_solve(
-    gradient: Tensor, pairs: Sequence[Secant], solve: Callable[[Tensor], Tensor]
+    gradient: Tensor,
+    pairs: Sequence[Secant],
+    solve: Callable[[Tensor], Tensor],
+    scale: Tensor | float = 1.0,
 ) -> Tensor:
-    """The step that ``solve`` gives for a gradient, after BFGS updates: the two-loop recursion."""
+    """The step of ``scale * solve`` for a gradient, after BFGS updates: the two-loop recursion."""
     found, gradient = [], gradient.clone()
     for move, change in reversed(pairs):
         curvature = move @ change
         found.append((curvature, weight := (move @ gradient) / curvature))
         gradient.addcmul_(change, weight, value=-1)
-    step = solve(gradient)
+    step = scale * solve(gradient)
     for (move, change), (curvature, weight) in zip(pairs, reversed(found), strict=True):
         step.addcmul_(move, weight.addcdiv_(change @ step, curvature), value=-1)
     return step

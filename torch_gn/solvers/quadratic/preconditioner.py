@@ -52,8 +52,9 @@ def curvature_sample(problem: SmoothProblem, seed: int) -> Tensor:
     return problem.ranks.sum(total)
 
 
-def _updated(side: Side, matrix: Tensor, weight: float) -> Side:
-    """The factor of a matrix's rows, after one more sample in its running mean."""
+def _updated(side: Side, matrices: Tensor, weight: float) -> Side:
+    """The factor of some matrices' rows, after their sum has joined its running mean."""
+    matrix = matrices.transpose(0, 1).flatten(1)
     size = side[0].shape[1] if side else kronecker.block_size(len(matrix), _BLOCK, _BLOCK)
     if size == 1:
         return None
@@ -76,41 +77,53 @@ class KroneckerFactors(Stored, tag="preconditioner"):
     sizes: list[Tensor]
     samples: int = 0
 
-    @staticmethod
-    def renewed(last: KroneckerFactors | None, problem: SmoothProblem) -> KroneckerFactors:
+    @classmethod
+    def renewed(cls, last: KroneckerFactors | None, problem: SmoothProblem) -> KroneckerFactors:
         """The factors after a few more samples of a problem's curvature."""
-        count = len(problem.parameters.tensors)
-        last = last or KroneckerFactors(
-            [(None, None)] * count, [problem.parameters.zeros()] * count
-        )
+        last = last or cls.first(problem.parameters)
         for _ in range(_SAMPLES):
-            last = last._with(problem.parameters.split(curvature_sample(problem, last.samples)))
+            last = last.after(problem.parameters, curvature_sample(problem, last.samples)[None])
         return last
 
-    def _with(self, samples: list[Tensor]) -> KroneckerFactors:
+    @classmethod
+    def first(cls, parameters: Parameters) -> KroneckerFactors:
+        """Those of no sample."""
+        count = len(parameters.tensors)
+        return cls([(None, None)] * count, [parameters.zeros()] * count)
+
+    def after(self, parameters: Parameters, samples: Tensor) -> KroneckerFactors:
+        """Take in the rows of a matrix, which together count as one sample."""
         weight, sides, sizes = max(1 / (self.samples + 1), _NEW_SAMPLE), [], []
-        for sample, (left, right), size in zip(samples, self.sides, self.sizes, strict=True):
-            if sample.ndim > 1:
-                unit = sample.flatten(1) / sample.abs().amax()  # No sample outweighs the others.
-                unit.div_(unit.norm()).nan_to_num_(0.0, 0.0, 0.0)
-                left, right = _updated(left, unit, weight), _updated(right, unit.T, weight)
+        parts = samples.split(parameters.sizes, 1)
+        for p, part, (left, right), size in zip(
+            parameters.tensors, parts, self.sides, self.sizes, strict=True
+        ):
+            if p.ndim > 1:
+                unit = (part / part.abs().amax()).view(len(part), len(p), -1)
+                unit.div_(unit.norm()).nan_to_num_(0.0, 0.0, 0.0)  # None outweighs the others.
+                left, right = _updated(left, unit, weight), _updated(right, unit.mT, weight)
             sides.append((left, right))
-            sizes.append(size.lerp(sample.square().mean(), max(weight, 1 / _SAMPLES)))
+            sizes.append(size.lerp(part.square().mean(), max(weight, 1 / _SAMPLES)))
         return KroneckerFactors(sides, sizes, self.samples + 1)
 
     def solve(self, parameters: Parameters, shift: Tensor | float, vector: Tensor) -> Tensor:
         """Roughly ``(J^T J + shift)^-1 vector``."""
         shifts, parts = [shift] * len(self.sizes), []
         if isinstance(shift, Tensor):
-            shifts = [part.mean() for part in parameters.split(shift)]
-        for part, (left, right), curvature, own in zip(
-            parameters.split(vector), self.sides, self.sizes, shifts, strict=True
+            shifts = [part.mean() for part in shift.split(parameters.sizes)]
+        for p, part, (left, right), curvature, own in zip(
+            parameters.tensors,
+            vector.split(parameters.sizes),
+            self.sides,
+            self.sizes,
+            shifts,
+            strict=True,
         ):
             if left:
                 curvature = curvature * (left[1].view(-1, 1) + _FLAT) ** _POWER
             if right:
                 curvature = curvature * (right[1][:, None] + _FLAT) ** _POWER
             bases = [side[0][None] if side else None for side in (left, right)]
-            rotated = kronecker.rotated(part.view(1, *matrix_shape(part.shape)), *bases)
-            parts.append(kronecker.rotated_back(rotated / (curvature + own), *bases))
-        return parameters.flatten(parts)
+            rotated = kronecker.rotated(part.view(1, matrix_shape(p.shape)[0], -1), *bases)
+            parts.append(kronecker.rotated_back(rotated / (curvature + own), *bases).flatten())
+        return torch.cat(parts)
