@@ -375,10 +375,16 @@ def test_a_gan_trains_with_two_optimizers(pl):
                     optimizer.zero_grad()
                     self.manual_backward(loss())
                     optimizer.step()
+            for schedule in self.lr_schedulers():
+                schedule.step()
 
         def configure_optimizers(self):
-            return RGGN(self.generator.parameters()), RGGN(self.critic.parameters())
+            players = self.generator, self.critic
+            optimizers = [RGGN([{"params": p.parameters(), "momentum": 0.0}]) for p in players]
+            return optimizers, [torch.optim.lr_scheduler.LinearLR(o, 1, 0, 400) for o in optimizers]
 
     trainer = pl.Trainer(max_epochs=1, logger=False, enable_checkpointing=False, **QUIET)
     trainer.fit(gan := Gan(), DataLoader(2 + 0.5 * torch.randn(64 * 400, 1), 64))
-    assert gan.generator(torch.randn(1000, 2)).mean().item() == pytest.approx(2, abs=0.4)
+    spread, mean = torch.std_mean(gan.generator(torch.randn(1000, 2)))
+    assert mean.item() == pytest.approx(2, abs=0.4)
+    assert spread.item() == pytest.approx(0.5, abs=0.25)

@@ -1,6 +1,7 @@
 """RGGN's Kronecker steps, with a closure and without."""
 
 import copy
+import statistics
 
 import pytest
 import torch
@@ -83,10 +84,12 @@ def test_any_model_trains(name, closure, device):
         torch.manual_seed(5)
         return F.mse_loss(outputs(), target)
 
-    first = loss().item()
+    losses = [loss().item()]
     for _ in range(100):
         step(optimizer, loss, closure)
-    assert loss() < 0.6 * first
+        losses.append(loss().item())
+    # With no schedule a full batch's loss has spikes, and rounding decides when.
+    assert statistics.median(losses[-20:]) < 0.6 * losses[0]
 
 
 @both_loops

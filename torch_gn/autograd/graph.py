@@ -206,7 +206,7 @@ def _quiet_fallback() -> Iterator[None]:
 @contextlib.contextmanager
 def attempt(*errors: type[Exception]) -> Iterator[None]:
     """Suppress a ``RuntimeError`` and these others, but not a lack of memory."""
-    expected = (RuntimeError, *errors)
+    expected: tuple[type[Exception], ...] = (RuntimeError, *errors)
     try:
         yield
     except Exception as error:

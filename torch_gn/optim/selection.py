@@ -40,7 +40,7 @@ def _is_quick(t: Traits) -> bool:
     allowed = MOMENT if t.squares else _GLANCE
     if t.pass_cost > allowed / (2 if t.squares else _PRICING):
         return False  # Even its price would take too long to find.
-    return t.affordable and t.cost <= (allowed if t.direct else _GLANCE)
+    return t.affordable and t.cost <= allowed
 
 
 def _is_within(t: Traits, passes: float) -> bool:
@@ -173,7 +173,7 @@ RULES = (
     Rule(
         (EXACT,),
         lambda t: t.affordable and not t.lacks_curvature,
-        f"the data is fixed, no curvature is missing, and an exact step costs up to {DEAR:.0f} "
+        f"the data is fixed, no curvature is missing, and a factored step costs up to {DEAR:.0f} "
         f"passes, or up to {DEAR_MOMENT:.0f} within a fraction of a second",
         _CHEAP,
     ),

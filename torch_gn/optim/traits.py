@@ -185,7 +185,7 @@ class Traits:
 
     @property
     def affordable(self) -> bool:
-        return self.price <= (DEAR_MOMENT if self.cost <= MOMENT else DEAR)
+        return self.direct and self.price <= (DEAR_MOMENT if self.cost <= MOMENT else DEAR)
 
     @cached_property
     def structured(self) -> bool:

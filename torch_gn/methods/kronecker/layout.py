@@ -106,11 +106,8 @@ def _stacks(
     """
     kinds: dict[Any, dict[Any, list[int]]] = {}
     for place, (member, state) in enumerate(zip(members, states, strict=True)):
-        weight, size, shapes = (
-            member.weight,
-            state["mean"].numel(),
-            stack.shapes(state, member.weight),
-        )
+        weight, size = member.weight, state["mean"].numel()
+        shapes = stack.shapes(state, weight)
         blocked = any(len(state[name]) > 1 for name in rotation.NAMES if name in state)
         small = size <= WHOLE**2 and "live" in state and not blocked
         apart = place if member.gradient.is_sparse else None if small else shapes

@@ -263,12 +263,8 @@ class Table:
         self, weights: list[Tensor], gradients: list[Tensor], numbers: Tensor, plan: Plan
     ) -> Tensor:
         """As `Stack.step`, with the rows that were read standing for all."""
-        (weight,), (gradient,), (rows,), (state,) = (
-            weights,
-            gradients,
-            gradients[0].indices(),
-            self.views,
-        )
+        (weight,), (gradient,), (state,) = weights, gradients, self.views
+        (rows,) = gradient.indices()
         if not len(rows):
             return numbers.new_tensor([[torch.nan, 0, 0, 0][: 2 + 2 * plan.renews]])
         read = {name: x.index_select(-2, rows) for name, x in state.items()}
