@@ -186,7 +186,9 @@ class UserFunction:
             named = {name: converted(value, x.device) for name, value in kwargs.items()}
             self._arguments[device] = [converted(value, x.device) for value in args], named
         (args, kwargs), parameters = self._arguments[device], form(x)
-        with spy or contextlib.nullcontext():
+        if spy is None:
+            return function(parameters, *args, **kwargs)
+        with spy:
             return function(parameters, *args, **kwargs)
 
     def _in_numpy(self, function: Callable[..., Any], x: Tensor) -> Any:

@@ -100,6 +100,7 @@ class Descent(PerFit):
         """Find the next step, and stop fits that it cannot help. ``before`` was attainable last."""
         system, box = self.system, (self._low, self._high) if self._bounded else None
         self._point, self._step = system.step(self._scale, self._radius, box)
+        self._before = before
         attainable, cost, eps = self._step.attainable, system.cost, self._function.eps
         # Each residual is a difference of numbers of about the size of the model's values.
         values, count = system.size(system.x, system.columns), system.residuals.shape[1]
@@ -119,7 +120,10 @@ class Descent(PerFit):
         # Near the end the cost is too coarse to judge a step, but the model still can.
         unresolved = step.attainable <= self._rounding
         far = step.attainable > _NEAR_END * self._rounding
-        function.rough = function.rough and far and moving > 0
+        # If the steps keep their rate, this is the last, and its end needs a true Jacobian.
+        goal = MARGIN * settings.gtol**2 * system.cost * self._before
+        last = function.rough and step.attainable * step.attainable <= goal < math.inf
+        function.rough = function.rough and far and moving > 0 and not last
         residuals, jacobian = function(self._point, self._members)
         cost = system.number(settings.cost(residuals))
         decrease, promising = system.cost - cost, step.predicted > 0
