@@ -28,11 +28,7 @@ class Workspace:
     def matrix(self, name: str, size: int, like: Tensor) -> Tensor:
         """An uninitialised square matrix, which stays valid until its name is asked for again."""
         kept = self._kept.pop(name, None)
-        if kept is None or (kept.shape[0], kept.dtype, kept.device) != (
-            size,
-            like.dtype,
-            like.device,
-        ):
+        if kept is None or (len(kept), kept.dtype, kept.device) != (size, like.dtype, like.device):
             kept = like.new_empty(size, size)
         if size <= _LARGEST_KEPT:
             self._kept[name] = kept

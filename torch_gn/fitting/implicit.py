@@ -68,10 +68,8 @@ class Minimum:
     def _dense(self) -> Any:
         """The map from ``u`` to ``v = H^-1 u`` and ``J v``, by Cholesky's factor."""
         transposed, free = self._state.jacobian.to(self._wide), self._free
-        second, gram = (
-            self._function.passes(self._gradient, self._point),
-            transposed @ transposed.mT,
-        )
+        second = self._function.passes(self._gradient, self._point)
+        gram = transposed @ transposed.mT
         hessian = (transposed * self._bends[:, None]) @ transposed.mT + second
 
         def factor(matrix: Tensor, shift: Any) -> tuple[Tensor, Tensor]:

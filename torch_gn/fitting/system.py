@@ -16,11 +16,7 @@ from torch_gn.fitting.settings import PerFit, Settings
 Number = Any
 """One number for each fit: a tensor in a batch, and else Python's, which is many times faster."""
 
-_CLIPPED = (
-    1,
-    1 / 4,
-    1 / 16,
-)  # Shares of a step. With the whole alone, many bounds are met one by one.
+_CLIPPED = (1, 1 / 4, 1 / 16)  # Shares of a step. With 1 alone, many bounds are met one by one.
 
 
 def where(condition: Number, yes: Number, no: Number) -> Number:

@@ -28,17 +28,11 @@ Products = Callable[[Tensor], Tensor]
 """``J v`` for each row ``v`` of a matrix."""
 
 _MODULI = (1, 2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41, 43, 47)  # Enough for `WIDEST_ROW`
-_SAMPLE, _PHASES = (
-    61,
-    [[7], [29], [50]],
-)  # Thin sets of columns that no stencil lines up with
+_SAMPLE, _PHASES = 61, [[7], [29], [50]]  # Thin sets of columns that no stencil lines up with
 _CROWDED = 0.7  # If each such set meets this share of the rows, those have over 70 entries.
 _LOAD = 1.5  # A round with more of a row's entries in a bucket would name too few.
 _PATIENCE = (11, 4)  # Beyond this modulus, so many rounds without progress end the search.
-_SCATTERED, _THIN = (
-    6,
-    1000,
-)  # No sparse row meets all of so many sets of one column in so many.
+_SCATTERED, _THIN = 6, 1000  # No sparse row meets all of so many sets of one column in so many.
 _FEW_TENSORS, _MINOR = 8, 16  # Of more tensors, those under one part in so many share their labels.
 _VISIBLE, _ROUNDINGS = 0.55, 100  # The digits within which an entry shows, and a product's errors
 _BASES = {

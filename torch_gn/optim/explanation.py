@@ -38,11 +38,8 @@ def explain(optimizer: Any) -> str:
         optimizer = optimizer.optimizer
     optimizer._notice_clearing()
     progress, size = optimizer._progress, sum(p.numel() for p in optimizer._all())
-    lines, traits, last = (
-        [f"{optimizer._name} on {size:,} parameters."],
-        progress.traits,
-        progress.record,
-    )
+    lines = [f"{optimizer._name} on {size:,} parameters."]
+    traits, last = progress.traits, progress.record
     if last is None:
         return f"{lines[0]} It has taken no step yet."
     counts = Counter(_WORDS.get(name, name) for name in progress.summands)

@@ -25,11 +25,11 @@ class RGGN(GaussNewtonOptimizer[RGGNOptions]):
 
         (J^T H J + damping * I) step = -gradient,    damping = scale * |grad h|.
 
-    Such exact steps suit problems that need high accuracy. On noisy mini-batches, on large full
-    batches, and without a closure, as in ``loss.backward(); optimizer.step()``, it takes cheap
-    steps instead. Those precondition the gradient by Kronecker factors, as SOAP does, choose their
-    own rate, and are not Gauss-Newton. Where no model of the loss holds on fixed data, it takes
-    L-BFGS steps. ``last_step.method`` tells which kind ran, and ``last_step.reason`` why. For a
+    Such exact steps suit problems that need high accuracy. On noisy mini-batches, and without a
+    closure, as in ``loss.backward(); optimizer.step()``, it takes cheap steps instead. Those
+    precondition the gradient by Kronecker factors, as SOAP does, choose their own rate, and are not
+    Gauss-Newton. On fixed data it takes L-BFGS steps where exact ones are dear, or no model of the
+    loss holds. ``last_step.method`` tells which kind ran, and ``last_step.reason`` why. For a
     non-smooth loss, `ProxLinear` is exact.
 
     Args:

@@ -64,10 +64,8 @@ def rollout(dynamics: Dynamics, initial_state: Tensor, controls: Tensor) -> Tens
                 "front for several trajectories."
             )
     batched = initial_state.ndim == 2 or controls.ndim == 3
-    start, controls = (
-        torch.atleast_2d(initial_state),
-        controls[None] if controls.ndim == 2 else controls,
-    )
+    start = torch.atleast_2d(initial_state)
+    controls = controls[None] if controls.ndim == 2 else controls
     if len(start) != len(controls) and 1 not in (len(start), len(controls)):
         raise ValueError(
             f"There are {len(start)} initial states and {len(controls)} sequences of controls. "

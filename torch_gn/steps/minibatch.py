@@ -128,10 +128,8 @@ class MinibatchRule(Stored, tag="mini-batch rule"):
     def restrained(self, added: float) -> tuple[float, MinibatchRule]:
         """The part to keep of a batch's addition, given its squared norm over ``|w|^2``."""
         added *= self.unexplained  # The bound is for noise.
-        limit, weight = (
-            _MOST_ADDED / self.steps,
-            max(_LONG_AVERAGE * self.pace, 3 / (self.steps + 2)),
-        )
+        limit = _MOST_ADDED / self.steps
+        weight = max(_LONG_AVERAGE * self.pace, 3 / (self.steps + 2))
         excess = (self.added + weight * (added - self.added)) / limit
         boost = max(self.boost * min(max(excess, 1 / math.e), math.e) ** (2 * weight), 1.0)
         # One outlier must neither throw the weights far nor hold back hundreds of steps.

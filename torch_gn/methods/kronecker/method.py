@@ -179,10 +179,8 @@ def _weighed(
     )
     for old, new in ((step, count), (typical, typical.lerp(admitted, new_square))):
         old.copy_(new if finite is None else new.where(finite, old))
-    new_mean, new_factor = (
-        count.reciprocal().maximum(forgetting),
-        (SAMPLING * new_square).clamp_(max=1),
-    )
+    new_mean = count.reciprocal().maximum(forgetting)
+    new_factor = (SAMPLING * new_square).clamp_(max=1)
     floor = (
         (typical * _ROUNDING**2).div_(layout.entries).clamp_(min=torch.finfo(torch.float32).tiny)
     )

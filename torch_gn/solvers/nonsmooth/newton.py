@@ -26,10 +26,7 @@ _LINE_EVALUATIONS = 40  # Enough bisections to find a kink of the sharpest smoot
 _ROUGH_ROWS = 512  # From this size, halving the precision halves the time of a Newton step.
 _ROUGH_CONDITION = 2e4  # Up to this, float32 leaves a Newton direction two digits.
 _FLAT = 0.1  # A line search ends at this share of its slope, and keeps as far inside its bracket.
-_CONDITION, _SHARPNESS = (
-    0.75,
-    0.6,
-)  # Shares of the digits that a system, and a smoothing, may use up
+_CONDITION, _SHARPNESS = 0.75, 0.6  # Shares of the digits that a system and a smoothing may use
 _IDLE = 20  # Iterations that improve neither bound before rounding is blamed
 _SOLVED = 0.2  # A round ends when a step would gain this share of its smoothing's error.
 _CUTS = (30.0, 5.0, 5.0, 5.0, 2.0)  # Of the smoothing, by the Newton steps that its round took

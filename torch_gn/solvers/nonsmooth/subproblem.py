@@ -109,11 +109,8 @@ class StoredShard(Shard):
     @functools.cached_property
     def kernel(self) -> Tensor:
         """For a single term, the mean over a sample's outputs of each one's own ``J J^T``."""
-        (group,), columns, like = (
-            self.jacobian.row_groups,
-            self.jacobian.columns,
-            self.jacobian.like,
-        )
+        (group,) = self.jacobian.row_groups
+        columns, like = self.jacobian.columns, self.jacobian.like
         outputs = (StoredJacobian([group.output(i)], columns, like) for i in range(group.width))
         return functools.reduce(Tensor.add_, map(dual_gram, outputs)) / group.width
 

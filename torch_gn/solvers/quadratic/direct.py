@@ -151,13 +151,8 @@ class _Direct(System):
             yield batch.stored
 
     def factor(self, damping: float) -> bool:
-        self.iterations += 1
-        self.damping, problem, settings, gram = (
-            damping,
-            self.problem,
-            self.settings,
-            self.ridge.gram,
-        )
+        self.damping, self.iterations = damping, self.iterations + 1
+        problem, settings, gram = self.problem, self.settings, self.ridge.gram
         shift = problem.diagonal + damping * self.metric
         stable = (
             settings.precise and settings.adaptive and problem.eps == torch.finfo(gram.dtype).eps
