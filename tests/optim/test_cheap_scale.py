@@ -120,6 +120,20 @@ def test_a_sparse_table_learns_at_the_cost_of_the_rows_that_are_read(closure):
     assert torch.equal(table.weight[100:], before[100:])
 
 
+@pytest.mark.parametrize("dtype", [torch.float64, torch.bfloat16])
+def test_a_sparse_table_whose_rows_are_all_read_moves_as_a_dense_one(dtype):
+    start, target = torch.randn(2, 131, 1).to(dtype)  # No block divides so many rows.
+    tables = [nn.Embedding.from_pretrained(start.clone(), False, sparse=s) for s in (True, False)]
+    for table in tables:
+        optimizer = RGGN(table.parameters(), 0.1, decoupled_weight_decay=True)
+        for _ in range(30):
+            optimizer.zero_grad()
+            F.mse_loss(table(torch.arange(131)), target).backward()
+            optimizer.step()
+    assert_near(*((table.weight - start).double() for table in tables), 1e-3)
+    assert (tables[0].weight - start).norm() > 0.1 * start.norm()
+
+
 def test_a_sparse_table_may_have_no_row_read():
     table, shift = nn.Embedding(10, 4, padding_idx=0, sparse=True), nn.Parameter(torch.zeros(4))
     before, optimizer = table.weight.clone(), RGGN([shift, table.weight])

@@ -222,12 +222,19 @@ def test_a_dear_full_batch_starts_cheap_and_still_converges(monkeypatch):
     assert_near(model.weight.T, torch.linalg.lstsq(x, y).solution, 1e-3)
 
 
-@pytest.mark.parametrize(("budget", "solver"), [(2**31, "secant"), (2**19, "kronecker")])
-def test_a_networks_dear_full_batch_gets_lbfgs_if_its_history_fits(budget, solver, monkeypatch):
+@pytest.mark.parametrize(
+    ("budget", "lr", "solver"),
+    [(2**31, 1, "secant"), (2**19, 1, "kronecker"), (2**31, 0.1, "kronecker")],
+)
+def test_a_networks_dear_full_batch_gets_lbfgs_where_that_suits(budget, lr, solver, monkeypatch):
     monkeypatch.setattr(traits, "MOMENT", 0)
-    x, model = torch.randn(1000, 4), mlp(4, 48, 48, 8)
-    optimizer = RGGN(model.parameters(), memory_budget=budget)
-    losses = run(optimizer, lambda: (model(x) - x.repeat(1, 2).sin()).square().mean(), 4)
+    x, model, empty = torch.randn(1000, 4), mlp(4, 48, 48, 8), nn.Parameter(torch.zeros(0, 8))
+    groups = [
+        {"params": model[0].parameters(), "lr": lr},
+        {"params": [*model[1:].parameters(), empty]},
+    ]
+    optimizer = RGGN(groups, memory_budget=budget)
+    losses = run(optimizer, lambda: (model(x) - x.repeat(1, 2).sin()).square().mean(), 8)
     assert optimizer.last_step.solver == solver
     assert losses[-1] < losses[0]
 

@@ -72,17 +72,23 @@ class LBFGS(Method[Pairs]):
         zero, rate = torch.zeros_like(problem.start), problem.rate
         start = _Point(Trial(zero, problem.loss), problem.gradient.clone())
         end, state = self._iterate(problem, start, state)
-        if end is not None and (isinstance(rate, Tensor) or rate != 1):
-            steps = (end.trial.move, _steepest(problem))  # Under uneven rates, only that is safe.
-            end = next(filter(None, (_search(problem, start, x, rate) for x in steps)), None)
+        if end is not None and not isinstance(rate, Tensor) and rate != 1:
+            moves = end.trial.move, -norm(end.trial.move) / problem.gradient_norm * start.gradient
+            end = next(filter(None, (_search(problem, start, x, rate) for x in moves)), None)
         search = Search(end and end.trial, 0.0, 0.0, converged=end is None)
         return searched(problem, search, state, solver="secant", method=QUASI_NEWTON)
 
     def _iterate(
         self, problem: Objective, start: _Point, old: Pairs
     ) -> tuple[_Point | None, Pairs]:
-        # Only the first call shows what the closure does to gradients.
-        several, secants, last, point = not problem.edited, old.secants, old.last, start
+        # Only the first call shows what the closure does to gradients. Uneven rates would turn the
+        # sum of several iterations uphill, so they scale a single one.
+        uneven, secants, last = isinstance(problem.rate, Tensor), old.secants, old.last
+        several, rate, point = (
+            not (problem.edited or uneven),
+            problem.rate if uneven else 1.0,
+            start,
+        )
         network = several and problem.parameters.is_network()
         room = max(int(self.budget / (_VECTORS * problem.gradient.nbytes)), 1)
         kept = min(_NETWORK_HISTORY if network else _HISTORY, room)
@@ -98,17 +104,17 @@ class LBFGS(Method[Pairs]):
                 move, change = secants[-1]
                 scale = -(move @ change) / (change @ inverse(change))
                 step = updated_solve(point.gradient, secants, inverse, scale)
-                found = _search(problem, point, step, differentiate=several)
+                found = _search(problem, point, step, rate, several)
             if found is None and point is start:
-                secants, found = (), _search(problem, point, _steepest(problem), 1.0, several)
+                length = (_FIRST_MOVE * norm(here) or 1.0) / problem.gradient_norm
+                secants, found = (
+                    (),
+                    _search(problem, point, -length * point.gradient, rate, several),
+                )
             if found is None:
                 break
             point = found
         return None if point is start else point, Pairs(secants, last)
-
-
-def _steepest(problem: Objective) -> Tensor:
-    return problem.gradient * (-(_FIRST_MOVE * norm(problem.start) or 1.0) / problem.gradient_norm)
 
 
 def _inverse_curvature(
@@ -126,7 +132,7 @@ def _search(
     problem: Objective,
     start: _Point,
     step: Tensor,
-    rate: Tensor | float = 1.0,
+    rate: Tensor | float,
     differentiate: bool = False,
 ) -> _Point | None:
     """Shorten a step until it pays, or lengthen it while the loss falls as if it were linear."""

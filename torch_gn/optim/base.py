@@ -198,7 +198,8 @@ class GaussNewtonOptimizer(StoredOptimizer[OptionsType]):
         elif stochastic is None and seen:
             stochastic = watch.changing
         traits = Traits.recalled(progress.traits, stochastic, problem, self._exact().objective)
-        given |= {"asked": asked, "budget": self._options.memory_budget}
+        uneven = len({float(group["lr"]) for group in self.param_groups} - {0.0}) > 1
+        given |= {"asked": asked, "budget": self._options.memory_budget, "uneven": uneven}
         return traits.given(nonsmooth=self._nonsmooth, **given, **self._given(progress))
 
     def _expected(self, progress: Progress) -> str | None:

@@ -88,7 +88,8 @@ def check_decay(groups: Sequence[Group], problem: Any) -> None:
     gradients = [g for g in problem.data_gradients().values() if g is not None] if value else []
     if gradients and (slope > _norm(gradients) if loss is None else value > abs(loss)):
         warnings.warn(
-            "weight_decay adds a penalty to the objective that outweighs the loss. If the value "
-            "was meant for AdamW, pass decoupled_weight_decay=True.",
+            "weight_decay adds a penalty to the objective that outweighs the loss"
+            f"{' in its gradient' * (loss is None)}. That is as in Adam and SGD. If the value was "
+            "meant for AdamW, pass decoupled_weight_decay=True.",
             stacklevel=2,
         )

@@ -179,15 +179,16 @@ RULES = (
     ),
     Rule(
         (LBFGS, EXACT),
-        lambda t: not t.network or history_bytes(t.size) <= t.budget,
+        lambda t: not t.network or (history_bytes(t.size) <= t.budget and not t.uneven),
         "the data is fixed, and an exact step is dear or lacks a term's curvature",
         f"{_EXACT}, and composite() declares a convex term",
     ),
     Rule(
         (KRONECKER, EXACT),
         lambda t: True,
-        "the data is fixed, an exact step is dear, and the history of L-BFGS would not fit",
-        f"{_EXACT}, and a larger memory_budget allows L-BFGS",
+        "the data is fixed, an exact step is dear, and the groups of a network differ in lr or "
+        "the history of L-BFGS would not fit",
+        f"{_EXACT}, and one lr and a larger memory_budget allow L-BFGS",
     ),
 )
 

@@ -46,11 +46,12 @@ class Traits:
         asked: The method that the options ask for, if any.
         balanced: They ask for weights on the terms that stay.
         nonsmooth: The exact steps are prox-linear ones.
+        uneven: The groups that move differ in ``lr``.
         stalled: The number of terms of a loss on which the steps for equations have stalled.
     """
 
     data = UNKNOWN
-    resting = gradients_only = balanced = nonsmooth = False
+    resting = gradients_only = balanced = nonsmooth = uneven = False
     asked, stalled, budget = "", 0, math.inf
 
     def __init__(self, linearized: Callable[[], Any] | None = None, **known: Any) -> None:

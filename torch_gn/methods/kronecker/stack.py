@@ -77,7 +77,7 @@ def shapes(state: dict[str, Tensor], weight: Tensor) -> tuple[torch.Size, ...]:
 
 
 def direction(
-    stack: Stack, gradient: Tensor, move: Tensor, root: Tensor, by: Coefficients
+    stack: Stack | Table, gradient: Tensor, move: Tensor, root: Tensor, by: Coefficients
 ) -> Tensor:
     """Update the moments and fill ``move``. Returns the agreement that `length` describes."""
     mean, square = stack.state["mean"], stack.state["square"]
@@ -253,25 +253,45 @@ def unbound(stacked: dict[str, Tensor], count: int) -> list[dict[str, Tensor]]:
 
 
 class Table:
-    """One parameter with a sparse gradient. It is not rotated, and unread rows cost nothing."""
+    """One parameter with a sparse gradient. It is not rotated, and unread rows cost nothing.
+
+    In a step, ``state`` holds the rows that were read as a stack of one row.
+    """
 
     def __init__(self, state: dict[str, Tensor], weight: Tensor) -> None:
-        dtype, names = working_dtype(weight), state.keys() & set(_ENTRYWISE) - {"live"}
-        self.views = [{name: state[name].to(weight.device, dtype) for name in names}]
+        names = [name for name in _ENTRYWISE if name in state and name != "live"]
+        self.views = [{n: state[n].to(weight.device, working_dtype(weight)) for n in names}]
+        self.owners = torch.zeros(1, dtype=torch.long, device=weight.device)
+
+    def totals(self, *columns: Tensor) -> Tensor:
+        """As `Stack.totals`."""
+        return torch.stack(columns, 1)
 
     def step(
         self, weights: list[Tensor], gradients: list[Tensor], numbers: Tensor, plan: Plan
     ) -> Tensor:
         """As `Stack.step`, with the rows that were read standing for all."""
-        (weight,), (gradient,), (state,) = weights, gradients, self.views
-        (rows,) = gradient.indices()
+        weight, (rows,), (whole,) = real(weights[0]), gradients[0].indices(), self.views
         if not len(rows):
             return numbers.new_tensor([[torch.nan, 0, 0, 0][: 2 + 2 * plan.renews]])
-        read = {name: x.index_select(-2, rows) for name, x in state.items()}
-        part = Stack([read], [values := weight.index_select(0, rows)], read["mean"].numel())
-        result = part.step([values], [gradient.values()], numbers, plan)
-        weight.index_copy_(0, rows, values)
-        for name, x in state.items():
-            x.index_copy_(-2, rows, part.views[0][name])
-        result[:, 3:] *= len(weight) / len(rows)
-        return result
+        self.state = {name: x.index_select(-2, rows).view(1, -1) for name, x in whole.items()}
+        move, root = (torch.empty_like(self.state["mean"]) for _ in range(2))
+        by, read = Coefficients(*numbers.to(move)[..., None]), weight.index_select(0, rows)
+        gradient = real(gradients[0].values()).reshape(1, -1) * by.kept
+        if plan.unchecked:
+            gradient.nan_to_num_(0.0, 0.0, 0.0)
+        agreement, old = direction(self, gradient, move, root, by), read.reshape(1, -1).to(move)
+        if plan.decays:
+            move.addcmul_(old, by.change * by.decay)
+        new = torch.add(
+            self.state["remainder"] + move if "remainder" in whole else move, old, out=root
+        )
+        weight.index_copy_(0, rows, (rounded := new.to(read.dtype)).view_as(read))
+        if "remainder" in whole:
+            self.state["remainder"], move = new - rounded, rounded - old
+        for name, x in whole.items():
+            x.index_copy_(-2, rows, self.state[name].view(*x.shape[:-2], len(rows), -1))
+        sums = [_squares(move)]
+        if plan.renews:
+            sums += [gradient.bool().sum(1).to(move), _squares(old) * len(weight) / len(rows)]
+        return torch.cat([agreement, self.totals(*sums)], 1)

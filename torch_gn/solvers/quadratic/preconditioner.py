@@ -1,4 +1,4 @@
-"""Two Kronecker factors of each weight's Gauss-Newton curvature, to precondition CG.
+"""Two Kronecker factors of each weight's Gauss-Newton curvature, to precondition CG and L-BFGS.
 
 A relative of K-FAC (Martens and Grosse: Optimizing Neural Networks with Kronecker-factored
 Approximate Curvature). The factors are the means of ``G G^T`` and ``G^T G`` over samples ``G`` of
@@ -15,7 +15,7 @@ from torch import Tensor
 from torch_gn import kronecker
 from torch_gn.linalg import power_step, random_signs
 from torch_gn.objective.problem import SmoothProblem
-from torch_gn.parameters import Parameters, matrix_shape
+from torch_gn.parameters import Parameters
 from torch_gn.stored import Stored
 
 Side = tuple[Tensor, Tensor] | None
@@ -52,14 +52,18 @@ def curvature_sample(problem: SmoothProblem, seed: int) -> Tensor:
     return problem.ranks.sum(total)
 
 
-def _updated(side: Side, matrices: Tensor, weight: float) -> Side:
-    """The factor of some matrices' rows, after their sum has joined its running mean."""
+def _updated(side: Side, matrices: Tensor, weight: float, most: int) -> Side:
+    """The factor of some matrices' rows, after their sum has joined its running mean.
+
+    That of a long side has at ``most`` so many entries.
+    """
     matrix = matrices.transpose(0, 1).flatten(1)
-    size = side[0].shape[1] if side else kronecker.block_size(len(matrix), _BLOCK, _BLOCK)
+    rows = len(matrix)
+    size = side[0].shape[1] if side else kronecker.block_size(rows, most // rows, _BLOCK)
     if size == 1:
         return None
     blocks = matrix.unflatten(0, (-1, size))
-    factor = blocks @ blocks.mT * len(matrix)
+    factor = blocks @ blocks.mT * rows
     if side is None:
         basis = power_step(factor, torch.eye(size, out=factor.new_empty(0)).expand_as(factor))
     else:
@@ -98,10 +102,11 @@ class KroneckerFactors(Stored, tag="preconditioner"):
         for p, part, (left, right), size in zip(
             parameters.tensors, parts, self.sides, self.sizes, strict=True
         ):
-            if p.ndim > 1:
+            if p.ndim > 1 and p.numel():
                 unit = (part / part.abs().amax()).view(len(part), len(p), -1)
                 unit.div_(unit.norm()).nan_to_num_(0.0, 0.0, 0.0)  # None outweighs the others.
-                left, right = _updated(left, unit, weight), _updated(right, unit.mT, weight)
+                left = _updated(left, unit, weight, parameters.size)
+                right = _updated(right, unit.mT, weight, parameters.size)
             sides.append((left, right))
             sizes.append(size.lerp(part.square().mean(), max(weight, 1 / _SAMPLES)))
         return KroneckerFactors(sides, sizes, self.samples + 1)
@@ -124,6 +129,7 @@ class KroneckerFactors(Stored, tag="preconditioner"):
             if right:
                 curvature = curvature * (right[1][:, None] + _FLAT) ** _POWER
             bases = [side[0][None] if side else None for side in (left, right)]
-            rotated = kronecker.rotated(part.view(1, matrix_shape(p.shape)[0], -1), *bases)
+            rows = len(p) if left or right else 1
+            rotated = kronecker.rotated(part.view(1, rows, len(part) // rows), *bases)
             parts.append(kronecker.rotated_back(rotated / (curvature + own), *bases).flatten())
         return torch.cat(parts)
