@@ -42,6 +42,7 @@ nav:
       - recipes/stochastic_equations.md
       - recipes/mlp_regression.md
   - performance.md
+  - costs.md
   - architecture.md
   - troubleshooting.md
   - upgrading.md

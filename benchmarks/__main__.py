@@ -1,4 +1,4 @@
-"""Runs benchmarks, and writes their tables into docs/performance.md."""
+"""Runs benchmarks, and writes their tables into the manual."""
 
 from __future__ import annotations
 
@@ -23,7 +23,9 @@ NAMES = (
     "step_time",
     "overhead",
     "accuracy",
+    "full_batch",
     "pinn",
+    "pinn.long",
     "unknown_losses",
     "minibatch",
     "size",
@@ -36,7 +38,7 @@ NAMES = (
     "shooting",
     "ranks",
 )
-PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
+DOCS = Path(__file__).parents[1] / "docs"
 
 
 def _machine() -> Table:
@@ -56,12 +58,12 @@ def main() -> None:
     names = parser.parse_args().names or NAMES
     for name in set(names) - set(NAMES):
         parser.error(f"{name} is no benchmark. Choose from {', '.join(NAMES)}.")
-    _machine().write_into(PAGE)
+    _machine().write_into(DOCS)
     for name in names:
         measured = stamp("benchmarks", name)
         try:
             for table in importlib.import_module(f"benchmarks.{name}").run():
-                table.write_into(PAGE, measured)
+                table.write_into(DOCS, measured)
         except MissingDataError as error:
             print(f"{name}: the rest is skipped, because {error}")
 

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 
 from benchmarks import contenders, problems
 from benchmarks.contenders import Observe, Task
-from benchmarks.report import Table, figure
+from benchmarks.report import Table, figure, searched
 from benchmarks.step_time import PEER_METHODS
 from recipes.data.pdes import Poisson
 from recipes.models import mlp
@@ -123,7 +123,17 @@ RACES = [
 ]
 
 
-def _methods(task: Task) -> dict[str, list[Method]]:
+@functools.cache
+def _adam(rate: float, batch: int | None) -> Method:
+    return functools.partial(contenders.adam, rate=rate, batch=batch)
+
+
+def _tuned_adam(race: Race, batch: int | None) -> Method:
+    rate = searched(lambda rate: _race(race, _adam(rate, batch), _SEEDS[0], race.limit), 0.003)
+    return _adam(rate, batch)
+
+
+def _methods(race: Race, task: Task) -> dict[str, list[Method]]:
     """Each library's settings. Those whose dense matrices would not fit are left out."""
     small = sum(p.numel() for p in task.model.parameters()) < 10**4
     squares, partial = task.residuals is not None, functools.partial
@@ -135,10 +145,11 @@ def _methods(task: Task) -> dict[str, list[Method]]:
         "torchzero": [partial(contenders.torchzero, control=c) for c in regions if squares],
         "SciPy": [contenders.scipy_least_squares] if small and squares else [],
         "L-BFGS": [partial(contenders.lbfgs, history=100)],
-        "Adam": [partial(contenders.adam, rate=r, batch=b) for r in (1e-3, 1e-2) for b in batches],
+        "Adam": [_tuned_adam(race, batch) for batch in batches],
     }
 
 
+@functools.cache
 def _race(race: Race, method: Method, seed: int, limit: float) -> tuple[float, float]:
     """The seconds to the goal, or infinity, and the lowest error."""
     task, spent, lowest = race.build(seed), 0.0, math.inf
@@ -169,11 +180,13 @@ def _median(race: Race, methods: list[Method], limit: float) -> tuple[float, flo
 
 def run() -> Iterator[Table]:
     """The median over three seeds."""
-    table = Table("accuracy", ["problem and goal", *_methods(_sinc(0))])
+    table = Table(
+        "accuracy", ["problem and goal", "RGGN", PEER, "torchzero", "SciPy", "L-BFGS", "Adam"]
+    )
     for race in RACES:
         task, cells = race.build(0), []
         large = sum(p.numel() for p in task.model.parameters()) >= 50_000
-        for name, methods in _methods(task).items():
+        for name, methods in _methods(race, task).items():
             limit = 20 if large and name == PEER else race.limit
             seconds, lowest = _median(race, methods, limit) if methods else (math.inf, math.inf)
             over = f"over {limit:g} ({lowest:.2g})" if methods else "n/a"

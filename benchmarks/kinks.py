@@ -11,7 +11,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from benchmarks import problems
-from benchmarks.report import Table, in_parallel
+from benchmarks.report import Table, in_parallel, searched
 from recipes.models import mlp
 from recipes.training import warm_up_and_decay
 from torch_gn import ProxLinear, losses
@@ -28,8 +28,9 @@ _LOSSES: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
 _data = functools.cache(problems.uci)
 
 
-def train(name: str, loss: str, rate: float | None, seed: int, decays: bool) -> tuple[float, float]:
-    """The held-out loss and coverage of Adam, or with no rate of ProxLinear."""
+@functools.cache
+def train(name: str, loss: str, rate: float | None, seed: int, decays: bool) -> tuple[float, ...]:
+    """The held-out loss, training loss and coverage of Adam, or with no rate of ProxLinear."""
     data, function = _data(name), _LOSSES[loss]
     torch.manual_seed(seed)
     model = mlp(data.x.shape[1], 64, 64, 1, activation=nn.ReLU)
@@ -51,33 +52,26 @@ def train(name: str, loss: str, rate: float | None, seed: int, decays: bool) -> 
             batch_loss(rows).backward()
             adam.step()
     with torch.no_grad():
-        outputs = model(data.x_test)
-    return float(function(outputs, data.y_test)), float((data.y_test <= outputs).float().mean())
-
-
-def _adam(name: str, loss: str) -> tuple[float, float]:
-    """At the rate, among powers of 3, beside which none is better on the first seed."""
-    at, power = functools.cache(lambda k: train(name, loss, _RATE * 3.0**k, 0, True)), 0
-    while (better := min((power, power - 1, power + 1), key=at)) != power:
-        power = better
-    others = [train(name, loss, _RATE * 3.0**power, seed, True) for seed in (1, 2)]
-    return sorted([at(power), *others])[1]
+        outputs, seen = model(data.x_test), float(function(model(data.x), data.y))
+    covered = float((data.y_test <= outputs).float().mean())
+    return float(function(outputs, data.y_test)), seen, covered
 
 
 def _row(name: str, loss: str) -> list[object]:
-    adam = _adam(name, loss)
-    plain, scheduled = (
-        sorted(train(name, loss, None, seed, decays) for seed in range(3))[1]
-        for decays in (False, True)
+    best = searched(lambda rate: train(name, loss, rate, 0, True), _RATE)
+    adam, plain, scheduled = (
+        sorted(train(name, loss, rate, seed, decays) for seed in range(3))[1]
+        for rate, decays in ((best, True), (None, False), (None, True))
     )
-    shares = [f"{x[1]:.1%}" if "quantile" in loss else "" for x in (plain, adam)]
-    return [name, loss, adam[0], *(f"{x[0] / adam[0]:.2f}" for x in (plain, scheduled)), *shares]
+    ratios = plain[0] / adam[0], scheduled[0] / adam[0], scheduled[1] / adam[1]
+    shares = f"{plain[2]:.1%}, {adam[2]:.1%}" if "quantile" in loss else ""
+    return [name, loss, adam[0], *(f"{ratio:.2f}" for ratio in ratios), shares]
 
 
 def run() -> Iterator[Table]:
     """Medians of three seeds."""
     header = ["data", "loss", "Adam's loss", "ProxLinear's over it", "with Adam's schedule"]
-    table = Table("kinks", [*header, "coverage", "Adam's coverage"])
+    table = Table("kinks", [*header, "the same on the training set", "coverage, and Adam's"])
     for row in in_parallel(_row, [(name, loss) for name in _SETS for loss in _LOSSES]):
         table.add(*row)
     yield table

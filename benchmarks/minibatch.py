@@ -1,11 +1,11 @@
-"""Default RGGN on shuffled mini-batches, against the best of three Adam rates, on held-out data."""
+"""Default RGGN on shuffled mini-batches, against tuned Adam in equal time, on held-out data."""
 
 from __future__ import annotations
 
 import functools
 import statistics
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
@@ -14,11 +14,12 @@ from torch import nn
 
 from benchmarks import problems
 from benchmarks.problems import Data, with_backward
-from benchmarks.report import Table, in_parallel
+from benchmarks.report import Table, in_parallel, searched
 from recipes.models import mlp
+from recipes.training import warm_up_and_decay
 from torch_gn import RGGN
 
-RATES = (1e-3, 3e-3, 1e-2)
+RATE = 0.01
 SEEDS = range(3)
 
 
@@ -63,59 +64,68 @@ CASES = [
 ]
 
 
-def _trainer(case: Case, seed: int, rate: float | None) -> Callable[[int], tuple[float, float]]:
-    """A function that trains for some more epochs, and gives the held-out error and the time."""
-    model, data = case.build(seed)
-    loss = F.cross_entropy if case.classifies else F.mse_loss
-    parameters = model.parameters()
-    optimizer = RGGN(parameters) if rate is None else torch.optim.Adam(parameters, rate, fused=True)
+class _Run:
+    """A fresh model with its data."""
 
-    def batch_loss(rows: torch.Tensor) -> torch.Tensor:
-        return loss(model(data.x[rows]), data.y[rows])
+    def __init__(self, case: Case, seed: int) -> None:
+        self._case, (self.model, self._data) = case, case.build(seed)
 
-    def train(epochs: int) -> tuple[float, float]:
-        start = time.perf_counter()
-        for _ in range(epochs):
-            for rows in torch.randperm(len(data.x)).split(case.batch):
-                optimizer.step(with_backward(optimizer, functools.partial(batch_loss, rows)))
-        elapsed, output = time.perf_counter() - start, model(data.x_test).detach()
-        if case.classifies:
-            return float((output.argmax(1) != data.y_test).float().mean()), elapsed
-        return float(F.mse_loss(output, data.y_test)), elapsed
+    def epoch(self, optimizer: torch.optim.Optimizer) -> None:
+        for rows in torch.randperm(len(self._data.x)).split(self._case.batch):
+            optimizer.step(with_backward(optimizer, functools.partial(self._loss, rows)))
 
-    return train
+    def _loss(self, rows: torch.Tensor) -> torch.Tensor:
+        loss = F.cross_entropy if self._case.classifies else F.mse_loss
+        return loss(self.model(self._data.x[rows]), self._data.y[rows])
+
+    @torch.no_grad()
+    def error(self) -> float:
+        output, y = self.model(self._data.x_test), self._data.y_test
+        if self._case.classifies:
+            return float((output.argmax(1) != y).float().mean())
+        return float(F.mse_loss(output, y).nan_to_num(torch.inf))
 
 
-def _measure(case: Case, seed: int) -> list[float]:
-    """RGGN, its time and its longer run; then each Adam rate at equal epochs and at equal time."""
-    train = _trainer(case, seed, None)
-    error, budget = train(case.epochs)
-    results = [error, budget, train((case.longer - 1) * case.epochs)[0]]
-    for rate in RATES:
-        train = _trainer(case, seed, rate)
-        error, spent = train(case.epochs)
-        results.append(error)
-        while spent < budget:
-            error, elapsed = train(1)
-            spent += elapsed
-        results.append(error)
-    return results
+def _rggn(case: Case, seed: int) -> tuple[float, float, float]:
+    """Its seconds, its error, and that of the longer run."""
+    run = _Run(case, seed)
+    optimizer, start = RGGN(run.model.parameters()), time.process_time()
+    for _ in range(case.epochs):
+        run.epoch(optimizer)
+    first = time.process_time() - start, run.error()
+    for _ in range((case.longer - 1) * case.epochs):
+        run.epoch(optimizer)
+    return *first, run.error()
+
+
+@functools.cache
+def _adam(case: Case, seconds: float, seed: int, rate: float) -> float:
+    run = _Run(case, seed)
+    optimizer, start = torch.optim.Adam(run.model.parameters(), fused=True), time.process_time()
+
+    def schedule(*_: object) -> None:
+        done = min((time.process_time() - start) / seconds, 1.0)
+        optimizer.param_groups[0]["lr"] = rate * warm_up_and_decay(done)
+
+    optimizer.register_step_pre_hook(schedule)
+    while time.process_time() - start < seconds:
+        run.epoch(optimizer)
+    return run.error()
+
+
+def _row(case: Case) -> list[object]:
+    runs = [_rggn(case, seed) for seed in SEEDS]
+    seconds, ours, longer = map(statistics.median, zip(*runs, strict=True))
+    rate = searched(functools.partial(_adam, case, seconds, SEEDS[0]), RATE)
+    adam = statistics.median(_adam(case, seconds, seed, rate) for seed in SEEDS)
+    drift = longer if case.longer > 1 else ""
+    return [case.name, case.batch, seconds, ours, adam, ours / adam, drift]
 
 
 def run() -> Iterator[Table]:
     """Medians over three seeds."""
-    header = ["data", "batch", "epochs", "RGGN", "Adam", "ratio", "RGGN, 10 times longer"]
-    table = Table("minibatch", [*header, "RGGN's seconds", "Adam in that time"])
-    results = in_parallel(_measure, [(case, seed) for case in CASES for seed in SEEDS])
-    for case in CASES:
-        runs = [next(results) for _ in SEEDS]
-        ours, elapsed, longer, *adam = (
-            statistics.median(column) for column in zip(*runs, strict=True)
-        )
-        ratio = ours / min(adam[::2])
-        drift = longer if case.longer > 1 else ""
-        table.add(
-            *(case.name, case.batch, case.epochs, ours, min(adam[::2]), ratio),
-            *(drift, elapsed, min(adam[1::2])),
-        )
+    header = ["data", "batch", "seconds", "RGGN", "Adam", "ratio", "RGGN, 10 times longer"]
+    table = Table("minibatch", header)
+    for row in in_parallel(_row, [*zip(CASES)]):
+        table.add(*row)
     yield table

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import itertools
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -12,14 +11,17 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from benchmarks.report import Table, median_seconds, seconds
+from benchmarks.report import Table, median_seconds, searched, seconds
 from recipes.data.teacher import multi_output_data
 from recipes.models import mlp
+from recipes.training import warm_up_and_decay
 from torch_gn import ProxLinear
 from torch_gn.losses import norm_loss
 
+_GOAL, _MOST_STEPS, _SGD_SECONDS = 1e-8, 60, 5.0
 
-def _sharp(samples: int = 100) -> tuple[nn.Module, Tensor, Tensor]:
+
+def _sharp(samples: int) -> tuple[nn.Module, Tensor, Tensor]:
     x, y = multi_output_data(samples, 1e4, 0)
     return mlp(128, 512, 10, activation=nn.ReLU).double(), x.double(), y.double()
 
@@ -31,36 +33,29 @@ def _epoch(model: nn.Module, x: Tensor, y: Tensor, optimizer: torch.optim.SGD, b
         optimizer.step()
 
 
-def _sgd(rate: float, batch: int) -> tuple[float, float]:
-    """The lowest loss of 500 epochs, and the time until it was reached."""
-    model, x, y = _sharp()
-    optimizer, spent, history = torch.optim.SGD(model.parameters(), rate), 0.0, []
-    for _ in range(500):
+@functools.cache
+def _sgd(samples: int, limit: float, batch: int, rate: float) -> float:
+    """Its last loss in so many seconds, under a warm-up and a decay."""
+    model, x, y = _sharp(samples)
+    optimizer, spent = torch.optim.SGD(model.parameters()), 0.0
+    while spent < limit:
+        optimizer.param_groups[0]["lr"] = rate * warm_up_and_decay(spent / limit)
         spent += seconds(functools.partial(_epoch, model, x, y, optimizer, batch))
-        history.append((norm_loss(model(x), y).nan_to_num(math.inf).item(), spent))
-    return min(history)
+    return norm_loss(model(x), y).nan_to_num(math.inf).item()
 
 
-def _against_sgd() -> Table:
-    best, theirs = min(itertools.starmap(_sgd, itertools.product((0.03, 0.1, 0.3), (10, 32, 100))))
-    model, x, y = _sharp()
+def _interpolation(samples: int) -> list[object]:
+    model, x, y = _sharp(samples)
     optimizer, spent, history = ProxLinear(model.parameters()), 0.0, [(math.inf, 0.0)]
-    while len(history) <= 40 and history[-1][0] > 1e-10:
+    while len(history) <= _MOST_STEPS and history[-1][0] > _GOAL:
         spent += seconds(lambda: optimizer.step(lambda: norm_loss(model(x), y)))
         history.append((norm_loss(model(x), y).item(), spent))
-    steps = len(history) - 1 if history[-1][0] <= 1e-10 else math.inf
+    limit = min(spent, _SGD_SECONDS)
+    runs = (functools.partial(_sgd, samples, limit, batch) for batch in (samples // 10, samples))
+    best = min(run(searched(run, 0.3)) for run in runs)
     ours = next((elapsed for loss, elapsed in history if loss <= best), math.inf)
-    header = [
-        "steps to 1e-10",
-        "seconds",
-        "SGD's best loss",
-        "SGD's time to it, s",
-        "ProxLinear's, s",
-        "speed-up",
-    ]
-    table = Table("prox-linear", header)
-    table.add(steps, spent, best, theirs, ours, theirs / ours)
-    return table
+    solver = optimizer.last_step and optimizer.last_step.solver
+    return [f"{y.numel():,}", solver, len(history) - 1, spent, history[-1][0], limit, best, ours]
 
 
 def _absolute_deviations(solver: Any) -> float:
@@ -92,12 +87,14 @@ def _epoch_times(samples: int) -> tuple[float, float]:
 
 def run() -> Iterator[Table]:
     """All three comparisons."""
-    yield _against_sgd()
-    table, optimum = (
-        Table("lad", ["solver", "excess after 40 steps"]),
-        _absolute_deviations("exact"),
-    )
-    for solver in ("svrg", "casimir"):
+    header = ["rows", "solver", "steps", "seconds", "loss"]
+    table = Table("prox-linear", [*header, "SGD's seconds", "its loss", "our seconds to that"])
+    for samples in (100, 1000):
+        table.add(*_interpolation(samples))
+    yield table
+    table = Table("lad", ["solver", "excess after 40 steps"])
+    optimum = _absolute_deviations("exact")
+    for solver in ("reweighted", "svrg", "casimir"):
         excess = _absolute_deviations(solver) / optimum - 1
         table.add(solver, excess)
     yield table

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import multiprocessing
 import re
 import resource
@@ -29,16 +30,26 @@ class Table:
         self.rows.append([figure(c) if isinstance(c, float) else str(c) for c in cells])
         print(f"{self.name}: " + " | ".join(self.rows[-1]), flush=True)
 
-    def write_into(self, page: Path, stamp: str = "") -> None:
-        """Replace what stands between this table's two markers."""
+    def write_into(self, folder: Path, stamp: str = "") -> None:
+        """Replace what stands between this table's two markers, on the page that has them."""
         lines = [self.header, ["---"] * len(self.header), *self.rows]
         text = "\n".join("| " + " | ".join(line) + " |" for line in lines)
-        text = f"{text}\n\n{stamp}".strip()
         pattern = re.compile(rf"(<!-- {self.name} -->\n).*?(<!-- end -->)", re.DOTALL)
-        updated, found = pattern.subn(lambda m: f"{m[1]}\n{text}\n\n{m[2]}", page.read_text())
-        if not found:
-            raise ValueError(f"{page} has no marker <!-- {self.name} -->. Add one.")
-        page.write_text(updated)
+        for page in folder.glob("*.md"):
+            old = page.read_text(encoding="utf-8")
+            new, found = pattern.subn(lambda m: f"{m[1]}\n{text}\n\n{stamp}{m[2]}", old)
+            if found:
+                page.write_text(new, encoding="utf-8")
+                return
+        raise ValueError(f"No page in {folder} has the marker <!-- {self.name} -->. Add one.")
+
+
+def searched(score: Callable[[float], Any], start: float, factor: float = 3.0) -> float:
+    """A setting, times a power of ``factor``, beside which no other has a lower score."""
+    at, power = functools.cache(lambda k: score(start * factor**k)), 0
+    while (better := min((power, power - 1, power + 1), key=at)) != power:
+        power = better
+    return start * factor**power
 
 
 def figure(value: float) -> str:

@@ -10,7 +10,7 @@ import torch
 from benchmarks.pinn.broyden import SelfScaledBroyden
 from benchmarks.pinn.pinnacle import PINNACLE, Holes, Inverse
 from benchmarks.problems import with_backward
-from benchmarks.report import Table
+from benchmarks.report import Table, searched
 from benchmarks.stale import stale
 from recipes.provenance import ROOT, STAMP, stamp
 
@@ -39,6 +39,11 @@ def test_self_scaled_broyden_solves_rosenbrocks_function():
     assert any(optimizer.step(closure) < 1e-16 for _ in range(90))
 
 
+@pytest.mark.parametrize("best", [1e-5, 0.01, 30.0])
+def test_a_search_goes_on_until_the_best_setting_has_worse_ones_on_both_sides(best):
+    assert 1 / 3**0.5 < searched(lambda rate: abs(math.log(rate / best)), 0.01) / best < 3**0.5
+
+
 @pytest.mark.skipif(not shutil.which("git"), reason="git is not installed")
 def test_a_result_goes_stale_when_the_code_that_it_measures_changes(tmp_path):
     files = [tmp_path / name for name in ("torch_gn/a.py", "benchmarks/size.py", "docs/a.md")]
@@ -48,7 +53,7 @@ def test_a_result_goes_stale_when_the_code_that_it_measures_changes(tmp_path):
     git = ["git", "-c", "user.name=test", "-c", "user.email=test", "-c", "commit.gpgsign=false"]
     for command in (["init"], ["add", "."], ["commit", "-m", "first"]):
         subprocess.run([*git, *command], cwd=tmp_path, check=True, capture_output=True)
-    Table("samples", ["a"]).write_into(files[2], stamp("benchmarks", "size", tmp_path))
+    Table("samples", ["a"]).write_into(files[2].parent, stamp("benchmarks", "size", tmp_path))
     assert stale(tmp_path) == []
     for file in files[:2]:
         before = file.read_text()
@@ -59,6 +64,7 @@ def test_a_result_goes_stale_when_the_code_that_it_measures_changes(tmp_path):
 
 
 def test_every_published_result_names_its_commit():
-    tables = (ROOT / "docs/performance.md").read_text().split("<!-- end -->")[1:-1]
+    text = "".join((ROOT / f"docs/{name}.md").read_text() for name in ("performance", "costs"))
+    tables = [part for part in text.split("<!-- end -->")[:-1] if "<!-- machine -->" not in part]
     pages = [page.read_text() for page in ROOT.glob("docs/recipes/*.md") if page.stem != "index"]
     assert all(STAMP.search(text) for text in tables + pages)

@@ -120,5 +120,4 @@ OURS = {
     "RGGN": Method(_rggn),
     "RGGN, closure": Method(_rggn, closure=True),
     "RGGN, no schedule": Method(_rggn, scheduled=False),
-    "RGGN, closure, no schedule": Method(_rggn, scheduled=False, closure=True),
 }

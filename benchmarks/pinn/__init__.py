@@ -1,4 +1,4 @@
-"""PINNs after a minute beside tuned peers, and the way to eight digits with more of everything."""
+"""PINNs after a minute, beside tuned peers."""
 
 from __future__ import annotations
 
@@ -21,21 +21,13 @@ Errors = dict[tuple[str, str], list[float]]
 
 PLOT = Path(__file__).parents[2] / "docs" / "pinn.png"
 _METHODS = ("RGGN", *peers.PEERS)
-_LONG, _GOAL = 300.0, 1e-8
-_GROWN = {
-    "Helmholtz": ((2, 64, 64, 64, 1), (20_000, 150)),
-    "wave": ((2, 64, 64, 64, 1), (20_000, 200)),
-    "Allen-Cahn": ((3, 32, 32, 32, 1), (30_000, 800)),
-    "large Poisson": ((2, 128, 128, 128, 1), (16_000, 50)),
-    "Burgers": ((2, 28, 28, 28, 1), (30_000, 300)),
-    "Kovasznay": ((2, 48, 48, 48, 3), (6000, 60)),
-    "convection": ((2, 30, 30, 30, 1), (12_000, 400)),
-    "reaction": ((2, 48, 48, 48, 1), (20_000, 300)),
-}
-"""The widths and the points of the long runs."""
+HARD = (
+    *("Helmholtz", "wave", "Allen-Cahn", "large Poisson"),
+    *("Burgers", "Kovasznay", "convection", "reaction"),
+)
 
 
-def _trained(problem: Pinn, seconds: float, goal: float = 0.0) -> tuple[float, float]:
+def trained(problem: Pinn, seconds: float, goal: float = 0.0) -> tuple[float, float]:
     """The error after the last step that ended in time, and when that was."""
     optimizer, spent, result = RGGN(problem.model.parameters()), 0.0, (problem.error(), 0.0)
     while not optimizer.converged and result[0] > goal:
@@ -53,16 +45,11 @@ def after_a_minute(name: str, method: str, seed: int, points: int | None = None)
     if method != "RGGN":
         return peers.error(kind, method, peers.tuned(kind, method), MINUTE, seed)
     kind = type(name, (kind,), {"counts": (points or kind.counts[0], kind.counts[1])})
-    return _trained(kind(seed), MINUTE)[0]
+    return trained(kind(seed), MINUTE)[0]
 
 
-def long_run(name: str) -> tuple[float, float]:
-    """The error and the seconds of a run that ends at the goal, or after five minutes."""
-    sizes = dict(zip(("widths", "counts"), _GROWN[name], strict=True))
-    return _trained(type(name, (PROBLEMS[name],), sizes)(SEEDS[0]), _LONG, _GOAL)
-
-
-def _sizes(widths: tuple[int, ...], counts: tuple[int, int]) -> tuple[str, str]:
+def sizes_of(widths: tuple[int, ...], counts: tuple[int, int]) -> tuple[str, str]:
+    """The table's cells for the network and the points."""
     return "-".join(map(str, widths)), f"{counts[0]:,}"
 
 
@@ -81,7 +68,7 @@ def _table(title: str, errors: Errors) -> Table:
     table = Table(title, ["problem", "network", "points", *_METHODS])
     for name in dict.fromkeys(name for name, _ in errors):
         kind, cells = (PROBLEMS | PINNACLE)[name], (_spread(errors[name, m]) for m in _METHODS)
-        table.add(name, *_sizes(kind.widths, kind.counts), *cells)
+        table.add(name, *sizes_of(kind.widths, kind.counts), *cells)
     return table
 
 
@@ -89,11 +76,11 @@ def _plot(errors: Errors) -> None:
     figure = Figure(figsize=(9, 3.4), layout="constrained")
     plot = figure.subplots()
     for index, method in enumerate(_METHODS):
-        runs = [sorted(errors[name, method]) for name in _GROWN]
+        runs = [sorted(errors[name, method]) for name in HARD]
         places = [place + (index - 1.5) / 7 for place in range(len(runs))]
         (dots,) = plot.plot(places, [*map(statistics.median, runs)], "o", label=method)
         plot.vlines(places, [r[0] for r in runs], [r[-1] for r in runs], dots.get_color())
-    plot.set_xticks(range(len(_GROWN)), [*_GROWN])
+    plot.set_xticks(range(len(HARD)), [*HARD])
     plot.set(ylabel="relative L2 error after a minute", yscale="log")
     figure.legend(loc="outside upper center", ncols=len(_METHODS))
     figure.savefig(PLOT, dpi=100)
@@ -101,14 +88,10 @@ def _plot(errors: Errors) -> None:
 
 def run() -> Iterator[Table]:
     """One thread for each run."""
-    _plot(minutes := _minutes([*_GROWN], SEEDS))
+    _plot(minutes := _minutes([*HARD], SEEDS))
     yield _table("pinn", minutes)
     yield _table("pinnacle", _minutes([*PINNACLE], SEEDS[:1]))
     table = Table("pinn-few", ["problem", "points", "RGGN"])
     errors = in_parallel(after_a_minute, [("convection", "RGGN", seed, 3000) for seed in SEEDS])
     table.add("convection", "3,000", _spread([*errors]))
-    yield table
-    table = Table("pinn-long", ["problem", "network", "points", "error", "seconds"])
-    for name, (error, seconds) in zip(_GROWN, in_parallel(long_run, [*zip(_GROWN)]), strict=True):
-        table.add(name, *_sizes(*_GROWN[name]), f"{error:.1e}", round(seconds))
     yield table
