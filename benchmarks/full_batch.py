@@ -61,7 +61,7 @@ def _data(name: str) -> tuple[Tensor, Tensor]:
 
 @functools.cache
 def train(name: str, method: str, seed: int, rate: float = 1.0) -> tuple[float, str]:
-    """The loss after the last step that ended in time, and for RGGN that step's solver."""
+    """The lowest loss of any pass that began in time, and for RGGN its last solver."""
     task, (x, y) = TASKS[name], _data(name)
     torch.manual_seed(seed)
     parameters = [*(model := task.model()).parameters()]
@@ -70,14 +70,19 @@ def train(name: str, method: str, seed: int, rate: float = 1.0) -> tuple[float, 
         "L-BFGS": torch.optim.LBFGS(parameters, 1, 10, 25, 0, 0, 100, "strong_wolfe"),
         "Adam": torch.optim.Adam(parameters, fused=True),
     }[method]
-    closure = with_backward(optimizer, lambda: task.loss(model(x), y))
-    start, loss = time.process_time(), math.inf
+    start, losses = time.process_time(), [math.inf]
+
+    def loss() -> Tensor:
+        in_time, value = time.process_time() - start < _SECONDS, task.loss(model(x), y)
+        losses.append(value.item() if in_time else math.inf)
+        return value
+
     while (done := (time.process_time() - start) / _SECONDS) < 1:
         if method == "Adam":
             optimizer.param_groups[0]["lr"] = rate * warm_up_and_decay(done)
-        loss = torch.as_tensor(optimizer.step(closure)).item()  # That from before this step
+        optimizer.step(with_backward(optimizer, loss))
     record = getattr(optimizer, "last_step", None)
-    return loss if math.isfinite(loss) else math.inf, record.solver if record else ""
+    return min(losses), record.solver if record else ""
 
 
 def _row(name: str) -> list[object]:

@@ -347,3 +347,19 @@ def test_a_mixture_density_starts_with_secant_steps():
 
     losses = run(optimizer, closure, 20)
     assert (optimizer.last_step.solver, losses[-1] < losses[0] - 0.3) == ("secant", True)
+
+
+def test_lbfgs_iterations_run_a_recurrent_layer_fused():
+    cell, x, fused = nn.LSTM(2, 4).float(), torch.randn(5, 3, 2).float(), []
+
+    def loss():
+        fused.append("Rnn" in type((outputs := cell(x)[0]).grad_fn).__name__)
+        return -F.cosine_similarity(outputs[..., :2], x, dim=2).mean()
+
+    loss()
+    if not fused.pop():
+        pytest.skip("this build has no fused LSTM")
+    losses = run(optimizer := RGGN(cell.parameters(), stochastic=False), loss, 6)
+    assert optimizer.last_step.solver == "secant"
+    assert fused.count(False) <= 6 < fused.count(True)
+    assert losses[-1] < losses[0] - 0.3

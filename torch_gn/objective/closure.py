@@ -158,10 +158,18 @@ class Closure:
         for module in self._unsynced:
             module.require_backward_grad_sync = module.require_forward_param_sync = True
 
-    def __call__(self, arguments: tuple[Any, ...], values_only: bool = False) -> Evaluation:
-        """One call. With ``values_only``, the graph will be read but not differentiated."""
+    def __call__(
+        self, arguments: tuple[Any, ...], values_only: bool = False, fused: bool = False
+    ) -> Evaluation:
+        """One call.
+
+        Args:
+            values_only: The graph will be read but not differentiated.
+            fused: It will be differentiated but not read, so fused kernels may run.
+        """
         try:
-            evaluation, staged = self._call(arguments, values_only and not self._reads_gradients)
+            values_only &= not self._reads_gradients
+            evaluation, staged = self._call(arguments, values_only, fused)
             # Only now is it known whether a rollout's short cut will do.
             if not (staged and self.differentiates):
                 return evaluation if self.addition is None else _added(evaluation, self.addition)
@@ -171,7 +179,7 @@ class Closure:
         return self(arguments)
 
     def _call(
-        self, arguments: tuple[Any, ...], values_only: bool = False
+        self, arguments: tuple[Any, ...], values_only: bool, fused: bool
     ) -> tuple[Evaluation, bool]:
         first = self._after_first_pass is None
         self.calls += 1
@@ -180,6 +188,7 @@ class Closure:
             self.replay, self.kinks, self._own, self.hooks, first, stages, checkpoints
         )
         interceptor.values_only = values_only
+        interceptor.fused = fused and not (self.differentiates or checkpoints)
         # Watching doubles the time of small operations, and a plain forward pass has no need of it.
         watch = (first or self._watchful) and not self.untouched
         with contextlib.ExitStack() as stack:

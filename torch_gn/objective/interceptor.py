@@ -67,6 +67,7 @@ class Interceptor(TorchFunctionMode):
         differentiates: Whether the closure has taken a derivative to build on.
         staged: Whether a rollout has left such a graph.
         values_only: Set if a rollout need not even leave that.
+        fused: Set if fused kernels may stay so.
         needed: Whether a repeat of the call has to be watched too.
         draws: Whether it has used a generator of its own.
         passes: The backward passes that the closure has asked for.
@@ -85,7 +86,7 @@ class Interceptor(TorchFunctionMode):
         super().__init__()
         self.losses: list[Tensor] = []
         self.handled = self.differentiates = self.staged = self.needed = self._zeroed = False
-        self.values_only, self.draws, self.passes = False, False, 0
+        self.values_only, self.fused, self.draws, self.passes = False, False, False, 0
         self._stages, self._checkpoints = stages, checkpoints
         self._replay, self._kinks, self._first = replay, kinks, first
         self._own, self._hooks = {id(p): p for p in own}, hooks
@@ -107,7 +108,7 @@ class Interceptor(TorchFunctionMode):
         self.needed |= func in _ALTERED or (self._kinks and func in _INPUT_NOT_SAVED)
         if func in _GRADIENTS:
             return self._on_gradients(func, args, kwargs)
-        if func in runtime.UNFUSED:
+        if func in runtime.UNFUSED and not self.fused:
             with runtime.UNFUSED[func]():
                 return func(*args, **kwargs)
         if func is F.binary_cross_entropy and not self._first:

@@ -118,12 +118,14 @@ class Objective:
         A ``gradient`` of zeros is filled with the one at that point.
         """
         data, loss, shift, found = self.data, 0.0, 0.0, None
+        # A fused kernel may draw its dropout otherwise than the first call did.
+        fused = gradient is not None and not self.random
         data.trials += 1
         with self.ranks.together(), data.at(self.start + move):
             data.closure.replay.rewind()
             try:
                 for arguments, share in data.shares():
-                    evaluation = data.closure(arguments, values_only=gradient is None)
+                    evaluation = data.closure(arguments, gradient is None, fused)
                     loss += share * evaluation.loss.item()
                     shift += self._shift(evaluation, share)
                     if gradient is not None:
