@@ -47,6 +47,7 @@ class Config(runner.Config):
         held_out: Validation maps, and as many test maps.
         network: A small CNN, or the stem and first stage of ResNet-18.
         methods: Those to run, by default all.
+        transfer: A folder of the Warcraft set, on whose test maps the networks are also scored.
         seeds: Runs of each, from different weights and batches.
         regularisations: The weight decay, times the number of training maps.
         epochs: Passes of stochastic steps over the data. Snapshots are not counted.
@@ -69,6 +70,7 @@ class Config(runner.Config):
     top_k: PositiveInt
     smoothing: PositiveFloat
     methods: list[str] | None = None
+    transfer: str | None = None
     seeds: PositiveInt = 1
 
 
@@ -186,6 +188,7 @@ def main(config: Config, run: runner.Run) -> None:
     for method in set(config.methods or ()) - set(METHODS):
         raise RecipeError(f"methods has {method!r}. Choose from {'; '.join(METHODS)}.")
     splits, examples = load(config), None
+    real = maps.public(config.held_out, Path(config.transfer), "test") if config.transfer else None
     summary: dict[str, Row] = {"untrained": {}}
     jobs = itertools.product(config.regularisations, config.methods or METHODS)
     for regularisation, method in run.each(jobs):
@@ -195,6 +198,8 @@ def main(config: Config, run: runner.Run) -> None:
         summary["untrained"][case] = _spread([h[0]["test Hamming loss"] for h in histories])
         row[case] = _spread([h[-1]["test Hamming loss"] for h in histories])
         row[f"seconds, {case}"] = statistics.median(h[-1]["seconds"] for h in histories)
+        if real is not None:
+            row[f"real maps, {case}"] = _spread([_hamming(model, real) for model in models])
         examples = examples or models[0]
     title = f"Test Hamming loss on {config.source} maps, by weight decay."
     run.table(title, [{"method": method, **row} for method, row in summary.items()])

@@ -62,6 +62,7 @@ def test_runs_repeat_and_tuned_values_can_be_fed_back(tmp_path):
         (["stochastic_equations", "--data", "{}"], "is missing"),
         (["deep_learning", "--data", "{}"], "mnist_5k.csv.gz is missing"),
         (["path_planning", "--source", "tiles"], "--path"),
+        (["path_planning", "--quick", "--transfer", "{}"], "test_maps.npy is missing"),
         (["path_planning", "--source", "tiles", "--path", "{}/a1a"], "image"),
         (["path_planning", "--source", "warcraft", "--path", "{}"], "train_maps.npy is missing"),
     ],
