@@ -48,7 +48,7 @@ def _timings(widths: tuple[int, ...], samples: int) -> Iterator[tuple[float, flo
 def run() -> Iterator[Table]:
     """The three shapes whose step is a few dozen milliseconds."""
     table = Table("overhead", ["widths", "step, ms", "unavoidable, ms", "ratio"])
-    for widths, samples in SHAPES[1:4]:
+    for widths, samples in SHAPES[3:6]:
         timings = [pair for _ in range(4) for pair in _timings(widths, samples)]
         step, floor = map(statistics.median, zip(*timings, strict=True))
         ratio = step / floor
