@@ -12,7 +12,7 @@ import torch.nn.functional as F
 from benchmarks.report import Table, seconds
 from benchmarks.step_time import SHAPES, regression
 from torch_gn import RGGN
-from torch_gn.linalg import Workspace, add_gram, bands, cholesky, product
+from torch_gn.linalg import add_gram, bands, cholesky, product
 
 
 def _gram_products(widths: tuple[int, ...], samples: int, size: int) -> Callable[[], object]:
@@ -29,7 +29,7 @@ def _timings(widths: tuple[int, ...], samples: int) -> Iterator[tuple[float, flo
     model, x, y = regression(widths, samples)
     size = sum(p.numel() for p in model.parameters())
     optimizer, matrix = RGGN(model.parameters()), torch.eye(min(size, samples))
-    gram, room = _gram_products(widths, samples, size), Workspace()
+    gram = _gram_products(widths, samples, size)
 
     def closure() -> torch.Tensor:
         return F.mse_loss(model(x), y)
@@ -39,9 +39,8 @@ def _timings(widths: tuple[int, ...], samples: int) -> Iterator[tuple[float, flo
         record = optimizer.last_step
         assert record is not None
         parts: list[Callable[[], object]] = [lambda: closure().backward(), gram]
-        parts += [closure] * record.trials + [
-            lambda: cholesky(matrix, 1.0, room)
-        ] * record.inner_iterations
+        parts += [closure] * record.trials
+        parts += [lambda: cholesky(matrix, 1.0)] * record.inner_iterations
         yield step, sum(map(seconds, parts))
 
 

@@ -9,30 +9,10 @@ import torch
 from torch import Tensor
 
 _BAND = 256  # Rows of a product that runs at full speed
-_LARGEST_KEPT = 2048  # The side of a matrix that takes 32 MiB in float64
 _UNREACHED = 1e-6  # Keeps a basis where it is in directions that no sample has reached
 _THINNEST, _SMALLEST = 32, 2**22  # The side and the work below which oneDNN's setup is not repaid
 _ALIASED, _PADDING = 128, 8  # A row length that maps to few cache lines, and one line more
 _SAFE = 1e15  # Squares of numbers between this and its inverse fit into float32.
-
-
-class Workspace:
-    """Matrices that are kept from step to step, because fresh memory is slow to touch first.
-
-    Large ones are not kept: there the arithmetic dominates, and the memory is wanted elsewhere.
-    """
-
-    def __init__(self) -> None:
-        self._kept: dict[str, Tensor] = {}
-
-    def matrix(self, name: str, size: int, like: Tensor) -> Tensor:
-        """An uninitialised square matrix, which stays valid until its name is asked for again."""
-        kept = self._kept.pop(name, None)
-        if kept is None or (len(kept), kept.dtype, kept.device) != (size, like.dtype, like.device):
-            kept = like.new_empty(size, size)
-        if size <= _LARGEST_KEPT:
-            self._kept[name] = kept
-        return kept
 
 
 @functools.cache
@@ -91,9 +71,7 @@ def symmetric(gram: Tensor) -> Tensor:
     return full
 
 
-def cholesky(
-    gram: Tensor, shift: Tensor | float, workspace: Workspace | None = None, check: bool = True
-) -> Tensor | None:
+def cholesky(gram: Tensor, shift: Tensor | float, check: bool = True) -> Tensor | None:
     """A factor of ``gram + diag(shift)`` for `cholesky_solve`, or None if there is none.
 
     Without ``check``, nothing is read from the device, and a failure makes every solution NaN.
@@ -102,7 +80,7 @@ def cholesky(
     # Rows whose length is a multiple of a large power of two fight over the same cache lines,
     # which doubles the time. An identity block pads them.
     padded = size + _PADDING if size % _ALIASED == 0 and size and gram.is_cpu else size
-    factor = (workspace or Workspace()).matrix("factor", padded, gram)
+    factor = gram.new_empty(padded, padded)
     own = factor[:size, :size] if padded > size else factor
     if size <= _BAND:
         own.copy_(gram)

@@ -75,8 +75,8 @@ def test_every_way_gives_the_dense_step(name, way, monkeypatch):
     monkeypatch.setattr(normal, "_CG", (1e-13, 2000))
     monkeypatch.setattr(normal, "_HOPEFUL", 2)
 
-    def plan(_, records, budget):
-        iterative = functools.partial(normal.Iterative, blocks=records, fallback=way == "in turn")
+    def plan(_, budget):
+        iterative = functools.partial(normal.Iterative, fallback=way == "in turn")
         return getattr(normal, way) if way in ("Dense", "Factored") else iterative
 
     if way != "chosen":
@@ -232,7 +232,7 @@ def test_a_factor_that_would_fill_in_is_avoided(size, links, scipy, way, monkeyp
     rows = torch.arange(len(ends)).repeat_interleave(2)
     found = pattern.Pattern.of(rows, ends.flatten(), (len(ends), size))
     matrix = sparse.SparseJacobian(found, torch.ones(found.columns.shape))
-    assert type(normal.normal_equations(matrix, torch.arange(size), 2**31)).__name__ == way
+    assert type(normal.normal_equations(matrix, 2**31)).__name__ == way
 
 
 def factorisation():

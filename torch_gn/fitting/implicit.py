@@ -95,8 +95,7 @@ class Minimum:
         (free,), (bends,), eps = self._free, self._bends.to(self._wide), self._function.eps
         jacobian = self._state.jacobian
         model = jacobian.scaled(bends.abs().clamp_min(WEAK).sqrt(), free)
-        squares, records = model.column_squares(), torch.arange(len(free), device=free.device)
-        normal = normal_equations(model, records, self._budget)
+        squares, normal = model.column_squares(), normal_equations(model, self._budget)
         inverse: Any = normal.factor(self._floor * squares + ~free)
         # One inverse iteration turns a random vector into the null space, if there is one.
         probe = inverse and inverse(random_signs(len(free), squares) * squares.sqrt())

@@ -132,8 +132,7 @@ class Sparse(System):
         self._model = SparseJacobian(self.jacobian.pattern, values * roots)
         self._gradient = self.jacobian.vjp(self.settings.slopes(residuals))[None]
         self.columns = self._model.column_squares().sqrt().to(self.x.dtype)[None]
-        records = torch.arange(self.x.shape[1], device=self.x.device)
-        build = functools.partial(normal_equations, self._model, records, self.settings.budget)
+        build = functools.partial(normal_equations, self._model, self.settings.budget)
         self._normal = functools.cache(build)
 
     def follow(self, previous: Self, scale: Tensor, overshot: Number) -> Tensor:

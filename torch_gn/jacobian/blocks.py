@@ -19,8 +19,7 @@ from torch_gn.linalg import product
 
 _Self = TypeVar("_Self", bound="Block")
 
-CACHED = 2**17  # Entries that stay in the cache
-_FORMED = 2**22  # Entries that are formed at a time where the cache does not matter
+_FORMED = 2**22  # Entries that are formed at a time, which bounds their memory
 _FEW_USES = 4  # Up to here, one product for each use beats a batched one.
 
 
@@ -46,13 +45,6 @@ class Block(ABC):
     @abstractmethod
     def vjp(self, weights: Tensor) -> Tensor:
         """``J^T u`` for ``u`` of shape ``(samples, width)``."""
-
-    def write(self, out: Tensor) -> None:
-        """Fill ``out``, ``(samples, width, size)``, in pieces that stay in the cache."""
-        step = max(1, CACHED // max(1, out[0].numel()))
-        for start in range(0, len(out), step):
-            part = self if step >= len(out) else self.take(slice(start, start + step))
-            out[start : start + step] = part.dense()
 
     def write_transposed(self, out: Tensor) -> None:
         """Fill ``out``, ``(size, rows)``."""

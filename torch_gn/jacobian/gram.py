@@ -6,10 +6,11 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from torch_gn.jacobian.blocks import CACHED, Block, DenseBlock, LookupBlock, OuterBlock, alike
+from torch_gn.jacobian.blocks import Block, DenseBlock, LookupBlock, OuterBlock, alike
 from torch_gn.jacobian.stored import RowGroup, StoredJacobian
-from torch_gn.linalg import Workspace, add_gram, bands, product, symmetric
+from torch_gn.linalg import add_gram, bands, product, symmetric
 
+_CACHED = 2**17  # Entries that stay in the cache
 _CHUNK_ENTRIES = 2**21  # Formed at a time: they stay in the last level of the cache.
 _ENTRY_COST = 40  # An entrywise pass takes about as long as this many multiply-adds in a product.
 
@@ -21,7 +22,7 @@ _CALL = 2e6  # Multiply-adds in the time of the calls for one pair of uses
 
 def add_primal_gram(gram: Tensor, jacobian: StoredJacobian) -> None:
     """Add ``J^T J`` to ``gram``. Of a large ``J``, only a few rows are formed at a time."""
-    if jacobian.rows * jacobian.columns <= CACHED:
+    if jacobian.rows * jacobian.columns <= _CACHED:
         matrix = jacobian.formed
         gram.addmm_(matrix.T, matrix)
         return
@@ -47,12 +48,9 @@ def dense_cost(rows: int, uses: float, size: int) -> float:
     return rows * size * (rows / 2 + uses + _ENTRY_COST)
 
 
-def dual_gram(
-    jacobian: StoredJacobian, weights: Tensor | None = None, workspace: Workspace | None = None
-) -> Tensor:
+def dual_gram(jacobian: StoredJacobian, weights: Tensor | None = None) -> Tensor:
     """``J diag(weights) J^T``. Each parameter takes the cheaper of two routes."""
-    rows = jacobian.rows
-    gram = (workspace or Workspace()).matrix("gram", rows, jacobian.like).zero_()
+    gram = jacobian.like.new_zeros(jacobian.rows, jacobian.rows)
     parameters: dict[int, _Placed] = {}
     for row_group, span in jacobian.spans():
         for at, block in row_group.blocks.items():
@@ -150,7 +148,7 @@ def _add_dense(gram: Tensor, parameters: Sequence[tuple[_Placed, Tensor | float]
                 columns.zero_()
             for row, block in placed:
                 shape = block.left.shape[:2]
-                block.write(columns[row : row + shape.numel()].unflatten(0, shape))
+                columns[row : row + shape.numel()].unflatten(0, shape).copy_(block.dense())
             if isinstance(weight, Tensor) or weight != 1:
                 columns *= weight**0.5
         add_gram(gram, matrix)

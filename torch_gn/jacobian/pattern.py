@@ -35,10 +35,7 @@ _PATIENCE = (11, 4)  # Beyond this modulus, so many rounds without progress end 
 _SCATTERED, _THIN = 6, 1000  # No sparse row meets all of so many sets of one column in so many.
 _FEW_TENSORS, _MINOR = 8, 16  # Of more tensors, those under one part in so many share their labels.
 _VISIBLE, _ROUNDINGS = 0.55, 100  # The digits within which an entry shows, and a product's errors
-_BASES = {
-    True: (2**24, 1e-4),
-    False: (64, 0.02),
-}  # By float64: numbers told apart, and slack
+_BASES = {True: (2**24, 1e-4), False: (64, 0.02)}  # By float64: numbers told apart, and slack
 _RECORD = 16  # A last dimension up to this is taken for the fields of a record.
 _GAPS = 4  # Each costs a search, and a problem seldom has more kinds of shared unknowns.
 _LINKS = 6  # Columns that are further apart than so many rows make a chain, and no block.
@@ -135,27 +132,16 @@ class Pattern:
         return images.T.gather(1, colours).masked_fill_(self.columns == self.size, 0)
 
 
-def _width(shape: torch.Size) -> int:
-    return shape[-1] if shape and 0 < shape[-1] <= _RECORD else 1
-
-
 def fields(shapes: Sequence[torch.Size], device: torch.device) -> Tensor:
     """A label for each parameter entry. Those of one label seldom share a row."""
     labels: dict[tuple[int, int, int], int] = {}
     parts, total = [], sum(shape.numel() for shape in shapes)
     for index, shape in enumerate(shapes):
-        width = _width(shape)
+        width = shape[-1] if shape and 0 < shape[-1] <= _RECORD else 1
         owner = index if len(shapes) <= _FEW_TENSORS or _MINOR * shape.numel() > total else -1
         own = [labels.setdefault((owner, width, i), len(labels)) for i in range(width)]
         parts.append(torch.tensor(own, device=device).repeat(shape.numel() // width))
     return torch.cat(parts)
-
-
-def records(shapes: Sequence[torch.Size], device: torch.device) -> Tensor:
-    """A number for each parameter entry, which the fields of one record share."""
-    widths = [(_width(shape), shape.numel()) for shape in shapes]
-    firsts = [torch.arange(size, device=device) % width == 0 for width, size in widths]
-    return torch.cat(firsts).cumsum(0) - 1
 
 
 class _Search:

@@ -7,7 +7,6 @@ import functools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
@@ -265,7 +264,7 @@ class JacobianPlan:
                     lefts[i] = rows[:, None].to(self._like.dtype)
                     continue
                 if column == 0:
-                    lefts[i] = _allocate(rows, width, self._like)
+                    lefts[i] = self._like.new_empty(len(rows), width, *rows.shape[1:])
                 lefts[i][:, column] = rows
         return lefts
 
@@ -297,11 +296,3 @@ class JacobianPlan:
         matrix = map_rows(pull, *(stack.flatten(0, 1) for stack in stacks))
         parts = matrix.unflatten(0, stacks[0].shape[:2]).split([p.numel() for p in inputs], 2)
         return {i: DenseBlock(part) for i, part in zip(positions, parts, strict=True)}
-
-
-def _allocate(rows: Tensor, width: int, like: Tensor) -> Tensor:
-    """Room for ``width`` copies of ``rows`` in their own memory order, to spare a transpose."""
-    samples, uses, features = rows.shape
-    if uses > 1 and rows.stride(1) == 1:
-        return torch.empty(samples, width, features, uses, dtype=like.dtype, device=like.device).mT
-    return like.new_empty(samples, width, uses, features)

@@ -15,7 +15,6 @@ from torch import Tensor
 
 from torch_gn.jacobian.pattern import Pattern
 from torch_gn.jacobian.plan import Hints
-from torch_gn.linalg import Workspace
 from torch_gn.objective.batch import Batch
 from torch_gn.objective.closure import Closure, Evaluation
 from torch_gn.objective.interceptor import CheckpointFound
@@ -37,7 +36,6 @@ class Context:
     last_group: Any = None
     met_ranks: bool = False
     new: bool = True
-    workspace: Workspace = field(default_factory=Workspace)
     hints: Hints = field(default_factory=dict)
     patterns: dict[tuple[int, int], Pattern | None] = field(default_factory=dict)
     neighbours: dict[tuple[int, int], int] = field(default_factory=dict)

@@ -40,8 +40,6 @@ class Problem(Objective):
         summands: What the loss was found to consist of, in words.
         has_extras: Whether the loss has parts that are no term with rows in the Jacobian.
         single: The only batch of this rank. None if there are several.
-        workspace: Memory for the solvers' matrices.
-        hints: What earlier steps found out about the graph.
     """
 
     def __init__(self, data: Data) -> None:
@@ -49,7 +47,6 @@ class Problem(Objective):
         self.rows, self.has_extras = self._totals.rows, self._totals.has_extras
         self.term_rows, self.summands = self._totals.term_rows, self._totals.summands
         self.single, self.batch_count = data.single, data.batch_count
-        self.workspace, self.hints = data.context.workspace, data.context.hints
 
     def _take_in(self, batch: Batch, weight: float) -> None:
         self._vet(batch.model, self.data.context)

@@ -3,22 +3,18 @@
 from __future__ import annotations
 
 import contextlib
-import itertools
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
-from torch.utils._pytree import tree_map_only
+from torch.utils._pytree import tree_leaves, tree_map_only
 
 from torch_gn.linalg import norm, widest
 
 _T = TypeVar("_T")
-_BANDS, _THINNEST = 8, 256  # More bands of a triangle, or thinner ones, would save little.
 _DIFFERENT = 1e-5  # Of the parameters' norm: beyond the rounding of their sum
-_ALIGNMENT = 16  # Bytes of the widest dtype
 
 
 class Ranks:
@@ -34,16 +30,6 @@ class Ranks:
         if self.size > 1:
             dist.all_reduce(tensor, group=self._group)
         return tensor
-
-    def sum_triangle(self, gram: Tensor) -> Tensor:
-        """Add up the lower triangle of a matrix, in bands that leave out most of the rest."""
-        if self.size > 1:
-            height = max(_THINNEST, -(-len(gram) // _BANDS))
-            parts = [gram[i : i + height, : i + height] for i in range(0, len(gram), height)]
-            total = self.sum(torch.cat([part.reshape(-1) for part in parts]))
-            for part, values in zip(parts, total.split([p.numel() for p in parts]), strict=True):
-                part.copy_(values.view(part.shape))
-        return gram
 
     def _reduce(self, values: Sequence[float], largest: bool) -> list[float]:
         if self.size == 1:
@@ -70,21 +56,21 @@ class Ranks:
         """
         if self.size == 1:
             return [item]
-        outline, tensors = _taken_apart(item)
+        own = {id(x): x for x in tree_leaves(item) if isinstance(x, Tensor)}  # Each is sent once.
+        blanks = {key: torch.empty_like(x, device="meta") for key, x in own.items()}
         outlines: list[Any] = [None] * self.size
-        shapes = [(tensor.shape, tensor.dtype) for tensor in tensors]
-        dist.all_gather_object(outlines, (outline, shapes), group=self._group)
-        longest = max(sum(_padded(*entry) for entry in shapes) for _, shapes in outlines)
-        buffers = [torch.zeros(longest, dtype=torch.uint8, device=self._device) for _ in outlines]
-        if longest:
-            mine = torch.zeros_like(buffers[0])
-            for place, tensor in zip(_views(mine, shapes), tensors, strict=True):
-                place.copy_(tensor)
-            dist.all_gather(buffers, mine, group=self._group)
-        return [
-            _put_together(outline, _views(buffer, shapes))
-            for (outline, shapes), buffer in zip(outlines, buffers, strict=True)
-        ]
+        dist.all_gather_object(outlines, (_swapped(item, blanks), [*blanks.values()]), self._group)
+        items = []
+        for rank, (outline, shapes) in enumerate(outlines):
+            theirs = [blank.new_empty(blank.shape, device=self._device) for blank in shapes]
+            for tensor, value in zip(
+                theirs, own.values() if rank == self.index else (), strict=False
+            ):
+                tensor.copy_(value)
+            for tensor in theirs:
+                dist.broadcast(tensor, group=self._group, group_src=rank)
+            items.append(_swapped(outline, dict(zip(map(id, shapes), theirs, strict=True))))
+        return items
 
     def check_same(self, parameters: Tensor) -> None:
         """Refuse ranks whose parameters differ."""
@@ -121,35 +107,8 @@ class Ranks:
         self.agree(None)
 
 
-@dataclass(frozen=True)
-class _Slot:
-    index: int
-
-
-def _taken_apart(item: Any) -> tuple[Any, list[Tensor]]:
-    """The item with a slot for each tensor, and the tensors. One that recurs is listed once."""
-    found: dict[int, tuple[_Slot, Tensor]] = {}
-
-    def slot(tensor: Tensor) -> _Slot:
-        return found.setdefault(id(tensor), (_Slot(len(found)), tensor))[0]
-
-    return tree_map_only(Tensor, slot, item), [tensor for _, tensor in found.values()]
-
-
-def _put_together(outline: Any, tensors: list[Tensor]) -> Any:
-    return tree_map_only(_Slot, lambda slot: tensors[slot.index], outline)
-
-
-def _padded(shape: torch.Size, dtype: torch.dtype) -> int:
-    return -(-shape.numel() * dtype.itemsize // _ALIGNMENT) * _ALIGNMENT
-
-
-def _views(buffer: Tensor, shapes: list[tuple[torch.Size, torch.dtype]]) -> list[Tensor]:
-    starts = itertools.accumulate((_padded(*entry) for entry in shapes), initial=0)
-    return [
-        buffer[start : start + shape.numel() * dtype.itemsize].view(dtype).view(shape)
-        for start, (shape, dtype) in zip(starts, shapes, strict=False)
-    ]
+def _swapped(item: Any, by_id: dict[int, Tensor]) -> Any:
+    return tree_map_only(Tensor, lambda tensor: by_id[id(tensor)], item)
 
 
 def shared_group(wrappers: Sequence[nn.Module], tensors: Sequence[Tensor]) -> Any:

@@ -58,7 +58,7 @@ def eliminate(problem: SmoothProblem, quadratic: Quadratic) -> Direction | None:
     jacobians, residuals, frees, mixed = [], [], [], []
     with ranks.together():
         for chain, forces in zip(quadratic.chains, quadratic.forces, strict=True):
-            plan, sensitivities = chain.plan(problem.hints), chain.sensitivities
+            plan, sensitivities = chain.plan(problem.data.context.hints), chain.sensitivities
             mixing = _inverse_root(sensitivities, penalty)
             stored = plan.build()
             jacobians.append(
@@ -68,13 +68,13 @@ def eliminate(problem: SmoothProblem, quadratic: Quadratic) -> Direction | None:
             frees.append(chain.by_sample((chain.gap_gradient + forces) / -penalty))
             residuals.append((mixed[-1] * frees[-1][:, None]).sum(-1).flatten())
     if side == size:
-        primal = PrimalRidge(jacobians, quadratic.gradient, ranks, problem.workspace)
+        primal = PrimalRidge(jacobians, quadratic.gradient, ranks)
         if not primal.factor(quadratic.shift):
             return None
         pulls = [jacobian.vjp(r) for jacobian, r in zip(jacobians, residuals, strict=True)]
         weights = primal.solve(quadratic.gradient + ranks.sum(sum(pulls[1:], pulls[0])))
     else:
-        dual = DualRidge(joined(jacobians, ranks), quadratic.gradient.dtype, problem.workspace)
+        dual = DualRidge(joined(jacobians, ranks), quadratic.gradient.dtype)
         if not dual.factor(quadratic.shift):
             return None
         weights = dual.solve(joined_rows(residuals, ranks), quadratic.gradient)

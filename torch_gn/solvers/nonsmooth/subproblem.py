@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torch_gn.jacobian.gram import dual_gram
 from torch_gn.jacobian.stored import Jacobian, StoredJacobian
-from torch_gn.linalg import Workspace, symmetric
+from torch_gn.linalg import symmetric
 from torch_gn.losses.outer import Outer, Smoothed
 from torch_gn.objective.problem import Problem
 from torch_gn.objective.ranks import Ranks
@@ -87,11 +87,6 @@ class StoredShard(Shard):
     ranks: Ranks
 
     @functools.cached_property
-    def workspace(self) -> Workspace:
-        """For the factor of one Newton step after another."""
-        return Workspace()
-
-    @functools.cached_property
     def transposed(self) -> Tensor:
         """``J^T``, with all its entries."""
         return self.jacobian.matrix().T
@@ -113,11 +108,6 @@ class StoredShard(Shard):
         columns, like = self.jacobian.columns, self.jacobian.like
         outputs = (StoredJacobian([group.output(i)], columns, like) for i in range(group.width))
         return functools.reduce(Tensor.add_, map(dual_gram, outputs)) / group.width
-
-    @functools.cached_property
-    def rough_gram(self) -> Tensor:
-        """The same in float32."""
-        return self.gram.float()
 
     @functools.cached_property
     def _column_squares(self) -> Tensor:

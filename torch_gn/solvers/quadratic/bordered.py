@@ -11,7 +11,6 @@ from torch import Tensor
 from torch_gn.autograd.graph import map_rows
 from torch_gn.jacobian.scans import earlier, later
 from torch_gn.linalg import cholesky, cholesky_solve, widest
-from torch_gn.objective.batch import Trial
 from torch_gn.objective.problem import SmoothProblem
 from torch_gn.solvers.quadratic.choice import refuse
 from torch_gn.solvers.quadratic.system import Settings, System
@@ -93,11 +92,8 @@ class Bordered(System):
         parts = self._corner.diagonal(), self._own.diagonal(dim1=2, dim2=3).flatten()
         return torch.cat(parts).to(self.problem.start.dtype)
 
-    def factor(self, damping: float) -> bool:
-        self.iterations += 1
-        self.damping, weights = damping, self._weights
-        assert isinstance(self.metric, Tensor)
-        shift = (self.problem.diagonal + damping * self.metric).to(self._border.dtype)
+    def factor(self, shift: Tensor | float) -> bool:
+        shift, weights = torch.as_tensor(shift, dtype=self._border.dtype), self._weights
         own = self._own + shift[weights:].view(self._shape).diag_embed()
         if (solve := cyclic_reduction(own, self._lower)) is None:
             return False
@@ -106,16 +102,9 @@ class Bordered(System):
         self._factor = cholesky(self._corner - self._border @ self._follows, shift[:weights])
         return self._factor is not None
 
-    def _minimiser(self, gradient: Tensor) -> Tensor:
+    def minimiser(self, gradient: Tensor) -> Tensor:
         assert self._factor is not None
         own, states = (-gradient).to(self._border.dtype).tensor_split([self._weights])
         weights = cholesky_solve(self._factor, own - states @ self._follows)
-        return torch.cat([weights, self._states(states)[:, 0] - self._follows @ weights]).to(
-            gradient
-        )
-
-    def step(self, centre: Tensor | None = None) -> Tensor:
-        return self._minimiser(self._pulled(self.problem.gradient, centre))
-
-    def correction(self, trial: Trial) -> Tensor:
-        return self._minimiser(self._bend(trial))
+        states = self._states(states)[:, 0] - self._follows @ weights
+        return torch.cat([weights, states]).to(gradient)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_gn.linalg import norm, random_signs
-from torch_gn.objective.batch import Batch, Trial
+from torch_gn.objective.batch import Batch
 from torch_gn.objective.problem import SmoothProblem
 from torch_gn.solvers.quadratic.preconditioner import KroneckerFactors
 from torch_gn.solvers.quadratic.system import CG_TOLERANCE, Settings, System
@@ -77,7 +77,7 @@ class ConjugateGradients(System):
     """Keeps only vectors. Each iteration costs one ``J v`` and one ``J^T u`` on every batch."""
 
     name = "cg"
-    direct, rebends = False, 0
+    direct, factorises, rebends = False, False, 0
     jacobian = "matrix-free"
 
     def __init__(self, problem: SmoothProblem, settings: Settings) -> None:
@@ -115,9 +115,8 @@ class ConjugateGradients(System):
     def column_squares(self) -> Tensor:
         return self._squares
 
-    def factor(self, damping: float) -> bool:
-        self.damping = damping
-        self._shift = self.problem.diagonal + damping * self.metric
+    def factor(self, shift: Tensor | float) -> bool:
+        self._shift = shift
         # A network's curvature is a few large eigenvalues over a flat rest. Conjugate gradients
         # profit from that, and scaling would spread it out. So only coordinates whose scales
         # differ by orders of magnitude are scaled.
@@ -139,27 +138,19 @@ class ConjugateGradients(System):
         diagonal = self._shift + self._squares if self._scaled else self._shift
         return vector / (diagonal if isinstance(diagonal, Tensor) else 1.0)
 
-    def _solve(self, gradient: Tensor, guess: Tensor | None) -> Tensor:
+    def minimiser(self, gradient: Tensor, guess: Tensor | None = None) -> Tensor:
+        tolerance, limit = self.settings.tolerance, self.settings.iterations
+        # Good factors find the useful part of a step early, long before the residual is small.
+        patience = _PATIENCE * (tolerance / CG_TOLERANCE) ** 2 if self._usable_factors else 0.0
         solution, products = conjugate_gradients(
-            self._multiply,
-            -gradient,
-            self._precondition,
-            guess,
-            self.settings.tolerance,
-            self.settings.iterations,
-            # Good factors find the useful part of a step early, long before the residual is small.
-            0.0
-            if self._usable_factors is None
-            else _PATIENCE * (self.settings.tolerance / CG_TOLERANCE) ** 2,
+            self._multiply, -gradient, self._precondition, guess, tolerance, limit, patience
         )
         self.iterations += products
         return solution
 
-    def step(self, centre: Tensor | None = None) -> Tensor:
-        gradient = self._pulled(self.problem.gradient, centre)
-        solution = self._solve(gradient, self.settings.guess)
-        self.settings = self.settings.but(guess=solution)
-        return solution
-
-    def correction(self, trial: Trial) -> Tensor:
-        return self._solve(self._bend(trial), None)
+    def step(self, pull: Tensor | None) -> Tensor:
+        gradient = self.problem.gradient if pull is None else self.problem.gradient + pull
+        self.settings = self.settings.but(
+            guess=(step := self.minimiser(gradient, self.settings.guess))
+        )
+        return step

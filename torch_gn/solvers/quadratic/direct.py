@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterable, Iterator
 
 import torch
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from torch_gn.jacobian.gram import add_primal_gram, dual_gram
 from torch_gn.jacobian.stored import StoredJacobian
-from torch_gn.linalg import Workspace, cholesky, cholesky_solve, determined, factor_of_rows
+from torch_gn.linalg import cholesky, cholesky_solve, determined, factor_of_rows
 from torch_gn.objective.batch import Trial
 from torch_gn.objective.problem import SmoothProblem
 from torch_gn.objective.ranks import Ranks
@@ -24,20 +25,18 @@ _ROUNDINGS = 1e3  # A smaller singular value, in units of the largest one's roun
 class PrimalRidge:
     """Minimises ``|J v + residual|^2 / 2 + gradient . v + v . shift v / 2`` with ``J^T J``."""
 
-    def __init__(
-        self, jacobians: Iterable[StoredJacobian], like: Tensor, ranks: Ranks, workspace: Workspace
-    ) -> None:
-        self.gram, self._workspace = workspace.matrix("gram", len(like), like).zero_(), workspace
+    def __init__(self, jacobians: Iterable[StoredJacobian], like: Tensor, ranks: Ranks) -> None:
+        self.gram = like.new_zeros(len(like), len(like))
         with ranks.together():
             for jacobian in jacobians:
                 add_primal_gram(self.gram, jacobian.to(like.dtype))
-        ranks.sum_triangle(self.gram)
+        ranks.sum(self.gram)
         self._factor: Tensor | None = None
 
     def factor(self, shift: Tensor | float, check: bool = True) -> bool:
         """Factor for a diagonal shift. False if that fails."""
         self._factor, self._shift = None, shift  # Freed first, so that two factors never coexist.
-        self._factor = cholesky(self.gram, shift, self._workspace, check)
+        self._factor = cholesky(self.gram, shift, check)
         return self._factor is not None
 
     def factor_stably(self, jacobians: Iterable[StoredJacobian], ranks: Ranks) -> None:
@@ -62,40 +61,26 @@ class PrimalRidge:
 
 
 class DualRidge:
-    """The same minimiser with ``J J^T``, by the Woodbury identity.
+    """The same minimiser with ``J J^T`` in the precision ``dtype``, by the Woodbury identity."""
 
-    Args:
-        jacobian: ``J``.
-        dtype: The precision of the Gram matrix.
-        workspace: Where the matrices lie.
-    """
-
-    def __init__(self, jacobian: StoredJacobian, dtype: torch.dtype, workspace: Workspace) -> None:
-        self.jacobian, self._workspace = jacobian.to(dtype), workspace
-        self._plain: Tensor | None = None
+    def __init__(self, jacobian: StoredJacobian, dtype: torch.dtype) -> None:
+        self.jacobian = jacobian.to(dtype)
         self._factor: Tensor | None = None
 
-    @property
+    @functools.cached_property
     def gram(self) -> Tensor:
         """``J J^T``."""
-        if self._plain is None:
-            self._plain = dual_gram(self.jacobian, workspace=self._workspace)
-        return self._plain
+        return dual_gram(self.jacobian)
 
     def factor(self, shift: Tensor | float, check: bool = True) -> bool:
         """Factor for a positive diagonal shift. False if that fails."""
-        self._factor, self._shift = None, shift
+        self._factor, self._shift, self._refines = None, shift, False
+        self._smallest = float(shift.min()) if isinstance(shift, Tensor) else shift
         self._weights: Tensor | None = None
-        self._refines = False
-        if isinstance(shift, Tensor) and shift.min() < shift.max():
-            self._smallest = float(shift.min())
+        if isinstance(shift, Tensor) and shift.max() > self._smallest:
             self._weights = (self._smallest / shift).to(self.jacobian.like.dtype)
-            self._factor = cholesky(
-                dual_gram(self.jacobian, self._weights), self._smallest, self._workspace, check
-            )
-        else:
-            self._smallest = float(shift.min()) if isinstance(shift, Tensor) else shift
-            self._factor = cholesky(self.gram, self._smallest, self._workspace, check)
+        gram = self.gram if self._weights is None else dual_gram(self.jacobian, self._weights)
+        self._factor = cholesky(gram, self._smallest, check)
         return self._factor is not None and self._smallest > 0
 
     def factor_stably(self, *_: object) -> None:
@@ -150,10 +135,8 @@ class _Direct(System):
             self.jacobian = batch.plan.name
             yield batch.stored
 
-    def factor(self, damping: float) -> bool:
-        self.damping, self.iterations = damping, self.iterations + 1
+    def factor(self, shift: Tensor | float) -> bool:
         problem, settings, gram = self.problem, self.settings, self.ridge.gram
-        shift = problem.diagonal + damping * self.metric
         stable = (
             settings.precise and settings.adaptive and problem.eps == torch.finfo(gram.dtype).eps
         )
@@ -161,7 +144,7 @@ class _Direct(System):
             return True
         if not stable or len(gram) * gram.element_size() * _COPIES * problem.size > settings.budget:
             return False
-        if damping < (_ROUNDINGS * problem.eps) ** 2 * self.mean_curvature():
+        if self.damping < (_ROUNDINGS * problem.eps) ** 2 * self.mean_curvature():
             return False
         self.ridge.factor_stably(self._jacobians(), problem.ranks)
         return True
@@ -179,17 +162,14 @@ class Primal(_Direct):
     def __init__(self, problem: SmoothProblem, settings: Settings) -> None:
         super().__init__(problem, settings)
         like = problem.start.to(settings.dtype(problem.start))
-        self.ridge = PrimalRidge(self._jacobians(), like, problem.ranks, problem.workspace)
+        self.ridge = PrimalRidge(self._jacobians(), like, problem.ranks)
         self.trace = self.ridge.gram.trace()
 
     def column_squares(self) -> Tensor:
         return self.ridge.gram.diagonal().to(self.problem.start.dtype)
 
-    def step(self, centre: Tensor | None = None) -> Tensor:
-        return self.ridge.solve(self._pulled(self.problem.gradient, centre))
-
-    def correction(self, trial: Trial) -> Tensor:
-        return self.ridge.solve(self._bend(trial))
+    def minimiser(self, gradient: Tensor) -> Tensor:
+        return self.ridge.solve(gradient)
 
 
 class Dual(_Direct):
@@ -209,7 +189,7 @@ class Dual(_Direct):
                 residuals.append(residual)
                 remainders += [] if remainder is None else [remainder]
         dtype = settings.dtype(problem.start)
-        self.ridge = DualRidge(joined(jacobians, problem.ranks), dtype, problem.workspace)
+        self.ridge = DualRidge(joined(jacobians, problem.ranks), dtype)
         self._residual = joined_rows(residuals, problem.ranks)
         self._remainder: Tensor | None = None
         if problem.ranks.add(len(remainders))[0] or problem.decays:
@@ -220,12 +200,9 @@ class Dual(_Direct):
     def column_squares(self) -> Tensor:
         return self.ridge.jacobian.column_squares().to(self.problem.start.dtype)
 
-    def step(self, centre: Tensor | None = None) -> Tensor:
-        remainder = self._remainder
-        if centre is not None:
-            pull = -self.damping * self.metric * centre
-            remainder = pull if remainder is None else remainder + pull
-        return self.ridge.solve(self._residual, remainder)
+    def step(self, pull: Tensor | None) -> Tensor:
+        parts = [part for part in (self._remainder, pull) if part is not None]
+        return self.ridge.solve(self._residual, sum(parts[1:], parts[0]) if parts else None)
 
     def rough_squares(self) -> Tensor:
         return self.ridge.jacobian.column_squares(_ROUGH_SAMPLES).to(self.problem.start.dtype)

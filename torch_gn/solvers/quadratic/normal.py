@@ -61,18 +61,9 @@ class _Blocks:
 def _independent_blocks(pattern: Pattern) -> _Blocks | None:
     if (found := pattern.blocks()) is None:
         return None
-    shared = found[0] == found[1]
-    return _arranged(pattern, shared, found[0][~shared])
-
-
-def _places_within(blocks: Tensor) -> tuple[Tensor, int, int]:
-    """Each member's place in its block, the number of blocks, and their largest width."""
-    places, widths = places_within(blocks)
-    return places, len(widths), int(widths.max())
-
-
-def _arranged(pattern: Pattern, shared: Tensor, block: Tensor) -> _Blocks:
-    (slot, count, width), size = _places_within(block), pattern.size
+    (labels, count), size = found, pattern.size
+    slot, widths = places_within(block := labels[~(shared := labels == count)])
+    width = int(widths.max())
     members, rest = (~shared).nonzero()[:, 0], shared.nonzero()[:, 0]
 
     def by_entry(columns: Tensor, values: Tensor, padding: int) -> Tensor:
@@ -216,34 +207,16 @@ class Factored:
 
 
 class Iterative:
-    """Conjugate gradients, preconditioned by the blocks on the diagonal.
+    """Conjugate gradients, preconditioned by the diagonal.
 
     With ``fallback``, they get few iterations, and SuperLU takes over if those do not suffice.
     """
 
-    def __init__(self, jacobian: SparseJacobian, blocks: Tensor, fallback: bool = False) -> None:
-        self._fallback = fallback
-        self._jacobian, columns = jacobian, jacobian.pattern.columns
-        self._blocks, (self._slots, count, width) = blocks, _places_within(blocks)
-        owners, slots = (F.pad(part, (0, 1))[columns] for part in (blocks, self._slots))
-        self._diagonal = jacobian.values.new_zeros(count * width, width)
-        for slot in range(columns.shape[1]):
-            mates = jacobian.values * (owners == owners[:, slot, None])
-            rows = (owners * width + slots)[:, slot, None]
-            _add_pairs(self._diagonal, (rows, slots), (jacobian.values[:, slot, None], mates))
+    def __init__(self, jacobian: SparseJacobian, fallback: bool = False) -> None:
+        self._jacobian, self._fallback = jacobian, fallback
 
     def factor(self, shift: Tensor) -> Solve | None:
-        jacobian, places = self._jacobian, (self._blocks, self._slots)
-        blocks = self._diagonal.unflatten(0, (-1, self._diagonal.shape[1]))
-        padded = blocks.new_ones(blocks.shape[:2]).index_put_(places, shift)
-        roots, failed = torch.linalg.cholesky_ex(blocks + padded.diag_embed())
-        if failed.any():
-            return None
-        inverses = torch.cholesky_inverse(roots)
-
-        def precondition(vector: Tensor) -> Tensor:
-            spread = torch.zeros_like(padded).index_put_(places, vector)
-            return (inverses * spread[:, None]).sum(-1)[places]
+        jacobian, inverse = self._jacobian, 1 / (self._jacobian.column_squares() + shift)
 
         def multiply(vector: Tensor) -> Tensor:
             return jacobian.vjp(jacobian.jvp(vector)) + shift * vector
@@ -255,7 +228,7 @@ class Iterative:
             nonlocal direct
             if direct is None:
                 solution, count = conjugate_gradients(
-                    multiply, target, precondition, None, tolerance, limit
+                    multiply, target, inverse.mul, None, tolerance, limit
                 )
                 if self._fallback and count == limit:
                     direct = Factored(jacobian).factor(shift)
@@ -269,15 +242,15 @@ def has_factorisation(device: torch.device) -> bool:
     return device.type == "cpu" and importlib.util.find_spec("scipy") is not None
 
 
-def _plan(pattern: Pattern, records: Tensor, budget: float) -> Callable[[SparseJacobian], Normal]:
+def _plan(pattern: Pattern, budget: float) -> Callable[[SparseJacobian], Normal]:
     if (blocks := _independent_blocks(pattern)) is not None:
         own, rest = blocks.own.numel(), len(blocks.rest)
         if own * rest**2 + rest**3 <= _SCHUR_WORK and 3 * _DOUBLE * (own + rest) * rest <= budget:
             return lambda jacobian: Schur(jacobian, blocks)
     size = pattern.size
     small = size**3 <= _SCHUR_WORK and 2 * _DOUBLE * size**2 <= budget
-    if not has_factorisation(records.device):
-        return Dense if small else functools.partial(Iterative, blocks=records)
+    if not has_factorisation(pattern.columns.device):
+        return Dense if small else Iterative
     (rows, width), whole = pattern.columns.shape, _STORED * size**2
     if whole <= budget and rows <= 2 * size and width <= _SHORT_ROW:
         return Factored
@@ -288,13 +261,13 @@ def _plan(pattern: Pattern, records: Tensor, budget: float) -> Callable[[SparseJ
     # A wide front is dear to factor, except in a tree, and lets iterations spread fast.
     if fits and front < max(size / _FILLS[0], _WIDE_FRONT):
         return Factored
-    return functools.partial(Iterative, blocks=records, fallback=fits)
+    return functools.partial(Iterative, fallback=fits)
 
 
-def normal_equations(jacobian: SparseJacobian, records: Tensor, budget: float) -> Normal:
-    """The best way that fits. ``records`` numbers the groups of columns that belong together."""
+def normal_equations(jacobian: SparseJacobian, budget: float) -> Normal:
+    """The best way that fits."""
     plans = jacobian.pattern.plans
     if "normal" not in plans:
-        plans["normal"] = _plan(jacobian.pattern, records, budget)
+        plans["normal"] = _plan(jacobian.pattern, budget)
     normal: Normal = plans["normal"](jacobian)
     return normal

@@ -40,10 +40,8 @@ class Riccati(System):
     def column_squares(self) -> Tensor:
         return self._squares
 
-    def factor(self, damping: float) -> bool:
-        self.iterations += 1
-        self.damping, model = damping, self._model
-        shift = torch.zeros_like(model.loose) + self.problem.diagonal + damping * self.metric
+    def factor(self, shift: Tensor | float) -> bool:
+        model, shift = self._model, torch.zeros_like(self._model.loose) + shift
         self._shift, self._loose = shift, model.loose + shift
         r, b = model.r + model.gather(shift, padding=1.0).diag_embed(), model.b
         # Each stage's control is eliminated first, which leaves a map between costs-to-go.
@@ -56,7 +54,7 @@ class Riccati(System):
         self._closed = model.a - b @ self._gain
         return not (failed | also).any()
 
-    def _solve(self, gradient: Tensor) -> Tensor:
+    def minimiser(self, gradient: Tensor) -> Tensor:
         model = self._model
         slope = model.gather(gradient)[..., None]
         costate = later(backward_sum(self._closed.mT, -self._gain.mT @ slope))
@@ -65,9 +63,6 @@ class Riccati(System):
         step = model.scatter((offset - self._gain @ states)[..., 0], -gradient / self._loose)
         return step.to(gradient.dtype)
 
-    def step(self, centre: Tensor | None = None) -> Tensor:
-        return self._solve(self._pulled(self.problem.gradient, centre))
-
     def correction(self, trial: Trial) -> Tensor:
         # The solve itself undoes J^T J move, which spares the passes for J move.
         batch, move = self.problem.single, trial.move
@@ -75,9 +70,5 @@ class Riccati(System):
         change = batch.change(trial)
         if change is None:
             return torch.zeros_like(move)
-        return (
-            self._solve(batch.jacobian.vjp(change.nan_to_num(0, 0, 0)) + self._shift * move).to(
-                move.dtype
-            )
-            + move
-        )
+        gradient = batch.jacobian.vjp(change.nan_to_num(0, 0, 0)) + self._shift * move
+        return self.minimiser(gradient).to(move.dtype) + move

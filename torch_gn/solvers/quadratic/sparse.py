@@ -5,7 +5,6 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torch_gn.jacobian.pattern import records
 from torch_gn.jacobian.sparse import MANY_UNKNOWNS, SparseJacobian
 from torch_gn.linalg import widest
 from torch_gn.objective.batch import Trial
@@ -26,8 +25,7 @@ class Sparse(System):
         assert problem.sparse is not None
         device, self._narrow = problem.start.device, problem.sparse
         wide = SparseJacobian(problem.sparse.pattern, problem.sparse.values.to(widest(device)))
-        groups = records([p.shape for p in problem.parameters.tensors], device)
-        self._normal = normal_equations(wide, groups, settings.budget)
+        self._normal = normal_equations(wide, settings.budget)
         self._squares, self._solve = wide.column_squares(), None
         self.trace, self.settings = self._squares.sum(), settings.but(pattern=wide.pattern.columns)
         # Such problems have unknowns in physical units, a fair start, and a dear factorisation.
@@ -36,21 +34,16 @@ class Sparse(System):
     def column_squares(self) -> Tensor:
         return self._squares.to(self.problem.start.dtype)
 
-    def factor(self, damping: float) -> bool:
-        self.iterations += 1
-        self.damping, self._solve = damping, None
-        shift = torch.zeros_like(self._squares) + self.problem.diagonal + damping * self.metric
-        self._solve = self._normal.factor(shift)
+    def factor(self, shift: Tensor | float) -> bool:
+        self._solve = None  # Freed first, so that two factors never coexist.
+        self._solve = self._normal.factor(torch.zeros_like(self._squares) + shift)
         return self._solve is not None
 
-    def _minimiser(self, gradient: Tensor) -> Tensor:
+    def minimiser(self, gradient: Tensor) -> Tensor:
         assert self._solve is not None
         return self._solve(-gradient.to(self._squares.dtype)).to(gradient.dtype)
-
-    def step(self, centre: Tensor | None = None) -> Tensor:
-        return self._minimiser(self._pulled(self.problem.gradient, centre))
 
     def correction(self, trial: Trial) -> Tensor:
         assert self.problem.single is not None
         deviation = self.problem.single.deviation(trial, self._narrow.jvp(trial.move))
-        return self._minimiser(self._narrow.vjp(deviation))
+        return self.minimiser(self._narrow.vjp(deviation))

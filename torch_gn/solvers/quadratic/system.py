@@ -58,7 +58,7 @@ class Settings(Stored, tag="solver"):
 
 
 class System(ABC):
-    """One step's system. `factor` fixes the damping for `step` and `correction`.
+    """One step's system. `direction` fixes the damping for `correction`.
 
     Attributes:
         trace: The trace of ``J^T J``. It may stay on the device until it is needed.
@@ -73,19 +73,18 @@ class System(ABC):
     name: ClassVar[str]
     direct: ClassVar[bool] = True
     """Whether it works on the batches' stored Jacobians."""
+    factorises: ClassVar[bool] = True
+    """Whether ``iterations`` counts factorisations."""
     rebends: ClassVar[int] = 6
     """How many further solves and trials may gain more in their time than a new system."""
-    checks = True
-    fair_start = False
+    checks, fair_start, iterations, damping = True, False, 0, 0.0
+    metric: Tensor | float = 1.0
     trace: Tensor | float
     jacobian: str
 
     def __init__(self, problem: SmoothProblem, settings: Settings) -> None:
         self.problem, self.settings = problem, settings
-        self.metric: Tensor | float = 1.0
         self._mean: float | None = None
-        self.iterations = 0
-        self.damping = 0.0
 
     @abstractmethod
     def column_squares(self) -> Tensor:
@@ -96,20 +95,29 @@ class System(ABC):
         return self.column_squares()
 
     @abstractmethod
-    def factor(self, damping: float) -> bool:
-        """Prepare for a damping. False if rounding makes the matrix indefinite."""
+    def factor(self, shift: Tensor | float) -> bool:
+        """Prepare for ``J^T J + diag(shift)``. False if rounding makes that indefinite."""
 
-    @abstractmethod
-    def step(self, centre: Tensor | None = None) -> Tensor:
-        """The model's minimiser, where the damping pulls towards ``centre`` or else zero."""
+    def minimiser(self, gradient: Tensor) -> Tensor:
+        """Minus that matrix's inverse times a gradient, for `step` and `correction`."""
+        raise NotImplementedError
 
-    @abstractmethod
+    def step(self, pull: Tensor | None) -> Tensor:
+        """The model's minimiser, with ``pull`` added to its gradient."""
+        gradient = self.problem.gradient
+        return self.minimiser(gradient if pull is None else gradient + pull)
+
     def correction(self, trial: Trial) -> Tensor:
         """Half the geodesic acceleration: what undoes the outputs' bend along a trial move."""
+        bend = self.problem.total(lambda batch: batch.jacobian.vjp(batch.deviation(trial)))
+        return self.minimiser(bend)
 
     def direction(self, damping: float, centre: Tensor | None) -> Tensor | None:
-        """`factor` and `step` in one. None if the factorisation fails."""
-        return self.step(centre) if self.factor(damping) else None
+        """The step under a damping that pulls towards ``centre`` or zero. None if it fails."""
+        self.damping, self.iterations = damping, self.iterations + self.factorises
+        if not self.factor(self.problem.diagonal + damping * self.metric):
+            return None
+        return self.step(None if centre is None else -damping * self.metric * centre)
 
     def unchecked_step(self, damping: float) -> Tensor | None:
         """The same without a centre. A failure may show as NaN instead, which spares a read."""
@@ -163,10 +171,3 @@ class System(ABC):
             return self.trace / min(self.problem.rows, self.problem.size)
         diagonal = self.problem.diagonal
         return float(diagonal.mean()) if isinstance(diagonal, Tensor) else diagonal
-
-    def _pulled(self, vector: Tensor, centre: Tensor | None) -> Tensor:
-        """A gradient, with the pull of the damping's centre added."""
-        return vector if centre is None else vector - self.damping * self.metric * centre
-
-    def _bend(self, trial: Trial) -> Tensor:
-        return self.problem.total(lambda batch: batch.jacobian.vjp(batch.deviation(trial)))
