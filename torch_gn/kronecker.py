@@ -24,13 +24,8 @@ def block_size(side: int, other: int, largest: int = BLOCK) -> int:
     return next((size for size in sizes if side % size == 0), 1)
 
 
-def by_rows(matrices: Tensor, like: Tensor) -> Tensor:
-    """A view ``(tensors, blocks, size, columns)`` for a left factor or basis."""
-    return matrices.unflatten(1, like.shape[1:3])
-
-
 def by_columns(matrices: Tensor, like: Tensor | None) -> Tensor:
-    """``(tensors, blocks, rows, size)`` for a right one. The moments are kept in this layout."""
+    """``(tensors, blocks, rows, size)`` for a right basis. The moments are kept in this layout."""
     if like is None:
         return matrices[:, None]
     return matrices.unflatten(2, like.shape[1:3]).transpose(1, 2).contiguous()
@@ -41,21 +36,22 @@ def joined(blocks: Tensor) -> Tensor:
     return blocks.transpose(1, 2).flatten(2)
 
 
-def from_left(matrices: Tensor, left: Tensor | None) -> Tensor:
-    """``left^T matrices``."""
-    return matrices if left is None else (left.mT @ by_rows(matrices, left)).flatten(1, 2)
+def _from_left(matrices: Tensor, left: Tensor | None) -> Tensor:
+    if left is None:
+        return matrices
+    return (left.mT @ matrices.unflatten(1, left.shape[1:3])).flatten(1, 2)
 
 
 def rotated(matrices: Tensor, left: Tensor | None, right: Tensor | None) -> Tensor:
     """``left^T matrices right``, by columns."""
-    blocks = by_columns(from_left(matrices, left), right)
+    blocks = by_columns(_from_left(matrices, left), right)
     return blocks if right is None else blocks @ right
 
 
 def rotated_back(blocks: Tensor, left: Tensor | None, right: Tensor | None) -> Tensor:
     """The inverse of `rotated`."""
     matrices = joined(blocks if right is None else blocks @ right.mT)
-    return from_left(matrices, None if left is None else left.mT)
+    return _from_left(matrices, None if left is None else left.mT)
 
 
 def renew(basis: Tensor, factor: Tensor) -> Tensor:

@@ -124,6 +124,13 @@ def determined(factor: Tensor, size: int, shift: Tensor | float) -> float:
     return float((1 - shift / factor.diagonal()[:size].square()).clamp(0, 1).sum())
 
 
+def end_to_end(parts: Sequence[Tensor], like: Tensor) -> Tensor:
+    """Tensors joined along their last dimension. One is not copied, and none give an empty one."""
+    if not parts:
+        return like.new_zeros(*like.shape[:-1], 0)
+    return parts[0] if len(parts) == 1 else torch.cat([*parts], -1)
+
+
 def places_within(groups: Tensor) -> tuple[Tensor, Tensor]:
     """From each member's group: its place among that group's members, and the groups' sizes."""
     sizes = torch.bincount(groups)

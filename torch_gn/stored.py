@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 KIND = "kind of"
 _KINDS: dict[str, type[Stored]] = {}
@@ -57,12 +58,9 @@ def restored(value: Any, device: torch.device, dtype: torch.dtype | None = None)
     return value
 
 
-def cloned(states: dict[Any, dict[str, Any]]) -> dict[Any, dict[str, Any]]:
-    """Per-parameter states that share no memory with the given ones."""
-    return {
-        key: {name: x.clone() if isinstance(x, Tensor) else x for name, x in state.items()}
-        for key, state in states.items()
-    }
+def cloned(state: Any) -> Any:
+    """Plain containers whose tensors share no memory with the given ones."""
+    return tree_map_only(Tensor, Tensor.clone, state)
 
 
 def cast(state: dict[str, Any], dtype: torch.dtype, device: torch.device) -> dict[str, Any]:

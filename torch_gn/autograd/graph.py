@@ -184,10 +184,30 @@ def pull_back(
     return result
 
 
+def zeros_on(edge: GradientEdge | Tensor) -> Tensor:
+    """Zeros like a tensor, or like the one on an edge."""
+    if isinstance(edge, Tensor):
+        return torch.zeros_like(edge)
+    kept = edge.node._input_metadata[edge.output_nr]
+    return torch.zeros(kept.shape, dtype=kept.dtype, device=kept.device)
+
+
+def pulled(
+    output: GradientEdge | Tensor,
+    cotangent: Tensor,
+    source: GradientEdge | Tensor,
+    graph: bool = False,
+) -> Tensor:
+    """`pull_back` from one output to one input, with zeros if it is not reached."""
+    constant = isinstance(output, Tensor) and not output.requires_grad
+    (found,) = pull_back([] if constant else [output], [cotangent], [source], graph)
+    return zeros_on(source) if found is None else found
+
+
 def pull_back_flat(
     outputs: Sequence[GradientEdge | Tensor], cotangents: Sequence[Tensor], inputs: Sequence[Tensor]
 ) -> Tensor:
-    """The same as one vector, with zeros for those."""
+    """`pull_back` as one vector, with such zeros."""
     pairs = zip(pull_back(outputs, cotangents, inputs), inputs, strict=True)
     return torch.cat([(torch.zeros_like(x) if p is None else p).flatten() for p, x in pairs])
 

@@ -12,9 +12,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_gn.autograd.graph import Graph
+from torch_gn.autograd.graph import Graph, pulled
 from torch_gn.fitting.function import COARSE, MARGIN, Box
-from torch_gn.fitting.residuals import Residuals, pulled
+from torch_gn.fitting.residuals import Residuals
 from torch_gn.fitting.settings import Settings, State
 from torch_gn.fitting.system import length, times
 from torch_gn.linalg import norm, random_signs, widest

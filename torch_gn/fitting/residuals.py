@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import get_gradient_edge
 
-from torch_gn.autograd.graph import Graph, attempt, map_rows, pull_back, vectorised
+from torch_gn.autograd.graph import Graph, attempt, map_rows, pulled, vectorised
 from torch_gn.autograd.kinds import is_domain_error
 from torch_gn.autograd.outputs import OutputMap
 from torch_gn.autograd.substitution import Substitution
@@ -26,12 +26,6 @@ _ENTRIES = 2**18  # So many residuals stay in the cache, and outweigh the calls'
 _LONG = 300  # Operations in a call, from which derivatives cost mostly the interpreter's time
 _FEW_ROWS = 512  # A long function's rows under vmap beat two reverse passes up to here.
 _FEW_COLUMNS = 12  # Up to here a call for each column beats autograd, and up to half, a loop vmap.
-
-
-def pulled(output: Tensor, cotangent: Tensor, source: Tensor, graph: bool = False) -> Tensor:
-    """A vector-Jacobian product, which is zero if the output does not depend on the source."""
-    (found,) = pull_back([output] * output.requires_grad, [cotangent], [source], graph)
-    return torch.zeros_like(source) if found is None else found
 
 
 class Residuals:

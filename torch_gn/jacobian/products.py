@@ -12,7 +12,7 @@ from torch.autograd.graph import GradientEdge
 
 from torch_gn.autograd.graph import Graph, attempt, map_rows, pull_back, vectorised
 from torch_gn.autograd.outputs import OutputMap
-from torch_gn.linalg import norm, random_signs
+from torch_gn.linalg import end_to_end, norm, random_signs
 from torch_gn.losses.curvature import Curvature
 from torch_gn.parameters import Parameters
 
@@ -51,7 +51,7 @@ class MatrixFree:
 
     ``J v`` is the derivative of ``J^T u`` in ``u``. That reuses the forward pass, which forward
     mode would repeat. If an operation has no second derivative, the first of ``fallbacks`` that
-    agrees with ``J^T u`` takes over, or else the last.
+    agrees with ``J^T u`` takes over, or else the last. Those give the change of the plain outputs.
     """
 
     def __init__(
@@ -65,8 +65,16 @@ class MatrixFree:
         self.edges: list[GradientEdge] = [edge for group in groups for edge in group.source.edges]
         self.sizes = [group.source.size for group in groups]
         self.rows = sum(self.sizes)
-        self._fallbacks = fallbacks
+        self._fallbacks = [functools.partial(self._whitened, plain) for plain in fallbacks]
         self._everything = range(len(parameters.tensors))
+
+    def _whitened(self, plain: Product, vector: Tensor) -> Tensor:
+        return self.whiten(plain(vector).split(self.sizes))
+
+    def whiten(self, outputs: Sequence[Tensor]) -> Tensor:
+        """One number per row, from one tensor of outputs per group."""
+        parts = [group.whiten(z) for group, z in zip(self.groups, outputs, strict=True)]
+        return end_to_end(parts, self.parameters.zeros())
 
     def cotangents(self, weights: Tensor) -> list[Tensor]:
         """Cotangents for ``edges``, from one weight per row."""

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_gn.jacobian.blocks import KINDS, TAGS, Block, DenseBlock
+from torch_gn.linalg import end_to_end
 
 
 class Jacobian(Protocol):
@@ -132,11 +133,8 @@ class StoredJacobian:
     def formed(self) -> Tensor:
         """A small Jacobian's `matrix`. It is kept, and then serves the products in one call."""
         parts = [row_group.dense(self.columns, self.like) for row_group in self.row_groups]
-        return (
-            parts[0]
-            if len(parts) == 1
-            else torch.cat([self.like.new_zeros(0, self.columns), *parts])
-        )
+        empty = self.like.new_zeros(0, self.columns)
+        return parts[0] if len(parts) == 1 else torch.cat([empty, *parts])
 
     def jvp(self, vector: Tensor) -> Tensor:
         if "formed" in vars(self):
@@ -147,7 +145,7 @@ class StoredJacobian:
             for at, block in row_group.blocks.items():
                 total += block.jvp(vector[at : at + block.size])
             parts.append(row_group.by_row(total))
-        return parts[0] if len(parts) == 1 else torch.cat([vector[:0], *parts])
+        return end_to_end(parts, vector)
 
     def vjp(self, weights: Tensor) -> Tensor:
         if "formed" in vars(self):

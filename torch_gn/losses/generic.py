@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torch_gn.autograd.graph import map_rows, pull_back
+from torch_gn.autograd.graph import map_rows, pulled
 from torch_gn.linalg import norm, seeded
 from torch_gn.losses.curvature import Curvature, from_blocks
 from torch_gn.losses.outer import SmoothOuter
@@ -36,8 +37,7 @@ class Generic(SmoothOuter):
         point = z.detach().flatten().requires_grad_()
         with torch.enable_grad():
             value = self.value(point)
-            (gradient,) = pull_back([value], [torch.ones_like(value)], [point], again)
-        return point, torch.zeros_like(point) if gradient is None else gradient
+            return point, pulled(value, torch.ones_like(value), point, again)
 
     def gradient(self, z: Tensor) -> Tensor:
         return self._differentiate(z, again=False)[1].reshape(z.shape)
@@ -45,12 +45,7 @@ class Generic(SmoothOuter):
     def curvature(self, z: Tensor) -> Curvature:
         """Try a diagonal Hessian, then one block per sample, then a dense one."""
         point, gradient = self._differentiate(z, again=True)
-
-        def multiply(vector: Tensor) -> Tensor:
-            image = pull_back([gradient], [vector], [point])[0] if gradient.requires_grad else None
-            return 0 * vector if image is None else image
-
-        size = len(point)
+        multiply, size = functools.partial(pulled, gradient, source=point), len(point)
         probe = torch.randn(size, generator=seeded(), device="cpu").to(point)
         expected = multiply(probe)
         tolerance = min(torch.finfo(self.dtype).eps ** 0.5, _COARSEST) * norm(expected)

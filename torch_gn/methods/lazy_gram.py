@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 from torch_gn import checks
-from torch_gn.methods.method import Method, Options, Plan, Proposal, searched
+from torch_gn.methods.method import ExactMethod, Options, Plan, Proposal, searched
 from torch_gn.objective.objective import Objective
 from torch_gn.objective.problem import SmoothProblem
 from torch_gn.solvers.quadratic.choice import build_system
@@ -36,7 +36,7 @@ class GramState(Stored, tag="lazy Gram"):
 
 
 @dataclass
-class LazyGram(Method[GramState]):
+class LazyGram(ExactMethod[GramState]):
     """Liu, Luo and Lui's Algorithm 1, or its tuned form."""
 
     options: GRLMOptions

@@ -65,15 +65,12 @@ class LBFGS(Method[Pairs]):
 
     budget: float
 
-    def first_state(self) -> Pairs:
-        return Pairs()
-
     def propose(self, problem: Objective, state: Pairs, plan: Plan) -> Proposal[Pairs]:
         zero, rate = torch.zeros_like(problem.start), problem.rate
         start = _Point(Trial(zero, problem.loss), problem.gradient.clone())
         end, state = self._iterate(problem, start, state)
         if end is not None and not isinstance(rate, Tensor) and rate != 1:
-            moves = end.trial.move, -norm(end.trial.move) / problem.gradient_norm * start.gradient
+            moves = end.trial.move, _downhill(problem, norm(end.trial.move))
             end = next(filter(None, (_search(problem, start, x, rate) for x in moves)), None)
         search = Search(end and end.trial, 0.0, 0.0, converged=end is None)
         return searched(problem, search, state, solver="secant", method=QUASI_NEWTON)
@@ -84,11 +81,8 @@ class LBFGS(Method[Pairs]):
         # Only the first call shows what the closure does to gradients. Uneven rates would turn the
         # sum of several iterations uphill, so they scale a single one.
         uneven, secants, last = isinstance(problem.rate, Tensor), old.secants, old.last
-        several, rate, point = (
-            not (problem.edited or uneven),
-            problem.rate if uneven else 1.0,
-            start,
-        )
+        several, point = not (problem.edited or uneven), start
+        rate = problem.rate if uneven else 1.0
         network = several and problem.parameters.is_network()
         room = max(int(self.budget / (_VECTORS * problem.gradient.nbytes)), 1)
         kept = min(_NETWORK_HISTORY if network else _HISTORY, room)
@@ -106,15 +100,16 @@ class LBFGS(Method[Pairs]):
                 step = updated_solve(point.gradient, secants, inverse, scale)
                 found = _search(problem, point, step, rate, several)
             if found is None and point is start:
-                length = (_FIRST_MOVE * norm(here) or 1.0) / problem.gradient_norm
-                secants, found = (
-                    (),
-                    _search(problem, point, -length * point.gradient, rate, several),
-                )
+                secants, step = (), _downhill(problem, _FIRST_MOVE * norm(here) or 1.0)
+                found = _search(problem, point, step, rate, several)
             if found is None:
                 break
             point = found
         return None if point is start else point, Pairs(secants, last)
+
+
+def _downhill(problem: Objective, length: float) -> Tensor:
+    return -length / problem.gradient_norm * problem.gradient
 
 
 def _inverse_curvature(

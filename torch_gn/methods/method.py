@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import Any, Generic, NamedTuple, TypeVar
+from dataclasses import dataclass, fields
+from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 from torch import Tensor
 
@@ -25,6 +25,11 @@ class Options:
 
     stochastic: bool | None
     memory_budget: float
+
+    @classmethod
+    def among(cls, arguments: dict[str, Any], **others: Any) -> Self:
+        """From a constructor's ``locals()``, and ``others`` in place of some."""
+        return cls(**{field.name: arguments[field.name] for field in fields(cls)} | others)
 
     def __post_init__(self) -> None:
         checks.one_of("stochastic", self.stochastic, (None, True, False))
@@ -73,21 +78,21 @@ def searched(problem: Objective, search: Search, state: State, **record: Any) ->
 
 
 class Method(ABC, Generic[State]):
-    """One way to step. It is made for each step, and all that lasts is in its frozen state.
+    """One way to step. It is made for each step, and all that lasts is in its frozen state."""
 
-    Attributes:
-        objective: What it needs to know of the closure.
-    """
+    @abstractmethod
+    def propose(self, problem: Any, state: State, plan: Plan) -> Proposal[State]:
+        """One iteration."""
+
+
+class ExactMethod(Method[State]):
+    """An optimizer's own method. ``objective`` is what it needs to know of the closure."""
 
     objective: type[Objective] = Objective
 
     @abstractmethod
     def first_state(self) -> State:
         """The state before any step."""
-
-    @abstractmethod
-    def propose(self, problem: Any, state: State, plan: Plan) -> Proposal[State]:
-        """One iteration, on an instance of `objective`."""
 
     def evaluate(self, data: Data, state: State) -> Objective:
         """Run the closure for a step of this method."""

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from torch_gn import checks
-from torch_gn.methods.method import Method, Options, Plan, Proposal, searched
+from torch_gn.methods.method import ExactMethod, Options, Plan, Proposal, searched
 from torch_gn.objective.problem import Problem
 from torch_gn.record import StepRecord
-from torch_gn.solvers.nonsmooth.model import ITERATIONS, InnerSettings, ProximalModel
+from torch_gn.solvers.nonsmooth.model import ITERATIONS, InnerOptions, ProximalModel
 from torch_gn.solvers.nonsmooth.sarah import reduce_variance
 from torch_gn.solvers.nonsmooth.svrg import Tuning
 from torch_gn.steps.backtracking import Backtracking
@@ -22,15 +22,10 @@ _LOOSE, _TIGHT = 0.5, 1e-3  # A step's relative error, if it is tested and if it
 
 
 @dataclass(frozen=True, kw_only=True)
-class ProxLinearOptions(Options):
-    solver: str
+class ProxLinearOptions(Options, InnerOptions):
     proximal_weight: float | None
     backtracking: str
-    component_weights: list[float] | None
-    variance_reduction: bool
-    inner_iterations: int | None
     inner_tolerance: float | None
-    inner_batch_size: int
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -68,7 +63,7 @@ class ProximalState(Stored, tag="prox-linear"):
 
 
 @dataclass
-class Proximal(Method[ProximalState]):
+class Proximal(ExactMethod[ProximalState]):
     """The prox-linear method of Pillutla, Roulet, Kakade and Harchaoui."""
 
     options: ProxLinearOptions
@@ -90,7 +85,8 @@ class Proximal(Method[ProximalState]):
             return Proposal(inside, state, StepRecord(loss=problem.loss, new_loss=loss))
         # Linearise g inside h.
         tuning = state.tuning.but(anchors=None) if plan.stochastic else state.tuning
-        model = ProximalModel(problem, self._inner_settings(), tuning, seed=state.steps)
+        tolerance = self.options.inner_tolerance or (_LOOSE if rule.rule == "weight" else _TIGHT)
+        model = ProximalModel(problem, self.options, tolerance, tuning, seed=state.steps)
         if self.options.variance_reduction and model.shard is not None:
             model.shard, estimate = reduce_variance(problem, model.shard, estimate)
         # Minimise that model plus the proximal term.
@@ -108,15 +104,3 @@ class Proximal(Method[ProximalState]):
             minibatch=minibatch,
         )
         return searched(problem, search, state, **model.report())
-
-    def _inner_settings(self) -> InnerSettings:
-        options = self.options
-        return InnerSettings(
-            options.solver,
-            options.inner_iterations,
-            options.inner_tolerance or (_LOOSE if options.rule == "weight" else _TIGHT),
-            options.inner_batch_size,
-            options.memory_budget,
-            options.component_weights,
-            needs_matrix=options.variance_reduction or options.component_weights is not None,
-        )

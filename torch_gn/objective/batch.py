@@ -11,9 +11,12 @@ from torch import Tensor
 
 from torch_gn.jacobian.plan import Hints, JacobianPlan
 from torch_gn.jacobian.stored import Jacobian, StoredJacobian
+from torch_gn.linalg import end_to_end
 from torch_gn.objective import tangents
 from torch_gn.objective.linearization import Linearization
-from torch_gn.objective.quadratic import Quadratic
+from torch_gn.objective.penalties import smooth_penalties
+
+_ROUNDINGS = 64  # Errors by which two backward passes may differ
 
 
 @dataclass(frozen=True)
@@ -32,7 +35,7 @@ class Trial:
 
 
 class Batch:
-    """A batch's linearisation.
+    """A batch's linearisation, and what a generalised Gauss-Newton model needs of it.
 
     Args:
         model: The batch's loss, taken apart.
@@ -48,17 +51,7 @@ class Batch:
         hints: Hints,
     ) -> None:
         self.model, self._outputs_after, self._hints = model, outputs_after, hints
-
-        def outputs(move: Tensor | None = None) -> list[Tensor]:
-            found = outputs_after(move)
-            if found is None:
-                raise RuntimeError("The closure builds a different loss on each call.")
-            return found
-
-        model.fallbacks = (
-            functools.partial(tangents.forward_mode, model.parameters, outputs),
-            functools.partial(tangents.central_difference, model.parameters, outputs),
-        )
+        model.fallbacks = tangents.fallbacks(model.parameters, outputs_after)
 
     def with_model(self, model: Linearization) -> Batch:
         """The same data, under other outer functions."""
@@ -66,20 +59,48 @@ class Batch:
 
     def release(self) -> None:
         """Free the graph now."""
-        if "quadratic" in vars(self):
-            self.quadratic.release()
         self.model.release()
         vars(self).clear()
 
     @functools.cached_property
-    def quadratic(self) -> Quadratic:
-        """The generalised Gauss-Newton model."""
-        return Quadratic(self.model)
+    def slopes(self) -> list[Tensor]:
+        """The gradient of each term's outer function."""
+        return [term.smooth.gradient(term.outputs).flatten() for term in self.model.terms]
+
+    @functools.cached_property
+    def penalties(self) -> tuple[Tensor, Tensor, float] | None:
+        """`smooth_penalties`, if there are any."""
+        return smooth_penalties(self.model) if self.model.penalties else None
+
+    def outer_norms(self) -> list[Tensor | float]:
+        """Those of ``slopes``, and last that of the penalties' outer gradient."""
+        last = [self.penalties[2] ** 0.5] if self.penalties else []
+        return [*map(torch.linalg.vector_norm, self.slopes), *last]
+
+    def noise(self) -> float:
+        """How noisy this batch looks, in the units of the loss."""
+        pairs = zip(self.model.terms, self.model.whitened.groups, strict=True)
+        return sum(t.smooth.noise(t.outputs, rows.curvature) for t, rows in pairs if rows.curvature)
+
+    def decompose(self) -> tuple[Tensor, Tensor | None]:
+        """The gradient as ``J^T residual + remainder``, with None for a remainder of zero.
+
+        The dual solver divides the remainder by the damping, so it must not hold rounding error
+        where it is zero in theory.
+        """
+        model, pairs = self.model, zip(self.model.whitened.groups, self.slopes, strict=True)
+        parts = [rows.curvature.residual(slope) for rows, slope in pairs if rows.curvature]
+        residual = end_to_end(parts, model.parameters.zeros())
+        if model.exact_slope and all(term.outer.curved for term in model.terms):
+            return residual, self.penalties[0] if self.penalties else None
+        remainder = model.gradient - model.whitened.vjp(residual)
+        noise = _ROUNDINGS * torch.finfo(remainder.dtype).eps * model.gradient.norm()
+        return residual, remainder if remainder.norm() > noise else None
 
     @functools.cached_property
     def plan(self) -> JacobianPlan:
         """The way to the whitened Jacobian."""
-        return JacobianPlan(self.quadratic.jacobian, self._hints)
+        return JacobianPlan(self.model.whitened, self._hints)
 
     @functools.cached_property
     def plain_plan(self) -> JacobianPlan:
@@ -94,7 +115,7 @@ class Batch:
     @property
     def jacobian(self) -> Jacobian:
         """The whitened Jacobian, in whichever form is at hand."""
-        return self.stored if "stored" in vars(self) else self.quadratic.jacobian
+        return self.stored if "stored" in vars(self) else self.model.whitened
 
     def change(self, trial: Trial) -> Tensor | None:
         """That of the whitened outputs at a trial point, or None if the loss is another there."""
@@ -102,12 +123,12 @@ class Batch:
         if outputs is None:
             return None
         pairs = zip(outputs, self.model.terms, strict=True)
-        return self.quadratic.whiten([z - term.outputs for z, term in pairs])
+        return self.model.whitened.whiten([z - term.outputs for z, term in pairs])
 
     def deviation(self, trial: Trial, linear: Tensor | None = None) -> Tensor:
         """How far that is from ``linear``, or from ``J move``."""
         change = self.change(trial)
         if change is None:
-            return trial.move.new_zeros(self.quadratic.jacobian.rows)
+            return trial.move.new_zeros(self.model.whitened.rows)
         linear = self.jacobian.jvp(trial.move) if linear is None else linear
         return torch.nan_to_num(change - linear, 0.0, 0.0, 0.0)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import copy
 import warnings
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -16,7 +15,7 @@ from torch import Tensor
 from torch_gn.jacobian.pattern import Pattern
 from torch_gn.jacobian.plan import Hints
 from torch_gn.objective.batch import Batch
-from torch_gn.objective.closure import Closure, Evaluation
+from torch_gn.objective.closure import Closure
 from torch_gn.objective.interceptor import CheckpointFound
 from torch_gn.objective.linearization import Linearization
 from torch_gn.objective.ranks import Ranks, shared_group
@@ -48,8 +47,10 @@ class Context:
             warnings.warn(message, stacklevel=3)
 
 
-class Data(ABC):
-    """Runs the closure. The parameters hold ``start`` whenever control returns to the caller.
+class Data:
+    """Runs a closure without arguments, whose graph serves the whole step.
+
+    The parameters hold ``start`` whenever control returns to the caller.
 
     Attributes:
         ranks: Known after the first pass.
@@ -57,7 +58,7 @@ class Data(ABC):
         original: The parameters before the step. ``start`` differs if the closure changes them.
         projected: By how much it did so in the first pass. A tensor, to be read with others.
         trials: The passes at other points than ``start``.
-        position: That of the batch at hand, among this rank's.
+        position: That of the batch at hand, among this rank's ``batch_count``.
     """
 
     ranks: Ranks
@@ -66,29 +67,33 @@ class Data(ABC):
     def __init__(self, closure: Closure, parameters: Parameters, context: Context) -> None:
         self.closure, self.parameters, self.context = closure, parameters, context
         self.start = self.original = parameters.origin = parameters.read()
-        self.trials = self.position = 0
+        self.trials, self.position, self.batch_count = 0, 0, 1
         self.single: Batch | None = None
 
-    @abstractmethod
     def visit(self, take_in: Visit) -> float:
         """Show each batch at ``start``. Returns the sum of their weights over all ranks."""
+        if self.single is None:
+            with self._first_pass():
+                self.single = self._batch((), self.closure.replay.rewind)
+                distributed = self.closure.wrappers or self.context.process_group is not None
+                count = self.single.model.count() or 1.0 if distributed else 1.0
+            self._share = count / self.ranks.add(count)[0]
+        with self.ranks.together():
+            take_in(self.single, self._share)
+        return 1.0
 
-    @abstractmethod
     def shares(self) -> Iterator[tuple[tuple[Any, ...], float]]:
         """The closure's arguments, in the order of the first pass, with their share of the mean."""
+        yield (), self._share
 
-    @abstractmethod
     def batches(self) -> Generator[Batch]:
         """This rank's batches, linearised one at a time."""
+        assert self.single is not None
+        yield self.single
 
-    @property
-    @abstractmethod
-    def batch_count(self) -> int:
-        """The number of this rank's batches."""
-
-    @abstractmethod
     def anew(self) -> Data:
         """The same data, for the values that the parameters hold now."""
+        return Data(self.closure, self.parameters, self.context)
 
     @contextlib.contextmanager
     def at(self, point: Tensor) -> Iterator[None]:
@@ -132,8 +137,8 @@ class Data(ABC):
         self.closure.habits, context.met_ranks = self.closure.habits.but(called=True), True
         self.closure.end_first_pass()
 
-    def _batch(self, evaluation: Evaluation, arguments: tuple[Any, ...], rewind: Restore) -> Batch:
-        model = Linearization(evaluation, self.parameters, self.closure.kinks)
+    def _batch(self, arguments: tuple[Any, ...], rewind: Restore) -> Batch:
+        model = Linearization(self.closure(arguments), self.parameters, self.closure.kinks)
         unwatched = self.closure.untouched and not self.closure.habits.checkpoints
         if unwatched and model.graph.has_checkpoint():
             raise CheckpointFound
@@ -144,35 +149,6 @@ class Data(ABC):
                 return model.outputs_in(self.closure(arguments))
 
         return Batch(model, outputs_after, self.context.hints)
-
-
-class OneBatch(Data):
-    """A closure without arguments. Its graph serves the whole step."""
-
-    batch_count = 1
-
-    def visit(self, take_in: Visit) -> float:
-        if self.single is None:
-            with self._first_pass():
-                self.single = self._batch(self.closure(()), (), self.closure.replay.rewind)
-                count = self.single.model.count() or 1.0 if self._is_distributed() else 1.0
-            self._share = count / self.ranks.add(count)[0]
-        with self.ranks.together():
-            take_in(self.single, self._share)
-        return 1.0
-
-    def _is_distributed(self) -> bool:
-        return bool(self.closure.wrappers) or self.context.process_group is not None
-
-    def shares(self) -> Iterator[tuple[tuple[Any, ...], float]]:
-        yield (), self._share
-
-    def batches(self) -> Generator[Batch]:
-        assert self.single is not None
-        yield self.single
-
-    def anew(self) -> Data:
-        return OneBatch(self.closure, self.parameters, self.context)
 
 
 class ManyBatches(Data):
@@ -200,13 +176,14 @@ class ManyBatches(Data):
         with self._first_pass():
             for item in self._source:
                 self.position = len(self._counts)
-                batch = self._batch(self.closure((item,)), (item,), self.closure.replay.rewind)
+                batch = self._batch((item,), self.closure.replay.rewind)
                 self._counts.append(batch.model.count(item))
                 if self._counts[-1]:  # A mean over nothing is NaN, and counts for nothing.
                     take_in(batch, self._counts[-1])
                 batch.release()
             if not any(self._counts):
                 raise ValueError("batches is empty. Pass a DataLoader or a list with data in it.")
+        self.batch_count = sum(map(bool, self._counts))
         (self._total,) = self.ranks.add(sum(self._counts))
         return self._total
 
@@ -225,17 +202,12 @@ class ManyBatches(Data):
     def batches(self) -> Generator[Batch]:
         self.closure.replay.rewind()
         for arguments, share in self.shares():
-            rewind = self.closure.replay.bookmark()
-            batch = self._batch(self.closure(arguments), arguments, rewind)
+            batch = self._batch(arguments, self.closure.replay.bookmark())
             batch.model.weigh_heads(share)
             try:
                 yield batch
             finally:
                 batch.release()
-
-    @property
-    def batch_count(self) -> int:
-        return sum(map(bool, self._counts))
 
     def anew(self) -> Data:
         return ManyBatches(self.closure, self.parameters, self.context, self._source)

@@ -6,7 +6,7 @@ import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -17,13 +17,14 @@ from torch_gn.autograd.outputs import OutputMap
 from torch_gn.jacobian.products import MatrixFree, Product, Rows
 from torch_gn.linalg import norm, read
 from torch_gn.losses.nonsmooth import Kink
-from torch_gn.losses.outer import Outer
+from torch_gn.losses.outer import Outer, SmoothOuter
 from torch_gn.objective.closure import Evaluation
 from torch_gn.objective.heads.averaging import averaged_over, length_of
 from torch_gn.objective.heads.split import Found, LossSplit, split_loss
 from torch_gn.parameters import Parameters
 
 _MASKED, _BENT = 1e-6, 1e-2  # Beyond rounding, even under autocast: a zeroed entry, and an angle
+JACOBIANS = {"plain_jacobian", "whitened"}
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,11 @@ class Term:
     @property
     def source(self) -> OutputMap:
         return self.found.head.source
+
+    @property
+    def smooth(self) -> SmoothOuter:
+        """``outer``, for a method that has refused all kinks."""
+        return cast(SmoothOuter, self.outer)
 
     def total_weight(self) -> Tensor:
         """The sum of the outputs' weights: the user's coefficient, for a mean."""
@@ -188,14 +194,20 @@ class Linearization:
 
     def release(self) -> None:
         """Free the graph now. It hangs in reference cycles, which Python collects late."""
-        if "plain_jacobian" in vars(self):
-            vars(self.plain_jacobian).clear()
+        for name in JACOBIANS & vars(self).keys():
+            vars(vars(self)[name]).clear()
         vars(self).clear()
 
     @functools.cached_property
     def plain_jacobian(self) -> MatrixFree:
         """The Jacobian of the terms' outputs."""
         groups = [Rows(term.source) for term in self.terms]
+        return MatrixFree(self.graph, groups, self.parameters, self.fallbacks)
+
+    @functools.cached_property
+    def whitened(self) -> MatrixFree:
+        """The same under the curvature of outer functions that are smooth."""
+        groups = [Rows(term.source, term.smooth.curvature(term.outputs)) for term in self.terms]
         return MatrixFree(self.graph, groups, self.parameters, self.fallbacks)
 
 

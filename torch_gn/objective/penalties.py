@@ -27,10 +27,9 @@ def _spread(model: Linearization, terms: Sequence[Term], values: Sequence[Tensor
 def smooth_penalties(model: Linearization) -> tuple[Tensor, Tensor, float]:
     """Their gradient, their curvature's diagonal, and their outer gradient's squared norm."""
     terms = [term for term in model.penalties if term.outer.smooth]
-    smoothed = [term.outer.smoothed(term.outputs, 1.0) for term in terms]
-    slopes = [local.gradient.flatten() for local in smoothed]
-    pairs = zip(smoothed, slopes, strict=True)
-    bends = [local.curvature().whiten(torch.ones_like(u)).square() for local, u in pairs]
+    slopes = [term.smooth.gradient(term.outputs).flatten() for term in terms]
+    pairs = zip(terms, map(torch.ones_like, slopes), strict=True)
+    bends = [term.smooth.curvature(term.outputs).whiten(ones).square() for term, ones in pairs]
     square = sum(float(slope.norm()) ** 2 for slope in slopes)
     return model.to_parameters(terms, slopes), _spread(model, terms, bends), square
 
@@ -46,7 +45,7 @@ def separable_part(model: Linearization) -> Tensor:
         results = [GradientEdge(term.found.node, 0) for term in kinked]
         parts = pull_back(results, [t.weight for t in kinked], model.parameters.tensors)
         smooth = [term for term in model.terms if term.outer.smooth]
-        slopes = [term.outer.smoothed(term.outputs, 1.0).gradient for term in smooth]
+        slopes = [term.smooth.gradient(term.outputs) for term in smooth]
         linear = model.gradient - model.parameters.flatten(parts)
         linear -= model.to_parameters(smooth, slopes)
     return torch.stack([linear, diagonal, l1])

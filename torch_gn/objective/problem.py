@@ -137,7 +137,7 @@ class SmoothProblem(Problem):
     def _take_in(self, batch: Batch, weight: float) -> None:
         super()._take_in(batch, weight)
         if math.isfinite(self._totals.loss):
-            self._totals.add_curvature(batch.quadratic)
+            self._totals.add_curvature(batch)
 
     @property
     def alone(self) -> Batch | None:
@@ -167,7 +167,7 @@ class SmoothProblem(Problem):
         if self.alone is None or patterns.get(key, True) is None:
             return None
         found = sparse_jacobian(
-            self.alone.quadratic.jacobian, patterns.get(key), self._nearby, self.eps
+            self.alone.model.whitened, patterns.get(key), self._nearby, self.eps
         )
         patterns.clear()
         patterns[key] = None if found is None else found.pattern
@@ -185,7 +185,7 @@ class SmoothProblem(Problem):
     def noise(self) -> float:
         if self.single is None:
             return super().noise()
-        return self.ranks.add(self.single.quadratic.noise())[0]
+        return self.ranks.add(self.single.noise())[0]
 
     def is_least_squares(self) -> bool:
         if self._totals.classifies:  # Its loss passes its noise level on the way down.

@@ -6,7 +6,7 @@ import ctypes
 import functools
 import random
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
@@ -19,19 +19,15 @@ Restore = Callable[[], None]
 _TWISTER_BYTES = 4 * (624 + 1)  # Its key and its position
 
 
-def _device_state(device: torch.device) -> Tensor:
-    state: Tensor = torch.get_device_module(device).get_rng_state(device)
-    return state
-
-
-def _global_generators(device: torch.device) -> list[Restore]:
-    restores: list[Restore] = [
-        functools.partial(torch.set_rng_state, torch.get_rng_state()),
+def _global_generators(device: torch.device) -> list[functools.partial[None]]:
+    """What puts each back: Python's, and then PyTorch's. The first argument is the state."""
+    restores = [
         functools.partial(random.setstate, random.getstate()),
+        functools.partial(torch.set_rng_state, torch.get_rng_state()),
     ]
     if device.type != "cpu":
-        set_state = torch.get_device_module(device).set_rng_state
-        restores.append(functools.partial(set_state, _device_state(device), device))
+        own = torch.get_device_module(device)
+        restores.append(functools.partial(own.set_rng_state, own.get_rng_state(device), device))
     return restores
 
 
@@ -108,10 +104,8 @@ class Replay:
     def __init__(self, device: torch.device) -> None:
         self._device = device
         self._watched: dict[int, object] = {}
-        self._start = _global_generators(device)
+        self._start: list[Any] = _global_generators(device)
         self._numpy = _numpy_state()
-        self._cpu = torch.get_rng_state()
-        self._accelerator = None if device.type == "cpu" else _device_state(device)
         self.drew = False
 
     def watch(self, holder: nn.Module | torch.Generator | Tensor) -> None:
@@ -126,31 +120,27 @@ class Replay:
     def rewind(self) -> None:
         """Go back to the start of the step."""
         # A tensor that joined twice is restored last from its earlier copy.
-        for restore in reversed(self._start):
-            restore()
-        if self._numpy is not None:
-            sys.modules["numpy.random"].set_state(self._numpy)
+        _restore(reversed(self._start), self._numpy)
 
     def end_first_pass(self) -> Restore:
         """A `bookmark`. NumPy's generator is slow to set, so it is dropped if it was not used."""
         now = None if self._numpy is None else _numpy_state()
         if now is self._numpy or (now and self._numpy and _position(now) == _position(self._numpy)):
             self._numpy = None
-        self.drew = self._numpy is not None or _differ(self._cpu, torch.get_rng_state())
-        if self._accelerator is not None:
-            self.drew |= _differ(self._accelerator, _device_state(self._device))
-        return self.bookmark()
+        generators = _global_generators(self._device)
+        pairs = zip(self._start[1:], generators[1:], strict=False)
+        self.drew = self._numpy is not None or any(_differ(a.args[0], b.args[0]) for a, b in pairs)
+        return self.bookmark(generators)
 
-    def bookmark(self) -> Restore:
+    def bookmark(self, generators: Sequence[Restore] = ()) -> Restore:
         """A function that comes back to the present state."""
-        restores = _global_generators(self._device) + [_save(h) for h in self._watched.values()]
-        if self._numpy is not None:
-            restores.append(
-                functools.partial(sys.modules["numpy.random"].set_state, _numpy_state())
-            )
+        restores = [*(generators or _global_generators(self._device))]
+        restores += map(_save, self._watched.values())
+        return functools.partial(_restore, restores, self._numpy and _numpy_state())
 
-        def restore() -> None:
-            for one in restores:
-                one()
 
-        return restore
+def _restore(restores: Iterable[Restore], numpy: dict[str, Any] | None) -> None:
+    for restore in restores:
+        restore()
+    if numpy is not None:
+        sys.modules["numpy.random"].set_state(numpy)

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch_gn.linalg import norm
 from torch_gn.objective.batch import Batch
 from torch_gn.objective.closure import Evaluation
-from torch_gn.objective.linearization import Linearization, Term
+from torch_gn.objective.linearization import JACOBIANS, Linearization, Term
 from torch_gn.objective.problem import SmoothProblem
 
 
@@ -35,7 +35,7 @@ def _excess(model: Linearization, factors: Sequence[float]) -> Tensor:
 class _Model(Linearization):
     def __init__(self, plain: Linearization, factors: Sequence[float]) -> None:
         vars(self).update(vars(plain))
-        for cached in ("gradient", "plain_jacobian"):
+        for cached in ("gradient", *JACOBIANS):
             vars(self).pop(cached, None)
         self.plain, self._pairs = plain, _with_factors(plain, factors)
         self.terms = [self._scaled(term, factor) for term, factor in self._pairs]
@@ -48,7 +48,7 @@ class _Model(Linearization):
 
     def excess_gradient(self) -> Tensor:
         pairs = [(term, factor) for term, factor in self._pairs if factor != 1]
-        slopes = [(f - 1) * t.outer.smoothed(t.outputs, 1.0).gradient for t, f in pairs]
+        slopes = [(f - 1) * t.smooth.gradient(t.outputs) for t, f in pairs]
         return self.to_parameters([term for term, _ in pairs], slopes)
 
     @functools.cached_property
@@ -86,7 +86,7 @@ class Reweighted(SmoothProblem):
         assert isinstance(model, _Model)
         excess = _excess(model.plain, self._factors)
         # The damping follows this norm, which must weigh the terms as the loss does, not twice.
-        norms = zip(batch.quadratic.outer_norms, _padded(self._factors), strict=False)
+        norms = zip(batch.outer_norms(), _padded(self._factors), strict=False)
         square = torch.zeros_like(excess) + sum(n**2 / factor for n, factor in norms)
         gradient = [model.excess_gradient()] if solves else []
         return torch.cat([*gradient, torch.stack([excess, square])])

@@ -117,7 +117,7 @@ def _control_jacobians(
 
 def _cost_curvature(batch: Batch, nodes: list[Node]) -> Callable[[Tensor], Tensor]:
     """Products with the curvature in all states and parameters, taken as independent and flat."""
-    heads, parameters = batch.quadratic.jacobian, batch.model.parameters
+    heads, parameters = batch.model.whitened, batch.model.parameters
     inputs: list[Any] = [*(GradientEdge(node, 0) for node in nodes), *parameters.tensors]
     sizes = [*(node.stages.results.numel() for node in nodes), *parameters.sizes]
     push = heads.pushing(inputs)

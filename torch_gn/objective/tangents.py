@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
 
 import torch
@@ -11,6 +12,21 @@ from torch.autograd import forward_ad
 from torch_gn.autograd.substitution import Substitution
 from torch_gn.linalg import norm
 from torch_gn.parameters import Parameters
+
+
+def fallbacks(
+    parameters: Parameters, outputs_after: Callable[[Tensor | None], list[Tensor] | None]
+) -> list[Callable[[Tensor], Tensor]]:
+    """Both products, the exact one first."""
+
+    def outputs(move: Tensor | None = None) -> list[Tensor]:
+        if (found := outputs_after(move)) is None:
+            raise RuntimeError("The closure builds a different loss on each call.")
+        return found
+
+    return [
+        functools.partial(way, parameters, outputs) for way in (forward_mode, central_difference)
+    ]
 
 
 def forward_mode(

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torch_gn.autograd import operations
 from torch_gn.autograd.graph import kind
-from torch_gn.linalg import random_signs
+from torch_gn.jacobian.products import MatrixFree
+from torch_gn.jacobian.sparse import rough_squares
 from torch_gn.losses.smooth import Square
 from torch_gn.objective.batch import Batch
 from torch_gn.objective.linearization import Linearization, Term
@@ -88,7 +89,7 @@ def term_stiffness(problem: SmoothProblem, stored: bool) -> tuple[list[float], l
     """
 
     def traces(batch: Batch) -> list[float]:
-        curvatures = [rows.curvature for rows in batch.quadratic.jacobian.groups]
+        curvatures = [rows.curvature for rows in batch.model.whitened.groups]
         outer = [1.0 if curvature is None else curvature.trace() for curvature in curvatures]
         return [*torch.stack(_read(batch) if stored else _probed(batch)).tolist(), *outer]
 
@@ -108,13 +109,7 @@ def _read(batch: Batch) -> list[Tensor]:
 
 
 def _probed(batch: Batch) -> list[Tensor]:
-    """From products with random signs."""
-    model, traces = batch.model, []
-    for term, rows in zip(model.terms, batch.quadratic.jacobian.groups, strict=True):
-        total = model.parameters.zeros()
-        for seed in range(_PROBES):
-            signs = random_signs(term.source.size, total, seed)
-            lifted = rows.curvature.lift(signs) if rows.curvature else signs
-            total += model.to_parameters([term], [lifted]).square().sum() / _PROBES
-        traces.append(total)
-    return traces
+    """From random products, and up to a factor that all share."""
+    model = batch.model
+    terms = (MatrixFree(model.graph, [rows], model.parameters) for rows in model.whitened.groups)
+    return [rough_squares(term, _PROBES).sum() for term in terms]

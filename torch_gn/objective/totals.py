@@ -11,8 +11,8 @@ from torch import Tensor, nn
 from torch_gn.autograd.graph import pull_back
 from torch_gn.linalg import read
 from torch_gn.losses.smooth import CrossEntropy, Logistic
+from torch_gn.objective.batch import Batch
 from torch_gn.objective.linearization import Linearization
-from torch_gn.objective.quadratic import Quadratic
 from torch_gn.objective.ranks import Ranks
 from torch_gn.parameters import Parameters
 
@@ -76,11 +76,11 @@ class Totals:
         self.lacks_curvature |= bool(model.split.unknown)
         self.has_extras |= bool(model.penalties) or not model.exact_slope
 
-    def add_curvature(self, quadratic: Quadratic) -> None:
+    def add_curvature(self, batch: Batch) -> None:
         """Take in its Gauss-Newton model."""
-        self._unread += quadratic.outer_norms
-        if quadratic.diagonal is not None:
-            self.diagonal = self.diagonal + quadratic.diagonal
+        self._unread += batch.outer_norms()
+        if batch.penalties:
+            self.diagonal = self.diagonal + batch.penalties[1]
 
     def read(self, *others: Tensor | float) -> list[float]:
         """Bring ``outer_square`` up to date, and read other numbers in the same transfer."""

@@ -47,9 +47,6 @@ class CheapStep(Method[Schedule]):
     ending: contextlib.ExitStack
     watch: BatchWatch | None
 
-    def first_state(self) -> Schedule:
-        return Schedule()
-
     @torch.no_grad()
     def propose(
         self, problem: Objective | Gradients, state: Schedule, plan: Plan

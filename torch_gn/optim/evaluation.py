@@ -16,7 +16,7 @@ from torch_gn.autograd import runtime
 from torch_gn.autograd.kinds import is_sharded
 from torch_gn.objective import host
 from torch_gn.objective.closure import Closure, Guard, Habits
-from torch_gn.objective.data import Context, Data, ManyBatches, OneBatch
+from torch_gn.objective.data import Context, Data, ManyBatches
 from torch_gn.objective.replay import Replay
 from torch_gn.objective.scalars import FinishedLoss
 from torch_gn.objective.single_pass import Gradients, SinglePass, with_backward
@@ -116,7 +116,7 @@ class Evaluator:
         for child in () if module is None else module.modules():
             runner.replay.watch(child)
         shared = runner, parameters, context
-        data = OneBatch(*shared) if batches is None else ManyBatches(*shared, batches)
+        data = Data(*shared) if batches is None else ManyBatches(*shared, batches)
         restore = functools.partial(parameters.write, data.original, retract=False)
         forget = context.patterns.clear, context.neighbours.clear
         with (

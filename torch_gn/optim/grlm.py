@@ -64,11 +64,8 @@ class GRLM(GaussNewtonOptimizer[GRLMOptions]):
         memory_budget: float = DEFAULT_BUDGET,
         process_group: Any = None,
     ) -> None:
-        options = GRLMOptions(
-            refresh_every=refresh_every, c=c, stochastic=stochastic, memory_budget=memory_budget
-        )
         defaults = {"lr": lr, "weight_decay": weight_decay}
-        super().__init__(params, defaults, options, process_group)
+        super().__init__(params, defaults, GRLMOptions.among(locals()), process_group)
 
     def _exact(self) -> LazyGram:
         return LazyGram(self._options)

@@ -107,18 +107,9 @@ class MultipleShootingALM(GaussNewtonOptimizer[ShootingOptions]):
         memory_budget: float = DEFAULT_BUDGET,
         process_group: Any = None,
     ) -> None:
-        options = ShootingOptions(
-            solver=solver,
-            step_control=step_control,
-            cuts=None if cuts is None else list(cuts),
-            penalty=penalty,
-            tolerance=tolerance,
-            inner_tolerance=inner_tolerance,
-            inner_iterations=inner_iterations,
-            states=None if states is None else _checked(states),
-            stochastic=stochastic if states is None else False,
-            memory_budget=memory_budget,
-        )
+        if states is not None:
+            states, stochastic = _checked(states), False
+        options = ShootingOptions.among(locals(), cuts=None if cuts is None else list(cuts))
         if (params is None) == (model is None):
             raise TypeError("MultipleShootingALM takes one model: MultipleShootingALM(model).")
         # LightningCLI fills in the first argument only if it is called params.

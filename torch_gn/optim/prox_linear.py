@@ -93,20 +93,8 @@ class ProxLinear(GaussNewtonOptimizer[ProxLinearOptions]):
         memory_budget: float = DEFAULT_BUDGET,
         process_group: Any = None,
     ) -> None:
-        options = ProxLinearOptions(
-            solver=solver,
-            proximal_weight=proximal_weight,
-            backtracking=backtracking,
-            component_weights=None
-            if component_weights is None
-            else [*map(float, component_weights)],
-            variance_reduction=variance_reduction,
-            inner_iterations=inner_iterations,
-            inner_tolerance=inner_tolerance,
-            inner_batch_size=inner_batch_size,
-            stochastic=stochastic,
-            memory_budget=memory_budget,
-        )
+        weights = None if component_weights is None else [*map(float, component_weights)]
+        options = ProxLinearOptions.among(locals(), component_weights=weights)
         defaults = {
             "lr": lr,
             "weight_decay": weight_decay,

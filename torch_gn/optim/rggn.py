@@ -99,25 +99,13 @@ class RGGN(GaussNewtonOptimizer[RGGNOptions]):
         memory_budget: float = DEFAULT_BUDGET,
         process_group: Any = None,
     ) -> None:
-        options = RGGNOptions(
-            solver=solver,
-            step_control=step_control,
-            damping=damping,
-            geodesic=geodesic,
-            diagonal_scaling=diagonal_scaling,
-            balance=balance,
-            stochastic=stochastic,
-            inner_iterations=inner_iterations,
-            inner_tolerance=inner_tolerance,
-            memory_budget=memory_budget,
-        )
         defaults = {
             "lr": lr,
             "weight_decay": weight_decay,
             "momentum": MOMENTUM,
             "decoupled_weight_decay": decoupled_weight_decay,
         }
-        super().__init__(params, defaults, options, process_group)
+        super().__init__(params, defaults, RGGNOptions.among(locals()), process_group)
         if message := inherited_rate([float(group["lr"]) for group in self.param_groups]):
             warnings.warn(message, stacklevel=2)
 

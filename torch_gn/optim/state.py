@@ -16,7 +16,7 @@ from torch_gn.methods.kronecker.length import Schedule
 from torch_gn.methods.kronecker.method import KroneckerMethod
 from torch_gn.methods.kronecker.sharded import Sharding
 from torch_gn.methods.lbfgs import Pairs
-from torch_gn.methods.method import Method, Options
+from torch_gn.methods.method import ExactMethod, Options
 from torch_gn.objective.closure import Habits
 from torch_gn.optim import checkpoint, groups, migration
 from torch_gn.optim.evaluation import Evaluator
@@ -79,7 +79,7 @@ class StoredOptimizer(torch.optim.Optimizer, Generic[OptionsType]):
         self._reset_caches(process_group)
         super().__init__(params, defaults)
 
-    def _exact(self) -> Method[Any]:
+    def _exact(self) -> ExactMethod[Any]:
         """The optimizer's own method."""
         raise NotImplementedError
 

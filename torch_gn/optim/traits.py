@@ -211,7 +211,7 @@ class Traits:
         least = float(diagonal.min()) if isinstance(diagonal, Tensor) else diagonal
         if not least or is_plain_sum(problem, squares=True):
             return False
-        return bool(rough_squares(batch.quadratic.jacobian).mean() < _CONDITION * least)
+        return bool(rough_squares(batch.model.whitened).mean() < _CONDITION * least)
 
     @cached_property
     def stakes(self) -> tuple[float, float]:

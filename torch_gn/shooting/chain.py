@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge, get_gradient_edge
 
-from torch_gn.autograd.graph import attempt, pull_back
+from torch_gn.autograd.graph import attempt, pull_back, pulled
 from torch_gn.autograd.outputs import OutputMap
 from torch_gn.jacobian.plan import Hints, JacobianPlan
 from torch_gn.jacobian.products import MatrixFree, Rows
@@ -17,7 +17,6 @@ from torch_gn.jacobian.samples import SampleFinder, Split
 from torch_gn.losses.curvature import Curvature, from_blocks
 from torch_gn.objective.closure import Evaluation
 from torch_gn.objective.linearization import Linearization
-from torch_gn.objective.quadratic import Quadratic
 from torch_gn.parameters import Parameters
 from torch_gn.shooting.stages import Sweep
 
@@ -81,11 +80,6 @@ class Chain:
         model.differentiate(self._share)
         return model
 
-    @functools.cached_property
-    def quadratic(self) -> Quadratic:
-        """Its Gauss-Newton model."""
-        return Quadratic(self.model)
-
     @property
     def gap_gradient(self) -> Tensor:
         """The loss's gradient in the gaps."""
@@ -107,14 +101,12 @@ class Chain:
     def output_gradient(self) -> Tensor:
         """The loss's gradient in the model's output, flat."""
         seed = torch.full_like(self._loss, self._share)
-        (gradient,) = pull_back([self._loss], [seed], [self.output_edge])
-        assert gradient is not None
-        return gradient.flatten().to(self.parameters.dtype)
+        return pulled(self._loss, seed, self.output_edge).flatten().to(self.parameters.dtype)
 
     @functools.cached_property
     def rows(self) -> Rows:
         """The model's output, whitened by the loss's curvature in it."""
-        groups = self.quadratic.jacobian.groups
+        groups = self.model.whitened.groups
         if len(groups) == 1 and groups[0].source.edges == [self.output_edge]:
             if groups[0].source.shape[0] == self.samples:
                 return groups[0]
@@ -122,7 +114,7 @@ class Chain:
 
     def _output_curvature(self) -> Curvature:
         """Carry the curvature of all terms down to the output, one column of it at a time."""
-        heads = self.quadratic.jacobian
+        heads = self.model.whitened
         push, columns = heads.pushing([self.output_edge]), []
         width = self.output.numel() // self.samples
         for unit in torch.eye(width, dtype=self.gaps.dtype, device=self.gaps.device):
@@ -175,23 +167,15 @@ class Chain:
         """One forward sweep of the linearised stages. None if autograd cannot give it."""
         if self.model.graph.has_python_nodes():
             return None
-        seeds = [torch.zeros_like(state).requires_grad_() for state in self.sweep.states]
-        inputs = [*self.parameters.tensors, *self.sweep.gaps]
-        changes = [*self.parameters.split(weights), *self._like_gaps(gaps)]
+        groups = [Rows(OutputMap([(get_gradient_edge(state), 1)])) for state in self.sweep.states]
+        states = MatrixFree(self.model.graph, groups, self.parameters)
         with attempt():
-            with torch.enable_grad():
-                parts = pull_back(self.sweep.states, seeds, inputs, create_graph=True)
-            live = [
-                (p, c.to(p.dtype)) for p, c in zip(parts, changes, strict=True) if p is not None
-            ]
-            moved = pull_back([p for p, _ in live], [c for _, c in live], seeds)
-            return flat(self._filled(moved))
+            push = states.pushing([*self.parameters.tensors, *self.sweep.gaps])
+            return push([*self.parameters.split(weights), *self._like_gaps(gaps)])
         return None
 
     def release(self) -> None:
         """Free the graph."""
         if "model" in vars(self):
             self.model.release()
-        if "quadratic" in vars(self):
-            self.quadratic.release()
         vars(self).clear()

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 from torch_gn import checks
 from torch_gn.methods.gauss_newton.equations import Equations, EquationStep
-from torch_gn.methods.method import Method, Options, Plan, Proposal, searched
+from torch_gn.methods.method import ExactMethod, Options, Plan, Proposal, searched
 from torch_gn.objective.data import Data
 from torch_gn.objective.objective import Objective
 from torch_gn.objective.problem import AnyLossProblem, SmoothProblem
@@ -72,7 +72,7 @@ class GaussNewtonState(Stored, tag="Gauss-Newton"):
     limit: NormLimit = field(default_factory=NormLimit)
 
 
-class GaussNewton(Method[GaussNewtonState]):
+class GaussNewton(ExactMethod[GaussNewtonState]):
     """Roulet, Fazel, Srinivasa and Harchaoui's Algorithm 1, with its own rule or ours."""
 
     def __init__(self, options: RGGNOptions) -> None:

@@ -17,6 +17,7 @@ from torch_gn.methods.kronecker.stack import Plan
 from torch_gn.objective.objective import NotFiniteError, require_finite
 from torch_gn.parameters import coupled_decay, is_decoupled
 from torch_gn.record import FIRST_ORDER, StepRecord
+from torch_gn.stored import cloned
 
 MOMENTUM = 0.9  # The default of the group's option, as in Adam
 RENEWAL = 12  # Steps between renewals of the bases. More often gains nothing, less often loses.
@@ -107,12 +108,9 @@ class KroneckerMethod:
         for name, value in length.updated(numbers, agreement, share, rise, schedule.active).items():
             torch.where(known, value, numbers[name], out=numbers[name])
         step_norm = total(moves.index_select(0, layout.inverse).sqrt_())
-        unread = {
-            "gradient_norm": gradient_norm,
-            "step_norm": step_norm,
-            "accepted": step_norm.bool(),
-        }
-        return schedule, StepRecord(loss=None, solver="kronecker", method=FIRST_ORDER).but(**unread)
+        record = StepRecord(loss=None, solver="kronecker", method=FIRST_ORDER)
+        unread = {"gradient_norm": gradient_norm, "step_norm": step_norm}
+        return schedule, record.but(accepted=step_norm.bool(), **unread)
 
     def _checked(self, gradient_norm: Tensor, plan: Plan) -> Tensor | None:
         """Refuse a bad batch. Where a read would stall, return whether it is sound instead."""
@@ -137,9 +135,7 @@ class KroneckerMethod:
         self._layout = layout = Layout(members, states)
         # The views of a parameter that has no gradient now would keep its whole stack alive.
         for key in set(old.keys if old else ()).difference(layout.keys).intersection(states):
-            states[key] = {
-                n: x.clone() if isinstance(x, Tensor) else x for n, x in states[key].items()
-            }
+            states[key] = cloned(states[key])
         return layout
 
 

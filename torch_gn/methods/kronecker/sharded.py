@@ -17,6 +17,7 @@ from torch_gn.autograd.kinds import is_sharded
 from torch_gn.methods.kronecker.layout import Member, States
 from torch_gn.methods.kronecker.method import KroneckerMethod
 from torch_gn.record import StepRecord
+from torch_gn.stored import restored
 
 
 class Sharding:
@@ -51,12 +52,8 @@ class Sharding:
 
     def gathered(self, own: dict[int, dict[str, Any]]) -> dict[int, dict[str, Any]]:
         """The states of all ranks on the host, so that a checkpoint fits any number of ranks."""
-        own = {
-            i: {n: x.cpu() if isinstance(x, Tensor) else x for n, x in s.items()}
-            for i, s in own.items()
-        }
         parts: list[Any] = [None] * self._size
-        dist.all_gather_object(parts, own, group=self._group)
+        dist.all_gather_object(parts, restored(own, torch.device("cpu")), group=self._group)
         return {i: state for part in parts for i, state in part.items() if len(state) > 1}
 
     def step(

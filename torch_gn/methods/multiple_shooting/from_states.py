@@ -14,9 +14,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_gn.methods.method import Method, Plan, Proposal
+from torch_gn.methods.method import ExactMethod, Plan, Proposal
 from torch_gn.methods.multiple_shooting.method import ShootingOptions
-from torch_gn.objective.data import Data, OneBatch
+from torch_gn.objective.data import Data, ManyBatches
 from torch_gn.objective.problem import SmoothProblem
 from torch_gn.record import StepRecord
 from torch_gn.shooting.trajectory import Trajectory
@@ -42,7 +42,7 @@ class Chained(Stored, tag="chain of states"):
 
 
 @dataclass
-class FromStates(Method[Chained]):
+class FromStates(ExactMethod[Chained]):
     """Evens et al.'s outer loop around Levenberg-Marquardt steps in the weights and the states."""
 
     options: ShootingOptions
@@ -55,11 +55,11 @@ class FromStates(Method[Chained]):
 
     def evaluate(self, data: Data, state: Chained) -> SmoothProblem:
         """The loss of what each stage makes of the state before it, which cannot blow up."""
-        if isinstance(data, OneBatch):
+        if not isinstance(data, ManyBatches):
             with Trajectory(state.states.to(data.start), self.model).installed() as trajectory:
                 data.closure.addition = trajectory.check
                 problem = SmoothProblem(data)
-        if not isinstance(data, OneBatch) or problem.ranks.size > 1:
+        if isinstance(data, ManyBatches) or problem.ranks.size > 1:
             raise ValueError("states needs all data in one batch and one process. Join them.")
         return problem
 
@@ -76,7 +76,7 @@ class FromStates(Method[Chained]):
                 trajectory.by_stage.sub_(_gaps(problem, trajectory, start), alpha=_ASIDE)
             closure.addition, trajectory.lifts = lambda: _penalised(trajectory.gaps(), loop), True
             unknowns = problem.parameters.joined(trajectory.states)
-            data = OneBatch(closure, unknowns, problem.data.context)
+            data = Data(closure, unknowns, problem.data.context)
             build = functools.partial(Bordered, settings=settings, shape=shape)
             end = descend(data, state.rule, build, self._is_solved, options.inner_iterations)
             trajectory.states.copy_(states := end.point[size:].view_as(state.states))

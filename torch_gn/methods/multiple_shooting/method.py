@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_gn import checks
-from torch_gn.methods.method import Method, Options, Plan, Proposal
+from torch_gn.methods.method import ExactMethod, Options, Plan, Proposal
 from torch_gn.objective.problem import SmoothProblem
 from torch_gn.record import StepRecord
 from torch_gn.shooting import ledger
@@ -92,7 +92,7 @@ class ShootingMemory(Stored, tag="multiple shooting"):
 
 
 @dataclass
-class MultipleShooting(Method[ShootingMemory]):
+class MultipleShooting(ExactMethod[ShootingMemory]):
     """Evens et al.'s algorithms. Without a ``model``, it is found when the closure calls it."""
 
     options: ShootingOptions

@@ -13,9 +13,10 @@ from torch_gn.autograd.graph import (
     kind,
     operand,
     operands,
-    pull_back,
+    pulled,
     saved,
     shape_of,
+    zeros_on,
 )
 from torch_gn.autograd.operations import is_linear
 from torch_gn.autograd.outputs import OutputMap
@@ -37,11 +38,6 @@ def _chain(edge: GradientEdge, kinds: frozenset[str]) -> list[GradientEdge]:
             break
         edges.append(edge := below[0])
     return edges
-
-
-def _ones(edge: GradientEdge) -> Tensor:
-    device = edge.node._input_metadata[0].device
-    return torch.ones(shape_of(edge), dtype=dtype_of(edge), device=device)
 
 
 def _twins(plain: GradientEdge, mapped: GradientEdge) -> tuple[GradientEdge, GradientEdge] | None:
@@ -76,23 +72,19 @@ def _form(
     node: Node, side: int, names: tuple[str, str], base: GradientEdge, twin: GradientEdge
 ) -> Head | None:
     plain, mapped = operands(node)[side], operands(node)[1 - side]
-    ones, width = _ones(plain), shape_of(base)[-1]
+    ones, width = zeros_on(plain) + 1, shape_of(base)[-1]
     if ones.numel() > 1 / torch.finfo(ones.dtype).eps:
         return None
     # For each entry of x, its place in the two factors.
     places = ones.flatten().cumsum(0).view_as(ones) - 1
-    (pulled,) = (places,) if base is plain else pull_back([plain], [places], [base])
-    assert pulled is not None
-    order = pulled.long().reshape(-1, width)
+    order = (places if base is plain else pulled(plain, places, base)).long().reshape(-1, width)
 
     def factor(node: Node, side: int) -> Tensor:
         return saved(node, names[side]).flatten()[order]  # type: ignore[no-any-return]
 
     def row(index: int) -> Tensor:
         picked = (0 * ones).flatten().index_fill_(0, order[:, index], 1).view(shape_of(mapped))
-        (found,) = pull_back([mapped], [picked], [twin])
-        assert found is not None
-        return found.reshape(-1, width)
+        return pulled(mapped, picked, twin).reshape(-1, width)
 
     matrices, x = torch.stack([row(index) for index in range(width)], 1), factor(node, side)
     parts = matrices * x[:, None]
@@ -119,10 +111,8 @@ def _scaled(edge: GradientEdge) -> tuple[GradientEdge, Tensor]:
         if shape_of(operands(base.node)[0]) != shape:
             break
         base = operands(base.node)[0]
-    ones = _ones(edge)
-    (factor,) = (ones,) if base is edge else pull_back([edge], [ones], [base])
-    assert factor is not None
-    return base, factor
+    ones = zeros_on(edge) + 1
+    return base, ones if base is edge else pulled(edge, ones, base)
 
 
 def two_slopes(node: Node) -> Head | None:

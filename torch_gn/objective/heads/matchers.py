@@ -15,7 +15,7 @@ from torch_gn.autograd.graph import (
     kind,
     operand,
     operands,
-    pull_back,
+    pulled,
     saved,
     saved_dims,
     shape_of,
@@ -231,10 +231,7 @@ def _scaled_square(
     def outer(weight: Tensor) -> Square:
         if base is not scaled:
             # Pulling the weight back through the constant factors multiplies it by them.
-            weight = weight.expand(shape_of(scaled)).to(dtype_of(scaled))
-            (pulled,) = pull_back([scaled], [weight], [base])
-            assert pulled is not None
-            weight = pulled
+            weight = pulled(scaled, weight.expand(shape_of(scaled)).to(dtype_of(scaled)), base)
         return Square(source.spread(weight))
 
     exact_slope = base.node is plain.node and not dtype_of(plain).is_complex
@@ -338,9 +335,7 @@ def _log_probability(node: Node) -> Head | None:
 
     def outer(weight: Tensor) -> Logistic | CrossEntropy:
         edge = operands(node)[0]
-        (target,) = pull_back([edge], [-weight.to(dtype_of(edge))], [GradientEdge(origin, 0)])
-        assert target is not None
-        target = source.spread(target)
+        target = source.spread(pulled(edge, -weight.to(dtype_of(edge)), GradientEdge(origin, 0)))
         return Logistic(target.relu(), (-target).relu()) if binary else CrossEntropy(target)
 
     return Head(source, outputs, outer, sign=-1, tentative=True, exact_slope=False)
@@ -469,8 +464,8 @@ def _maximum(node: Node) -> Head | None:
     if kind(_inner(node)) != "Abs":
         return Head(source, _input, lambda w: Maximum(w.reshape(-1, 1)), tentative=True)
     # The largest absolute value has a kink at every sign change, which must stay in the model.
-    signed = OutputMap([(operand(_inner(node), 0), 1)], saved_dims(node, _input(node).ndim),
-                  _input(node).shape)  # fmt: skip
+    shape = _input(node).shape
+    signed = OutputMap([(operand(_inner(node), 0), 1)], saved_dims(node, len(shape)), shape)
     return Head(
         signed,
         lambda n: _argument("self")(_inner(n)),

@@ -19,7 +19,7 @@ from torch_gn.solvers.nonsmooth.dual_gradient import solve_dual
 from torch_gn.solvers.nonsmooth.newton import solve_exactly
 from torch_gn.solvers.nonsmooth.regulariser import Regulariser
 from torch_gn.solvers.nonsmooth.reweighted import solve_reweighted
-from torch_gn.solvers.nonsmooth.sampling import Sampler, Sliced, Streamed
+from torch_gn.solvers.nonsmooth.sampling import Sampler, Sliced
 from torch_gn.solvers.nonsmooth.subproblem import Solution, StoredShard, stored_shard
 from torch_gn.solvers.nonsmooth.svrg import Tuning, solve_incrementally
 from torch_gn.solvers.quadratic.choice import Estimate, cheapest_direct, estimate, refuse
@@ -33,17 +33,20 @@ _LARGEST_EXACT = 3e10  # Multiply-adds in one Newton step, beyond which epochs p
 _ROUNDINGS = 16  # Errors that the sums in a duality gap can make
 
 
-@dataclass(frozen=True)
-class InnerSettings:
+@dataclass(frozen=True, kw_only=True)
+class InnerOptions:
     """The options of `ProxLinear` that concern its subproblem."""
 
     solver: str
-    iterations: int | None
-    tolerance: float
-    batch_size: int
-    budget: float
-    components: list[float] | None
-    needs_matrix: bool
+    component_weights: list[float] | None
+    variance_reduction: bool
+    inner_iterations: int | None
+    inner_batch_size: int
+    memory_budget: float
+
+    @property
+    def needs_matrix(self) -> bool:
+        return self.variance_reduction or self.component_weights is not None
 
 
 def _regulariser(problem: Problem) -> Regulariser:
@@ -75,11 +78,11 @@ class ProximalModel:
     """
 
     def __init__(
-        self, problem: Problem, settings: InnerSettings, tuning: Tuning, seed: int
+        self, problem: Problem, options: InnerOptions, tolerance: float, tuning: Tuning, seed: int
     ) -> None:
-        self.problem, self._settings, self.tuning = problem, settings, tuning
+        self.problem, self._options, self.tuning = problem, options, tuning
         self._generator = seeded(seed * problem.ranks.size + problem.ranks.index)
-        self.iterations, self.gap = 0, 0.0
+        self._tolerance, self.iterations, self.gap = tolerance, 0, 0.0
         self.regulariser = _regulariser(problem)
         self.name, self._space, stored = self._choose()
         self.shard: StoredShard | None = None
@@ -93,19 +96,19 @@ class ProximalModel:
 
     def _choose(self) -> tuple[str, str, bool]:
         """The solver, the space of its linear systems, and whether to store the Jacobian."""
-        problem, settings = self.problem, self._settings
+        problem, options, budget = self.problem, self._options, self._options.memory_budget
         entry = widest(problem.start.device).itemsize
-        costs, _, factors = estimate(problem, settings.budget, entry, whitened=False)
+        costs, _, factors = estimate(problem, budget, entry, whitened=False)
         # Newton steps keep the unweighted matrix beside the weighted one.
         copies = {"primal": 2 * problem.rows * problem.size, "dual": 3 * problem.rows**2}
         costs = {
             name: dataclasses.replace(cost, memory=cost.memory + entry * copies[name])
             for name, cost in costs.items()
         }
-        space, solver = cheapest_direct(costs, settings.budget), settings.solver
+        space, solver = cheapest_direct(costs, budget), options.solver
         if solver == "auto":
             small = space is not None and costs[space].algebra <= _LARGEST_EXACT
-            solver = "exact" if small or settings.needs_matrix else "casimir"
+            solver = "exact" if small or options.needs_matrix else "casimir"
             if solver == "casimir" and self._kernel_cost(costs["dual"], factors) <= _LARGEST_EXACT:
                 solver = "reweighted"
         elif solver == "reweighted" and self._kernel_cost(costs["dual"], factors) == math.inf:
@@ -114,19 +117,19 @@ class ProximalModel:
                 "batch, no L1 penalty or bounds, and room in memory_budget for a matrix with a row "
                 'for each sample. Choose solver="auto".'
             )
-        if solver in ("exact", "dual_gradient") or settings.needs_matrix:
+        if solver in ("exact", "dual_gradient") or options.needs_matrix:
             if space is None:
                 needed = min(cost.memory for cost in costs.values())
                 remedy = 'Choose solver="auto" or "svrg"'
-                if settings.needs_matrix:
+                if options.needs_matrix:
                     remedy = "Do without variance_reduction and component_weights"
-                raise refuse(problem, f'solver="{solver}"', needed, settings.budget, remedy)
+                raise refuse(problem, f'solver="{solver}"', needed, budget, remedy)
             return solver, space, True
-        return solver, "", problem.single is not None and factors <= settings.budget
+        return solver, "", problem.single is not None and factors <= budget
 
     def _kernel_cost(self, dual: Estimate, factors: float) -> float:
         """The multiply-adds of ``"reweighted"``'s preconditioner. Infinite if there is none."""
-        problem, batch, settings = self.problem, self.problem.single, self._settings
+        problem, batch, options = self.problem, self.problem.single, self._options
         if batch is None or problem.ranks.size > 1 or self.regulariser.kinked:
             return math.inf
         if (kinds := [type(term.outer) for term in batch.model.terms]) not in ([Kink], [Norm]):
@@ -134,15 +137,15 @@ class ProximalModel:
         width = problem.rows / (samples := batch.plain_plan.samples)
         matrices, entry = width if kinds == [Kink] else 1, widest(problem.start.device).itemsize
         memory = factors + (matrices + _MATRICES) * samples**2 * entry
-        if memory > settings.budget or settings.needs_matrix:
+        if memory > options.memory_budget or options.needs_matrix:
             return math.inf
         return (dual.algebra - problem.rows**3 / 2) / width + matrices * samples**3 / 2
 
     @functools.cached_property
     def _sampler(self) -> Sampler:
         if self.shard is None:
-            return Streamed(self.problem)
-        return Sliced(self.shard, self._settings.batch_size, self._generator)
+            return Sampler(self.problem)
+        return Sliced(self.shard, self._options.inner_batch_size, self._generator)
 
     @property
     def _negligible(self) -> float:
@@ -153,7 +156,7 @@ class ProximalModel:
 
         Its ``decrease`` is that of the whole model without the proximal term.
         """
-        components, shard = self._settings.components, self.shard
+        components, shard = self._options.component_weights, self.shard
         if components is not None and shard is not None:
             weights = weight * multiproximal.component_weights(shard, components)
             solution = multiproximal.solve_multiproximal(
@@ -199,19 +202,14 @@ class ProximalModel:
         return self.shard.curvatures(smoothing).to(self.problem.start.dtype) + self.problem.decay
 
     def _run(self, shard: StoredShard | None, regulariser: Regulariser) -> Solution:
-        settings = self._settings
-        stop = (settings.tolerance, settings.iterations or ITERATIONS[self.name], self._negligible)
+        limit = self._options.inner_iterations or ITERATIONS[self.name]
+        stop, ranks = (self._tolerance, limit, self._negligible), self.problem.ranks
         if shard is not None and self.name == "exact":
             return solve_exactly(shard, regulariser, self._space, *stop)
         if shard is not None and self.name not in _INCREMENTAL:
             solve = solve_reweighted if self.name == "reweighted" else solve_dual
             return solve(shard, regulariser, *stop)
         solution, self.tuning = solve_incrementally(
-            self._sampler,
-            regulariser,
-            self.problem.ranks,
-            self.tuning,
-            self.name == "casimir",
-            *stop,
+            self._sampler, regulariser, ranks, self.tuning, self.name == "casimir", *stop
         )
         return solution

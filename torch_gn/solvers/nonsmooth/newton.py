@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torch_gn.jacobian.gram import dual_gram
-from torch_gn.linalg import add_gram, cholesky, cholesky_solve, symmetric
+from torch_gn.linalg import add_gram, cholesky, cholesky_solve, end_to_end, symmetric
 from torch_gn.losses.curvature import Curvature
 from torch_gn.losses.outer import Smoothed
 from torch_gn.solvers.nonsmooth.regulariser import Regulariser
@@ -33,8 +33,7 @@ _CAUTION, _LEAST_CAUTION = 4, 1e-3  # Its change after a whole step or a short o
 
 def _whiten(shard: StoredShard, curvatures: Sequence[Curvature], rows: Tensor) -> Tensor:
     parts = rows.split([z.numel() for z in shard.outputs], -1) if curvatures else ()
-    whitened = [curvature.whiten(part) for curvature, part in zip(curvatures, parts, strict=True)]
-    return whitened[0] if len(whitened) == 1 else torch.cat([rows[..., :0], *whitened], -1)
+    return end_to_end([c.whiten(part) for c, part in zip(curvatures, parts, strict=True)], rows)
 
 
 def _primal(shard: StoredShard, curvatures: list[Curvature], shift: Tensor | float) -> Solve | None:

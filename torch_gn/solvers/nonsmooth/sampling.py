@@ -5,14 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from torch_gn.jacobian.stored import RowGroup, StoredJacobian
 from torch_gn.objective.problem import Problem
-from torch_gn.solvers.nonsmooth.subproblem import Shard, StoredShard, streamed_shards
+from torch_gn.solvers.nonsmooth.subproblem import Shard, StoredShard
 
 
 @dataclass(frozen=True)
@@ -23,26 +22,13 @@ class Duals:
     anchors: list[Tensor | None]
 
 
-class Sampler(Protocol):
-    """The data of one rank.
+class Sampler:
+    """The data of one rank in the user's batches, linearised anew each time that they come up.
 
     Attributes:
         count: Mini-batches in an epoch, the same on all ranks.
         remembers: Whether `everything` is a single shard whose units keep their order.
     """
-
-    count: int
-    remembers: bool
-
-    def everything(self) -> Iterator[Shard]:
-        """All data, in as few shards as fit."""
-
-    def epoch(self, duals: Duals | None) -> Iterator[tuple[Shard | None, Duals | None]]:
-        """``count`` mini-batches, with their part of ``duals``. None pads a rank that ran out."""
-
-
-class Streamed:
-    """The user's batches, linearised anew each time that they come up."""
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
@@ -50,9 +36,13 @@ class Streamed:
         self.remembers = problem.single is not None
 
     def everything(self) -> Iterator[Shard]:
-        return streamed_shards(self._problem)
+        """All data, in as few shards as fit. Here each has a matrix-free Jacobian."""
+        for model in (batch.model for batch in self._problem.batches()):
+            terms = model.terms
+            yield Shard([t.outer for t in terms], [t.outputs for t in terms], model.plain_jacobian)
 
     def epoch(self, duals: Duals | None) -> Iterator[tuple[Shard | None, Duals | None]]:
+        """``count`` mini-batches, with their part of ``duals``. None pads a rank that ran out."""
         yield from ((shard, duals) for shard in self.everything())
         yield from [(None, None)] * (self.count - self._problem.batch_count)
 
@@ -96,7 +86,7 @@ def _pick(
     return StoredShard(outers, outputs, jacobian, shard.ranks), duals and Duals(slopes, anchors)
 
 
-class Sliced:
+class Sliced(Sampler):
     """Random slices of a stored Jacobian. A mini-batch needs no pass through the model."""
 
     remembers = True

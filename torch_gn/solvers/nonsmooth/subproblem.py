@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torch_gn.jacobian.gram import dual_gram
 from torch_gn.jacobian.stored import Jacobian, StoredJacobian
-from torch_gn.linalg import symmetric
+from torch_gn.linalg import end_to_end, symmetric
 from torch_gn.losses.outer import Outer, Smoothed
 from torch_gn.objective.problem import Problem
 from torch_gn.objective.ranks import Ranks
@@ -40,9 +40,7 @@ class Solution:
 
 def joined_slopes(models: Sequence[Smoothed], like: Tensor) -> Tensor:
     """The gradients of all terms, as one number per output."""
-    if len(models) == 1:
-        return models[0].gradient.flatten()
-    return torch.cat([like[:0], *(model.gradient.flatten() for model in models)])
+    return end_to_end([model.gradient.flatten() for model in models], like)
 
 
 @dataclass(frozen=True)
@@ -135,15 +133,6 @@ class StoredShard(Shard):
         ]
         jacobian = dataclasses.replace(self.jacobian, row_groups=row_groups)
         return StoredShard(self.outers, self.split(outputs), jacobian, self.ranks)
-
-
-def streamed_shards(problem: Problem) -> Iterator[Shard]:
-    """The batches one at a time, each with a matrix-free Jacobian."""
-    for batch in problem.batches():
-        terms = batch.model.terms
-        yield Shard(
-            [t.outer for t in terms], [t.outputs for t in terms], batch.model.plain_jacobian
-        )
 
 
 def stored_shard(problem: Problem) -> tuple[StoredShard, str]:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_gn.jacobian.gram import add_primal_gram, dual_gram
 from torch_gn.jacobian.stored import StoredJacobian
-from torch_gn.linalg import cholesky, cholesky_solve, determined, factor_of_rows
+from torch_gn.linalg import cholesky, cholesky_solve, determined, end_to_end, factor_of_rows
 from torch_gn.objective.batch import Trial
 from torch_gn.objective.problem import SmoothProblem
 from torch_gn.objective.ranks import Ranks
@@ -123,8 +123,7 @@ def joined(jacobians: list[StoredJacobian], ranks: Ranks) -> StoredJacobian:
 
 def joined_rows(parts: list[Tensor], ranks: Ranks) -> Tensor:
     """One number per row of `joined`."""
-    local = parts[0] if len(parts) == 1 else torch.cat(parts)
-    return local if ranks.size == 1 else torch.cat(ranks.gather(local))
+    return end_to_end(ranks.gather(end_to_end(parts, parts[0])), parts[0])
 
 
 class _Direct(System):
@@ -185,7 +184,7 @@ class Dual(_Direct):
             for batch in problem.batches():
                 self.jacobian = batch.plan.name
                 jacobians.append(batch.stored)
-                residual, remainder = batch.quadratic.decompose()
+                residual, remainder = batch.decompose()
                 residuals.append(residual)
                 remainders += [] if remainder is None else [remainder]
         dtype = settings.dtype(problem.start)
