@@ -16,7 +16,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torch_gn.fitting.function import ALGEBRA
-from torch_gn.fitting.system import Number, Step, System, length, some, times
+from torch_gn.fitting.system import Step, System, length, times
+from torch_gn.steps.loop import Number, some
 
 _SLACK = 1.05  # A step may be so much longer than the radius.
 _SECULAR_ITERATIONS = 8  # Newton's method on 1 / |step|, which is almost linear, needs about three.

@@ -1,4 +1,4 @@
-"""Levenberg-Marquardt in trust-region form (Moré: The Levenberg-Marquardt Algorithm)."""
+"""Fits in the loop, with trust regions (Moré: The Levenberg-Marquardt Algorithm)."""
 
 from __future__ import annotations
 
@@ -12,12 +12,11 @@ from torch_gn.fitting.dense import Batched, Small
 from torch_gn.fitting.diagnosis import is_stationary
 from torch_gn.fitting.function import MARGIN, Box, Function
 from torch_gn.fitting.settings import PerFit, Settings, State, Status
-from torch_gn.fitting.system import Number, System, some, where
+from torch_gn.fitting.system import System
+from torch_gn.steps.loop import GOOD, POOR, SUFFICIENT, Loop, Number, next_factor, some, where
 from torch_gn.steps.reach import evaporated
 
 _RUNNING = Status.RUNNING
-_ACCEPTED, _POOR, _GOOD = 1e-4, 0.25, 0.75  # MINPACK's thresholds for the gain ratio
-_GROWTH, _SHRINKAGE = 2, 4  # Of the radius, as in Nocedal and Wright: Numerical Optimization
 _AS_PREDICTED = 0.98  # A step that gains this share of its promise shows nothing that is missing.
 _NEAR_END = 100  # Times the rounding of the cost. From there, a good fit takes one more step.
 _SUMMATION = 20  # Times the machine epsilon, the error of a sum of squares
@@ -31,7 +30,7 @@ _PROGRESS = 0.99  # Below rounding, steps go on while they leave at most this of
 _FALLING, _REWEIGHTED = 0.9, 0.05
 
 
-class Descent(PerFit):
+class Descent(PerFit, Loop):
     """The iteration on some fits. Its own tensors have a row for each that is still running.
 
     Args:
@@ -66,20 +65,24 @@ class Descent(PerFit):
             sizes = x.abs().where(x != 0, 1)
             largest = (self._scale * sizes).amax(-1)
             self._scale, self._radius = largest[:, None] / sizes, reach * system.number(largest)
+        self.failures = 0 * self._nfev
         if self._retire():
-            self._propose(math.inf)
+            self._solve(math.inf)
             self._confirm()
 
     def run(self, evaluations: int) -> State:
         """Iterate until every fit has stopped, or for so many more evaluations."""
-        for _ in range(evaluations):
-            if not self._retire():
-                break
-            self._iterate()
-            self._confirm()
-            if (monitor := self._settings.monitor) and monitor(self._state(self._status)):
-                self._status = where(self._status == _RUNNING, Status.STOPPED, self._status)
+        self.iterate(evaluations * self._retire())
         return self._state(where(self._status == _RUNNING, Status.LIMIT, self._status))
+
+    def propose(self, factor: Number) -> bool:
+        radius = self._step.length / factor  # A good step within the radius does not shrink it.
+        self._radius = where((factor > 1) | (radius > self._radius), radius, self._radius)
+        self._solve(self._before)
+        self._confirm()
+        if (monitor := self._settings.monitor) and monitor(self._state(self._status)):
+            self._status = where(self._status == _RUNNING, Status.STOPPED, self._status)
+        return self._retire()
 
     def _linearise(self, x: Tensor) -> System:
         (residuals, jacobian), settings = self._function(x, self._members), self._settings
@@ -96,7 +99,7 @@ class Descent(PerFit):
         size = system.size(x, scale)
         return scale, where(size > _NEAR_ZERO * distance, size, system.BLIND_RADIUS * distance)
 
-    def _propose(self, before: Number) -> None:
+    def _solve(self, before: Number) -> None:
         """Find the next step, and stop fits that it cannot help. ``before`` was attainable last."""
         system, box = self.system, (self._low, self._high) if self._bounded else None
         self._point, self._step = system.step(self._scale, self._radius, box)
@@ -112,7 +115,7 @@ class Descent(PerFit):
         status = where(attainable <= goal, Status.GRADIENT, where(stalled, Status.COST, _RUNNING))
         self._status = where(self._status == _RUNNING, status, self._status)
 
-    def _iterate(self) -> None:
+    def attempt(self) -> Number:
         system, step, settings, function = self.system, self._step, self._settings, self._function
         eps, xtol = function.eps, max(settings.xtol, function.eps)
         vectors = (step.move, system.x, self._start)
@@ -128,20 +131,17 @@ class Descent(PerFit):
         cost = system.number(settings.cost(residuals))
         decrease, promising = system.cost - cost, step.predicted > 0
         ratio = where(promising, decrease / where(promising, step.predicted, 1), -1)
-        ratio = where(unresolved & (decrease >= -self._rounding), _POOR, ratio)
+        ratio = where(unresolved & (decrease >= -self._rounding), GOOD, ratio)
         before = math.inf if self._rough and not function.rough else step.attainable
-        if some(accepted := ratio > _ACCEPTED):
+        if some(accepted := ratio > SUFFICIENT):
             floor = where(cost < _FALLING * system.cost, 1.0, _REWEIGHTED)
             trial = self._kind(function, settings, self._point, residuals, jacobian(), cost, floor)
             accepted = self._accept(trial, accepted, far & (ratio < _AS_PREDICTED))
         self._nfev, self._njev = self._nfev + 1, self._njev + accepted
-        fair = accepted & (ratio >= _POOR)
-        longer = _GROWTH * step.length
-        longer = where((ratio > _GOOD) & (longer > self._radius), longer, self._radius)
-        self._radius = where(fair, longer, step.length / _SHRINKAGE)
-        flat = fair & (step.attainable <= settings.ftol * system.cost)
+        flat = accepted & (ratio > POOR) & (step.attainable <= settings.ftol * system.cost)
         self._status = where(moving == 0, Status.STEP, where(flat, Status.COST, self._status))
-        self._propose(where(accepted, before, -1))
+        self._before = where(accepted, before, -1)
+        return where(accepted, next_factor(ratio), 0.0)
 
     def _accept(self, trial: System, accepted: Number, overshot: Number) -> Number:
         """Move on, except where the Jacobian is not finite or a parameter would evaporate."""
@@ -174,7 +174,7 @@ class Descent(PerFit):
             self._restarts = self._restarts - 1 * again
             status = where(self._restarts < 0, Status.STALLED, _RUNNING)
             self._status = where(again, status, self._status)
-            self._propose(math.inf)
+            self._solve(math.inf)
 
     def _running(self, status: Number) -> State:
         system, counts = self.system, [status, self._nfev, self._njev, 0 * self._nfev]

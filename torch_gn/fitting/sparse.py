@@ -14,13 +14,14 @@ from torch import Tensor
 from torch_gn.fitting.arrays import as_tensor
 from torch_gn.fitting.function import Linearised
 from torch_gn.fitting.residuals import Residuals
-from torch_gn.fitting.system import Number, Step, System
+from torch_gn.fitting.system import Step, System
 from torch_gn.jacobian import sparse
 from torch_gn.jacobian.pattern import Pattern
 from torch_gn.jacobian.products import MatrixFree
 from torch_gn.jacobian.sparse import SparseJacobian
 from torch_gn.linalg import norm, widest
 from torch_gn.solvers.quadratic.normal import normal_equations
+from torch_gn.steps.loop import Number
 
 _FIRST_DAMPING = 1e-4  # Relative to the columns' squares. Such problems mostly have a fair start.
 _FALL = 10  # Each point begins with so much less damping than the last one needed.

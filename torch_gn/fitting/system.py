@@ -12,23 +12,9 @@ from torch import Tensor
 
 from torch_gn.fitting.function import Box, Function
 from torch_gn.fitting.settings import PerFit, Settings
-
-Number = Any
-"""One number for each fit: a tensor in a batch, and else Python's, which is many times faster."""
+from torch_gn.steps.loop import Number
 
 _CLIPPED = (1, 1 / 4, 1 / 16)  # Shares of a step. With 1 alone, many bounds are met one by one.
-
-
-def where(condition: Number, yes: Number, no: Number) -> Number:
-    """``torch.where`` for either kind of `Number`."""
-    if isinstance(condition, Tensor):
-        return torch.where(condition, yes, no)
-    return yes if condition else no
-
-
-def some(condition: Number) -> bool:
-    """Whether it holds for any fit."""
-    return bool(condition.any() if isinstance(condition, Tensor) else condition)
 
 
 def length(vectors: Tensor) -> Tensor:

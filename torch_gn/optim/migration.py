@@ -20,6 +20,7 @@ Fields = dict[str, Any]
 
 _PICKLED = {
     "control.batches": ["BatchWatch"],
+    "linalg": ["Workspace"],
     "objective.problem": ["Context"],
     "optim.base": ["_Progress"],
     **{

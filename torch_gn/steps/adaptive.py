@@ -17,7 +17,7 @@ from torch_gn.objective.batch import Trial
 from torch_gn.objective.data import Data
 from torch_gn.objective.problem import SmoothProblem
 from torch_gn.solvers.quadratic.system import System
-from torch_gn.steps import search
+from torch_gn.steps import loop, search
 from torch_gn.steps.reach import may_run_away, within_reach
 from torch_gn.steps.search import Damped, Search, Step
 from torch_gn.stored import Stored
@@ -110,6 +110,7 @@ class _Geodesic(Damped):
     """Bends and shortens a step before giving it up."""
 
     problem: SmoothProblem
+    acceleration = loop.RISE  # Each solve is a factorisation.
 
     def __init__(self, system: System, bends: bool, ceiling: float) -> None:
         self.problem, self._system = system.problem, system
@@ -150,7 +151,7 @@ class _Geodesic(Damped):
             return None
         straight = problem.evaluate(move, outputs=self._bends)
         if problem.loss - straight.loss >= _GOOD_ENOUGH * slope / 2:
-            return straight, 1 / (_FAST_FALL if system.fair_start else search.FALL)
+            return straight, 1 / (_FAST_FALL if system.fair_start else loop.FALL)
         bend = None
         if self._bends and straight.loss < math.inf:
             bend = system.correction(straight)
@@ -164,8 +165,8 @@ class _Geodesic(Damped):
                     trial = straight
             else:
                 trial = straight if fraction == 1 else problem.evaluate(fraction * move)
-            if (quality := (problem.loss - trial.loss) / predicted) > search.SUFFICIENT:
-                return trial, search.next_factor(quality if fraction == 1 else 0.0, _GOOD_BENT)
+            if (quality := (problem.loss - trial.loss) / predicted) > loop.SUFFICIENT:
+                return trial, loop.next_factor(quality if fraction == 1 else 0.0, _GOOD_BENT)
         return None
 
     def _bent(self, move: Tensor, bend: Tensor, wanted: float) -> Trial:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_gn.objective.batch import Trial
 from torch_gn.solvers.nonsmooth.model import ProximalModel
-from torch_gn.steps import search
+from torch_gn.steps import loop, search
 from torch_gn.steps.rounding import is_lost, rounding
 from torch_gn.steps.search import Damped, Search, Step
 from torch_gn.stored import Stored
@@ -47,7 +47,7 @@ class Backtracking(Stored, tag="backtracking"):
 
 
 class _Proximal(Damped):
-    attempts, growth, acceleration = _SOLVES, _FAST, 1.0
+    attempts, growth = _SOLVES, _FAST
 
     def __init__(self, model: ProximalModel, rule: Backtracking) -> None:
         self.problem, self._model, self._rule = model.problem, model, rule.rule
@@ -74,13 +74,13 @@ class _Proximal(Damped):
         for halving in range(_HALVINGS[rule] + 1):
             trial = problem.evaluate(move / 2**halving)
             quality = (problem.loss - trial.loss) / (min(rate, 1.0) * step.gain / 2**halving)
-            if trial.loss < math.inf if rule == "none" else quality > search.SUFFICIENT:
+            if trial.loss < math.inf if rule == "none" else quality > loop.SUFFICIENT:
                 return trial, self._factor(step, quality, halving) if rule == "weight" else 1.0
         return None
 
     def _factor(self, step: Step, quality: float, halvings: int) -> float:
-        factor = 1 / _FAST if quality > _EXACT else search.next_factor(quality, _GOOD)
+        factor = 1 / _FAST if quality > _EXACT else loop.next_factor(quality, _GOOD)
         if self._weight * float(step.move @ step.move) < _SLACK * step.gain:
             factor = max(factor, 1.0)
-        factor = search.FALL**halvings if halvings else factor
-        return max(factor, search.RISE) if self._hard else factor
+        factor = loop.FALL**halvings if halvings else factor
+        return max(factor, loop.RISE) if self._hard else factor

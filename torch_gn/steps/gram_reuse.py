@@ -13,7 +13,7 @@ from torch_gn.objective.batch import Trial
 from torch_gn.objective.objective import Objective
 from torch_gn.solvers.quadratic.bfgs import Secant, with_secant
 from torch_gn.solvers.quadratic.spectral import Spectrum
-from torch_gn.steps import search
+from torch_gn.steps import loop, search
 from torch_gn.steps.rounding import is_lost, rounding
 from torch_gn.steps.search import Damped, Search, Step
 from torch_gn.stored import Stored
@@ -100,8 +100,6 @@ class TunedDamping(Stored, tag="tuned damping"):
 
 
 class _Reused(Damped):
-    acceleration = 1.0  # Another solve costs little.
-
     def __init__(self, problem: Objective, spectrum: Spectrum, secants: tuple[Secant, ...]) -> None:
         self.problem, self._spectrum, self._secants = problem, spectrum, secants
         self._floor = torch.finfo(spectrum.values.dtype).eps ** 2 * spectrum.largest()
@@ -120,4 +118,4 @@ class _Reused(Damped):
         trial, slope = self.problem.evaluate(move), abs(float(self.problem.gradient @ move))
         decrease = self.problem.loss - trial.loss
         quality = 2 * decrease / slope if slope else 1.0
-        return (trial, search.next_factor(quality)) if decrease > 0 else None
+        return (trial, loop.next_factor(quality)) if decrease > 0 else None

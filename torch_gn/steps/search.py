@@ -1,9 +1,9 @@
-"""The Levenberg-Marquardt loop that all self-tuning optimizers run on fixed data."""
+"""One step of a self-tuning optimizer on fixed data: the loop, until a trial point is kept."""
 
 from __future__ import annotations
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,14 +13,11 @@ from torch import Tensor
 from torch_gn.objective.batch import Trial
 from torch_gn.objective.objective import Objective
 from torch_gn.solvers.quadratic.system import System
+from torch_gn.steps.loop import Loop
 from torch_gn.steps.rounding import FAINT, is_held_back, rounding, untestable
 
 MOST_ATTEMPTS = 200  # Enough doublings to cross the range of float32
 FIRST_DAMPING = 0.1  # Of the mean curvature. Less throws a fresh network's units into saturation.
-SUFFICIENT = 1e-3  # A step is kept if it gains this share of the prediction.
-FALL, RISE = 3.0, 2.0  # Of the damping. They differ, so that it cannot cycle.
-POOR, GOOD = 0.25, 0.75  # Shares of the prediction, as in any trust-region method
-
 _LOW_DAMPING = 1e-4  # From a fair start, nearly a plain Gauss-Newton step
 _RELEASE = 1e3  # The damping's fall while it hides all decrease. Such a try needs no trial.
 _RANGE = 0.75  # The damping keeps to this share of the exponents, so that products stay finite.
@@ -53,18 +50,16 @@ class Step(NamedTuple):
     lost: bool
 
 
-class Damped(ABC):
+class Damped(Loop):
     """A model of the loss that can be minimised under any damping.
 
     Attributes:
-        growth: The damping's first rise after a failure. Each further one is ``acceleration``
-            times the last.
         polishes: Whether to try a step whose predicted decrease is lost in rounding.
     """
 
     problem: Objective
     metric: Tensor | float = 1.0
-    attempts, growth, acceleration, polishes = MOST_ATTEMPTS, 2 * RISE, RISE, False
+    attempts, polishes = MOST_ATTEMPTS, False
 
     @abstractmethod
     def solve(self, damping: float) -> Step | None:
@@ -84,33 +79,54 @@ class Damped(ABC):
 
     def search(self, damping: float, rate: Tensor | float) -> Search:
         """Raise the damping until a step lowers the loss, or is too short to tell."""
-        problem, first, growth = self.problem, damping, self.growth
-        failed = indefinite = False
-        for _ in range(self.attempts):
-            step = self.solve(damping)  # The bounds may rest on what the first solve has read.
+        self.failures, self._rate, self._indefinite = 0, rate, False
+        self._damping = self._following = damping
+        self._trial: Trial | None = None
+        if self._solved():
+            self.iterate(self.attempts)
+        trial = self._trial
+        return Search(trial, self._damping, self._following, self._indefinite, trial is None)
+
+    def attempt(self) -> float:
+        if (step := self._step) is None:
+            self._indefinite = True
+            return 0.0
+        self._trial, factor = self.follow(self._scaled(step), step) or (None, 0.0)
+        return factor
+
+    def propose(self, factor: float) -> bool:
+        if self._trial is not None:
+            self._following = self._damping * factor
+            return False
+        self._damping, last = self.bounded(self._damping * factor), self._damping
+        return self._damping != last and self._solved()
+
+    def _scaled(self, step: Step) -> Tensor:
+        whole = isinstance(self._rate, float) and self._rate == 1
+        return step.move if whole else self._rate * step.move
+
+    def _solved(self) -> bool:
+        """Find the step. Returns whether the loss can judge it; if not, that ends the search."""
+        problem = self.problem
+        for _ in range(MOST_ATTEMPTS):
+            # The bounds may rest on what the first solve has read.
+            self._step = step = self.solve(damping := self._damping)
             if damping != (within := self.bounded(damping)):
-                damping = first = within
-                continue
-            if step is None:
-                indefinite = True
-            elif not failed and self._is_hidden(step, damping):
-                damping = self.bounded(damping / _RELEASE)
-                continue
+                self._damping = self._following = within
+            elif step and not self.failures and self._is_hidden(step, damping):
+                self._damping = self.bounded(damping / _RELEASE)
             else:
-                move = step.move if isinstance(rate, float) and rate == 1 else rate * step.move
-                if step.lost or abs(step.gain) <= 2 * rounding(problem):
-                    trial = problem.evaluate(move) if self.polishes and not step.lost else None
-                    trial = trial if trial and trial.loss <= problem.loss else None
-                    return Search(trial, damping, min(first, damping), indefinite, trial is None)
-                if not failed and (trial := untestable(problem, move, step.gain, rate)):
-                    return Search(trial, damping, damping, indefinite)
-                if found := self.follow(move, step):
-                    factor = max(found[1], 1.0) if failed else found[1]
-                    return Search(found[0], damping, damping * factor, indefinite)
-            if damping == (higher := self.bounded(damping * growth)):
                 break
-            damping, growth, failed = higher, self.acceleration * growth, True
-        return Search(None, damping, first, indefinite, converged=True)
+        if step and (step.lost or abs(step.gain) <= 2 * rounding(problem)):
+            if self.polishes and not step.lost:
+                trial = problem.evaluate(self._scaled(step))
+                self._trial = trial if trial.loss <= problem.loss else None
+            self._following = min(self._following, damping)
+            return False
+        if step and not self.failures:
+            self._trial = untestable(problem, self._scaled(step), step.gain, self._rate)
+            self._following = damping if self._trial else self._following
+        return self._trial is None
 
     def _is_hidden(self, step: Step, damping: float) -> bool:
         """Whether a step is negligible because of its damping, and not because of a minimum."""
@@ -121,11 +137,6 @@ class Damped(ABC):
         return squares is not None and is_held_back(
             self.problem, step.move, pull, squares, step.gain
         )
-
-
-def next_factor(quality: float, good: float = GOOD) -> float:
-    """The factor for the damping after a step that gained this share of the prediction."""
-    return 1 / FALL if quality > good else 1.0 if quality > POOR else RISE
 
 
 def largest_damping(problem: Objective) -> float:
