@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -22,6 +22,7 @@ from torch_gn.steps import stopping
 from torch_gn.steps.reach import FEW_NUMBERS
 from torch_gn.steps.rounding import FAINT
 from torch_gn.steps.search import Search
+from torch_gn.steps.trend import Trend
 from torch_gn.stored import Stored
 
 _EVALUATIONS = 2000  # For a fit's recovery: a few restarts of some hundred each
@@ -33,23 +34,25 @@ _CLEAR_GAIN = 1e-4  # A share of the loss that no rounding of a restart explains
 
 @dataclass(frozen=True)
 class Verdict(Stored, tag="verdict"):
-    """The start of a small fit, to go back to, and its slow steps in a row."""
+    """The start of a small fit, to go back to, and the trend of its loss."""
 
     first: Tensor | None = None
-    slow: int = 0
+    trend: Trend = field(default_factory=Trend)
 
     def checked(
         self, objective: Objective, proposal: Proposal[Any], name: str, begins: bool
     ) -> tuple[Proposal[Any] | None, Verdict]:
         """A better step, if a run has stopped or stalls for want of the right units."""
-        small, new_loss = _is_small(objective), proposal.record.new_loss
+        small, loss = _is_small(objective), proposal.record.new_loss
         if objective.edited or not (small or proposal.converged):
             return None, self
         first = (objective.start if begins else self.first) if small else None
-        gained = math.inf if new_loss is None else objective.loss - new_loss
+        loss = objective.loss if loss is None else loss
         whole = not isinstance(objective.rate, Tensor) and objective.rate == 1
-        slow = (self.slow + 1) * (whole and gained < _LITTLE * abs(objective.loss))
-        trial = None
+        trend = (
+            self.trend.but(levels=(objective.loss,)).stepped(loss, _LITTLE) if whole else Trend()
+        )
+        trial, slow, gained = None, -trend.streak, objective.loss - loss
         if proposal.converged and objective.loss and stopping.tested_tensors(objective):
             problem = _linearized(objective)
             trial = stopping.way_on(problem) or _refit(problem, first, name)
@@ -58,10 +61,10 @@ class Verdict(Stored, tag="verdict"):
             trial = trial or (_refit(problem, first, None) if slow == _LONG_STALL else None)
             trial = trial if trial and objective.loss - trial.loss > 2 * gained else None
         if trial is None:
-            return None, Verdict(first, slow)
+            return None, Verdict(first, trend)
         search, state = Search(trial, 0.0, 0.0), proposal.state
         better = searched(objective, search, state, solver="scaled", jacobian="dense")
-        return better, Verdict(first, _PATIENCE - 1)
+        return better, Verdict(first, Trend(streak=1 - _PATIENCE))
 
 
 def _linearized(objective: Objective) -> Problem:

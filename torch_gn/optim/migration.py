@@ -50,7 +50,7 @@ _TAGS = {
     "Course": ("equations", "begun", "trend", "dear", "term_rows"),
     "Company": ("norm limit",),
     "Balance": ("balance",),
-    "BatchWatch": ("watch",),
+    "BatchWatch": ("watch", "falls", "last"),
     "StepRecord": ("record",),
 }
 """Format 2 stored the names of classes. For each: its tag, and the fields that it has lost."""
@@ -101,6 +101,8 @@ def _retagged(value: Any) -> Any:
     if tag == "mini-batch rule" and value.get("steps"):
         window, levels = value["window"], (value["loss"],) if value["loss"] else ()
         fields["trend"] = tagged("trend", count=len(window), totals=(sum(window),), levels=levels)
+    elif tag == "watch" and "falls" in value:
+        fields["trend"] = tagged("trend", levels=(value["last"],), streak=value["falls"])
     elif tag == "equations":
         trend = value["trend"]
         sums = {"count": trend["count"], "totals": trend["sums"], "levels": trend["means"]}
@@ -113,17 +115,17 @@ def _format_three(own: Fields) -> Fields:
     """The traits are measured anew. What the old length rule found lives on in the rates."""
     old, memory = own["progress"], own["progress"]["memory"]
     moving = zip(old.get("trained", ()), own["shapes"], strict=False)
+    stall, kept = (
+        tagged("trend", streak=-old.get("crawl", 0)),
+        ("watch", "record", "converged", "rates"),
+    )
     progress = {
-        **{
-            name: _retagged(old[name])
-            for name in ("watch", "record", "converged", "rates")
-            if name in old
-        },
+        **{name: _retagged(old[name]) for name in kept if name in old},
         "exact": _retagged(memory),
         "lbfgs": _retagged(memory.get("secant", tagged("SecantSearch"))),
         "trained": tuple(moves * math.prod(shape) for moves, shape in moving),
         "first_move": memory.get("first_move"),
-        "verdict": tagged("verdict", first=old.get("first"), slow=old.get("crawl", 0)),
+        "verdict": tagged("verdict", first=old.get("first"), trend=stall),
         "habits": tagged(
             "habits", called=bool(old["record"]), unfused=memory.get("unfused", False)
         ),

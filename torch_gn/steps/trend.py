@@ -26,6 +26,7 @@ class Trend(Stored, tag="trend"):
         lowest: Whether a window's level is its lowest loss, as suits fixed data, or its mean.
         count: The steps of the open window, and ``totals`` their sums or minima.
         levels: Those of the last whole window, and ``earlier`` those of the one before.
+        streak: Under `stepped`, the last steps in a row that fell, or minus those that did not.
     """
 
     lowest: bool = False
@@ -33,6 +34,7 @@ class Trend(Stored, tag="trend"):
     totals: tuple[float, ...] = ()
     levels: tuple[float, ...] = ()
     earlier: tuple[float, ...] = ()
+    streak: int = 0
 
     def after(self, losses: Sequence[float], window: float, steps: int = 1) -> Trend:
         """Take in some steps' losses. ``count`` is zero if they have closed a window."""
@@ -42,6 +44,15 @@ class Trend(Stored, tag="trend"):
             return self.but(count=count, totals=totals)
         levels = totals if self.lowest else tuple(total / count for total in totals)
         return Trend(self.lowest, levels=levels, earlier=self.levels)
+
+    def stepped(self, loss: float, least: float = 0.0) -> Trend:
+        """Take in a window of one step. Only a relative fall above ``least`` counts as one."""
+        trend = Trend(levels=(loss,), earlier=self.levels)
+        if (fall := trend.fall()) is None:
+            return trend
+        return trend.but(
+            streak=max(self.streak, 0) + 1 if fall > least else min(self.streak, 0) - 1
+        )
 
     def fall(self, weights: Sequence[float] = ()) -> float | None:
         """The weighted sum's relative fall, if a window has just closed and was not the first."""

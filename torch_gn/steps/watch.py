@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 
 from torch_gn.objective.objective import Objective
 from torch_gn.solvers.quadratic.choice import FEW_PARAMETERS
+from torch_gn.steps.trend import Trend
 from torch_gn.stored import Stored
 
 _FEW, _MANY = 2, 20  # Repeats that show fixed data: at first, and once batches have changed often
@@ -31,7 +32,7 @@ class BatchWatch(Stored, tag="watch"):
         short_runs: How many batches in a row were replaced before that, counted up to two.
         compared: Whether any step has had a loss to expect.
         unchecked: The steps since then, if the last ones did not evaluate their result.
-        falls: How many of those in a row began at a lower loss than the one before, ``last``.
+        trend: That of the losses at which those began.
     """
 
     expected: float | None = None
@@ -40,8 +41,7 @@ class BatchWatch(Stored, tag="watch"):
     short_runs: int = 0
     compared: bool = False
     unchecked: int = 0
-    falls: int = 0
-    last: float = 0.0
+    trend: Trend = field(default_factory=Trend)
 
     @property
     def changing(self) -> bool:
@@ -51,13 +51,12 @@ class BatchWatch(Stored, tag="watch"):
     @property
     def wants_check(self) -> bool:
         """Whether a cheap step should evaluate its result. A noisy loss seldom keeps falling."""
-        hint = self.changing and self.falls in (_STREAK, _STREAK + 1)
+        hint = self.changing and max(self.trend.streak, 0) % _STREAK_GAP in (_STREAK, _STREAK + 1)
         return hint or not self.compared or self.unchecked >= _CHECK_EVERY
 
     def passed(self, loss: float) -> BatchWatch:
         """Take in the start of a step that had nothing to expect."""
-        falls = self.falls + 1 if loss < self.last else 0
-        return self.but(unchecked=self.unchecked + 1, falls=falls % _STREAK_GAP, last=loss)
+        return self.but(unchecked=self.unchecked + 1, trend=self.trend.stepped(loss))
 
     def is_unsure(self, size: int) -> bool:
         """Whether the next steps could change the verdict: a few repeats, or a single change."""
@@ -73,7 +72,7 @@ class BatchWatch(Stored, tag="watch"):
         watch = self.but(inputs=None if unknown else checksum)
         if self.expected is None:
             return watch.passed(loss)
-        watch = watch.but(compared=True, unchecked=0, falls=_STREAK + 2)
+        watch = watch.but(compared=True, unchecked=0, trend=self.trend.but(streak=_STREAK + 2))
         tolerance = max(_LEAST, _ROUNDINGS * torch.finfo(problem.start.dtype).eps)
         if checksum == self.inputs and not unknown:
             # A loss weight is being annealed, or another optimizer is at work.
