@@ -183,6 +183,23 @@ def test_the_exact_step_equals_a_quadratic_program(samples, device):
     assert record.duality_gap < 1e-11
 
 
+@pytest.mark.parametrize("loss", [F.l1_loss, losses.norm_loss])
+def test_float32_factors_of_a_large_dual_system_leave_the_step_exact(loss, monkeypatch):
+    def move():
+        torch.manual_seed(0)
+        model, x, y = mlp(8, 200, 4), torch.randn(130, 8), torch.randn(130, 4)
+        before = flat(model.parameters())
+        optimizer = ProxLinear(model.parameters(), proximal_weight=1.0, inner_tolerance=1e-6)
+        optimizer.step(lambda: loss(model(x), y))
+        return flat(model.parameters()) - before
+
+    mixed = move()
+    monkeypatch.setattr("torch_gn.solvers.nonsmooth.newton._ROUGH_ROWS", 10**6)
+    plain = move()
+    assert_near(mixed, plain, 1e-5)
+    assert not torch.equal(mixed, plain)
+
+
 @pytest.mark.parametrize("solver", ["svrg", "casimir"])
 @pytest.mark.parametrize("name", STEP_LOSSES)
 def test_svrg_and_casimir_converge_to_the_exact_step(name, solver, device):

@@ -10,6 +10,8 @@ from torch import Tensor
 Maps = tuple[Tensor, ...]
 """The coefficients of one map for each time."""
 
+_SHORT = 2**16  # Up to this many entries, one triangular solve beats a scan's many calls.
+
 
 def backward_scan(
     maps: Maps,
@@ -50,6 +52,16 @@ def _affine(maps: Maps, value: Tensor) -> Tensor:
 
 def backward_sum(matrices: Tensor, offsets: Tensor) -> Tensor:
     """``v[t] = matrices[t] v[t + 1] + offsets[t]``, for columns ``v``."""
+    count, steps, width, _ = matrices.shape
+    if steps > 1 and count * (steps * width) ** 2 <= _SHORT:
+        links = torch.diag_embed(-matrices[:, :-1].permute(0, 2, 3, 1), 1, dim1=1, dim2=3)
+        solution: Tensor = torch.linalg.solve_triangular(
+            links.reshape(count, -1, steps * width),
+            offsets.flatten(1, 2),
+            upper=True,
+            unitriangular=True,
+        )
+        return solution.unflatten(1, (steps, width))
 
     def compose(outer: Maps, inner: Maps) -> Maps:
         return outer[0] @ inner[0], _affine(outer, inner[1])

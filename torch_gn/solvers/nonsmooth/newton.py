@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torch_gn.jacobian.gram import dual_gram
-from torch_gn.linalg import add_gram, cholesky, cholesky_solve, end_to_end, symmetric
+from torch_gn.linalg import add_gram, cholesky, cholesky_solve, end_to_end, random_signs, symmetric
 from torch_gn.losses.curvature import Curvature
 from torch_gn.losses.outer import Smoothed
 from torch_gn.solvers.nonsmooth.regulariser import Regulariser
@@ -23,6 +23,8 @@ from torch_gn.solvers.nonsmooth.subproblem import Solution, StoredShard, joined_
 Solve = Callable[[Tensor], Tensor]
 
 _LINE_EVALUATIONS = 40  # Enough bisections to find a kink of the sharpest smoothing
+_ROUGH_ROWS = 512  # From this size, halving the precision saves a fifth of a step's time.
+_ROUGH_CONDITION = 2e4  # Up to this, float32 leaves a Newton direction two digits.
 _FLAT = 0.1  # A line search ends at this share of its slope, and keeps as far inside its bracket.
 _CONDITION, _SHARPNESS = 0.75, 0.6  # Shares of the digits that a system and a smoothing may use
 _IDLE = 20  # Iterations that improve neither bound before rounding is blamed
@@ -44,19 +46,34 @@ def _primal(shard: StoredShard, curvatures: list[Curvature], shift: Tensor | flo
     return None if factor is None else lambda vector: cholesky_solve(factor, vector)
 
 
+def _rough(curvature: Curvature) -> Curvature:
+    return type(curvature)(**{name: field.float() for name, field in vars(curvature).items()})
+
+
+def _is_mild(shard: StoredShard, curvatures: list[Curvature], shift: float) -> bool:
+    """Whether the dual matrix is worth factoring in float32, and conditioned well enough."""
+    gram = shard.gram
+    if len(gram) < _ROUGH_ROWS:
+        return False
+    probe = _whiten(shard, curvatures, random_signs(shard.jacobian.rows, gram))
+    (stiffest,) = shard.ranks.largest(float(probe.square().max()) if len(probe) else 0.0)
+    return stiffest * float(gram.diagonal().max()) <= _ROUGH_CONDITION * shift
+
+
 def _dual(shard: StoredShard, curvatures: list[Curvature], shift: Tensor | float) -> Solve | None:
     ranks, jacobian = shard.ranks, shard.jacobian
     smallest = float(shift.min()) if isinstance(shift, Tensor) else shift
+    gram, roots = shard.gram, curvatures
     if isinstance(shift, Tensor) and shift.max() > smallest:
         gram = symmetric(dual_gram(shard.everyones, smallest / shift))
-    else:
-        gram = shard.gram
+    elif _is_mild(shard, curvatures, smallest):
+        gram, roots = shard.rough_gram, [_rough(curvature) for curvature in curvatures]
     sizes = [curvature.rank for curvature in curvatures]
     counts = ranks.gather((jacobian.rows, sum(sizes)))
     first_row, first = (sum(count[i] for count in counts[: ranks.index]) for i in (0, 1))
 
     def whiten_columns(matrix: Tensor) -> Tensor:
-        own = _whiten(shard, curvatures, matrix[:, first_row : first_row + jacobian.rows])
+        own = _whiten(shard, roots, matrix[:, first_row : first_row + jacobian.rows])
         return own if ranks.size == 1 else torch.cat(ranks.gather(own), 1)
 
     gram = whiten_columns(whiten_columns(gram).T).T
@@ -68,9 +85,8 @@ def _dual(shard: StoredShard, curvatures: list[Curvature], shift: Tensor | float
     def solve(vector: Tensor) -> Tensor:
         free = vector / shift
         image = torch.cat(ranks.gather(_whiten(shard, curvatures, jacobian.jvp(free))))
-        weights = torch.zeros_like(image).index_put_(
-            (active,), cholesky_solve(factor, image[active])
-        )
+        solved = cholesky_solve(factor, image[active].to(factor.dtype)).to(image.dtype)
+        weights = torch.zeros_like(image).index_put_((active,), solved)
         parts = weights[first : first + sum(sizes)].split(sizes)
         lifted = [curvature.lift(part) for curvature, part in zip(curvatures, parts, strict=True)]
         return free - smallest / shift * ranks.sum(jacobian.vjp(torch.cat([free[:0], *lifted])))

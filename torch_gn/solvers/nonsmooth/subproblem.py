@@ -100,6 +100,11 @@ class StoredShard(Shard):
         return symmetric(dual_gram(self.everyones))
 
     @functools.cached_property
+    def rough_gram(self) -> Tensor:
+        """The same in float32."""
+        return self.gram.float()
+
+    @functools.cached_property
     def kernel(self) -> Tensor:
         """For a single term, the mean over a sample's outputs of each one's own ``J J^T``."""
         (group,) = self.jacobian.row_groups
