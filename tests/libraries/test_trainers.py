@@ -54,8 +54,10 @@ def test_the_hugging_face_trainer_fine_tunes_and_resumes():
     name = "sentence-transformers/all-MiniLM-L6-v2"
     tokenizer = hf.AutoTokenizer.from_pretrained(name)
     words = [
-        "great superb lovely fine charming clever moving brilliant".split(),
-        "awful dull boring poor clumsy stupid tedious dreadful".split(),
+        """great superb lovely fine charming clever moving brilliant wonderful excellent delightful
+        good marvellous splendid enjoyable beautiful""".split(),
+        """awful dull boring poor clumsy stupid tedious dreadful terrible horrible bad bland
+        mediocre lousy annoying disappointing""".split(),
     ]
 
     def reviews(part):
@@ -81,10 +83,8 @@ def test_the_hugging_face_trainer_fine_tunes_and_resumes():
 
     first, second = trainer(), trainer()
     first.train()
-    # Of the four unseen words, "moving" is read as negative after tuned AdamW too.
-    for part, least in ((slice(6), 0.8), (slice(6, None), 0.7)):
-        result = first.predict(reviews(part))
-        assert (result.predictions.argmax(1) == result.label_ids).mean() > least
+    result = first.predict(reviews(slice(6, None)))  # Twenty words that it has not seen
+    assert (result.predictions.argmax(1) == result.label_ids).mean() > 0.8
     second.train(resume_from_checkpoint="run/checkpoint-20")
     assert torch.allclose(second.model.classifier.weight, first.model.classifier.weight, atol=1e-5)
 
