@@ -82,9 +82,7 @@ def cholesky(gram: Tensor, shift: Tensor | float, check: bool = True) -> Tensor 
     padded = size + _PADDING if size % _ALIASED == 0 and size and gram.is_cpu else size
     factor = gram.new_empty(padded, padded)
     own = factor[:size, :size] if padded > size else factor
-    if size <= _BAND:
-        own.copy_(gram)
-    for start, stop in bands(size) if size > _BAND else ():
+    for start, stop in bands(size):
         own[start:stop, :stop] = gram[start:stop, :stop]
     own.diagonal().add_(shift)
     if padded > size:
@@ -117,11 +115,6 @@ def cholesky_solve(factor: Tensor, target: Tensor) -> Tensor:
     half = torch.linalg.solve_triangular(factor, columns, upper=False)
     solution: Tensor = torch.linalg.solve_triangular(factor.T, half, upper=True)
     return (solution[:-padding] if padding else solution).view_as(target)
-
-
-def determined(factor: Tensor, size: int, shift: Tensor | float) -> float:
-    """From a Cholesky factor: about how many of its matrix's eigenvalues exceed the shift."""
-    return float((1 - shift / factor.diagonal()[:size].square()).clamp(0, 1).sum())
 
 
 def end_to_end(parts: Sequence[Tensor], like: Tensor) -> Tensor:

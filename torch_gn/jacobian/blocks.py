@@ -10,14 +10,12 @@ import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from torch_gn.linalg import product
-
-_Self = TypeVar("_Self", bound="Block")
 
 _FORMED = 2**22  # Entries that are formed at a time, which bounds their memory
 _FEW_USES = 4  # Up to here, one product for each use beats a batched one.
@@ -56,12 +54,12 @@ class Block(ABC):
         parts = (self.take(slice(i, i + step)) for i in range(0, len(self.left), step))
         return torch.stack([part.dense().square().sum((0, 1)) for part in parts]).sum(0)
 
-    def map(self: _Self, function: Callable[[Tensor], Tensor]) -> _Self:
+    def map(self, function: Callable[[Tensor], Tensor]) -> Self:
         """A copy with ``function`` applied to every tensor field."""
         tensors = {k: function(v) for k, v in vars(self).items() if isinstance(v, Tensor)}
         return dataclasses.replace(self, **tensors)
 
-    def take(self: _Self, samples: slice | Tensor) -> _Self:
+    def take(self, samples: slice | Tensor) -> Self:
         """The rows of some samples."""
         return self.map(lambda tensor: tensor[samples])
 

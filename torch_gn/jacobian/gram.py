@@ -62,23 +62,16 @@ def dual_gram(jacobian: StoredJacobian, weights: Tensor | None = None) -> Tensor
         part = weights[at : at + parameters[at][0][1].size]
         return float(part[0]) if bool((part == part[0]).all()) else part
 
-    factored = [
-        at
-        for at, placed in parameters.items()
-        if _stays_factored(placed) and isinstance(weight_of(at), float)
-    ]
-    plain = {_identity(placed): at for at, placed in parameters.items() if at not in factored}
-    dense = [at for at in parameters if at not in factored]
-    for at in factored:
-        # A bias whose block is the weight's sensitivities costs one addition, not a product.
-        bias = plain.pop(_identity(parameters[at]), None)
-        shift = 0.0 if bias is None else weight_of(bias)
-        if bias is not None and isinstance(shift, float) and _is_plain(parameters[bias]):
-            dense.remove(bias)
-        else:
-            shift = 0.0
-        _add_factored(gram, parameters[at], float(weight_of(at)), shift)
-    _add_dense(gram, [(parameters[at], weight_of(at)) for at in dense])
+    dense = {at: (placed, weight_of(at)) for at, placed in parameters.items()}
+    uniform = {at: weight for at, (_, weight) in dense.items() if isinstance(weight, float)}
+    # A bias whose block is the weight's sensitivities costs one addition, not a product.
+    biases = {_identity(parameters[at]): at for at in uniform if _is_plain(parameters[at])}
+    for at, weight in uniform.items():
+        if _stays_factored(parameters[at]):
+            bias = biases.pop(_identity(parameters[at]), None)
+            shift = 0.0 if bias is None else float(dense.pop(bias)[1])
+            _add_factored(gram, dense.pop(at)[0], weight, shift)
+    _add_dense(gram, [*dense.values()])
     order = jacobian.sample_order()
     return gram if order is None else symmetric(gram)[order][:, order]
 

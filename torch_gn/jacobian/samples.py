@@ -119,20 +119,15 @@ def rowwise_nodes(graph: Graph, outputs: Sequence[GradientEdge], samples: int) -
     return seen
 
 
-@functools.lru_cache(maxsize=_BASE)
-def _shuffled_digits(count: int, device: torch.device) -> Tensor:
-    """Random digits, of which each run of sixteen has no two alike."""
-    noise = torch.rand(-(-count // _BASE), _BASE, generator=seeded(), device="cpu")
-    return noise.argsort(1).flatten()[:count].to(device)
-
-
 def _code(digits: Tensor, like: Tensor) -> Tensor:
     return ((1 - 2 * (digits & 1)) * (1 << (digits >> 1))).to(like) / _POWERS
 
 
 @functools.lru_cache(maxsize=_BASE)
 def _codes(count: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    return _code(_shuffled_digits(count, device), torch.empty(0, dtype=dtype, device=device))
+    """Random codes, of which each run of sixteen has no two alike."""
+    noise = torch.rand(-(-count // _BASE), _BASE, generator=seeded(), device="cpu")
+    return _code(noise.argsort(1).flatten()[:count], torch.empty(0, dtype=dtype, device=device))
 
 
 def _matches(expected: Tensor, found: Tensor, scales: Tensor) -> Tensor:

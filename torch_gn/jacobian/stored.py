@@ -12,7 +12,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from torch_gn.jacobian.blocks import KINDS, TAGS, Block, DenseBlock
+from torch_gn.jacobian.blocks import KINDS, TAGS, Block
 from torch_gn.linalg import end_to_end
 
 
@@ -82,14 +82,9 @@ class RowGroup:
 
     def dense(self, columns: int, like: Tensor) -> Tensor:
         """All entries, ``(rows, columns)``."""
-        parts, done = [], 0
-        for at, block in [*sorted(self.blocks.items()), (columns, None)]:
-            if at > done:
-                parts.append(like.new_zeros(self.samples, self.width, at - done))
-            if block is not None:
-                parts.append(block.dense())
-                done = at + block.size
-        entries = torch.cat(parts, 2)
+        entries = like.new_zeros(self.samples, self.width, columns)
+        for at, block in self.blocks.items():
+            entries[..., at : at + block.size] = block.dense()
         if self.lead > 1:
             entries = entries.unflatten(1, (self.lead, -1)).transpose(0, 1)
         return entries.reshape(-1, columns)
@@ -113,12 +108,6 @@ class StoredJacobian:
     row_groups: list[RowGroup]
     columns: int
     like: Tensor
-
-    @classmethod
-    def from_matrix(cls, matrix: Tensor, width: int = 1) -> StoredJacobian:
-        """Wrap a plain matrix, with ``width`` rows to a sample."""
-        block = DenseBlock(matrix.reshape(-1, width, matrix.shape[1]))
-        return cls([RowGroup(len(block.left), width, {0: block})], block.size, matrix.new_zeros(()))
 
     @property
     def rows(self) -> int:

@@ -94,8 +94,18 @@ def _gained(gain: Callable[[], Tensor]) -> Build:
     return lambda left, arrange: DenseBlock((left * arrange(gain())[:, None]).sum(2))
 
 
-def _outer(inputs: Callable[[], Tensor], transposed: bool) -> Build:
-    return lambda left, arrange: OuterBlock(left, arrange(inputs()), transposed)
+def _outer(inputs: Callable[[], Tensor], transposed: bool, groups: int = 1) -> Build:
+    """A weight matrix, or one for each of several groups of features."""
+
+    def build(left: Tensor, arrange: Arrange) -> Block:
+        right = arrange(inputs())
+        if groups == 1:
+            return OuterBlock(left, right, transposed)
+        pattern = "nktgo,ntgi->nkgio" if transposed else "nktgo,ntgi->nkgoi"
+        parts = left.unflatten(3, (groups, -1)), right.unflatten(2, (groups, -1))
+        return DenseBlock(torch.einsum(pattern, *parts).flatten(2))
+
+    return build
 
 
 def _unchanged(sensitivity: Tensor) -> Tensor:
@@ -168,14 +178,7 @@ def _batched_product(node: Node, weights: Collection[int]) -> list[LayerCall]:
     def rows(tensor: Tensor) -> Tensor:
         return (tensor if slot else tensor.mT).transpose(0, 1).flatten(1)
 
-    def build(left: Tensor, arrange: Arrange) -> Block:
-        right = arrange(rows(saved(node, "self" if slot else "mat2")))
-        if count == 1:
-            return OuterBlock(left, right, transposed=bool(slot))
-        pattern = "nktgo,ntgi->nkgio" if slot else "nktgo,ntgi->nkgoi"
-        parts = left.unflatten(3, (count, -1)), right.unflatten(2, (count, -1))
-        return DenseBlock(torch.einsum(pattern, *parts).flatten(2))
-
+    build = _outer(lambda: rows(saved(node, "self" if slot else "mat2")), bool(slot), count)
     return _layer_calls(node, weights, rows, count * fan_out, {slot: (build, count * fan_in)})
 
 
@@ -210,11 +213,6 @@ def _convolution(node: Node, weights: Collection[int]) -> list[LayerCall]:
     if 1 not in weights:
         return _layer_calls(node, weights, _channels_last, channels, builders)
     shape = _operand_shape(node, 1)
-
-    def grouped(left: Tensor, right: Tensor) -> Block:
-        left, right = left.unflatten(3, (groups, -1)), right.unflatten(2, (groups, -1))
-        return DenseBlock(torch.einsum("nktgo,ntgi->nkgoi", left, right).flatten(2))
-
     if saved(node, "transposed"):
         # The roles swap: patches of the sensitivity meet single positions of the input.
         def patches(sensitivity: Tensor) -> Tensor:
@@ -222,20 +220,12 @@ def _convolution(node: Node, weights: Collection[int]) -> list[LayerCall]:
             found = _patches(sensitivity, node, shape[2:])
             return found[(slice(None), *(slice(size) for size in positions))]
 
-        def swapped(left: Tensor, arrange: Arrange) -> Block:
-            inputs = arrange(_channels_last(saved(node, "input")))
-            left, inputs = left.unflatten(3, (groups, -1)), inputs.unflatten(2, (groups, -1))
-            return DenseBlock(torch.einsum("nktgo,ntgi->nkgio", left, inputs).flatten(2))
-
+        swapped = _outer(lambda: _channels_last(saved(node, "input")), True, groups)
         features = channels * shape[2:].numel()
         return _layer_calls(node, weights, _channels_last, channels, builders) + _layer_calls(
             node, weights, patches, features, {1: (swapped, 0)}
         )
-
-    def build(left: Tensor, arrange: Arrange) -> Block:
-        right = arrange(_patches(saved(node, "input"), node, shape[2:]))
-        return OuterBlock(left, right, False) if groups == 1 else grouped(left, right)
-
+    build = _outer(lambda: _patches(saved(node, "input"), node, shape[2:]), False, groups)
     builders[1] = (build, shape[1:].numel() * groups)
     return _layer_calls(node, weights, _channels_last, channels, builders)
 

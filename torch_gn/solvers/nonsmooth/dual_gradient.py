@@ -13,12 +13,10 @@ from torch import Tensor
 
 from torch_gn.losses.outer import Conjugable
 from torch_gn.solvers.nonsmooth.regulariser import Regulariser
-from torch_gn.solvers.nonsmooth.subproblem import Solution, StoredShard
+from torch_gn.solvers.nonsmooth.subproblem import Solution, Stop, StoredShard
 
 
-def solve_dual(
-    shard: StoredShard, regulariser: Regulariser, tolerance: float, limit: int, negligible: float
-) -> Solution:
+def solve_dual(shard: StoredShard, regulariser: Regulariser, stop: Stop) -> Solution:
     """Ascend until the duality gap bounds the move's relative error by ``tolerance``."""
     outers = [outer for outer in shard.outers if isinstance(outer, Conjugable)]
     if len(outers) < len(shard.outers) or not outers:
@@ -55,6 +53,5 @@ def solve_dual(
         triples = zip(outers, points, shard.split(dual), strict=True)
         lower = sum(float((h.weight * a * z).sum() - h.conjugate(a)) for h, z, a in triples)
         value, lower = ranks.add(shard.value(points), lower)
-        wanted = tolerance**2 * smallest * float(move @ move) / 2
-        if value - lower <= max(wanted, negligible) or iteration == limit:
+        if stop.reached(value - lower, move, smallest, iteration):
             return Solution(move, start - value, max(value - lower, 0.0), iteration, weights * dual)

@@ -20,7 +20,7 @@ from torch_gn.solvers.nonsmooth.newton import solve_exactly
 from torch_gn.solvers.nonsmooth.regulariser import Regulariser
 from torch_gn.solvers.nonsmooth.reweighted import solve_reweighted
 from torch_gn.solvers.nonsmooth.sampling import Sampler, Sliced
-from torch_gn.solvers.nonsmooth.subproblem import Solution, StoredShard, stored_shard
+from torch_gn.solvers.nonsmooth.subproblem import Solution, Stop, StoredShard, stored_shard
 from torch_gn.solvers.nonsmooth.svrg import Tuning, solve_incrementally
 from torch_gn.solvers.quadratic.choice import Estimate, cheapest_direct, estimate, refuse
 
@@ -203,13 +203,13 @@ class ProximalModel:
 
     def _run(self, shard: StoredShard | None, regulariser: Regulariser) -> Solution:
         limit = self._options.inner_iterations or ITERATIONS[self.name]
-        stop, ranks = (self._tolerance, limit, self._negligible), self.problem.ranks
+        stop = Stop(self._tolerance, limit, self._negligible)
         if shard is not None and self.name == "exact":
-            return solve_exactly(shard, regulariser, self._space, *stop)
+            return solve_exactly(shard, regulariser, self._space, stop)
         if shard is not None and self.name not in _INCREMENTAL:
             solve = solve_reweighted if self.name == "reweighted" else solve_dual
-            return solve(shard, regulariser, *stop)
+            return solve(shard, regulariser, stop)
         solution, self.tuning = solve_incrementally(
-            self._sampler, regulariser, ranks, self.tuning, self.name == "casimir", *stop
+            self._sampler, regulariser, self.tuning, self.name == "casimir", stop
         )
         return solution

@@ -7,6 +7,7 @@ that a Gauss-Newton step uses. The smoothing shrinks as fast as Newton's method 
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -18,7 +19,7 @@ from torch_gn.linalg import add_gram, cholesky, cholesky_solve, end_to_end, rand
 from torch_gn.losses.curvature import Curvature
 from torch_gn.losses.outer import Smoothed
 from torch_gn.solvers.nonsmooth.regulariser import Regulariser
-from torch_gn.solvers.nonsmooth.subproblem import Solution, StoredShard, joined_slopes
+from torch_gn.solvers.nonsmooth.subproblem import Solution, Stop, StoredShard, joined_slopes
 
 Solve = Callable[[Tensor], Tensor]
 
@@ -174,30 +175,14 @@ class _Round:
         return best, low[0]
 
 
-def solve_exactly(
-    shard: StoredShard,
-    regulariser: Regulariser,
-    space: str,
-    tolerance: float,
-    limit: int,
-    negligible: float,
-) -> Solution:
-    """Minimise until the duality gap bounds the move's relative error by ``tolerance``.
-
-    Args:
-        shard: The data.
-        regulariser: Includes the proximal term.
-        space: ``"primal"`` or ``"dual"``.
-        tolerance: The relative error allowed in the move.
-        limit: The most Newton steps.
-        negligible: A gap that is small enough in any case.
-    """
+def solve_exactly(shard: StoredShard, regulariser: Regulariser, space: str, stop: Stop) -> Solution:
+    """Minimise with systems in the ``"primal"`` or ``"dual"`` space, counting Newton steps."""
     ranks, jacobian = shard.ranks, shard.jacobian
     zero = torch.zeros_like(regulariser.start)
     eps = torch.finfo(zero.dtype).eps
     start, distance, mass = ranks.add(shard.value(shard.outputs), *shard.extent())
     first_smoothing = distance / mass if distance > 0 else 1.0
-    weight = regulariser.convexity
+    weight, negligible = regulariser.convexity, stop.negligible
     typical = float(shard.curvatures(first_smoothing).mean())
     # Beyond this sharpness, the Newton systems are singular to working precision.
     sharpest = eps**-_CONDITION * weight / (len(zero) * typical or weight)
@@ -229,8 +214,7 @@ def solve_exactly(
             best_value = total
             best = Solution(point.feasible, start - value, gap, iterations, point.slopes)
         certified = max(min(best_value - bound, gap if best_value == total else torch.inf), 0.0)
-        wanted = tolerance**2 * weight * float(best.move @ best.move) / 2
-        if certified <= max(wanted, negligible) or iterations >= limit or idle > _IDLE:
+        if stop.reached(certified, best.move, weight, iterations) or idle > _IDLE:
             return Solution(best.move, best.decrease, certified, iterations, best.slopes)
 
         gradient = pull + stage.own_gradient(point)
@@ -249,7 +233,7 @@ def solve_exactly(
         solve = (_primal if space == "primal" else _dual)(shard, curvatures, stage.shift(point))
         iterations, spent = iterations + 1, spent + 1
         if solve is None:
-            limit = iterations  # Rounding has the last word.
+            stop = dataclasses.replace(stop, limit=iterations)  # Rounding has the last word.
             continue
         direction = -solve(gradient)
         slope = float(gradient @ direction)

@@ -15,7 +15,7 @@ from torch import Tensor
 from torch_gn.linalg import cholesky, cholesky_solve
 from torch_gn.losses.curvature import Curvature
 from torch_gn.solvers.nonsmooth.regulariser import Regulariser
-from torch_gn.solvers.nonsmooth.subproblem import Solution, StoredShard
+from torch_gn.solvers.nonsmooth.subproblem import Solution, Stop, StoredShard
 from torch_gn.solvers.quadratic.cg import conjugate_gradients
 
 _SMOOTHING = 1e-3  # Of the mean distance from a kink. It bounds the weights, and so the accuracy.
@@ -45,9 +45,7 @@ def _duals(
         yield dual, count < _ITERATIONS
 
 
-def solve_reweighted(
-    shard: StoredShard, regulariser: Regulariser, tolerance: float, limit: int, negligible: float
-) -> Solution:
+def solve_reweighted(shard: StoredShard, regulariser: Regulariser, stop: Stop) -> Solution:
     """Minimise the parabolas that touch the loss from above, up to ``limit`` times.
 
     The gap is infinite if CG has failed.
@@ -61,8 +59,7 @@ def solve_reweighted(
         local = outer.smoothed(point, _SMOOTHING * distance / mass if distance else 1.0)
         slopes = local.gradient.flatten()
         gap = float(local.slack()) + regulariser.gap(move, jacobian.vjp(slopes))
-        wanted = tolerance**2 * regulariser.convexity * float(move @ move) / 2
-        if iteration == limit or gap <= max(wanted, negligible):
+        if stop.reached(gap, move, regulariser.convexity, iteration):
             return Solution(move, start - value, gap, iteration)
         assert local.cautious is not None
         root, iteration, solved = local.cautious(1.0), iteration + 1, False

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -31,7 +31,7 @@ class Sampler:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self._problem = problem
+        self._problem, self.ranks = problem, problem.ranks
         self.count = int(problem.ranks.largest(problem.batch_count)[0])
         self.remembers = problem.single is not None
 
@@ -47,37 +47,33 @@ class Sampler:
         yield from [(None, None)] * (self.count - self._problem.batch_count)
 
 
-@dataclass(frozen=True)
-class _Grouping:
-    """The smallest groups that hold whole samples of a row group and whole units of its term."""
-
-    groups: int
-    samples: int
-    units: int
-
-    @classmethod
-    def of(cls, row_group: RowGroup, outputs: Tensor) -> _Grouping:
-        size = math.lcm(row_group.width, outputs.shape[1])
-        return cls(row_group.rows // size, size // row_group.width, size // outputs.shape[1])
+def _expanded(groups: slice | Tensor, size: int) -> slice | Tensor:
+    if isinstance(groups, slice):
+        return slice(groups.start * size, groups.stop * size)
+    return (groups[:, None] * size + torch.arange(size, device=groups.device)).flatten()
 
 
-def _expanded(order: Tensor, size: int) -> Tensor:
-    return (order[:, None] * size + torch.arange(size, device=order.device)).flatten()
+def _group_rows(row_group: RowGroup, outputs: Tensor) -> int:
+    """The fewest rows that hold whole samples of a row group and whole units of its term."""
+    return math.lcm(row_group.width, outputs.shape[1])
 
 
 def _pick(
-    shard: StoredShard, duals: Duals | None, choices: list[tuple[slice | Tensor, slice | Tensor]]
+    shard: StoredShard, duals: Duals | None, choices: Sequence[slice | Tensor]
 ) -> tuple[StoredShard, Duals | None]:
-    """For each term, some samples of its row group and the units that go with them."""
+    """For each term, some of its groups of `_group_rows` rows."""
     outers, outputs, row_groups = [], [], []
     slopes: list[Tensor] = []
     anchors: list[Tensor | None] = []
-    for i, (samples, units) in enumerate(choices):
-        if isinstance(units, slice) and units.start == units.stop:
+    for i, groups in enumerate(choices):
+        if isinstance(groups, slice) and groups.start == groups.stop:
             continue
+        row_group, z = shard.jacobian.row_groups[i], shard.outputs[i]
+        rows = _group_rows(row_group, z)
+        units = _expanded(groups, rows // z.shape[1])
         outers.append(shard.outers[i].take(units))
-        outputs.append(shard.outputs[i][units])
-        row_groups.append(shard.jacobian.row_groups[i].take(samples))
+        outputs.append(z[units])
+        row_groups.append(row_group.take(_expanded(groups, rows // row_group.width)))
         if duals is not None:
             anchor = duals.anchors[i]
             slopes.append(duals.slopes[i][units])
@@ -92,11 +88,11 @@ class Sliced(Sampler):
     remembers = True
 
     def __init__(self, shard: StoredShard, batch_size: int, generator: torch.Generator) -> None:
-        self._shard, self._generator = shard, generator
+        self._shard, self._generator, self.ranks = shard, generator, shard.ranks
         pairs = list(zip(shard.jacobian.row_groups, shard.outputs, strict=True))
-        self._groupings = [_Grouping.of(row_group, z) for row_group, z in pairs]
+        self._groups = [row_group.rows // _group_rows(row_group, z) for row_group, z in pairs]
         whole = any(p.lead > 1 for p, _ in pairs) or not all(h.separable for h in shard.outers)
-        count = -(-sum(grouping.groups for grouping in self._groupings) // batch_size)
+        count = -(-sum(self._groups) // batch_size)
         most, any_whole = shard.ranks.largest(count, whole)
         self.count = 1 if any_whole else max(1, int(most))
 
@@ -108,17 +104,9 @@ class Sliced(Sampler):
             yield self._shard, duals
             return
         # Shuffled once, the mini-batches are views.
-        orders: list[tuple[slice | Tensor, slice | Tensor]] = []
-        for g in self._groupings:
-            order = torch.randperm(g.groups, generator=self._generator, device="cpu")
-            order = order.to(self._shard.jacobian.like.device)
-            orders.append((_expanded(order, g.samples), _expanded(order, g.units)))
-        shard, duals = _pick(self._shard, duals, orders)
-        for index in range(self.count):
-            choices: list[tuple[slice | Tensor, slice | Tensor]] = []
-            for g in self._groupings:
-                a, b = (g.groups * i // self.count for i in (index, index + 1))
-                choices.append(
-                    (slice(a * g.samples, b * g.samples), slice(a * g.units, b * g.units))
-                )
-            yield _pick(shard, duals, choices)
+        device, count = self._shard.jacobian.like.device, self.count
+        orders = [torch.randperm(n, generator=self._generator, device="cpu") for n in self._groups]
+        shard, duals = _pick(self._shard, duals, [order.to(device) for order in orders])
+        for i in range(count):
+            parts = [slice(n * i // count, n * (i + 1) // count) for n in self._groups]
+            yield _pick(shard, duals, parts)

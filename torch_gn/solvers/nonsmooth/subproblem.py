@@ -10,8 +10,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torch_gn.jacobian.blocks import DenseBlock
 from torch_gn.jacobian.gram import dual_gram
-from torch_gn.jacobian.stored import Jacobian, StoredJacobian
+from torch_gn.jacobian.stored import Jacobian, RowGroup, StoredJacobian
 from torch_gn.linalg import end_to_end, symmetric
 from torch_gn.losses.outer import Outer, Smoothed
 from torch_gn.objective.problem import Problem
@@ -36,6 +37,19 @@ class Solution:
     gap: float
     iterations: int
     slopes: Tensor | None = None
+
+
+@dataclass(frozen=True)
+class Stop:
+    """A solve ends at a move's relative error, a ``limit`` of iterations, or a negligible gap."""
+
+    tolerance: float
+    limit: int
+    negligible: float
+
+    def reached(self, gap: float, move: Tensor, convexity: float, iterations: int) -> bool:
+        wanted = self.tolerance**2 * convexity * float(move @ move) / 2
+        return gap <= max(wanted, self.negligible) or iterations >= self.limit
 
 
 def joined_slopes(models: Sequence[Smoothed], like: Tensor) -> Tensor:
@@ -131,11 +145,9 @@ class StoredShard(Shard):
 
     def with_matrix(self, outputs: Tensor, matrix: Tensor) -> StoredShard:
         """The same outer functions, with other flat outputs and another Jacobian."""
-        parts = matrix.split([z.numel() for z in self.outputs])
-        pairs = zip(parts, self.outputs, strict=True)
-        row_groups = [
-            StoredJacobian.from_matrix(part, z.shape[1]).row_groups[0] for part, z in pairs
-        ]
+        pairs = zip(matrix.split([z.numel() for z in self.outputs]), self.outputs, strict=True)
+        parts = [part.unflatten(0, z.shape) for part, z in pairs]
+        row_groups = [RowGroup(len(part), part.shape[1], {0: DenseBlock(part)}) for part in parts]
         jacobian = dataclasses.replace(self.jacobian, row_groups=row_groups)
         return StoredShard(self.outers, self.split(outputs), jacobian, self.ranks)
 

@@ -17,7 +17,7 @@ from torch_gn.linalg import norm, random_signs
 from torch_gn.objective.ranks import Ranks
 from torch_gn.solvers.nonsmooth.regulariser import Regulariser
 from torch_gn.solvers.nonsmooth.sampling import Duals, Sampler
-from torch_gn.solvers.nonsmooth.subproblem import Solution, joined_slopes
+from torch_gn.solvers.nonsmooth.subproblem import Solution, Stop, joined_slopes
 from torch_gn.stored import Stored
 
 _POWER_ITERATIONS = 4  # A rough curvature will do, as the step size adapts,
@@ -140,14 +140,7 @@ def _next_momentum(alpha: float, ratio: float) -> tuple[float, float]:
 
 
 def solve_incrementally(
-    sampler: Sampler,
-    regulariser: Regulariser,
-    ranks: Ranks,
-    tuning: Tuning,
-    accelerated: bool,
-    tolerance: float,
-    epochs: int,
-    negligible: float,
+    sampler: Sampler, regulariser: Regulariser, tuning: Tuning, accelerated: bool, stop: Stop
 ) -> tuple[Solution, Tuning]:
     """Run epochs until the duality gap bounds the relative error by ``tolerance``, or they run out.
 
@@ -155,7 +148,7 @@ def solve_incrementally(
     gains little beside the error of the smoothing, the smoothing moves to the current dual
     variable, and shrinks unless that alone halves the error.
     """
-    zero = torch.zeros_like(regulariser.start)
+    zero, ranks = torch.zeros_like(regulariser.start), sampler.ranks
     extents = [shard.extent() for shard in itertools.islice(sampler.everything(), _PROBED_BATCHES)]
     distance, mass = ranks.add(*map(sum, zip(*extents, strict=True)))
     unit = distance / mass if distance > 0 else 1.0
@@ -178,8 +171,7 @@ def solve_incrementally(
         bound = max(bound, total - gap)
         if total < best_value:
             best, best_value = current, total
-        wanted = tolerance**2 * weight * float(best.move @ best.move) / 2
-        if best_value - bound <= max(wanted, negligible) or done == epochs:
+        if stop.reached(best_value - bound, best.move, weight, done):
             break
         done += 1
         curvature = smoothness / boost
@@ -189,7 +181,7 @@ def solve_incrementally(
         found = passes.snapshot(passes.epoch(current, inner, curvature, average=extra > 0))
         gain = current.smoothed - found.smoothed
         gain += regulariser.value(current.move) - regulariser.value(found.move)
-        if not gain >= -negligible:
+        if not gain >= -stop.negligible:
             boost /= _BOOST[2] if centre is current.move or not extra else _BOOST[1]
             centre, alpha = current.move, 0.0
             continue
@@ -197,7 +189,7 @@ def solve_incrementally(
         alpha, reach = _next_momentum(alpha or max(math.sqrt(ratio), _GOLDEN), ratio)
         centre, current = found.move + reach * (found.move - current.move), found
         boost = min(boost * _BOOST[0], _LARGEST_BOOST)
-        if mass and gain <= max(_SOLVED * current.slack, negligible):
+        if mass and gain <= max(_SOLVED * current.slack, stop.negligible):
             total = current.value - start + regulariser.value(current.move)
             if total < best_value:
                 best, best_value = current, total

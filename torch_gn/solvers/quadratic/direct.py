@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_gn.jacobian.gram import add_primal_gram, dual_gram
 from torch_gn.jacobian.stored import StoredJacobian
-from torch_gn.linalg import cholesky, cholesky_solve, determined, end_to_end, factor_of_rows
+from torch_gn.linalg import cholesky, cholesky_solve, end_to_end, factor_of_rows
 from torch_gn.objective.batch import Trial
 from torch_gn.objective.problem import SmoothProblem
 from torch_gn.objective.ranks import Ranks
@@ -31,33 +31,28 @@ class PrimalRidge:
             for jacobian in jacobians:
                 add_primal_gram(self.gram, jacobian.to(like.dtype))
         ranks.sum(self.gram)
-        self._factor: Tensor | None = None
+        self.root: Tensor | None = None
 
     def factor(self, shift: Tensor | float, check: bool = True) -> bool:
         """Factor for a diagonal shift. False if that fails."""
-        self._factor, self._shift = None, shift  # Freed first, so that two factors never coexist.
-        self._factor = cholesky(self.gram, shift, check)
-        return self._factor is not None
+        self.root, self.shift = None, shift  # Freed first, so that two factors never coexist.
+        self.root = cholesky(self.gram, shift, check)
+        return self.root is not None
 
     def factor_stably(self, jacobians: Iterable[StoredJacobian], ranks: Ranks) -> None:
         """Make up for a failed `factor` by QR."""
-        shift, size = torch.zeros_like(self.gram[0]) + self._shift, len(self.gram)
+        shift, size = torch.zeros_like(self.gram[0]) + self.shift, len(self.gram)
         groups = (group for jacobian in jacobians for group in jacobian.row_groups)
         chunks = (chunk for group in groups for chunk in group.chunks(_CHUNK * size))
         with ranks.together():
             own = factor_of_rows(shift / ranks.size, (c.dense(size, shift) for c in chunks))
         parts = (part.T for part in ranks.gather(own))
-        self._factor = own if ranks.size == 1 else factor_of_rows(0 * shift, parts)
-
-    def determined(self) -> float:
-        """As `System.determined`."""
-        size = len(self.gram)
-        return size if self._factor is None else determined(self._factor, size, self._shift)
+        self.root = own if ranks.size == 1 else factor_of_rows(0 * shift, parts)
 
     def solve(self, gradient: Tensor) -> Tensor:
         """The minimiser, where ``gradient`` includes ``J^T residual``."""
-        assert self._factor is not None
-        return cholesky_solve(self._factor, -gradient.to(self.gram.dtype)).to(gradient.dtype)
+        assert self.root is not None
+        return cholesky_solve(self.root, -gradient.to(self.gram.dtype)).to(gradient.dtype)
 
 
 class DualRidge:
@@ -65,7 +60,7 @@ class DualRidge:
 
     def __init__(self, jacobian: StoredJacobian, dtype: torch.dtype) -> None:
         self.jacobian = jacobian.to(dtype)
-        self._factor: Tensor | None = None
+        self.root: Tensor | None = None
 
     @functools.cached_property
     def gram(self) -> Tensor:
@@ -74,40 +69,35 @@ class DualRidge:
 
     def factor(self, shift: Tensor | float, check: bool = True) -> bool:
         """Factor for a positive diagonal shift. False if that fails."""
-        self._factor, self._shift, self._refines = None, shift, False
-        self._smallest = float(shift.min()) if isinstance(shift, Tensor) else shift
+        self.root, self._diagonal, self._refines = None, shift, False
+        self.shift = float(shift.min()) if isinstance(shift, Tensor) else shift
         self._weights: Tensor | None = None
-        if isinstance(shift, Tensor) and shift.max() > self._smallest:
-            self._weights = (self._smallest / shift).to(self.jacobian.like.dtype)
+        if isinstance(shift, Tensor) and shift.max() > self.shift:
+            self._weights = (self.shift / shift).to(self.jacobian.like.dtype)
         gram = self.gram if self._weights is None else dual_gram(self.jacobian, self._weights)
-        self._factor = cholesky(gram, self._smallest, check)
-        return self._factor is not None and self._smallest > 0
+        self.root = cholesky(gram, self.shift, check)
+        return self.root is not None and self.shift > 0
 
     def factor_stably(self, *_: object) -> None:
         """Make up for a failed `factor` by QR."""
         columns, rows = self.jacobian.matrix().T, self.jacobian.rows
         if self._weights is not None:
             columns *= self._weights.sqrt()[:, None]
-        shift = columns.new_full((rows,), self._smallest)
-        self._factor, self._refines = factor_of_rows(shift, [columns]), True
-
-    def determined(self) -> float:
-        """As `System.determined`."""
-        rows = self.jacobian.rows
-        return rows if self._factor is None else determined(self._factor, rows, self._smallest)
+        shift = columns.new_full((rows,), self.shift)
+        self.root, self._refines = factor_of_rows(shift, [columns]), True
 
     def solve(self, residual: Tensor, gradient: Tensor | None = None) -> Tensor:
         """The minimiser."""
-        assert self._factor is not None
-        dtype, target = residual.dtype, -residual.to(self._factor.dtype)
-        free = None if gradient is None else gradient.to(target.dtype) / -self._shift
+        assert self.root is not None
+        dtype, target = residual.dtype, -residual.to(self.root.dtype)
+        free = None if gradient is None else gradient.to(target.dtype) / -self._diagonal
         if free is not None:
             target -= self.jacobian.jvp(free)
         weights = 1.0 if self._weights is None else self._weights
-        step = self.jacobian.vjp(dual := cholesky_solve(self._factor, target)).mul_(weights)
+        step = self.jacobian.vjp(dual := cholesky_solve(self.root, target)).mul_(weights)
         if self._refines:  # Such a dual is so large that its rounding errors matter.
-            missed = target - self.jacobian.jvp(step) - self._smallest * dual
-            step += self.jacobian.vjp(cholesky_solve(self._factor, missed)).mul_(weights)
+            missed = target - self.jacobian.jvp(step) - self.shift * dual
+            step += self.jacobian.vjp(cholesky_solve(self.root, missed)).mul_(weights)
         return (step if free is None else step.add_(free)).to(dtype)
 
 
@@ -149,7 +139,10 @@ class _Direct(System):
         return True
 
     def determined(self) -> float:
-        return self.ridge.determined()
+        root, size = self.ridge.root, len(self.ridge.gram)
+        if root is None:
+            return size
+        return float((1 - self.ridge.shift / root.diagonal()[:size].square()).clamp(0, 1).sum())
 
 
 class Primal(_Direct):

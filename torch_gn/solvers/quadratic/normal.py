@@ -58,12 +58,10 @@ class _Blocks:
     places: Tensor
 
 
-def _independent_blocks(pattern: Pattern) -> _Blocks | None:
-    if (found := pattern.blocks()) is None:
-        return None
-    (labels, count), size = found, pattern.size
-    slot, widths = places_within(block := labels[~(shared := labels == count)])
-    width = int(widths.max())
+def _arranged(pattern: Pattern, labels: Tensor, count: int) -> _Blocks:
+    size, shared = pattern.size, labels == count
+    slot, widths = places_within(block := labels[~shared])
+    width = int(widths.max()) if count else 1
     members, rest = (~shared).nonzero()[:, 0], shared.nonzero()[:, 0]
 
     def by_entry(columns: Tensor, values: Tensor, padding: int) -> Tensor:
@@ -122,19 +120,6 @@ class Schur:
             return solution[:-1]
 
         return solve
-
-
-class Dense:
-    """Cholesky's factorisation of the whole matrix, where a sparse factor would fill in."""
-
-    def __init__(self, jacobian: SparseJacobian) -> None:
-        columns, values, side = jacobian.pattern.columns, jacobian.values, jacobian.pattern.size + 1
-        _add_pairs(gram := values.new_zeros(side, side), (columns, columns), (values, values))
-        self._gram = gram[:-1, :-1]
-
-    def factor(self, shift: Tensor) -> Solve | None:
-        factor = cholesky(self._gram, shift)
-        return None if factor is None else functools.partial(cholesky_solve, factor)
 
 
 def _in_scipy(pattern: Pattern, values: Tensor, places: Tensor | None = None) -> Any:
@@ -242,21 +227,25 @@ def has_factorisation(device: torch.device) -> bool:
     return device.type == "cpu" and importlib.util.find_spec("scipy") is not None
 
 
+def _schur(blocks: _Blocks, budget: float) -> Callable[[SparseJacobian], Normal] | None:
+    own, rest = blocks.own.numel(), len(blocks.rest)
+    small = own * rest**2 + rest**3 <= _SCHUR_WORK and 3 * _DOUBLE * (own + rest) * rest <= budget
+    return functools.partial(Schur, blocks=blocks) if small else None
+
+
 def _plan(pattern: Pattern, budget: float) -> Callable[[SparseJacobian], Normal]:
-    if (blocks := _independent_blocks(pattern)) is not None:
-        own, rest = blocks.own.numel(), len(blocks.rest)
-        if own * rest**2 + rest**3 <= _SCHUR_WORK and 3 * _DOUBLE * (own + rest) * rest <= budget:
-            return lambda jacobian: Schur(jacobian, blocks)
     size = pattern.size
-    small = size**3 <= _SCHUR_WORK and 2 * _DOUBLE * size**2 <= budget
+    if (found := pattern.blocks()) and (schur := _schur(_arranged(pattern, *found), budget)):
+        return schur
+    dense = _schur(_arranged(pattern, pattern.columns.new_zeros(size), 0), budget)
     if not has_factorisation(pattern.columns.device):
-        return Dense if small else Iterative
+        return dense or Iterative
     (rows, width), whole = pattern.columns.shape, _STORED * size**2
     if whole <= budget and rows <= 2 * size and width <= _SHORT_ROW:
         return Factored
     links, front = _links_and_front(pattern)
-    if small and _FILLS[0] * front >= size and _FILLS[1] * links >= size**2:
-        return Dense
+    if dense and _FILLS[0] * front >= size and _FILLS[1] * links >= size**2:
+        return dense
     fits = min(whole, 2 * _STORED * (2 * front**2 + 4 * links)) <= budget
     # A wide front is dear to factor, except in a tree, and lets iterations spread fast.
     if fits and front < max(size / _FILLS[0], _WIDE_FRONT):
