@@ -70,13 +70,9 @@ def matrix_shape(shape: torch.Size) -> tuple[int, int]:
     return (shape[0], shape[1:].numel()) if len(shape) > 1 else (1, shape.numel())
 
 
-def _working(dtype: torch.dtype) -> torch.dtype:
-    return torch.promote_types(dtype.to_real(), torch.float32)
-
-
 def working_dtype(parameter: Tensor) -> torch.dtype:
     """The dtype of a parameter's state and of the arithmetic on it: real, and at least float32."""
-    return _working(parameter.dtype)
+    return torch.promote_types(parameter.dtype.to_real(), torch.float32)
 
 
 def real(tensor: Tensor) -> Tensor:
@@ -120,7 +116,7 @@ class Parameters:
         self.offsets = [0, *itertools.accumulate(self.sizes)]
         self.size = self.offsets[-1]
         self.device = self.tensors[0].device
-        self.dtype = functools.reduce(torch.promote_types, map(_working, dtypes))
+        self.dtype = functools.reduce(torch.promote_types, dtypes, torch.float32).to_real()
 
     def joined(self, tensor: Tensor) -> Parameters:
         """The same, and last another tensor that has no weight decay."""

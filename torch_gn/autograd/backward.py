@@ -10,8 +10,6 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torch_gn.autograd.replacements import visible_backward
-
 BACKWARD = (Tensor.backward, torch.autograd.backward)
 
 
@@ -25,15 +23,7 @@ class Announced(TorchFunctionMode):
 
     def __init__(self, note: Callable[[Any, Any, Any], None], runs: bool = True) -> None:
         super().__init__()
-        self._note, self._runs, self._visible = note, runs, visible_backward()
-
-    def __enter__(self) -> Any:
-        self._visible.__enter__()
-        return super().__enter__()
-
-    def __exit__(self, *details: Any) -> None:
-        super().__exit__(*details)
-        self._visible.__exit__(*details)
+        self._note, self._runs = note, runs
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func in BACKWARD:
@@ -64,7 +54,9 @@ class Hooks:
         return self._any
 
     @contextlib.contextmanager
-    def _switched(self, on: bool) -> Iterator[None]:
+    def switched(self, on: bool) -> Iterator[None]:
+        """Take those away that any pass would run, or bring them back meanwhile."""
+
         def switch(on: bool) -> None:
             for table, hooks in self._tables:
                 table.update(hooks) if on else table.clear()
@@ -74,14 +66,6 @@ class Hooks:
             yield
         finally:
             switch(not on)
-
-    def aside(self) -> contextlib.AbstractContextManager[None]:
-        """Take those away that any pass would run."""
-        return self._switched(False) if self._tables else contextlib.nullcontext()
-
-    def active(self) -> contextlib.AbstractContextManager[None]:
-        """Within `aside`, bring them back."""
-        return self._switched(True)
 
 
 class Versions:

@@ -37,16 +37,15 @@ def without_tf32(device: torch.device) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def full_precision(device: torch.device) -> Iterator[None]:
-    """Switch autocast off too."""
+def without_autocast(device: torch.device) -> Iterator[None]:
+    """For the optimizer's own algebra."""
     autocast = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(
         device.type
     )
     try:
         if autocast:
             torch.set_autocast_enabled(device.type, False)
-        with without_tf32(device):
-            yield
+        yield
     finally:
         if autocast:
             torch.set_autocast_enabled(device.type, True)

@@ -12,7 +12,7 @@ import torch
 import torch.utils.checkpoint
 from torch.overrides import TorchFunctionMode, handle_torch_function
 
-from torch_gn.autograd.runtime import UNFUSED, eager, innermost_mode
+from torch_gn.autograd.runtime import UNFUSED, innermost_mode
 
 BACKWARD_ESCAPES_MODES = torch.__version__ < "2.14"
 """Older releases may not show ``torch.autograd.backward`` to a ``TorchFunctionMode``."""
@@ -92,11 +92,4 @@ def readable_checkpoints(unfused: bool) -> Iterator[None]:
         stack.enter_context(_replaced(module.CheckpointFunction, "apply", lambda _: directly))
         for name in vars(module).keys() & _CHECKPOINT_FRAMES if unfused else ():
             stack.enter_context(_replaced(module, name, _unfusing))
-        yield
-
-
-@contextlib.contextmanager
-def transparent_graph() -> Iterator[None]:
-    """For a fit: make reentrant checkpoints and compiled code leave ordinary nodes in the graph."""
-    with eager(), readable_checkpoints(unfused=False):
         yield

@@ -14,7 +14,8 @@ import torch
 from torch import Tensor
 
 from torch_gn import checks
-from torch_gn.autograd.replacements import transparent_graph
+from torch_gn.autograd.replacements import readable_checkpoints
+from torch_gn.autograd.runtime import eager
 from torch_gn.fitting.arguments import UNBOUNDED, box_of, robust_of, scipys_order, sizes_of
 from torch_gn.fitting.arrays import are_numpys, as_tensor
 from torch_gn.fitting.blocks import fit_blocks
@@ -182,7 +183,7 @@ def least_squares(
         return result
 
     while True:  # Each change rules a convention out for good.
-        with torch.inference_mode(False), torch.no_grad(), transparent_graph():
+        with torch.inference_mode(False), torch.no_grad(), eager(), readable_checkpoints(False):
             with contextlib.suppress(ConventionChanged):
                 return fit()
 

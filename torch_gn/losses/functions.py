@@ -17,7 +17,6 @@ from torch_gn.losses.nonsmooth import (
     Maximum,
     Norm,
     Oracle,
-    SmoothedHinge,
     StructuralHinge,
     project_on_simplex,
 )
@@ -186,9 +185,7 @@ def structural_hinge_loss(
     target = target.to(scores.dtype)
 
     def outer(_: OutputMap | None, weight: Tensor) -> StructuralHinge:
-        if smoothing:
-            return SmoothedHinge(weight.reshape(-1, 1), target, oracle, smoothing)
-        return StructuralHinge(weight.reshape(-1, 1), target, oracle)
+        return StructuralHinge(weight.reshape(-1, 1), target, oracle, smoothing)
 
     margins = outer(None, scores.new_ones(len(scores))).candidates(scores.flatten(1))[1]
     if smoothing:

@@ -75,8 +75,8 @@ class Support(Conjugable):
         dual = self.project(point)
         gradient = self.weight * dual
 
-        def scale() -> Tensor:
-            return (self.weight / smoothing).sqrt()
+        def curvature(caution: float) -> Curvature:
+            return self.derivative(point, dual, (self.weight / smoothing).sqrt(), caution)
 
         def value() -> Tensor:
             distance = dual if anchor is None else dual - anchor
@@ -85,12 +85,11 @@ class Support(Conjugable):
         return Smoothed(
             gradient,
             value,
-            curvature=lambda: self.derivative(point, dual, scale(), 0.0),
+            curvature,
             slack=lambda: (
                 self.weight * (self.support(z) - (dual * z).sum(-1, keepdim=True))
             ).sum(),
             anchor=dual,
-            cautious=lambda caution: self.derivative(point, dual, scale(), caution),
         )
 
 
@@ -183,6 +182,7 @@ class StructuralHinge(Outer):
     weight: Tensor  # (units, 1)
     target: Tensor  # (units, *shape of one sample's scores)
     oracle: Oracle
+    fixed: float = 0.0  # A smoothing that the user has made part of the loss
 
     def candidates(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """The oracle's structures less the target, ``(units, K, width)``, and their margins."""
@@ -199,10 +199,12 @@ class StructuralHinge(Outer):
         return differences, (differences * z[:, None]).sum(-1) + costs.to(z)
 
     def value(self, z: Tensor) -> Tensor:
+        if self.fixed:
+            return self.smoothed(z, self.fixed).value()
         return (self.weight * self.candidates(z)[1].amax(-1, keepdim=True)).sum()
 
     def extent(self, z: Tensor) -> tuple[float, float]:
-        return abs(float(StructuralHinge.value(self, z))), float(self.weight.sum())
+        return (0.0, 0.0) if self.fixed else (abs(float(self.value(z))), float(self.weight.sum()))
 
     def _curvature(self, differences: Tensor, mix: Tensor, smoothing: float) -> Curvature:
         inner = _simplex_curvature(mix, (self.weight / smoothing).sqrt())
@@ -211,37 +213,19 @@ class StructuralHinge(Outer):
 
     def stiffest(self, z: Tensor, smoothing: float) -> Curvature:
         differences, margins = self.candidates(z)
-        return self._curvature(differences, torch.ones_like(margins), smoothing)
+        return self._curvature(differences, torch.ones_like(margins), self.fixed or smoothing)
 
     def smoothed(self, z: Tensor, smoothing: float, anchor: Tensor | None = None) -> Smoothed:
         differences, margins = self.candidates(z)
+        smoothing = self.fixed or smoothing
         mix = project_on_simplex(margins / smoothing)
         mean = (mix * margins).sum(-1, keepdim=True)
         excess = mix.square().sum(-1, keepdim=True) - 1
+        best = mean if self.fixed else margins.amax(-1, keepdim=True)
 
         return Smoothed(
             self.weight * (mix[..., None] * differences).sum(1),
             value=lambda: (self.weight * (mean - smoothing / 2 * excess)).sum(),
-            curvature=lambda: self._curvature(differences, mix, smoothing),
-            slack=lambda: (self.weight * (margins.amax(-1, keepdim=True) - mean)).sum(),
+            curvature=lambda _: self._curvature(differences, mix, smoothing),
+            slack=lambda: (self.weight * (best - mean)).sum(),
         )
-
-
-@dataclass(frozen=True)
-class SmoothedHinge(StructuralHinge):
-    """A structural hinge whose smoothing the user has fixed, and so made part of the loss."""
-
-    smoothing: float
-
-    def value(self, z: Tensor) -> Tensor:
-        return self.smoothed(z, self.smoothing).value()
-
-    def extent(self, z: Tensor) -> tuple[float, float]:
-        return 0.0, 0.0
-
-    def stiffest(self, z: Tensor, smoothing: float) -> Curvature:
-        return super().stiffest(z, self.smoothing)
-
-    def smoothed(self, z: Tensor, smoothing: float, anchor: Tensor | None = None) -> Smoothed:
-        fixed = super().smoothed(z, self.smoothing)
-        return Smoothed(fixed.gradient, fixed.value, fixed.curvature, lambda: z.new_zeros(()))

@@ -21,19 +21,17 @@ class Smoothed:
     Attributes:
         gradient: The gradient, which is also a feasible dual variable ``u``.
         value: Computes the smoothed value.
-        curvature: Computes a square root of the (generalised) Hessian.
         slack: Computes ``h(z) + h*(u) - u . z``, this function's share of the duality gap.
         anchor: The dual variable without weights, around which the next smoothing is centred.
-        cautious: Computes a curvature between the true one, at 0, and that of a quadratic upper
+        curvature: Computes a root between the true one, at 0, and that of a quadratic upper
             bound, at 1. Away from a kink the true one is zero, and invites steps across it.
     """
 
     gradient: Tensor
     value: Callable[[], Tensor]
-    curvature: Callable[[], Curvature]
+    curvature: Callable[[float], Curvature]
     slack: Callable[[], Tensor]
     anchor: Tensor | None = None
-    cautious: Callable[[float], Curvature] | None = None
 
 
 @dataclass(frozen=True)
@@ -66,7 +64,7 @@ class Outer(ABC):
 
     def stiffest(self, z: Tensor, smoothing: float) -> Curvature:
         """The largest curvature that a step from ``z`` is likely to meet."""
-        return self.smoothed(z, smoothing).curvature()
+        return self.smoothed(z, smoothing).curvature(0.0)
 
     def take(self: _Self, units: slice | Tensor) -> _Self:
         """The function of some units."""
@@ -98,7 +96,7 @@ class SmoothOuter(Outer):
         return Smoothed(
             self.gradient(z),
             value=lambda: self.value(z),
-            curvature=lambda: self.curvature(z),
+            curvature=lambda _: self.curvature(z),
             slack=lambda: z.new_zeros(()),
         )
 

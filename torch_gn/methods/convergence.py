@@ -81,7 +81,7 @@ def _is_small(objective: Objective) -> bool:
 def _is_fit(problem: Problem) -> bool:
     if problem.single is None or problem.ranks.size > 1 or not _is_small(problem) or problem.shared:
         return False
-    model = problem.single.model
+    model = problem.single
     if not model.terms or not all(isinstance(term.outer, Square) for term in model.terms):
         return False
     total = sum(float(term.outer.value(term.outputs)) for term in model.terms)
@@ -95,7 +95,7 @@ class _ClosureResiduals:
 
     def __init__(self, problem: Problem) -> None:
         assert problem.single is not None
-        self._problem, self._model = problem, problem.single.model
+        self._problem, self._model = problem, problem.single
         self.eps = self.noise = problem.eps
         weights = [vars(term.outer)["weight"].flatten() for term in self._model.terms]
         self._roots = (2 * torch.cat(weights)).sqrt()

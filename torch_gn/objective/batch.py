@@ -13,8 +13,10 @@ from torch_gn.jacobian.plan import Hints, JacobianPlan
 from torch_gn.jacobian.stored import Jacobian, StoredJacobian
 from torch_gn.linalg import end_to_end
 from torch_gn.objective import tangents
+from torch_gn.objective.closure import Evaluation
 from torch_gn.objective.linearization import Linearization
 from torch_gn.objective.penalties import smooth_penalties
+from torch_gn.parameters import Parameters
 
 _ROUNDINGS = 64  # Errors by which two backward passes may differ
 
@@ -34,11 +36,10 @@ class Trial:
     plain: float | None = None
 
 
-class Batch:
+class Batch(Linearization):
     """A batch's linearisation, and what a generalised Gauss-Newton model needs of it.
 
     Args:
-        model: The batch's loss, taken apart.
         outputs_after: Gives the terms' outputs for the same batch after a move, or None if the
             closure built another loss there.
         hints: The optimizer's memory of earlier graphs.
@@ -46,40 +47,34 @@ class Batch:
 
     def __init__(
         self,
-        model: Linearization,
-        outputs_after: Callable[[Tensor | None], list[Tensor] | None],
+        evaluation: Evaluation,
+        parameters: Parameters,
+        kinks: bool,
+        outputs_after: Callable[[Linearization, Tensor | None], list[Tensor] | None],
         hints: Hints,
     ) -> None:
-        self.model, self._outputs_after, self._hints = model, outputs_after, hints
-        model.fallbacks = tangents.fallbacks(model.parameters, outputs_after)
-
-    def with_model(self, model: Linearization) -> Batch:
-        """The same data, under other outer functions."""
-        return Batch(model, self._outputs_after, self._hints)
-
-    def release(self) -> None:
-        """Free the graph now."""
-        self.model.release()
-        vars(self).clear()
+        super().__init__(evaluation, parameters, kinks)
+        self._outputs_after, self._hints = functools.partial(outputs_after, self), hints
+        self.fallbacks = tangents.fallbacks(parameters, self._outputs_after)
 
     @functools.cached_property
     def slopes(self) -> list[Tensor]:
         """The gradient of each term's outer function."""
-        return [term.smooth.gradient(term.outputs).flatten() for term in self.model.terms]
+        return [term.smooth.gradient(term.outputs).flatten() for term in self.terms]
 
     @functools.cached_property
-    def penalties(self) -> tuple[Tensor, Tensor, float] | None:
+    def smooth_part(self) -> tuple[Tensor, Tensor, float] | None:
         """`smooth_penalties`, if there are any."""
-        return smooth_penalties(self.model) if self.model.penalties else None
+        return smooth_penalties(self) if self.penalties else None
 
     def outer_norms(self) -> list[Tensor | float]:
         """Those of ``slopes``, and last that of the penalties' outer gradient."""
-        last = [self.penalties[2] ** 0.5] if self.penalties else []
+        last = [self.smooth_part[2] ** 0.5] if self.smooth_part else []
         return [*map(torch.linalg.vector_norm, self.slopes), *last]
 
     def noise(self) -> float:
         """How noisy this batch looks, in the units of the loss."""
-        pairs = zip(self.model.terms, self.model.whitened.groups, strict=True)
+        pairs = zip(self.terms, self.whitened.groups, strict=True)
         return sum(t.smooth.noise(t.outputs, rows.curvature) for t, rows in pairs if rows.curvature)
 
     def decompose(self) -> tuple[Tensor, Tensor | None]:
@@ -88,24 +83,24 @@ class Batch:
         The dual solver divides the remainder by the damping, so it must not hold rounding error
         where it is zero in theory.
         """
-        model, pairs = self.model, zip(self.model.whitened.groups, self.slopes, strict=True)
+        pairs = zip(self.whitened.groups, self.slopes, strict=True)
         parts = [rows.curvature.residual(slope) for rows, slope in pairs if rows.curvature]
-        residual = end_to_end(parts, model.parameters.zeros())
-        if model.exact_slope and all(term.outer.curved for term in model.terms):
-            return residual, self.penalties[0] if self.penalties else None
-        remainder = model.gradient - model.whitened.vjp(residual)
-        noise = _ROUNDINGS * torch.finfo(remainder.dtype).eps * model.gradient.norm()
+        residual = end_to_end(parts, self.parameters.zeros())
+        if self.exact_slope and all(term.outer.curved for term in self.terms):
+            return residual, self.smooth_part[0] if self.smooth_part else None
+        remainder = self.gradient - self.whitened.vjp(residual)
+        noise = _ROUNDINGS * torch.finfo(remainder.dtype).eps * self.gradient.norm()
         return residual, remainder if remainder.norm() > noise else None
 
     @functools.cached_property
     def plan(self) -> JacobianPlan:
         """The way to the whitened Jacobian."""
-        return JacobianPlan(self.model.whitened, self._hints)
+        return JacobianPlan(self.whitened, self._hints)
 
     @functools.cached_property
     def plain_plan(self) -> JacobianPlan:
         """The way to the Jacobian of the outputs themselves."""
-        return JacobianPlan(self.model.plain_jacobian, self._hints)
+        return JacobianPlan(self.plain_jacobian, self._hints)
 
     @functools.cached_property
     def stored(self) -> StoredJacobian:
@@ -115,20 +110,20 @@ class Batch:
     @property
     def jacobian(self) -> Jacobian:
         """The whitened Jacobian, in whichever form is at hand."""
-        return self.stored if "stored" in vars(self) else self.model.whitened
+        return self.stored if "stored" in vars(self) else self.whitened
 
     def change(self, trial: Trial) -> Tensor | None:
         """That of the whitened outputs at a trial point, or None if the loss is another there."""
         outputs = trial.outputs or self._outputs_after(trial.move)
         if outputs is None:
             return None
-        pairs = zip(outputs, self.model.terms, strict=True)
-        return self.model.whitened.whiten([z - term.outputs for z, term in pairs])
+        pairs = zip(outputs, self.terms, strict=True)
+        return self.whitened.whiten([z - term.outputs for z, term in pairs])
 
     def deviation(self, trial: Trial, linear: Tensor | None = None) -> Tensor:
         """How far that is from ``linear``, or from ``J move``."""
         change = self.change(trial)
         if change is None:
-            return trial.move.new_zeros(self.model.whitened.rows)
+            return trial.move.new_zeros(self.whitened.rows)
         linear = self.jacobian.jvp(trial.move) if linear is None else linear
         return torch.nan_to_num(change - linear, 0.0, 0.0, 0.0)

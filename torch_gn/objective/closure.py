@@ -119,12 +119,6 @@ class Closure:
         self._device_type = device.type
         self._autocast = torch.is_autocast_enabled(device.type)
 
-    def without_autocast(self) -> contextlib.AbstractContextManager[Any]:
-        """For the optimizer's own algebra. The closure gets the caller's setting back."""
-        if self._autocast:
-            return torch.autocast(self._device_type, enabled=False)
-        return contextlib.nullcontext()
-
     def _visit(self, module: nn.Module, arguments: tuple[Any, ...]) -> None:
         if self.inputs is None and arguments and is_plain_batch(arguments[0]):
             self.inputs = arguments[0]

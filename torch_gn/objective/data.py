@@ -76,7 +76,7 @@ class Data:
             with self._first_pass():
                 self.single = self._batch((), self.closure.replay.rewind)
                 distributed = self.closure.wrappers or self.context.process_group is not None
-                count = self.single.model.count() or 1.0 if distributed else 1.0
+                count = self.single.count() or 1.0 if distributed else 1.0
             self._share = count / self.ranks.add(count)[0]
         with self.ranks.together():
             take_in(self.single, self._share)
@@ -138,17 +138,16 @@ class Data:
         self.closure.end_first_pass()
 
     def _batch(self, arguments: tuple[Any, ...], rewind: Restore) -> Batch:
-        model = Linearization(self.closure(arguments), self.parameters, self.closure.kinks)
-        unwatched = self.closure.untouched and not self.closure.habits.checkpoints
-        if unwatched and model.graph.has_checkpoint():
-            raise CheckpointFound
-
-        def outputs_after(move: Tensor | None) -> list[Tensor] | None:
+        def outputs_after(model: Linearization, move: Tensor | None) -> list[Tensor] | None:
             rewind()
             with contextlib.nullcontext() if move is None else self.at(self.start + move):
                 return model.outputs_in(self.closure(arguments))
 
-        return Batch(model, outputs_after, self.context.hints)
+        closure, hints = self.closure, self.context.hints
+        batch = Batch(closure(arguments), self.parameters, closure.kinks, outputs_after, hints)
+        if closure.untouched and not closure.habits.checkpoints and batch.graph.has_checkpoint():
+            raise CheckpointFound
+        return batch
 
 
 class ManyBatches(Data):
@@ -177,7 +176,7 @@ class ManyBatches(Data):
             for item in self._source:
                 self.position = len(self._counts)
                 batch = self._batch((item,), self.closure.replay.rewind)
-                self._counts.append(batch.model.count(item))
+                self._counts.append(batch.count(item))
                 if self._counts[-1]:  # A mean over nothing is NaN, and counts for nothing.
                     take_in(batch, self._counts[-1])
                 batch.release()
@@ -203,7 +202,7 @@ class ManyBatches(Data):
         self.closure.replay.rewind()
         for arguments, share in self.shares():
             batch = self._batch(arguments, self.closure.replay.bookmark())
-            batch.model.weigh_heads(share)
+            batch.weigh_heads(share)
             try:
                 yield batch
             finally:

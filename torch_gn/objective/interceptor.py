@@ -178,5 +178,5 @@ class Interceptor(TorchFunctionMode):
             for parameter in self._own.values():
                 parameter.grad = None
         for loss, reached in pending:
-            with self._hooks.active():
+            with self._hooks.switched(on=True):
                 accumulate(loss, reached)

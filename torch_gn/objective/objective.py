@@ -90,8 +90,8 @@ class Objective:
         return objective.linear
 
     def _take_in(self, batch: Batch, weight: float) -> None:
-        batch.model.take_gradient(weight)
-        self._totals.add_gradient(batch.model, weight)
+        batch.take_gradient(weight)
+        self._totals.add_gradient(batch, weight)
 
     def data_gradients(self) -> dict[Tensor, Tensor | None]:
         """The gradient of ``data_loss``, by parameter."""
@@ -132,9 +132,9 @@ class Objective:
                         seed, own = torch.full_like(evaluation.loss, share), self.parameters
                         gradient += own.flatten(pull_back([evaluation.loss], [seed], own.tensors))
                     if outputs and data.single is not None:
-                        found = data.single.model.outputs_in(evaluation)
+                        found = data.single.outputs_in(evaluation)
                     if data.single is not None and (loss == self.data_loss or data.context.new):
-                        data.single.model.check_rebuilt(evaluation)
+                        data.single.check_rebuilt(evaluation)
                     del evaluation
             except (ValueError, RuntimeError) as error:
                 if not is_domain_error(error):

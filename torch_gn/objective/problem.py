@@ -23,8 +23,7 @@ from torch_gn.jacobian.sparse import (
 )
 from torch_gn.losses.smooth import Huber, ReweightedHuber
 from torch_gn.objective.batch import Batch
-from torch_gn.objective.data import Context, Data
-from torch_gn.objective.linearization import Linearization
+from torch_gn.objective.data import Data
 from torch_gn.objective.objective import NotFiniteError, Objective
 from torch_gn.objective.stagewise import Stagewise, stagewise
 
@@ -42,6 +41,8 @@ class Problem(Objective):
         single: The only batch of this rank. None if there are several.
     """
 
+    _reports = _refuses = True  # A loss that is not recognised
+
     def __init__(self, data: Data) -> None:
         super().__init__(data)
         self.rows, self.has_extras = self._totals.rows, self._totals.has_extras
@@ -49,16 +50,12 @@ class Problem(Objective):
         self.single, self.batch_count = data.single, data.batch_count
 
     def _take_in(self, batch: Batch, weight: float) -> None:
-        self._vet(batch.model, self.data.context)
-        self._differentiate(batch.model, weight)
-        self._totals.add_gradient(batch.model, weight)
-        self._totals.add_terms(batch.model)
-
-    def _vet(self, model: Linearization, context: Context) -> None:
-        model.split.report(context.optimizer, context.warn_once)
-
-    def _differentiate(self, model: Linearization, weight: float) -> None:
-        model.differentiate(weight)
+        if self._reports:
+            context = self.data.context
+            batch.split.report(context.optimizer, context.warn_once, self._refuses)
+        batch.differentiate(weight)
+        self._totals.add_gradient(batch, weight)
+        self._totals.add_terms(batch)
 
     def batches(self) -> Generator[Batch]:
         """This rank's batches, linearised one at a time."""
@@ -83,7 +80,7 @@ class Problem(Objective):
     def has_kinks(self) -> bool:
         """Whether a term with rows is not smooth, on any rank."""
         with self.first_batch() as batch:
-            kinked = any(not term.outer.smooth for term in batch.model.terms)
+            kinked = any(not term.outer.smooth for term in batch.terms)
         return bool(self.ranks.largest(kinked)[0])
 
     def is_least_squares(self) -> bool:
@@ -107,14 +104,13 @@ class Problem(Objective):
                 if not (isinstance(error, NotFiniteError) or is_domain_error(error)):
                     raise
                 batch = None
-            yield None if batch is None else batch.model.plain_jacobian
+            yield None if batch is None else batch.plain_jacobian
 
 
 class Revisited(Problem):
     """A loss that has been looked at before, and is neither refused nor warned of again."""
 
-    def _vet(self, model: Linearization, context: Context) -> None:
-        pass
+    _reports = False
 
 
 class SmoothProblem(Problem):
@@ -157,7 +153,7 @@ class SmoothProblem(Problem):
             return math.inf
         if key not in counts:
             counts.clear()
-            counts[key] = neighbours(self.alone.model.plain_jacobian)
+            counts[key] = neighbours(self.alone.plain_jacobian)
         return counts[key]
 
     @functools.cached_property
@@ -166,9 +162,7 @@ class SmoothProblem(Problem):
         patterns, key = self.data.context.patterns, (self.rows, self.size)
         if self.alone is None or patterns.get(key, True) is None:
             return None
-        found = sparse_jacobian(
-            self.alone.model.whitened, patterns.get(key), self._nearby, self.eps
-        )
+        found = sparse_jacobian(self.alone.whitened, patterns.get(key), self._nearby, self.eps)
         patterns.clear()
         patterns[key] = None if found is None else found.pattern
         return found
@@ -177,7 +171,7 @@ class SmoothProblem(Problem):
     def _nearby(self) -> Iterator[MatrixFree]:
         assert self.single is not None
         with self.jacobian_at(self.start + perturbation(self.start)) as nearby:
-            yield nearby or self.single.model.plain_jacobian
+            yield nearby or self.single.plain_jacobian
 
     def plans_ahead(self) -> bool:
         return self.stagewise is not None
@@ -196,12 +190,11 @@ class SmoothProblem(Problem):
 class AnyLossProblem(SmoothProblem):
     """For an optimizer that can do without a recognised loss."""
 
-    def _vet(self, model: Linearization, context: Context) -> None:
-        model.split.report(context.optimizer, context.warn_once, refuse=False)
+    _refuses = False
 
-    def _differentiate(self, model: Linearization, weight: float) -> None:
+    def _take_in(self, model: Batch, weight: float) -> None:
         """An unknown that few residuals read has no curvature while they are in Huber's tails."""
-        model.differentiate(weight)
+        super()._take_in(model, weight)
         robust = {i: t.outer for i, t in enumerate(model.terms) if type(t.outer) is Huber}
         if robust and self.data.single and self.size > MANY_UNKNOWNS and may_be_sparse(model.graph):
             for i, outer in robust.items():

@@ -60,14 +60,12 @@ class Ranks:
         blanks = {key: torch.empty_like(x, device="meta") for key, x in own.items()}
         outlines: list[Any] = [None] * self.size
         dist.all_gather_object(outlines, (_swapped(item, blanks), [*blanks.values()]), self._group)
-        items = []
+        items, values = [], [*own.values()]
         for rank, (outline, shapes) in enumerate(outlines):
             theirs = [blank.new_empty(blank.shape, device=self._device) for blank in shapes]
-            for tensor, value in zip(
-                theirs, own.values() if rank == self.index else (), strict=False
-            ):
-                tensor.copy_(value)
-            for tensor in theirs:
+            for index, tensor in enumerate(theirs):
+                if rank == self.index:
+                    tensor.copy_(values[index])
                 dist.broadcast(tensor, group=self._group, group_src=rank)
             items.append(_swapped(outline, dict(zip(map(id, shapes), theirs, strict=True))))
         return items

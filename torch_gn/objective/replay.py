@@ -63,11 +63,6 @@ def _position(state: dict[str, Any]) -> tuple[Any, ...]:
     return tuple(value.tobytes() if hasattr(value, "tobytes") else value for value in values)
 
 
-def _differ(*states: Tensor) -> bool:
-    """Compare generators' states, which are bytes on the host."""
-    return len({ctypes.string_at(state.data_ptr(), state.nbytes) for state in states}) > 1
-
-
 def overwrite(tensor: Tensor, value: Tensor) -> None:
     """Put a value back. An unchanged tensor is left alone, as it may not be writable."""
     if tensor.shape != value.shape:
@@ -129,7 +124,8 @@ class Replay:
             self._numpy = None
         generators = _global_generators(self._device)
         pairs = zip(self._start[1:], generators[1:], strict=False)
-        self.drew = self._numpy is not None or any(_differ(a.args[0], b.args[0]) for a, b in pairs)
+        same = all(torch.equal(a.args[0], b.args[0]) for a, b in pairs)
+        self.drew = self._numpy is not None or not same
         return self.bookmark(generators)
 
     def bookmark(self, generators: Sequence[Restore] = ()) -> Restore:

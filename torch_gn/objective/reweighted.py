@@ -32,10 +32,10 @@ def _excess(model: Linearization, factors: Sequence[float]) -> Tensor:
     return sum(parts, model.parameters.zeros())
 
 
-class _Model(Linearization):
-    def __init__(self, plain: Linearization, factors: Sequence[float]) -> None:
+class _Model(Batch):
+    def __init__(self, plain: Batch, factors: Sequence[float]) -> None:
         vars(self).update(vars(plain))
-        for cached in ("gradient", *JACOBIANS):
+        for cached in ("gradient", "slopes", "plan", "plain_plan", "stored", *JACOBIANS):
             vars(self).pop(cached, None)
         self.plain, self._pairs = plain, _with_factors(plain, factors)
         self.terms = [self._scaled(term, factor) for term, factor in self._pairs]
@@ -69,7 +69,7 @@ class Reweighted(SmoothProblem):
         )
         self._factors, self._plain = factors, plain
         if plain.single is not None:
-            self.single = self._view(plain.single)
+            self.single = _Model(plain.single, factors)
         changes = self.total(functools.partial(self._changes, solves))
         excess, outer_square = changes[-2:].tolist()
         self.loss = plain.loss + excess
@@ -78,15 +78,11 @@ class Reweighted(SmoothProblem):
         self.gradient_norm = norm(self.gradient)
         self.outer_norm = outer_square**0.5 or self.gradient_norm
 
-    def _view(self, batch: Batch) -> Batch:
-        return batch.with_model(_Model(batch.model, self._factors))
-
-    def _changes(self, solves: bool, batch: Batch) -> Tensor:
-        model = batch.model
+    def _changes(self, solves: bool, model: Batch) -> Tensor:
         assert isinstance(model, _Model)
         excess = _excess(model.plain, self._factors)
         # The damping follows this norm, which must weigh the terms as the loss does, not twice.
-        norms = zip(batch.outer_norms(), _padded(self._factors), strict=False)
+        norms = zip(model.outer_norms(), _padded(self._factors), strict=False)
         square = torch.zeros_like(excess) + sum(n**2 / factor for n, factor in norms)
         gradient = [model.excess_gradient()] if solves else []
         return torch.cat([*gradient, torch.stack([excess, square])])
@@ -96,7 +92,7 @@ class Reweighted(SmoothProblem):
             yield self.single
             return
         for batch in self._plain.batches():
-            view = self._view(batch)
+            view = _Model(batch, self._factors)
             try:
                 yield view
             finally:

@@ -14,6 +14,7 @@ from torch_gn.autograd import runtime
 from torch_gn.autograd.backward import Announced
 from torch_gn.autograd.graph import Graph, clock
 from torch_gn.autograd.kinds import own_buffers
+from torch_gn.autograd.replacements import visible_backward
 from torch_gn.objective import host
 from torch_gn.objective.linearization import unrelated_loss
 from torch_gn.objective.replay import Replay
@@ -46,7 +47,7 @@ class Gradients:
 def with_backward(closure: Callable[[], Any], tensors: list[Tensor]) -> Any:
     """Run a closure that may add to ``.grad``, and a backward pass if it has left that out."""
     passes: list[Any] = []
-    with torch.enable_grad(), Announced(lambda *_: passes.append(None)):
+    with torch.enable_grad(), visible_backward(), Announced(lambda *_: passes.append(None)):
         start, loss = clock(), closure()
     if not passes:
         refuse_finished(loss, start)
@@ -107,6 +108,7 @@ class SinglePass:
             stack.enter_context(torch.enable_grad())
             if looking or prepared or not self._returns_loss:
                 stack.enter_context(runtime.watch_modules(visit))
+                stack.enter_context(visible_backward())
                 stack.enter_context(Announced(note))
             start, returned = clock(), closure()
         pairs = zip(tensors, before, strict=True)

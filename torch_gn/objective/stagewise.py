@@ -61,11 +61,11 @@ def _close(found: Tensor, expected: Tensor, eps: float) -> bool:
 
 def stagewise(batch: Batch, eps: float) -> Stagewise | None:
     """The model, or None if there is no rollout or a random product shows it to be wrong."""
-    nodes = couplings(batch.model.graph)
+    nodes = couplings(batch.graph)
     stages = [node.stages for node in nodes]
     if len({(s.starts.shape[1:], s.controls.shape[1:]) for s in stages}) != 1:
         return None
-    if not batch.model.terms or not all(s.controls.requires_grad for s in stages):
+    if not batch.terms or not all(s.controls.requires_grad for s in stages):
         return None
     places = _places(batch, nodes)
     b = None if places is None else _control_jacobians(batch, nodes, places, eps)
@@ -74,11 +74,11 @@ def stagewise(batch: Batch, eps: float) -> Stagewise | None:
     with cut(nodes):
         product = _cost_curvature(batch, nodes)
         a = torch.cat([s.transitions for s in stages]).to(b.dtype)
-        return _assembled(product, a, b, places, batch.model.parameters, eps)
+        return _assembled(product, a, b, places, batch.parameters, eps)
 
 
 def _to_parameters(batch: Batch, outputs: list[Tensor], weights: Tensor) -> Tensor:
-    parameters = batch.model.parameters
+    parameters = batch.parameters
     parts = [
         w.to(o) for w, o in zip(weights.split([len(o) for o in outputs]), outputs, strict=True)
     ]
@@ -87,7 +87,7 @@ def _to_parameters(batch: Batch, outputs: list[Tensor], weights: Tensor) -> Tens
 
 def _places(batch: Batch, nodes: list[Node]) -> Tensor | None:
     """A parameter that feeds one stage has its gradient scaled by whatever that stage's is."""
-    controls, parameters = [node.stages.controls for node in nodes], batch.model.parameters
+    controls, parameters = [node.stages.controls for node in nodes], batch.parameters
     count, (steps, width) = sum(map(len, controls)), controls[0].shape[1:]
     weights = random_weights(count * steps * width, parameters.zeros()).view(count, steps, width)
     numbers = torch.arange(count * steps, device=parameters.device)
@@ -105,7 +105,7 @@ def _places(batch: Batch, nodes: list[Node]) -> Tensor | None:
 def _control_jacobians(
     batch: Batch, nodes: list[Node], places: Tensor, eps: float
 ) -> Tensor | None:
-    parameters, results = batch.model.parameters, [node.stages.results for node in nodes]
+    parameters, results = batch.parameters, [node.stages.results for node in nodes]
     shape = (len(places), *results[0].shape[1:])
     rows = functools.reduce(torch.add, (n.stages.by_component(parameters.tensors) for n in nodes))
     b = _gathered(rows, places).movedim(0, 2).to(widest(parameters.device))
@@ -117,7 +117,7 @@ def _control_jacobians(
 
 def _cost_curvature(batch: Batch, nodes: list[Node]) -> Callable[[Tensor], Tensor]:
     """Products with the curvature in all states and parameters, taken as independent and flat."""
-    heads, parameters = batch.model.whitened, batch.model.parameters
+    heads, parameters = batch.whitened, batch.parameters
     inputs: list[Any] = [*(GradientEdge(node, 0) for node in nodes), *parameters.tensors]
     sizes = [*(node.stages.results.numel() for node in nodes), *parameters.sizes]
     push = heads.pushing(inputs)

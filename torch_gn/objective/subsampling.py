@@ -73,7 +73,7 @@ class Subsampling:
     def __init__(self, problem: SmoothProblem, equations: Sequence[bool] = ()) -> None:
         self._problem = problem
         with problem.ranks.together():
-            self._parts = parts = [_Points(batch.model, equations) for batch in problem.batches()]
+            self._parts = parts = [_Points(batch, equations) for batch in problem.batches()]
         self.rows = problem.ranks.add(sum(part.residuals.numel() for part in parts))[0]
         # One pass may serve all terms, with the points of the conditions first. Those all stay.
         more = (0 if problem.inputs is None else len(problem.inputs)) - parts[0].count
@@ -130,14 +130,14 @@ class Subsampling:
     def gains(self, part: SmoothProblem) -> list[float]:
         """The factor by which each term of a sample stands for the whole: 1 for a mean."""
         whole = self._problem.ranks.sum(torch.stack([p.weights for p in self._parts]).sum(0))
-        share = part.total(lambda batch: torch.stack([t.total_weight() for t in batch.model.terms]))
+        share = part.total(lambda batch: torch.stack([t.total_weight() for t in batch.terms]))
         return (whole / share).where(share != 0, 1).tolist()
 
     def check(self, part: SmoothProblem, samples: list[Tensor]) -> None:
         """Raise unless a sample at the start gives its points their own residuals."""
         with part.ranks.together():
             for batch, points, sample in zip(part.batches(), self._parts, samples, strict=True):
-                if not points.agree(batch.model.terms, sample, part.eps**_DIGITS):
+                if not points.agree(batch.terms, sample, part.eps**_DIGITS):
                     raise ValueError("The closure gives a sample other residuals.")
 
     def works(self, samples: list[Tensor]) -> bool:

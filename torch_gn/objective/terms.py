@@ -35,8 +35,7 @@ def is_plain_sum(problem: SmoothProblem, squares: bool) -> bool:
     from zero.
     """
 
-    def misfits(batch: Batch) -> list[float]:
-        model = batch.model
+    def misfits(model: Batch) -> list[float]:
         above = (node for term in model.terms for node in term.found.path(model.graph.root)[:-1])
         plain = not model.split.tilted and all(isinstance(t.outer, Square) for t in model.terms)
         other = squares and not plain
@@ -58,8 +57,8 @@ def equations(problem: SmoothProblem) -> list[bool]:
     """
 
     def shapes(batch: Batch) -> list[float]:
-        terms = batch.model.terms
-        return [x for term in terms for x in (_depth(batch.model, term), term.source.size)]
+        terms = batch.terms
+        return [x for term in terms for x in (_depth(batch, term), term.source.size)]
 
     figures = _on_first_batch(problem, shapes)
     depths, sizes = figures[::2], figures[1::2]
@@ -77,7 +76,7 @@ def term_losses(problem: SmoothProblem, means: bool = False) -> list[float]:
         return term.outer.value(term.outputs) / (term.total_weight() if means else 1)
 
     def values(batch: Batch) -> list[float]:
-        return torch.stack([*map(value, batch.model.terms)]).tolist()
+        return torch.stack([*map(value, batch.terms)]).tolist()
 
     return _on_first_batch(problem, values)
 
@@ -89,7 +88,7 @@ def term_stiffness(problem: SmoothProblem, stored: bool) -> tuple[list[float], l
     """
 
     def traces(batch: Batch) -> list[float]:
-        curvatures = [rows.curvature for rows in batch.model.whitened.groups]
+        curvatures = [rows.curvature for rows in batch.whitened.groups]
         outer = [1.0 if curvature is None else curvature.trace() for curvature in curvatures]
         return [*torch.stack(_read(batch) if stored else _probed(batch)).tolist(), *outer]
 
@@ -99,7 +98,7 @@ def term_stiffness(problem: SmoothProblem, stored: bool) -> tuple[list[float], l
 
 def _read(batch: Batch) -> list[Tensor]:
     """From some of the stored rows. A lone constant may have any unit, and is left out."""
-    traces, loose = [], batch.model.parameters.constants()
+    traces, loose = [], batch.parameters.constants()
     for rows in batch.stored.row_groups:
         some, gain = rows.subsampled(_SAMPLES)
         blocks = (block for at, block in some.blocks.items() if at not in loose)
@@ -108,8 +107,7 @@ def _read(batch: Batch) -> list[Tensor]:
     return traces
 
 
-def _probed(batch: Batch) -> list[Tensor]:
+def _probed(model: Batch) -> list[Tensor]:
     """From random products, and up to a factor that all share."""
-    model = batch.model
     terms = (MatrixFree(model.graph, [rows], model.parameters) for rows in model.whitened.groups)
     return [rough_squares(term, _PROBES).sum() for term in terms]

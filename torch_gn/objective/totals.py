@@ -79,8 +79,8 @@ class Totals:
     def add_curvature(self, batch: Batch) -> None:
         """Take in its Gauss-Newton model."""
         self._unread += batch.outer_norms()
-        if batch.penalties:
-            self.diagonal = self.diagonal + batch.penalties[1]
+        if batch.smooth_part:
+            self.diagonal = self.diagonal + batch.smooth_part[1]
 
     def read(self, *others: Tensor | float) -> list[float]:
         """Bring ``outer_square`` up to date, and read other numbers in the same transfer."""

@@ -10,7 +10,7 @@ from typing import Any
 
 import torch
 
-from torch_gn.autograd.kernels import full_precision, uninterrupted
+from torch_gn.autograd.kernels import uninterrupted, without_autocast, without_tf32
 from torch_gn.methods.kronecker.layout import Member
 from torch_gn.methods.kronecker.length import Schedule
 from torch_gn.methods.method import Method, Plan, Proposal
@@ -76,7 +76,7 @@ class CheapStep(Method[Schedule]):
             self.ending.enter_context(uninterrupted())
         method = optimizer._kronecker
         step = functools.partial(sharding.step, method) if sharding else method.step
-        with full_precision(members[0].weight.device):
+        with without_autocast(device := members[0].weight.device), without_tf32(device):
             state, record = step(members, groups, states, state)
         if whole is None:
             return Proposal(None, state, record.but(loss=loss))

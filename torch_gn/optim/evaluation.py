@@ -13,6 +13,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torch_gn.autograd import runtime
+from torch_gn.autograd.kernels import without_autocast
 from torch_gn.autograd.kinds import is_sharded
 from torch_gn.objective import host
 from torch_gn.objective.closure import Closure, Guard, Habits
@@ -124,8 +125,8 @@ class Evaluator:
             contextlib.closing(runner),
             _undone_on_error(tensors, restore, runner.replay.rewind, *forget),
             contextlib.nullcontext() if runner.untouched else runtime.eager(),
-            runner.without_autocast(),
-            runner.hooks.aside(),
+            without_autocast(parameters.device),
+            runner.hooks.switched(on=False),
             torch.no_grad(),
         ):
             yield data

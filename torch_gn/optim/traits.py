@@ -203,7 +203,7 @@ class Traits:
         problem, batch = self._problem, self._problem.alone
         if batch is None or self.size <= MANY_UNKNOWNS:
             return False
-        model, diagonal = batch.model, problem.diagonal
+        model, diagonal = batch, problem.diagonal
         if not may_be_sparse(model.graph) or couplings(model.graph):
             return False
         if model.split.kinks and not model.split.branched:
@@ -211,7 +211,7 @@ class Traits:
         least = float(diagonal.min()) if isinstance(diagonal, Tensor) else diagonal
         if not least or is_plain_sum(problem, squares=True):
             return False
-        return bool(rough_squares(batch.model.whitened).mean() < _CONDITION * least)
+        return bool(rough_squares(batch.whitened).mean() < _CONDITION * least)
 
     @cached_property
     def stakes(self) -> tuple[float, float]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -75,12 +74,11 @@ class AdaptiveSearch(Stored, tag="adaptive search"):
 
 
 class Descent(NamedTuple):
-    """The end of several steps. ``slope`` is the gradient's largest entry before the last."""
+    """The end of several steps. It has ``converged`` if the first one was the last."""
 
     point: Tensor
     rule: AdaptiveSearch
-    slope: float
-    finished: bool
+    converged: bool
     report: dict[str, Any]
 
 
@@ -102,8 +100,8 @@ def descend(
         point = point if found.trial is None else point + found.trial.move
         steps, finished = steps + 1, found.converged or is_last(system, found)
     report = system.report() | {"inner_iterations": steps, "damping": found.damping}
-    slope = float(problem.gradient.abs().max())
-    return Descent(point, rule, slope, finished, report)
+    report["stationarity"] = float(problem.gradient.abs().max())
+    return Descent(point, rule, finished and steps == 1, report)
 
 
 class _Geodesic(Damped):
@@ -126,7 +124,7 @@ class _Geodesic(Damped):
             if (found := self.search(damping, 1.0)).trial is None:
                 return found
             if (trial := self.problem.evaluate(rate * found.trial.move)).loss < self._ceiling:
-                return dataclasses.replace(found, trial=trial)
+                return found._replace(trial=trial)
         return self.search(damping, rate)
 
     def solve(self, damping: float) -> Step | None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
 from dataclasses import dataclass
 
@@ -40,9 +39,7 @@ class Backtracking(Stored, tag="backtracking"):
         problem, proximal = model.problem, _Proximal(model, self)
         found = proximal.search(proximal.first, problem.rate)
         if found.converged and proximal.negligible:
-            found = dataclasses.replace(
-                found, converged=model.is_certain() and not found.indefinite
-            )
+            found = found._replace(converged=model.is_certain() and not found.indefinite)
         return found, self.but(weight=found.following)
 
 

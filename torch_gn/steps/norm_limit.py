@@ -7,7 +7,6 @@ still slight. Then they are cut back.
 
 from __future__ import annotations
 
-import dataclasses
 import math
 from dataclasses import dataclass
 
@@ -73,4 +72,4 @@ class NormLimit(Stored, tag="norm limit"):
             if trial.loss <= problem.loss + relief:
                 return Search(trial, damping, max(damping, ridge / _FREE)), self.but(ridge=ridge)
             damping = _DAMPING * max(damping, ridge)
-        return dataclasses.replace(search, trial=None), self.but(ridge=ridge)
+        return search._replace(trial=None), self.but(ridge=ridge)

@@ -45,7 +45,7 @@ def _loses_a_parameter(system: System, search: Search) -> bool:
     if not (move.abs() > start.abs() + trusted * start.abs().mean()).any():
         return False
     probes = _FAIR_PROBES if system.fair_start else _PROBES
-    before = rough_squares(problem.single.model.plain_jacobian, probes)
+    before = rough_squares(problem.single.plain_jacobian, probes)
     with problem.jacobian_at(start + move) as there:
         if there is None:
             return True
@@ -61,7 +61,7 @@ def may_run_away(system: System) -> bool:
     if system.name != "primal" or problem.single is None or problem.ranks.size > 1:
         return False
     many = problem.size > FEW_NUMBERS and not problem.parameters.is_network()
-    return many and may_be_sparse(problem.single.model.graph)
+    return many and may_be_sparse(problem.single.graph)
 
 
 def within_reach(system: System, found: Search, search: Callable[[float], Search]) -> Search:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -23,8 +22,7 @@ _RELEASE = 1e3  # The damping's fall while it hides all decrease. Such a try nee
 _RANGE = 0.75  # The damping keeps to this share of the exponents, so that products stay finite.
 
 
-@dataclass(frozen=True)
-class Search:
+class Search(NamedTuple):
     """The end of a search.
 
     Attributes:

@@ -59,14 +59,14 @@ def way_on(problem: Problem, sure: bool = False) -> Trial | None:
 
 def _rows(batch: Batch, positions: list[int], share: float) -> tuple[Tensor, Tensor]:
     """A batch's whitened rows and its gradient, with kinks smoothed over a share of their reach."""
-    model, wide = batch.model, widest(batch.model.parameters.device)
+    model, wide = batch, widest(batch.parameters.device)
     matrix = model.plain_jacobian.dense(positions, CHUNK).to(wide).nan_to_num(0.0, 0.0, 0.0)
     rows, gradient = [matrix[:0]], matrix.new_zeros(matrix.shape[1])
     for term, part in zip(model.terms, matrix.split(model.plain_jacobian.sizes), strict=True):
         outer, outputs = term.outer.map(lambda field: field.to(wide)), term.outputs.to(wide)
         distance, mass = outer.extent(outputs)
         local = outer.smoothed(outputs, share * distance / mass if distance else 1.0)
-        curvature = local.cautious(1.0) if local.cautious else local.curvature()
+        curvature = local.curvature(1.0)
         rows.append(curvature.whiten(part.T).T)
         gradient += local.gradient.flatten() @ part
     return torch.linalg.qr(torch.cat(rows), mode="r").R, gradient
@@ -80,7 +80,7 @@ def _model(problem: Problem, positions: list[int], share: float) -> tuple[Tensor
     factor, gradient = torch.cat([r for r, _ in parts]), torch.stack([g for _, g in parts]).sum(0)
     linear, bend, l1 = problem.start.new_zeros(3, problem.size)
     if problem.has_extras:
-        linear, bend, l1 = problem.total(lambda batch: separable_part(batch.model))
+        linear, bend, l1 = problem.total(lambda batch: separable_part(batch))
     linear = linear + problem.decay * problem.start + (l1 + problem.l1) * problem.start.sign()
     columns = problem.parameters.columns(positions)
     held = ((l1 + problem.l1 > 0) & (problem.start == 0))[columns]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import dataclasses
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
@@ -155,7 +154,7 @@ class EquationStep(Generic[_M]):
         self.equations = equations
         self.report["term_weights"] = weights or None
         final = "sample_size" not in self.report and (self._keep or not weights)
-        return dataclasses.replace(search, converged=search.converged and final)
+        return search._replace(converged=search.converged and final)
 
     @staticmethod
     def _doubled(sample: float) -> float:

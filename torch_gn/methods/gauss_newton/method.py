@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 from dataclasses import dataclass, field
 
@@ -151,5 +150,5 @@ class GaussNewton(ExactMethod[GaussNewtonState]):
         state = state.but(solver=solver, rule=rule, minibatch=minibatch)
         if search.converged and solver.adaptive and not solver.scaled:
             if needs_scaling(problem, system.column_squares()):
-                search, state = dataclasses.replace(search, converged=False), self.recovered(state)
+                search, state = search._replace(converged=False), self.recovered(state)
         return search, state, system

@@ -69,15 +69,13 @@ class Sharding:
             (m for m in members if m.key in self._owners), key=lambda m: self._owners[m.key]
         )
         mine = [m for m in sharded if self.holds(m.key)]
-        whole = (
-            {m.key: self._whole(m.weight) for m in mine},
-            {m.key: self._whole(m.weight) for m in mine},
+        weights, gradients = ({m.key: _whole(m.weight) for m in mine} for _ in range(2))
+        shards = self._by_owner(sharded, [m.weight for m in sharded])
+        self._exchange(shards, self._by_rank(weights))
+        self._exchange(
+            self._by_owner(sharded, [m.gradient for m in sharded]), self._by_rank(gradients)
         )
-        for tensors, shards in zip(
-            whole, ([m.weight for m in sharded], [m.gradient for m in sharded]), strict=True
-        ):
-            self._exchange(self._by_owner(sharded, shards), self._by_rank(tensors))
-        owned = [m._replace(weight=whole[0][m.key], gradient=whole[1][m.key]) for m in mine]
+        owned = [m._replace(weight=weights[m.key], gradient=gradients[m.key]) for m in mine]
         replicated = [m for m in members if m.key not in self._owners]
 
         def total(norms: Tensor) -> Tensor:
@@ -91,15 +89,9 @@ class Sharding:
         result = method.step(
             [*owned, *replicated, *idle], groups, {} if idle else states, schedule, total
         )
-        self._exchange(
-            self._by_rank(whole[0]), self._by_owner(sharded, [m.weight for m in sharded])
-        )
+        self._exchange(self._by_rank(weights), shards)
         torch.autograd.graph.increment_version([m.key for m in sharded])
         return result
-
-    @staticmethod
-    def _whole(like: Tensor) -> Tensor:
-        return torch.empty(like.shape, dtype=like.dtype, device=like.device)
 
     def _by_owner(self, members: Sequence[Member], shards: Sequence[Any]) -> list[list[Tensor]]:
         """This rank's shards, for each owner."""
@@ -132,3 +124,7 @@ class Sharding:
             torch._foreach_copy_(
                 targets, [x.view(t.shape) for x, t in zip(pieces, targets, strict=True)]
             )
+
+
+def _whole(like: Tensor) -> Tensor:
+    return torch.empty(like.shape, dtype=like.dtype, device=like.device)

@@ -86,19 +86,11 @@ class FromStates(ExactMethod[Chained]):
         moves = trajectory.by_stage.diff(dim=1) if shape[1] > 1 else states
         rounding = _ROUNDINGS * problem.eps * float(states.abs().max())
         enough = max(options.tolerance * float(moves.square().mean().sqrt()), rounding)
-        found = outer.Stationary(None, gaps, float(gaps.abs().max()), end.slope)
+        found = outer.Stationary(None, gaps, float(gaps.abs().max()), end.report["stationarity"])
         loop = outer.advanced(loop, found, enough)
-        record = StepRecord(
-            loss=problem.loss,
-            new_loss=loss,
-            feasibility=loop.feasibility,
-            stationarity=loop.stationarity,
-            penalty=loop.penalty,
-            **end.report,
-        )
-        converged = (
-            end.finished and end.report["inner_iterations"] == 1 and loop.feasibility <= enough
-        )
+        record = StepRecord(loss=problem.loss, new_loss=loss, **end.report)
+        record = record.but(feasibility=loop.feasibility, penalty=loop.penalty)
+        converged = end.converged and loop.feasibility <= enough
         following = Chained(states, loop.multipliers.view_as(states), loop.numbers(), end.rule)
         return Proposal(weights, following, record, converged)
 

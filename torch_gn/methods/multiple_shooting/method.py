@@ -143,9 +143,10 @@ class MultipleShooting(ExactMethod[ShootingMemory]):
         weights = torch.lerp(problem.start, end.point, problem.rate)
         loss = problem.evaluate(weights - problem.start).loss
         record = StepRecord(loss=problem.loss, new_loss=loss, reason=_DEEP, **end.report)
-        record = record.but(feasibility=0.0, stationarity=end.slope, penalty=math.inf)
-        converged = end.finished and end.report["inner_iterations"] == 1
-        return Proposal(weights, ShootingMemory(simulates=True, rule=end.rule), record, converged)
+        record = record.but(feasibility=0.0, penalty=math.inf)
+        return Proposal(
+            weights, ShootingMemory(simulates=True, rule=end.rule), record, end.converged
+        )
 
     @contextlib.contextmanager
     def _lifted(self, problem: SmoothProblem) -> Iterator[Lifted]:

@@ -52,7 +52,7 @@ class InnerOptions:
 def _regulariser(problem: Problem) -> Regulariser:
     parts = problem.start.new_zeros(3, problem.size)
     if problem.has_extras:
-        parts = problem.total(lambda batch: separable_part(batch.model))
+        parts = problem.total(lambda batch: separable_part(batch))
     linear, diagonal, l1 = parts
     (curved, kinked) = problem.ranks.largest(bool(diagonal.any()), bool(l1.any()))
     own_l1 = problem.l1 if isinstance(problem.l1, Tensor) or problem.l1 else None
@@ -132,7 +132,7 @@ class ProximalModel:
         problem, batch, options = self.problem, self.problem.single, self._options
         if batch is None or problem.ranks.size > 1 or self.regulariser.kinked:
             return math.inf
-        if (kinds := [type(term.outer) for term in batch.model.terms]) not in ([Kink], [Norm]):
+        if (kinds := [type(term.outer) for term in batch.terms]) not in ([Kink], [Norm]):
             return math.inf
         width = problem.rows / (samples := batch.plain_plan.samples)
         matrices, entry = width if kinds == [Kink] else 1, widest(problem.start.device).itemsize

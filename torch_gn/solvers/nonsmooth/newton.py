@@ -229,7 +229,7 @@ def solve_exactly(shard: StoredShard, regulariser: Regulariser, space: str, stop
             )
             point, solve, spent = stage.at(point.move, point.change), None, 0
             continue
-        curvatures = [m.cautious(caution) if m.cautious else m.curvature() for m in point.models]
+        curvatures = [m.curvature(caution) for m in point.models]
         solve = (_primal if space == "primal" else _dual)(shard, curvatures, stage.shift(point))
         iterations, spent = iterations + 1, spent + 1
         if solve is None:

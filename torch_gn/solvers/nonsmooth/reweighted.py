@@ -61,8 +61,7 @@ def solve_reweighted(shard: StoredShard, regulariser: Regulariser, stop: Stop) -
         gap = float(local.slack()) + regulariser.gap(move, jacobian.vjp(slopes))
         if stop.reached(gap, move, regulariser.convexity, iteration):
             return Solution(move, start - value, gap, iteration)
-        assert local.cautious is not None
-        root, iteration, solved = local.cautious(1.0), iteration + 1, False
+        root, iteration, solved = local.curvature(1.0), iteration + 1, False
         target = root.whiten(change - jacobian.jvp(free)) - root.residual(slopes)
         for dual, solved in _duals(shard, root, regulariser, target):  # noqa: B007
             new = free + jacobian.vjp(root.lift(dual)) / regulariser.diagonal

@@ -37,7 +37,7 @@ class Sampler:
 
     def everything(self) -> Iterator[Shard]:
         """All data, in as few shards as fit. Here each has a matrix-free Jacobian."""
-        for model in (batch.model for batch in self._problem.batches()):
+        for model in self._problem.batches():
             terms = model.terms
             yield Shard([t.outer for t in terms], [t.outputs for t in terms], model.plain_jacobian)
 

@@ -157,8 +157,8 @@ def stored_shard(problem: Problem) -> tuple[StoredShard, str]:
     outers, outputs, row_groups, name = [], [], [], "none"
     with problem.ranks.together():
         for batch in problem.batches():
-            outers += [term.outer for term in batch.model.terms]
-            outputs += [term.outputs.clone() for term in batch.model.terms]
+            outers += [term.outer for term in batch.terms]
+            outputs += [term.outputs.clone() for term in batch.terms]
             row_groups += batch.plain_plan.build().row_groups
             name = batch.plain_plan.name
     jacobian = StoredJacobian(row_groups, problem.size, problem.start.new_zeros(()))

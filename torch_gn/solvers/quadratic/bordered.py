@@ -73,7 +73,7 @@ class Bordered(System):
         probes.diagonal()[:weights] = 1
         for colour, part in enumerate(probes[weights:, weights:].view(_COLOURS, n, *shape)):
             part[:, :, colour::_COLOURS].diagonal(dim1=0, dim2=3).fill_(1)
-        jacobian = problem.single.model.whitened
+        jacobian = problem.single.whitened
         chunks = probes.split(max(_ENTRIES // jacobian.rows, 1))
         images = torch.cat([map_rows(jacobian.vjp, jacobian.jvps(x)) for x in chunks]).to(wide)
         self._corner, self._border = images[:weights, :weights], images[:weights, weights:]

@@ -56,7 +56,7 @@ def estimate(
     if 2 * min(rows, size) ** 2 * entry_bytes <= budget or (problem.single and not whitened):
         with problem.first_batch() as batch:
             price = (batch.plan if whitened else batch.plain_plan).price()
-            share = rows / max(1, sum(term.source.size for term in batch.model.terms))
+            share = rows / max(1, sum(term.source.size for term in batch.terms))
     one_pass, passes, gram, local, everything, block = problem.ranks.largest(
         price.one_pass * share,
         price.passes,
@@ -94,9 +94,7 @@ def cheapest_direct(costs: dict[str, Estimate], budget: float) -> str | None:
 def may_solve_sparsely(problem: SmoothProblem, crowd: float = math.inf) -> bool:
     """Before any search. A typical unknown must meet fewer others than ``crowd``."""
     large = problem.size > MANY_UNKNOWNS and 2 * problem.rows >= problem.size
-    if problem.single is None or not (
-        crowd and large and may_be_sparse(problem.single.model.graph)
-    ):
+    if problem.single is None or not (crowd and large and may_be_sparse(problem.single.graph)):
         return False
     return problem.neighbours < min(crowd, _NEARLY_ALL * problem.size)
 
@@ -105,7 +103,7 @@ def structured(problem: SmoothProblem, crowd: float) -> str | None:
     """The solver for a problem's structure, if it has one. Others pay for a walk of the graph."""
     if problem.single is None:
         return None
-    if couplings(problem.single.model.graph):
+    if couplings(problem.single.graph):
         return "riccati" if problem.stagewise is not None else None
     return "sparse" if may_solve_sparsely(problem, crowd) and problem.sparse else None
 
@@ -121,7 +119,7 @@ def _choose_structured(problem: SmoothProblem, solver: str, sparse: bool) -> str
             'solver="sparse" found no sparse pattern: some residuals depend on more than about a '
             'hundred parameters. Choose solver="auto".'
         )
-    if solver == "riccati" and problem.single and not couplings(problem.single.model.graph):
+    if solver == "riccati" and problem.single and not couplings(problem.single.graph):
         raise ValueError(
             'solver="riccati" needs a loss on the states of torch_gn.rollout. Simulate with that, '
             'or choose solver="auto".'
@@ -158,8 +156,7 @@ def _worthwhile_direct(costs: dict[str, Estimate], one_pass: float, budget: floa
 
 def gradient_cost(problem: Problem) -> float:
     """The multiply-adds of a forward and a backward pass over all data. All ranks agree."""
-    with problem.first_batch() as batch:
-        model = batch.model
+    with problem.first_batch() as model:
         share = problem.rows / max(1, sum(term.source.size for term in model.terms))
         cost = share * pass_cost(model.graph)
     return problem.ranks.largest(cost)[0]

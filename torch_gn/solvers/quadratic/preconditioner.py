@@ -43,7 +43,7 @@ def curvature_sample(problem: SmoothProblem, seed: int) -> Tensor:
     terms, total = range(len(problem.term_rows)), torch.zeros_like(problem.start)
     starts = [sum(rows[term] for rows in earlier if term < len(rows)) for term in terms]
     with problem.ranks.together():
-        for jacobian in (batch.model.whitened for batch in problem.batches()):
+        for jacobian in (batch.whitened for batch in problem.batches()):
             signs = [total[:0]]
             for term, size in enumerate(jacobian.sizes):
                 signs.append(_signs(starts[term], size, total, _PERIOD * seed + term))
