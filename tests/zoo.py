@@ -117,6 +117,7 @@ def other_convolutions():
         nn.Conv1d(4, 4, 3, groups=2, padding="same", padding_mode="reflect"),
         nn.PReLU(4),
         nn.ConvTranspose1d(4, 2, 3, stride=2, padding=1, output_padding=1, groups=2),
+        nn.ConvTranspose1d(2, 2, 3, padding=1),
         nn.Unflatten(2, (2, 2, 2)),
         nn.Conv3d(2, 2, 2),
     )

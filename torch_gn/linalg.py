@@ -8,6 +8,8 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 import torch
 from torch import Tensor
 
+CENTRAL = 1 / 3
+"""The power of the machine epsilon that is the best step of a central difference."""
 _BAND = 256  # Rows of a product that runs at full speed
 _UNREACHED = 1e-6  # Keeps a basis where it is in directions that no sample has reached
 _THINNEST, _SMALLEST = 32, 2**22  # The side and the work below which oneDNN's setup is not repaid
@@ -117,7 +119,7 @@ def cholesky_solve(factor: Tensor, target: Tensor) -> Tensor:
     return (solution[:-padding] if padding else solution).view_as(target)
 
 
-def end_to_end(parts: Sequence[Tensor], like: Tensor) -> Tensor:
+def concatenated(parts: Sequence[Tensor], like: Tensor) -> Tensor:
     """Tensors joined along their last dimension. One is not copied, and none give an empty one."""
     if not parts:
         return like.new_zeros(*like.shape[:-1], 0)
@@ -191,3 +193,8 @@ def random_signs(size: int, like: Tensor, seed: int = 0) -> Tensor:
 def random_weights(size: int, like: Tensor, seed: int = 0) -> Tensor:
     """The same between 1 and 2, so that no sum of them cancels by design."""
     return (1 + torch.rand(size, generator=seeded(seed), dtype=like.dtype, device="cpu")).to(like)
+
+
+def random_offsets(size: int, like: Tensor, seed: int = 0) -> Tensor:
+    """The same, centred on zero."""
+    return random_weights(size, like, seed) - 1.5

@@ -8,7 +8,7 @@ from torch.autograd.graph import get_gradient_edge
 from tests.helpers import assert_near, jacobian, linearized, mlp
 from tests.zoo import OpaqueSine
 from torch_gn.autograd import graph, runtime
-from torch_gn.autograd.replacements import transparent_graph
+from torch_gn.autograd.replacements import readable_checkpoints
 from torch_gn.linalg import cholesky, cholesky_solve, product
 from torch_gn.objective import tangents
 
@@ -48,7 +48,7 @@ def test_unfused_kernels_show_their_products_and_are_switched_back():
 
 def test_the_patch_on_reentrant_checkpoints_is_removed():
     function = torch.utils.checkpoint.CheckpointFunction
-    with transparent_graph(), transparent_graph():
+    with readable_checkpoints(False), readable_checkpoints(False):
         assert function.apply(torch.neg, True, torch.ones(())) == -1
     assert "apply" not in vars(function)
 

@@ -265,3 +265,25 @@ def test_many_bounds_are_met_in_few_steps(size):
     expected = scipy.optimize.lsq_linear(matrix, torch.cat([y, 0 * y[1:]]), (0, 0.3), "bvls")
     assert (fit.success, fit.nfev < 10) == (True, True)
     assert_near(fit.x, expected.x, 1e-4)
+
+
+@pytest.mark.parametrize("loss", ["linear", "soft_l1"])
+@pytest.mark.parametrize("fits", [5, 200])
+def test_a_float32_batch_ignores_the_default_dtype(fits, loss):
+    t, truth = torch.linspace(0, 1, 12).float(), (1 + 4 * torch.rand(fits, 2)).float()
+
+    def curve(p):
+        return p[:, :1] * (-p[:, 1:] * t).exp()
+
+    fit = least_squares(lambda p: curve(p) - curve(truth), truth**0, batched=True, loss=loss)
+    assert fit.x.dtype == torch.float32
+    assert_near(fit.x, truth, 1e-4)
+
+
+def test_a_rejected_first_step_is_no_iteration_for_the_callback():
+    start, seen = torch.tensor([-1.2, 1.0]), []
+    fit = least_squares(
+        lambda x: torch.stack([10 * (x[1] - x[0] ** 2), 1 - x[0]]), start, callback=seen.append
+    )
+    assert fit.nfev > fit.njev == len(seen) + 1
+    assert not torch.equal(seen[0], start)

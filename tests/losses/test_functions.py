@@ -118,7 +118,7 @@ def test_an_envelope_is_consistent_with_its_own_derivatives(build):
     model = outer.smoothed(z, 0.7)
     assert_near(model.gradient.flatten(), gradient(model.value(), [z]))
     hessian = torch.autograd.functional.jacobian(lambda v: outer.smoothed(v, 0.7).gradient, z)
-    root = outer.smoothed(z.detach(), 0.7).curvature().whiten(torch.eye(27))
+    root = outer.smoothed(z.detach(), 0.7).curvature(0.0).whiten(torch.eye(27))
     assert_near(root @ root.T, hessian.view(27, 27))
     assert model.slack() >= 0
     assert outer.smoothed(z, 1e-9).slack() < 1e-8

@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
-from tests.helpers import assert_near, flat, gradient, mlp, run
+from tests.helpers import assert_near, flat, gradient, linearized, mlp, run
 from torch_gn import GRLM, RGGN
 
 
@@ -188,6 +188,18 @@ def test_a_parameter_with_its_own_addition_stays_on_its_manifold():
         optimizer.step(lambda: (w / w.norm() - goal).square().sum())
         assert w.norm().item() == pytest.approx(1)
     assert_near(w, goal, 1e-6)
+
+
+def test_such_a_parameter_comes_back_from_a_linearisation_elsewhere():
+    class Direction(nn.Parameter):
+        def add_(self, other):
+            return self.copy_(F.normalize(self + other - (self @ other) * self, dim=0))
+
+    w = Direction(torch.tensor([1.0, 0, 0]))
+    with linearized(lambda: (w - 1).square().sum(), [w]) as problem:
+        with problem.elsewhere(problem.start + torch.tensor([0, 0.5, 0])):
+            assert w[1] > 0.4
+    assert w.tolist() == [1, 0, 0]
 
 
 def test_a_rate_that_was_meant_for_adam_gets_a_warning_but_a_scheduler_does_not():

@@ -211,7 +211,7 @@ def test_rare_labels_keep_their_share(closure):
 
 
 def test_a_dear_full_batch_starts_cheap_and_still_converges(monkeypatch):
-    monkeypatch.setattr(selection, "MOMENT", 0)
+    monkeypatch.setattr(selection, "SMALL_COST", 0)
     monkeypatch.setattr(traits.Traits, "affordable", False)
     x, y, model = torch.randn(300, 120), torch.randn(300, 1), nn.Linear(120, 1, bias=False)
     optimizer, solvers = RGGN(model.parameters()), []
@@ -227,7 +227,7 @@ def test_a_dear_full_batch_starts_cheap_and_still_converges(monkeypatch):
     [(2**31, 1, "secant"), (2**19, 1, "kronecker"), (2**31, 0.1, "kronecker")],
 )
 def test_a_networks_dear_full_batch_gets_lbfgs_where_that_suits(budget, lr, solver, monkeypatch):
-    monkeypatch.setattr(traits, "MOMENT", 0)
+    monkeypatch.setattr(traits, "SMALL_COST", 0)
     x, model, empty = torch.randn(1000, 4), mlp(4, 48, 48, 8), nn.Parameter(torch.zeros(0, 8))
     groups = [
         {"params": model[0].parameters(), "lr": lr},

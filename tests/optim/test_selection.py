@@ -22,7 +22,7 @@ MANUAL = Path(__file__).parents[2] / "docs" / "choosing.md"
 NETWORK = {
     **dict.fromkeys("half modelless lacks_curvature differential structured".split(), False),
     **{"data": "fixed", "size": 5000, "rows": 1000, "network": True, "squares": True},
-    **{"equations": 0, "pass_cost": 1e8, "exact": (True, 5e9), "stakes": (50.0, 0.5)},
+    **{"equations": 0, "pass_cost": 1e8, "exact": (True, 5e9), "trade_off": (50.0, 0.5)},
 }
 DEAR = {"exact": (True, 1e12)}
 CASES = [

@@ -69,15 +69,19 @@ def test_the_jacobian_is_the_dense_one(name, dtype, device):
         assert problem.sparse.pattern.columns.shape[1] <= (9 if dtype == torch.float64 else 11)
 
 
-@pytest.mark.parametrize("way", ["chosen", "Dense", "Factored", "Iterative", "in turn"])
+@pytest.mark.parametrize("way", ["chosen", "dense", "Factored", "Iterative", "in turn"])
 @pytest.mark.parametrize("name", CASES)
 def test_every_way_gives_the_dense_step(name, way, monkeypatch):
-    monkeypatch.setattr(normal, "_CG", (1e-13, 2000))
-    monkeypatch.setattr(normal, "_HOPEFUL", 2)
+    monkeypatch.setattr(normal, "_TOLERANCE", 1e-13)
+    monkeypatch.setattr(normal, "_BEFORE_FALLBACK", 2)
 
-    def plan(_, budget):
+    def plan(found, budget):
+        if way == "dense":
+            return normal._schur(
+                normal._arranged(found, found.columns.new_zeros(found.size), 0), budget
+            )
         iterative = functools.partial(normal.Iterative, fallback=way == "in turn")
-        return getattr(normal, way) if way in ("Dense", "Factored") else iterative
+        return normal.Factored if way == "Factored" else iterative
 
     if way != "chosen":
         monkeypatch.setattr(normal, "_plan", plan)
@@ -93,7 +97,7 @@ def test_every_way_gives_the_dense_step(name, way, monkeypatch):
 def test_independent_blocks_are_eliminated():
     parameters, residuals = case("curves")
     with linearized(lambda: residuals().square().sum(), parameters) as problem:
-        blocks = normal._independent_blocks(problem.sparse.pattern)
+        blocks = normal._arranged(problem.sparse.pattern, *problem.sparse.pattern.blocks())
     assert (blocks.own.shape, blocks.rest.tolist()) == ((40, 2), [80])
 
 
@@ -142,7 +146,7 @@ def test_the_ladybug_bundle_is_solved_through_its_points(data):
     problem = Bundle.read()
     parameters = [problem.cameras.clone().requires_grad_(), problem.points.clone().requires_grad_()]
     with linearized(lambda: problem.residuals(*parameters).square().sum(), parameters) as found:
-        assert normal._independent_blocks(found.sparse.pattern).own.shape == (7776, 3)
+        assert found.sparse.pattern.blocks()[1] == 7776
 
 
 def broyden(x):
@@ -219,9 +223,9 @@ def test_entries_of_very_different_sizes_are_named_in_few_products(entries, most
     ("size", "links", "scipy", "way"),
     [
         (800, "chain", True, "Factored"),
-        (800, "chain", False, "Dense"),
+        (800, "chain", False, "Schur"),
         (4000, "chain", False, "Iterative"),
-        (800, "random", True, "Dense"),
+        (800, "random", True, "Schur"),
         (4000, "random", True, "Iterative"),
     ],
 )

@@ -18,7 +18,7 @@ def backward_arguments(args: Any, kwargs: dict[str, Any]) -> tuple[Any, Any, Any
     return args[0], kwargs.get("gradient", kwargs.get("grad_tensors")), kwargs.get("inputs")
 
 
-class Announced(TorchFunctionMode):
+class BackwardObserver(TorchFunctionMode):
     """Shows those to ``note`` before each backward pass, or with ``runs=False`` in its place."""
 
     def __init__(self, note: Callable[[Any, Any, Any], None], runs: bool = True) -> None:

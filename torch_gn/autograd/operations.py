@@ -33,9 +33,7 @@ def is_kink(node: Node) -> bool:
     name = kind(node)
     if name in ("Clamp", "ClampMin", "Relu"):
         return saved(node, "max") is None and shape_of(GradientEdge(node, 0)).numel() > 1
-    if name in ("Max", "Amax"):
-        return shape_of(operands(node)[0]).numel() > 1
-    if name == "Abs":
+    if name in ("Max", "Amax", "Abs"):
         return shape_of(operands(node)[0]).numel() > 1
     return name in ("LinalgVectorNorm", "Norm")
 

@@ -66,29 +66,26 @@ def converted(value: Any, device: torch.device) -> Any:
     return as_tensor(value, device) if numeric or counts or is_array(value) else value
 
 
-class Welcoming(Tensor):
+class ArrayCompatible(Tensor):
     """Parameters that take arrays as operands, as do all tensors computed from them."""
 
-    __pandas_priority__ = 5000
+    __pandas_priority__ = 5000  # Above a DataFrame's, so that its operators defer to these
 
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        device = None if func.__name__ == "__get__" else _device_of(args)
+        devices = (x.device for x in args if isinstance(x, Tensor))
+        device = None if func.__name__ == "__get__" else next(devices, None)
         args = [as_tensor(x, device) if is_array(x) else x for x in args]
         return super().__torch_function__(func, types, args, kwargs)  # type: ignore[no-untyped-call]
 
 
-def _device_of(arguments: Sequence[Any]) -> torch.device | None:
-    return next((x.device for x in arguments if isinstance(x, Tensor)), None)
-
-
-def _welcome(name: str) -> None:
+def _accept_arrays(name: str) -> None:
     def operator(self: Tensor, other: Any) -> Any:
         return getattr(Tensor, name)(self, converted(other, self.device))
 
-    setattr(Welcoming, name, operator)
+    setattr(ArrayCompatible, name, operator)
 
 
 for _name in _OPERATORS.split():
-    _welcome(f"__{_name}__")
-    _welcome(f"__r{_name}__")
+    _accept_arrays(f"__{_name}__")
+    _accept_arrays(f"__r{_name}__")

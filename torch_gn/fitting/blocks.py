@@ -18,7 +18,7 @@ from torch_gn.fitting.sparse import SparseResiduals, entries_of
 from torch_gn.jacobian.pattern import LARGEST_BLOCK, Pattern
 from torch_gn.jacobian.products import MatrixFree
 from torch_gn.jacobian.sparse import perturbation
-from torch_gn.linalg import places_within, random_weights
+from torch_gn.linalg import random_weights
 
 _ROUND = 100  # Joint evaluations between two looks at the blocks. One astray makes all crawl.
 _SETTLED = 1e-6  # A smaller share of the cost leaves the shared parameters stationary.
@@ -58,9 +58,8 @@ def _traced(products: MatrixFree, labels: Tensor, count: int) -> tuple[Tensor, T
 
 def _table(labels: Tensor, count: int) -> Tensor:
     """The members of each of the first ``count`` labels. Their total number is the padding."""
-    (slots, sizes), members = places_within(labels), (labels < count).nonzero()[:, 0]
-    table = labels.new_full((count, max(int(sizes[:count].max()), 1)), len(labels))
-    return table.index_put_((labels[members], slots[members]), members)
+    members = (labels < count).nonzero()[:, 0]
+    return Pattern.of(labels[members], members, (count, len(labels))).columns
 
 
 def _descend(
@@ -94,7 +93,7 @@ def _descend(
     box, step = (split(whole.box[0]), split(whole.box[1])), whole.step
     step = None if step is None else step.max()
     batch = Residuals(user, start, first, box, True, whole.own and own, step)
-    batch.thins, limit, monitor = False, settings.max_nfev, settings.monitor
+    batch.subsets, limit, monitor = False, settings.max_nfev, settings.monitor
     # A limit like the default one is meant for all parameters, and a block gets its share.
     limit = limit * width // size if 2 * limit >= EVALUATIONS * size else limit
     shown = monitor and (lambda state: monitor(joined(state)))
@@ -154,12 +153,10 @@ def fit_blocks(
     needed = columns.numel() * rows.shape[1] * x.element_size()
     if (count == 1 and not sparse) or columns.shape[1] > LARGEST_BLOCK or needed > settings.budget:
         return None
-    parts = (columns, rows)
-    state = (
-        _in_turns(whole, sparse, *parts, settings)
-        if shared
-        else _descend(whole, *parts, x, settings)
-    )
+    if shared:
+        state = _in_turns(whole, sparse, columns, rows, settings)
+    else:
+        state = _descend(whole, columns, rows, x, settings)
     if state is None:
         return None
     function.rough = False

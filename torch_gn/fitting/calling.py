@@ -12,13 +12,12 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torch_gn.fitting.arrays import Welcoming, as_tensor, converted, to_numpy
+from torch_gn.fitting.arrays import ArrayCompatible, as_tensor, converted, to_numpy
 
 _TO_NUMBER = (Tensor.__float__, Tensor.item, Tensor.__complex__)
-_COPIES = (*_TO_NUMBER, Tensor.tolist, Tensor.detach, Tensor.clone, Tensor.data.__get__)  # type: ignore[attr-defined]
-_CUTS_GRAPH = {*_COPIES, Tensor.__deepcopy__, Tensor.__reduce_ex__, Tensor.untyped_storage} - {
-    Tensor.clone
-}
+_DETACHES = (*_TO_NUMBER, Tensor.tolist, Tensor.detach, Tensor.data.__get__)  # type: ignore[attr-defined]
+_COPIES = (*_DETACHES, Tensor.clone)
+_CUTS_GRAPH = {*_DETACHES, Tensor.__deepcopy__, Tensor.__reduce_ex__, Tensor.untyped_storage}
 WRONG_LIBRARY = (TypeError, AttributeError)
 """What a tensor raises in place of an array, and the reverse. Other errors may be meant."""
 _MISFITS = (*WRONG_LIBRARY, RuntimeError, ValueError, LookupError, AssertionError)
@@ -29,7 +28,7 @@ _Convention = tuple[Callable[[Tensor], Any], bool]
 _TENSORS: _Convention = (lambda x: x, False)
 _CONVERTED: _Convention = (lambda x: x, True)
 _ARRAYS: _Convention = (to_numpy, False)
-_CONVENTIONS = (_TENSORS, _CONVERTED, _ARRAYS, (lambda x: x.as_subclass(Welcoming), True))
+_CONVENTIONS = (_TENSORS, _CONVERTED, _ARRAYS, (lambda x: x.as_subclass(ArrayCompatible), True))
 
 
 class ConventionChanged(TypeError):
@@ -73,7 +72,7 @@ def _library_signs(error: Exception) -> tuple[bool, ...]:
     return "numpy" in text, "numpy" in text and "tensor" in text, isinstance(error, WRONG_LIBRARY)
 
 
-class _Spy(TorchFunctionMode):
+class _Recorder(TorchFunctionMode):
     """Notes what a call does that decides how later ones may be made. It may refuse operations."""
 
     def __init__(self, refuses: Callable[[Any, Any], bool] = lambda func, args: False) -> None:
@@ -178,7 +177,7 @@ class UserFunction:
         return lambda x: self._finish_jacobian(call(x))
 
     def _apply(
-        self, function: Callable[..., Any], convention: _Convention, x: Tensor, spy: Any = None
+        self, function: Callable[..., Any], convention: _Convention, x: Tensor, recorder: Any = None
     ) -> Any:
         form, device = convention[0], x.device if convention[1] else None
         if device not in self._arguments:
@@ -186,13 +185,11 @@ class UserFunction:
             named = {name: converted(value, x.device) for name, value in kwargs.items()}
             self._arguments[device] = [converted(value, x.device) for value in args], named
         (args, kwargs), parameters = self._arguments[device], form(x)
-        if spy is None:
-            return function(parameters, *args, **kwargs)
-        with spy:
+        with recorder or contextlib.nullcontext():
             return function(parameters, *args, **kwargs)
 
     def _in_numpy(self, function: Callable[..., Any], x: Tensor) -> Any:
-        return self._apply(function, _ARRAYS, x, _Spy(lambda func, args: True))
+        return self._apply(function, _ARRAYS, x, _Recorder(lambda func, args: True))
 
     def settle(self, x: Tensor) -> Tensor:
         """Find the convention. Returns the residuals at ``x``, which requires a gradient."""
@@ -207,21 +204,25 @@ class UserFunction:
         return values
 
     def _watched(self, convention: _Convention, x: Tensor) -> Tensor:
-        self._convention, spy = convention, _Spy()
+        self._convention, recorder = convention, _Recorder()
         try:
-            returned = self._apply(self._function, convention, x, spy)
+            returned = self._apply(self._function, convention, x, recorder)
         finally:
-            self.device = spy.device or self.device
+            self.device = recorder.device or self.device
         values, plain = self._finish(returned, x), not isinstance(returned, Tensor)
         lost = (plain and not values.requires_grad) or (
-            spy.drops_graph and (plain or self._distrust)
+            recorder.drops_graph and (plain or self._distrust)
         )
         if lost and not self.uses_numpy and "numpy" in sys.modules and plain:
             raise TypeError("fn computes with NumPy or math, not tensors")  # Arrays are faster.
         if self._numpy_data and not (values.requires_grad or self.uses_numpy or self._distrust):
             raise unrelated()  # It may make its own tensors from arrays.
         self.traced = not (lost or self.uses_numpy)
-        self.operations, self.copies, self.leaks = spy.operations, spy.copies, spy.drops_graph
+        self.operations, self.copies, self.leaks = (
+            recorder.operations,
+            recorder.copies,
+            recorder.drops_graph,
+        )
         return values
 
     def try_autograd(self, x: Tensor) -> None:
@@ -255,14 +256,14 @@ class UserFunction:
             return hidden or (func is Tensor.__array__ and x.ndim == 1)
 
         assert self._tracing is not None
-        spy = _Spy(refuses)
+        recorder = _Recorder(refuses)
         try:
-            values = self._finish(self._apply(self._function, self._tracing, x, spy), x)
+            values = self._finish(self._apply(self._function, self._tracing, x, recorder), x)
         except Exception as error:  # It was not written for tensors.
             raise self._disagreement() from error
-        if spy.drops_graph or (x.requires_grad and not values.requires_grad):
+        if recorder.drops_graph or (x.requires_grad and not values.requires_grad):
             raise self._disagreement()
-        self.operations = spy.operations
+        self.operations = recorder.operations
         return values
 
     def compared(self, x: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from torch_gn.fitting.dense import triangularise
 from torch_gn.fitting.function import ALGEBRA, COARSE, MARGIN, ROUNDING, Box, Function
 from torch_gn.fitting.settings import Settings, State
 from torch_gn.fitting.system import System, is_held, length, times
-from torch_gn.linalg import random_weights, widest
+from torch_gn.linalg import random_offsets, widest
 from torch_gn.steps.loop import Number
 from torch_gn.steps.reach import WEAK
 
@@ -46,7 +46,7 @@ def rank_floor(noise: float, rows: int, columns: int, dtype: torch.dtype) -> flo
     return float(max(2 * columns**0.5 * noise, ALGEBRA * rows**0.5 * torch.finfo(dtype).eps))
 
 
-def sizes_of(x: Tensor, start: Tensor) -> Tensor:
+def typical_sizes(x: Tensor, start: Tensor) -> Tensor:
     """What counts as a large change of each parameter."""
     return x.abs().maximum(start.abs() + start.logical_not())
 
@@ -68,7 +68,7 @@ def _usual_rank(function: Function, members: Tensor, start: Tensor, box: Box) ->
     """The highest rank at a few unrelated points, of the columns that the box leaves free."""
     ranks = []
     for seed, (factor, spread) in enumerate(_PROBES):
-        mix = 10 ** (spread * (random_weights(start.shape[1], start, seed) - 1.5))
+        mix = 10 ** (spread * random_offsets(start.shape[1], start, seed))
         point = (start.where(start != 0, 1) * factor * mix).clamp(*box)
         transposed = function(point, members)[1]() * (box[0] < box[1])[..., None]
         matrix = transposed.mT.to(widest(start.device))
@@ -91,7 +91,7 @@ def flat_direction(
     """
     x, wide, (size, rows) = state.x, widest(start.device), state.jacobian.shape[1:]
     transposed, residuals = settings.weighted(state.jacobian.to(wide), state.residuals.to(wide))
-    sizes, distance = sizes_of(x, start), length(residuals)
+    sizes, distance = typical_sizes(x, start), length(residuals)
     floor = rank_floor(function.noise, rows, size, wide)
 
     def is_faint(values: Tensor) -> Tensor:
@@ -104,7 +104,7 @@ def flat_direction(
     scaled = (factor := factor.mT * free[:, None]) * sizes[:, None]
     held = (~free * (length(scaled.flatten(1)) + distance)[:, None]).diag_embed()
     _, values, right = torch.linalg.svd(torch.cat([scaled, held], 1), full_matrices=False)
-    flat = times(right.mT, is_faint(values) * (random_weights(size, values) - 0.5))
+    flat = times(right.mT, is_faint(values) * (1 + random_offsets(size, values)))
     # Residuals that are nothing but rounding error cannot be bettered.
     rounding = MARGIN * ROUNDING * function.eps * length(length(factor.mT) * x)
     exact = (distance <= rounding) & (distance <= function.eps**0.5 * first)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_gn.fitting.function import ROUNDING, Box
+from torch_gn.linalg import CENTRAL
 
 _LEAST = 1e-2  # A parameter that passes near zero keeps the steps of this share of its start.
 _TINY = 1e-2  # A smaller start may stand for zero. Steps in proportion to it are lost in rounding.
@@ -44,7 +45,7 @@ class Differences:
     def steps(self, x: Tensor, fits: Tensor) -> tuple[Tensor, Tensor]:
         """Two offsets in the box for each parameter: both ways if there is room, else one way."""
         size = x.abs().maximum(self._least[fits])
-        relative = self._eps ** (1 / 3) if self._step is None else self._step
+        relative = self._eps**CENTRAL if self._step is None else self._step
         step = size.masked_fill_(size.logical_not(), 1) * relative
         if self._shrink is not None:  # What an offset has taught holds only while it lasts.
             step = step * self._shrink[fits].where(x.abs() > _OFFSET, 1)
@@ -78,7 +79,7 @@ class Differences:
         if self._first:
             self._first = False
             self._lengthen(x, fits, values)
-        relative, offset = self._eps ** (1 / 3), x.abs() > _OFFSET
+        relative, offset = self._eps**CENTRAL, x.abs() > _OFFSET
         for _ in range(_SHRINKS):
             near, far = self.steps(x, fits)
             first, second = slopes(near), slopes(far)

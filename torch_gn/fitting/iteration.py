@@ -17,6 +17,7 @@ from torch_gn.steps.loop import GOOD, POOR, SUFFICIENT, Loop, Number, next_facto
 from torch_gn.steps.reach import evaporated
 
 _RUNNING = Status.RUNNING
+_NEUTRAL = (POOR + GOOD) / 2  # A gain ratio that leaves the radius as it is
 _AS_PREDICTED = 0.98  # A step that gains this share of its promise shows nothing that is missing.
 _NEAR_END = 100  # Times the rounding of the cost. From there, a good fit takes one more step.
 _SUMMATION = 20  # Times the machine epsilon, the error of a sum of squares
@@ -65,20 +66,24 @@ class Descent(PerFit, Loop):
             sizes = x.abs().where(x != 0, 1)
             largest = (self._scale * sizes).amax(-1)
             self._scale, self._radius = largest[:, None] / sizes, reach * system.number(largest)
-        self.failures = 0 * self._nfev
+        # What was attainable before the last step: infinite at a start, and -1 if it has failed
+        self._before: Number = math.inf
         if self._retire():
-            self._solve(math.inf)
+            self._solve()
             self._confirm()
 
     def run(self, evaluations: int) -> State:
         """Iterate until every fit has stopped, or for so many more evaluations."""
-        self.iterate(evaluations * self._retire())
+        if self._retire():
+            self.iterate(evaluations)
         return self._state(where(self._status == _RUNNING, Status.LIMIT, self._status))
 
-    def propose(self, factor: Number) -> bool:
+    def adapt(self, factor: Number) -> bool:
+        factor = factor.to(self._radius) if isinstance(factor, Tensor) else factor
         radius = self._step.length / factor  # A good step within the radius does not shrink it.
-        self._radius = where((factor > 1) | (radius > self._radius), radius, self._radius)
-        self._solve(self._before)
+        changes = (factor > 1) | ((factor < 1) & (radius > self._radius))
+        self._radius = where(changes, radius, self._radius)
+        self._solve()
         self._confirm()
         if (monitor := self._settings.monitor) and monitor(self._state(self._status)):
             self._status = where(self._status == _RUNNING, Status.STOPPED, self._status)
@@ -97,14 +102,14 @@ class Descent(PerFit, Loop):
         own = system.columns + system.columns.logical_not()
         scale = own if given is None else given.expand_as(x)
         size = system.size(x, scale)
-        return scale, where(size > _NEAR_ZERO * distance, size, system.BLIND_RADIUS * distance)
+        return scale, where(size > _NEAR_ZERO * distance, size, system.RADIUS_AT_ZERO * distance)
 
-    def _solve(self, before: Number) -> None:
-        """Find the next step, and stop fits that it cannot help. ``before`` was attainable last."""
+    def _solve(self) -> None:
+        """Find the next step, and stop fits that it cannot help."""
         system, box = self.system, (self._low, self._high) if self._bounded else None
         self._point, self._step = system.step(self._scale, self._radius, box)
-        self._before = before
         attainable, cost, eps = self._step.attainable, system.cost, self._function.eps
+        before = self._before
         # Each residual is a difference of numbers of about the size of the model's values.
         values, count = system.size(system.x, system.columns), system.residuals.shape[1]
         self._rounding = eps * (_SUMMATION * cost + values * (2 * cost / count) ** 0.5)
@@ -131,7 +136,7 @@ class Descent(PerFit, Loop):
         cost = system.number(settings.cost(residuals))
         decrease, promising = system.cost - cost, step.predicted > 0
         ratio = where(promising, decrease / where(promising, step.predicted, 1), -1)
-        ratio = where(unresolved & (decrease >= -self._rounding), GOOD, ratio)
+        ratio = where(unresolved & (decrease >= -self._rounding), _NEUTRAL, ratio)
         before = math.inf if self._rough and not function.rough else step.attainable
         if some(accepted := ratio > SUFFICIENT):
             floor = where(cost < _FALLING * system.cost, 1.0, _REWEIGHTED)
@@ -174,7 +179,8 @@ class Descent(PerFit, Loop):
             self._restarts = self._restarts - 1 * again
             status = where(self._restarts < 0, Status.STALLED, _RUNNING)
             self._status = where(again, status, self._status)
-            self._solve(math.inf)
+            self._before = where(again, math.inf, self._before)
+            self._solve()
 
     def _running(self, status: Number) -> State:
         system, counts = self.system, [status, self._nfev, self._njev, 0 * self._nfev]
@@ -186,15 +192,15 @@ class Descent(PerFit, Loop):
 
     def _state(self, status: Number) -> State:
         """Where all fits stand."""
-        for whole in self._ended:
-            whole.put(self._rows, self._running(status))
-            return whole
-        return self._running(status)
+        if not self._ended:
+            return self._running(status)
+        self._ended[0].put(self._rows, self._running(status))
+        return self._ended[0]
 
     def _retire(self) -> bool:
         """Take the fits that have stopped out of the batch. Returns whether any are left."""
         running = self._status == _RUNNING
         if some(running) and some(self._status != _RUNNING):
-            self._ended = [self._state(self._status)]
+            self._ended = [self._state(self._status)]  # In a list, which `take` leaves whole
             vars(self).update(vars(self.take(running.nonzero()[:, 0])))
         return some(running)

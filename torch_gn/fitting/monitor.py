@@ -31,7 +31,7 @@ class Monitor:
         batched: bool,
         forms: Sequence[Callable[[Tensor], Any]],
     ) -> None:
-        self._verbose, self._batched, self._iterations, self._last = verbose, batched, 0, -1
+        self._verbose, self._batched, self._iterations, self._last = verbose, batched, 0, 0
         calls = [functools.partial(self._ask, callback, form) for form in forms]
         self._callback = None if callback is None else first_accepted(calls, WRONG_LIBRARY)
 
@@ -39,7 +39,7 @@ class Monitor:
         if self._batched and self._verbose:
             done = int((state.status != Status.RUNNING).sum())
             print(f"\r{done:,} of {len(state.x):,} fits have ended", end="", file=sys.stderr)
-        if (moves := int(state.njev.sum())) == self._last:
+        if (moves := int(state.njev.sum())) == (self._last or len(state.x)):  # Each began with one.
             return False
         self._iterations, self._last = self._iterations + 1, moves
         if self._verbose > 1 and not self._batched:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_gn.fitting import scan
 from torch_gn.fitting.dense import Small
-from torch_gn.fitting.diagnosis import flat_direction, sizes_of
+from torch_gn.fitting.diagnosis import flat_direction, typical_sizes
 from torch_gn.fitting.function import Box, Function
 from torch_gn.fitting.iteration import Descent
 from torch_gn.fitting.residuals import Residuals
@@ -21,8 +21,11 @@ from torch_gn.steps.reach import WEAK, evaporated
 
 _BUDGET, _EACH = 60, 20  # Evaluations of a descent, and more by parameter. Few good ones need more.
 _ATTEMPTS = 4  # Budgets that the later starts take together
-_NUDGE = 0.1  # Of the parameters' sizes: beyond a saddle's reach, and within a minimum's basin
+_PERTURBATION = (
+    0.1  # Of the parameters' sizes: beyond a saddle's reach, and within a minimum's basin
+)
 _RETURN = 40  # Evaluations, enough to come back at the linear rate of a singular minimum
+_RETURNED = 0.25  # Of that distance. A fit that stays further off has found a valley.
 _SADDLES = 3  # A fit that slides off more than these in a row is on an endless slope.
 _RUNAWAY = 1e4  # A flat parameter that has grown so much is not nudged: rounding would hold it.
 _LEAVING = 1e2  # A descent that is slow, and has made a parameter so much larger, is interrupted.
@@ -72,7 +75,7 @@ def descend_sparsely(function: Function, x: Tensor, whole: Residuals, settings: 
     settings = replace(settings, ftol=settings.ftol or settings.sparse_ftol)
     descent = Descent(function, whole.members, x, whole.box, settings, kind=Sparse)
     first, state = descent.system, descent.run(settings.max_nfev - 1)
-    effects = descent.system.columns * sizes_of(state.x, x) / sizes_of(x, x)
+    effects = descent.system.columns * typical_sizes(state.x, x) / typical_sizes(x, x)
     far = (state.x - x).abs() > x.abs()
     lost = far & evaporated(first.columns, effects, first.cost, state.cost)
     if state.status > 0 and lost.any():
@@ -88,6 +91,11 @@ def review(function: Function, x: Tensor, start: Tensor, box: Box, settings: Set
     state.status[state.status == Status.LIMIT] = Status.COST
     distance = length(function.values(start, members))
     return _Recovery(function, start, distance, box, settings).finish(state)
+
+
+def clear_gain(eps: float) -> float:
+    """The least share of the cost by which another end is a better one."""
+    return max(_GAIN, math.sqrt(eps))
 
 
 def _rows(mask: Tensor) -> Tensor:
@@ -125,7 +133,7 @@ class _Recovery:
         self._scan(self._failed() | (poor & suspect.any(-1) & (state.status > 0)), start, False)
         # Short steps. A fit that is stuck on a slope needs no other basin, so it gets only these.
         if len(fits := self._affordable(self._failed() | (state.status == Status.STALLED))):
-            self._try(fits, start[fits], 2 * self._budget, _NUDGE)
+            self._try(fits, start[fits], 2 * self._budget, _PERTURBATION)
         self._scan(self._failed(), (start / _LEAVING).clamp(low, high), backwards=True)
         limit = self._settings.max_nfev
         if len(fits := _rows((state.status == Status.LIMIT) & (state.nfev < limit))):
@@ -134,7 +142,7 @@ class _Recovery:
         return state
 
     def _is_flat(self) -> Tensor:
-        effects = length(self._state.jacobian) * sizes_of(self._state.x, self._start)
+        effects = length(self._state.jacobian) * typical_sizes(self._state.x, self._start)
         return effects <= WEAK * length(self._state.residuals)[:, None]
 
     def _failed(self) -> Tensor:
@@ -187,23 +195,23 @@ class _Recovery:
         flat = flat_direction(self._function, fits, ends, start, first, box, self._settings)
         if not flat.any():
             return
-        doubtful, growth = flat.any(-1), _growth(ends.x, start).where(flat.abs() > _NUDGE, 0)
+        doubtful, growth = flat.any(-1), _growth(ends.x, start).where(flat.abs() > _PERTURBATION, 0)
         gone = growth.amax(-1) > _RUNAWAY
         state.culprit[fits] = torch.where(gone, growth.argmax(-1), flat.abs().argmax(-1))
         state.status[fits[gone]] = Status.UNDETERMINED
         if (doubtful := doubtful & ~gone).any():
-            self._nudge(fits[doubtful], flat[doubtful], saddles)
+            self._perturb(fits[doubtful], flat[doubtful], saddles)
 
-    def _nudge(self, fits: Tensor, flat: Tensor, saddles: int) -> None:
+    def _perturb(self, fits: Tensor, flat: Tensor, saddles: int) -> None:
         """Only an isolated minimum draws a fit back from both sides. A saddle lets it go on."""
         state, x = self._state, self._state.x[fits]
-        sizes, returned, moved = sizes_of(x, self._start[fits]), fits >= 0, fits < 0
+        sizes, returned, moved = typical_sizes(x, self._start[fits]), fits >= 0, fits < 0
         for sign in (1, -1):
-            point = (x + sign * _NUDGE * sizes * flat).clamp(*self._box_of(fits))
-            other = self._descend(fits, point, _RETURN, _NUDGE)
-            near = ((other.x - x) / sizes).abs().amax(-1) < _NUDGE / 4
+            point = (x + sign * _PERTURBATION * sizes * flat).clamp(*self._box_of(fits))
+            other = self._descend(fits, point, _RETURN, _PERTURBATION)
+            near = ((other.x - x) / sizes).abs().amax(-1) < _PERTURBATION * _RETURNED
             returned &= near | ~other.cost.isfinite()
-            gains = self._gains(fits, other, max(_GAIN, self._function.eps**0.5))
+            gains = self._gains(fits, other, clear_gain(self._function.eps))
             self._adopt(fits, other, gains)
             moved |= gains
         state.status[fits[~returned & ~moved]] = Status.UNDETERMINED

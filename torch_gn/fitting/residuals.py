@@ -20,6 +20,7 @@ from torch_gn.fitting.calling import UserFunction, unrelated
 from torch_gn.fitting.differences import Differences
 from torch_gn.fitting.function import MARGIN, ROUNDING, Box, Linearised
 from torch_gn.jacobian.products import MatrixFree, Rows
+from torch_gn.linalg import CENTRAL
 from torch_gn.parameters import Parameters
 
 _ENTRIES = 2**18  # So many residuals stay in the cache, and outweigh the calls' overhead.
@@ -69,7 +70,7 @@ class Residuals:
         self.eps = max(torch.finfo(first.dtype).eps, torch.finfo(start.dtype).eps)
         self._long = user.operations > _LONG and not batched
         self._vectorises = self._long and user.traced and not user.copies
-        self.thins: bool | None = None if self.first.numel() > _ENTRIES / 2 else False
+        self.subsets: bool | None = None if self.first.numel() > _ENTRIES / 2 else False
         cheaper = start.shape[1] <= _FEW_COLUMNS or self._long or not self.traced
         precise = self.eps == torch.finfo(torch.float64).eps
         self.rough = cheaper and precise and not (own or batched or user.leaks)
@@ -101,29 +102,29 @@ class Residuals:
             return self._flat(self._whole(x[0]), 1)
         if len(x) == len(self.start):
             return self._flat(self._whole(x), len(x))
-        if 2 * len(x) < len(self.start) and self._can_thin(fits):
-            return self._thinned(x, fits)
+        if 2 * len(x) < len(self.start) and self._can_subset(fits):
+            return self._on_subset(x, fits)
         return self._flat(self._whole(self.start.index_put((fits,), x))[fits], len(x))
 
-    def _thinned(self, x: Tensor, fits: Tensor) -> Tensor:
+    def _on_subset(self, x: Tensor, fits: Tensor) -> Tensor:
         """Give every operation only these fits' rows of the data."""
         total = len(self.start)
         with Substitution(lambda t: t[fits.to(t.device)] if t.shape[:1] == (total,) else t):
             values = self.user(x)
         return self._flat(values, len(x))
 
-    def _can_thin(self, fits: Tensor) -> bool:
-        if self.thins is None:
-            self.thins = False
+    def _can_subset(self, fits: Tensor) -> bool:
+        if self.subsets is None:
+            self.subsets = False
             with attempt(ValueError, IndexError, TypeError), torch.no_grad():
-                found, expected = self._thinned(self.start[fits], fits), self.first[fits]
-                self.thins = self.traced and torch.allclose(found, expected, equal_nan=True)
-        return self.thins
+                found, expected = self._on_subset(self.start[fits], fits), self.first[fits]
+                self.subsets = self.traced and torch.allclose(found, expected, equal_nan=True)
+        return self.subsets
 
     @property
     def noise(self) -> float:
         """The precision of a Jacobian that is not rough. Central differences lose a third."""
-        return self.eps if self.traced or self.own else MARGIN * self.eps ** (2 / 3)
+        return self.eps if self.traced or self.own else MARGIN * self.eps ** (2 * CENTRAL)
 
     def __call__(self, x: Tensor, fits: Tensor) -> Linearised:
         unused, self._unused = self._unused, None
@@ -182,7 +183,7 @@ class Residuals:
                 "derivative. Use torch operations on it, without math, .item() or "
                 'torch.tensor(...), or pass jac="3-point".'
             )
-        wrong = (found - expected).norm(dim=2) > MARGIN * self.eps ** (1 / 3) * expected.norm(dim=2)
+        wrong = (found - expected).norm(dim=2) > MARGIN * self.eps**CENTRAL * expected.norm(dim=2)
         self.traced = not (self.user.leaks and wrong.any())
 
     def products(self, x: Tensor, fits: Tensor | None = None) -> MatrixFree | None:
@@ -224,7 +225,7 @@ class Residuals:
                 weights = torch.zeros_like(values, requires_grad=True)
                 return self.passes(pulled(values, weights, point, graph=True), weights)
         if (tall or custom) and (products := self.products(point, fits)):
-            if tall and products.has_exact_jvp():
+            if tall and products.exact_jvp:
                 units = torch.eye(size, dtype=point.dtype, device=point.device).repeat(1, number)
                 return products.jvps(units).view(size, number, -1).transpose(0, 1)
             if custom and products.rows_are_dearer(size * number):

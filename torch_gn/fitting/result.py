@@ -38,6 +38,7 @@ _COVARIANCE_NOTES = (
     " The covariance is undefined, because there are no more residuals than parameters.",
     " The covariance of so large a problem is not computed.",
 )
+_TOO_FEW, _TOO_LARGE = 2, 3  # Places among those
 _DENSE_RESULT = 2**24  # Entries of a sparse Jacobian whose covariance takes a few seconds at most
 
 
@@ -126,7 +127,7 @@ def _covariance(state: State, settings: Settings, box: Box, noise: float) -> tup
         transposed = transposed * bend.relu().sqrt()[:, None]
     inverse, variance = unscaled_covariance(transposed, free, noise), squares / spare
     covariance = inverse * variance.masked_fill_(few := spare <= 0, torch.nan).view(-1, 1, 1)
-    return covariance.to(state.x.dtype), inverse[:, 0, 0].isnan().long().masked_fill_(few, 2)
+    return covariance.to(state.x.dtype), inverse[:, 0, 0].isnan().long().masked_fill_(few, _TOO_FEW)
 
 
 def _messages(state: State, notes: Tensor) -> list[str]:
@@ -155,7 +156,7 @@ def summarise(
     else:
         gradient, jacobian = jacobian.vjp(slopes[0])[None], [jacobian.to_tensor()]
         covariance = gradient.new_tensor(torch.nan).expand(1, size, size)
-        notes = torch.full_like(state.status, 3)
+        notes = torch.full_like(state.status, _TOO_LARGE)
     slope, active = gradient.abs(), torch.zeros_like(state.x, dtype=torch.long)
     if state.inverse is None:
         slope.masked_fill_(is_held(state.x, gradient, box), 0)

@@ -88,12 +88,12 @@ class Settings:
         sparse_ftol: What stands in for an ``ftol`` of zero where the steps are sparse.
     """
 
-    ftol: float
-    xtol: float
-    gtol: float
-    max_nfev: int
-    loss: Robust | None
-    f_scale: float
+    ftol: float = 0.0
+    xtol: float = XTOL
+    gtol: float = GTOL
+    max_nfev: int = EVALUATIONS
+    loss: Robust | None = None
+    f_scale: float = 1.0
     scale: Tensor | None = None
     monitor: Callable[[State], bool] | None = None
     budget: float = math.inf
@@ -116,7 +116,7 @@ class Settings:
         loss, squares = self.loss or ROBUST["linear"], (residuals / self.f_scale).square()
         if floor is None:
             return loss.bend(squares)
-        return loss.bend(squares).maximum((floor * loss.slope(squares).mT).mT)
+        return loss.bend(squares).maximum((floor * loss.slope(squares).mT).mT.to(squares))
 
     def weighted(
         self, transposed: Tensor, residuals: Tensor, floor: Any = 1.0

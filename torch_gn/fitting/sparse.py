@@ -27,6 +27,7 @@ _FIRST_DAMPING = 1e-4  # Relative to the columns' squares. Such problems mostly 
 _FALL = 10  # Each point begins with so much less damping than the last one needed.
 _SLACK = 1.5  # A factorisation is too dear to meet the radius more closely.
 _HELD = 0.25  # A scale of this share of the exponents holds still, and can be squared and damped.
+_FULLEST = 0.25  # With a larger share of entries, dense algebra wins.
 _FACTORISATIONS = 20  # Enough to climb tenfold from the least damping to one that always works
 
 
@@ -83,7 +84,7 @@ class SparseResiduals:
             given = entries_of(own, self._shape, x.device)
             if known is None or not torch.equal(given.pattern.columns, known.columns):
                 self._pattern = known = given.pattern
-            few = 4 * given.values.numel() <= math.prod(self._shape)  # Else dense algebra wins.
+            few = given.values.numel() <= _FULLEST * math.prod(self._shape)
             return SparseJacobian(known, given.values.to(x.dtype)) if few else None
         if not function.traced:
             return None if known is None else self._differences(known, x, values)
@@ -124,7 +125,9 @@ class Sparse(System):
     """Solves the normal equations in the widest dtype. A damping keeps the step in the radius."""
 
     jacobian: SparseJacobian
-    BLIND_RADIUS = math.inf  # On a grid, steps are far longer than residuals. The damping suffices.
+    RADIUS_AT_ZERO = (
+        math.inf
+    )  # On a grid, steps are far longer than residuals. The damping suffices.
     _damping, _length = _FIRST_DAMPING, 0.0
 
     def _factor(self, floor: Number) -> None:

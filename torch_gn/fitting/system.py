@@ -61,7 +61,7 @@ class System(PerFit, ABC):
     """
 
     columns: Tensor
-    BLIND_RADIUS = 1.0
+    RADIUS_AT_ZERO = 1.0
     """The first radius from a start near zero, over the residuals' norm."""
 
     def __init__(

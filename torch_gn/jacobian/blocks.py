@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import dataclasses
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -44,15 +44,19 @@ class Block(ABC):
     def vjp(self, weights: Tensor) -> Tensor:
         """``J^T u`` for ``u`` of shape ``(samples, width)``."""
 
+    def parts(self) -> Iterator[tuple[slice, Self]]:
+        """Runs of samples, with their rows, that take little memory to form."""
+        step = max(1, _FORMED // max(1, self.size * self.left.shape[1]))
+        for samples in (slice(i, i + step) for i in range(0, len(self.left), step)):
+            yield samples, self if step >= len(self.left) else self.take(samples)
+
     def write_transposed(self, out: Tensor) -> None:
         """Fill ``out``, ``(size, rows)``."""
         out.copy_(self.dense().flatten(0, 1).T)
 
     def column_squares(self) -> Tensor:
         """The diagonal of ``J^T J``."""
-        step = max(1, _FORMED // max(1, self.size * self.left.shape[1]))
-        parts = (self.take(slice(i, i + step)) for i in range(0, len(self.left), step))
-        return torch.stack([part.dense().square().sum((0, 1)) for part in parts]).sum(0)
+        return torch.stack([part.dense().square().sum((0, 1)) for _, part in self.parts()]).sum(0)
 
     def map(self, function: Callable[[Tensor], Tensor]) -> Self:
         """A copy with ``function`` applied to every tensor field."""
@@ -150,7 +154,7 @@ class OuterBlock(Block):
         squared = self.map(torch.square)
         return squared.vjp(self.left.new_ones(self.left.shape[:2]))
 
-    def affinity(self, use: int, inputs: Tensor, shift: float) -> Tensor:
+    def input_gram(self, use: int, inputs: Tensor, shift: float) -> Tensor:
         """Inner products between one use's inputs and others, by sample, plus ``shift``."""
         return product(self.right[:, use], inputs, shift)
 
@@ -179,7 +183,7 @@ class LookupBlock(Block):
         table = self.left.new_zeros(self.entries, self.left.shape[3])
         return table.index_add_(0, self.right.flatten(), _weighted(self.left, weights)).view(-1)
 
-    def affinity(self, use: int, inputs: Tensor, shift: float) -> Tensor:
+    def input_gram(self, use: int, inputs: Tensor, shift: float) -> Tensor:
         """Inner products between one use's inputs and others, by sample, plus ``shift``."""
         return (self.right[:, use, None] == inputs).to(self.left.dtype).add_(shift)
 
@@ -199,7 +203,7 @@ def alike(blocks: Sequence[Block]) -> bool:
     return len(layouts) == 1 and not isinstance(blocks[0], DenseBlock)
 
 
-def _upright(block: Block) -> Block:
+def _untransposed(block: Block) -> Block:
     """With one output to a sample, the two factors can change places."""
     if isinstance(block, OuterBlock) and block.transposed:
         return OuterBlock(block.right[:, None], block.left[:, 0], False)
@@ -213,7 +217,7 @@ def add(blocks: Sequence[Block]) -> Block:
         return first
     if first.left.shape[1] == 1 and not alike(blocks):
         # A derivative of the model meets each weight transposed too.
-        blocks = [_upright(block) for block in blocks]
+        blocks = [_untransposed(block) for block in blocks]
         first = blocks[0]
     if alike(blocks) and isinstance(first, OuterBlock | LookupBlock):
         return dataclasses.replace(

@@ -120,7 +120,7 @@ def _add_pair(out: Tensor, block: Block, other: Block, weight: float, shift: flo
     for use in range(block.left.shape[2]):
         sensitivity = block.left[:, :, use].flatten(0, 1)
         for other_use in range(other.left.shape[2]):
-            inputs = block.affinity(use, other.right[:, other_use], shift and shift / weight)
+            inputs = block.input_gram(use, other.right[:, other_use], shift and shift / weight)
             if shape[3] > 1:
                 inputs = inputs.repeat_interleave(shape[3], dim=1)
             outputs = product(sensitivity, other.left[:, :, other_use].flatten(0, 1))
@@ -141,7 +141,8 @@ def _add_dense(gram: Tensor, parameters: Sequence[tuple[_Placed, Tensor | float]
                 columns.zero_()
             for row, block in placed:
                 shape = block.left.shape[:2]
-                columns[row : row + shape.numel()].unflatten(0, shape).copy_(block.dense())
+                for samples, part in block.parts():
+                    columns[row : row + shape.numel()].unflatten(0, shape)[samples] = part.dense()
             if isinstance(weight, Tensor) or weight != 1:
                 columns *= weight**0.5
         add_gram(gram, matrix)

@@ -31,15 +31,17 @@ _MODULI = (1, 2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41, 43, 47)  # Enough 
 _SAMPLE, _PHASES = 61, [[7], [29], [50]]  # Thin sets of columns that no stencil lines up with
 _CROWDED = 0.7  # If each such set meets this share of the rows, those have over 70 entries.
 _LOAD = 1.5  # A round with more of a row's entries in a bucket would name too few.
-_PATIENCE = (11, 4)  # Beyond this modulus, so many rounds without progress end the search.
+_LATE, _PATIENCE = 11, 4  # Beyond this modulus, so many rounds without progress end the search.
 _SCATTERED, _THIN = 6, 1000  # No sparse row meets all of so many sets of one column in so many.
 _FEW_TENSORS, _MINOR = 8, 16  # Of more tensors, those under one part in so many share their labels.
 _VISIBLE, _ROUNDINGS = 0.55, 100  # The digits within which an entry shows, and a product's errors
 _BASES = {True: (2**24, 1e-4), False: (64, 0.02)}  # By float64: numbers told apart, and slack
 _RECORD = 16  # A last dimension up to this is taken for the fields of a record.
+_CLEAR_GAP = 2  # Shared columns have so many times the entries of the next ones.
 _GAPS = 4  # Each costs a search, and a problem seldom has more kinds of shared unknowns.
 _LINKS = 6  # Columns that are further apart than so many rows make a chain, and no block.
 WIDEST_ROW = 96
+"""Beyond so many entries in a row, colours save too few products."""
 LARGEST_BLOCK = 32
 """The most columns of a set that is handled as one dense block."""
 
@@ -85,7 +87,7 @@ class Pattern:
         """
         degrees = torch.bincount(self.entries()[1], minlength=self.size)
         levels = degrees.unique()
-        gaps = [*levels[:-1][levels[1:] >= 2 * levels[:-1]].tolist(), int(levels[-1])]
+        gaps = [*levels[:-1][levels[1:] >= _CLEAR_GAP * levels[:-1]].tolist(), int(levels[-1])]
         for shared in (degrees > level for level in gaps[::-1][:_GAPS]):
             if 2 * shared.sum() <= self.size and (firsts := self._components(shared)) is not None:
                 labels = firsts.masked_fill(shared, self.size).unique(return_inverse=True)[1]
@@ -260,11 +262,11 @@ def find_pattern(products: Products, labels: Tensor, like: Tensor, eps: float) -
     share = float((images != 0).to(like.dtype).mean(1).min()) if size > 2 * _SAMPLE else 0.0
     if share > _CROWDED:
         return None
-    search, history = _Search(products, labels, like, eps), [math.inf] * _PATIENCE[1]
+    search, history = _Search(products, labels, like, eps), [math.inf] * _PATIENCE
     crowding = -_SAMPLE * math.log1p(-share) / len(search.open)  # A label's entries in a row
     for modulus in (m for m in _MODULI if m > crowding / _LOAD):
         history.append(search.round(modulus))
-        if not history[-1] or (modulus > _PATIENCE[0] and history[-1] >= history[-_PATIENCE[1]]):
+        if not history[-1] or (modulus > _LATE and history[-1] >= history[-_PATIENCE]):
             break
     rows, columns, _ = search.found
     if not len(rows) or int(torch.bincount(rows).max()) > 2 * WIDEST_ROW:

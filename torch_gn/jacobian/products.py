@@ -12,15 +12,15 @@ from torch.autograd.graph import GradientEdge
 
 from torch_gn.autograd.graph import Graph, attempt, map_rows, pull_back, vectorised
 from torch_gn.autograd.outputs import OutputMap
-from torch_gn.linalg import end_to_end, norm, random_signs
+from torch_gn.linalg import CENTRAL, concatenated, norm, random_signs
 from torch_gn.losses.curvature import Curvature
 from torch_gn.parameters import Parameters
 
 Product = Callable[[Tensor], Tensor]
 
 _VECTORISED_ROWS = 2**18  # Those of the products that run at once stay in the cache.
-_BY_CLOSURE = (100, 20)  # Batched passes in the time of setting such columns up, and of each one
-_BY_LOOP = (8, 4)  # The same for passes that cannot be batched
+_SETUP, _COLUMN = 100, 20  # Batched passes in the time of setting such columns up, and of each one
+_LOOP_SETUP, _LOOP_COLUMN = 8, 4  # The same for passes that cannot be batched
 
 
 def _attempt(product: Product, vector: Tensor) -> Tensor | None:
@@ -74,7 +74,7 @@ class MatrixFree:
     def whiten(self, outputs: Sequence[Tensor]) -> Tensor:
         """One number per row, from one tensor of outputs per group."""
         parts = [group.whiten(z) for group, z in zip(self.groups, outputs, strict=True)]
-        return end_to_end(parts, self.parameters.zeros())
+        return concatenated(parts, self.parameters.zeros())
 
     def cotangents(self, weights: Tensor) -> list[Tensor]:
         """Cotangents for ``edges``, from one weight per row."""
@@ -90,28 +90,25 @@ class MatrixFree:
     def jvp(self, vector: Tensor) -> Tensor:
         if not self.rows:
             return vector[:0]
-        if "_exact_jvp" not in vars(self) and not self.graph.has_python_nodes():
+        if "exact_jvp" not in vars(self) and not self.graph.has_python_nodes():
             # Built-in operations either work or raise, so the first product is its own test.
             product = self._transposed(self._everything, test=False)
             image = product and _attempt(product, vector)
             if image is not None:
-                vars(self)["_exact_jvp"] = product
+                vars(self)["exact_jvp"] = product
                 return image
-        return (self._exact_jvp or self._fallbacks[-1])(vector)
+        return (self.exact_jvp or self._fallbacks[-1])(vector)
 
     def jvps(self, vectors: Tensor) -> Tensor:
         """The product with each row, as many at once as stay in the cache."""
         # The first product settles how to multiply, which vmap must not see.
-        first = [] if "_exact_jvp" in vars(self) else [self.jvp(vectors[0])[None]]
+        first = [] if "exact_jvp" in vars(self) else [self.jvp(vectors[0])[None]]
         chunks = vectors[len(first) :].split(max(_VECTORISED_ROWS // self.rows, 1))
         return torch.cat([*first, *(map_rows(self.jvp, chunk) for chunk in chunks if len(chunk))])
 
-    def has_exact_jvp(self) -> bool:
-        """Whether `jvp` has a way that was checked to work."""
-        return self._exact_jvp is not None
-
     @functools.cached_property
-    def _exact_jvp(self) -> Product | None:
+    def exact_jvp(self) -> Product | None:
+        """A way to `jvp` that was checked to work."""
         working = (product for product in self._fallbacks if self._agrees(product, None))
         return self._transposed(self._everything) or next(working, None)
 
@@ -161,13 +158,13 @@ class MatrixFree:
         weights = random_signs(self.rows, vector, seed=1)
         pulled = self.vjp(weights, positions)
         error = abs(float(weights @ image - pulled @ vector))
-        return error <= torch.finfo(vector.dtype).eps ** (1 / 3) * (norm(image) + norm(pulled))
+        return error <= torch.finfo(vector.dtype).eps ** CENTRAL * (norm(image) + norm(pulled))
 
     def rows_are_dearer(self, columns: int) -> bool:
         """Whether a backward pass for each row costs more than two closure calls a column."""
-        if self.rows > _BY_CLOSURE[0] + _BY_CLOSURE[1] * columns:
+        if self.rows > _SETUP + _COLUMN * columns:
             return True
-        dear = self.rows > _BY_LOOP[0] + _BY_LOOP[1] * columns
+        dear = self.rows > _LOOP_SETUP + _LOOP_COLUMN * columns
         return dear and vectorised(self.vjp, self.parameters.zeros(2, self.rows) + 1) is None
 
     def dense(self, positions: Sequence[int], chunk: int) -> Tensor:
@@ -176,7 +173,7 @@ class MatrixFree:
         ``chunk`` passes run at once.
         """
         size = sum(self.parameters.sizes[i] for i in positions)
-        by_column = self._transposed(positions) if 2 * size + _BY_LOOP[0] < self.rows else None
+        by_column = self._transposed(positions) if 2 * size + _LOOP_SETUP < self.rows else None
         if by_column is None and self._fallbacks and self.rows_are_dearer(size):
             # With no second derivative, rerunning the closure for each column beats all those rows.
             units = self.parameters.columns(positions)

@@ -10,6 +10,8 @@ from torch import Tensor
 Maps = tuple[Tensor, ...]
 """The coefficients of one map for each time."""
 
+COLOURS = 3
+"""Times so far apart share no neighbour, so that one product can probe them all."""
 _SHORT = 2**16  # Up to this many entries, one triangular solve beats a scan's many calls.
 
 

@@ -14,7 +14,7 @@ from torch_gn.autograd import operations
 from torch_gn.autograd.graph import SELECTIONS, Graph, Node, kind
 from torch_gn.jacobian.pattern import WIDEST_ROW, Pattern, Products, fields, find_pattern
 from torch_gn.jacobian.products import MatrixFree
-from torch_gn.linalg import random_signs, random_weights, widest
+from torch_gn.linalg import random_offsets, random_signs, random_weights, widest
 
 MANY_UNKNOWNS = 500
 """From here, a problem is worth a search for its pattern."""
@@ -23,6 +23,7 @@ _FEW_WEIGHTS = 64  # Those of a rotation or a small filter, which leave a proble
 _EVEN = 100.0  # Columns within this factor of the median do not hide each other.
 _CHECKED = 0.4  # The share of the digits on which two products must agree, whatever their order
 _UNION = 1.3  # Two patterns whose union is no larger than this are one with branches.
+_COLUMNS = 3  # Among so many, one is typical even if some unknowns are shared.
 _NEARBY = 1e-2  # A relative move that lifts entries off zero, and stays within a model's domain
 
 Nearby = Callable[[], contextlib.AbstractContextManager[MatrixFree]]
@@ -91,7 +92,7 @@ def rough_squares(jacobian: MatrixFree, probes: int = 2) -> Tensor:
     return sums.to(widest(like.device)).square().mean(0)
 
 
-def _evened(jacobian: MatrixFree) -> Products:
+def _equilibrated(jacobian: MatrixFree) -> Products:
     """The products with columns of far apart units brought closer, so that none hides another."""
     lengths, products = rough_squares(jacobian).sqrt(), jacobian.jvps
     ratios = lengths / lengths.where(lengths > 0, torch.nan).nanmedian()
@@ -100,10 +101,10 @@ def _evened(jacobian: MatrixFree) -> Products:
 
 
 def neighbours(jacobian: MatrixFree) -> int:
-    """The entries in a column of ``J^T J``: the fewest of three, or the first that are few."""
+    """The entries in a column of ``J^T J``: the fewest of some, or the first that are few."""
     size, like = jacobian.parameters.size, jacobian.parameters.zeros()
     weights, fewest = random_weights(jacobian.rows, like), size
-    for place in random_weights(size, like, seed=7).topk(min(3, size)).indices[:, None]:
+    for place in random_weights(size, like, seed=7).topk(min(_COLUMNS, size)).indices[:, None]:
         rows = jacobian.jvp(like.new_zeros(size).index_fill_(0, place, 1.0)) != 0
         fewest = min(fewest, int(jacobian.vjp(rows * weights).count_nonzero()))
         if fewest <= WIDEST_ROW:
@@ -134,7 +135,9 @@ def sparse_jacobian(
     labels = fields([p.shape for p in parameters.tensors], like.device)
     with nearby() as other:
         pattern = (
-            find_pattern(_evened(other), labels, like, eps) if other.rows == jacobian.rows else None
+            find_pattern(_equilibrated(other), labels, like, eps)
+            if other.rows == jacobian.rows
+            else None
         )
     if pattern is None:
         return None
@@ -144,11 +147,11 @@ def sparse_jacobian(
         pattern = both if len(both.entries()[0]) < _UNION * len(pattern.entries()[0]) else pattern
     if found := filled(pattern, products, like, eps):
         return found
-    here = find_pattern(_evened(jacobian), labels, like, eps)
+    here = find_pattern(_equilibrated(jacobian), labels, like, eps)
     return None if here is None else filled(pattern.joined(here), products, like, eps)
 
 
 def perturbation(point: Tensor) -> Tensor:
     """A small move of every entry."""
     sizes = point.abs() + _NEARBY * point.abs().mean().clamp_min(~point.any())
-    return _NEARBY * sizes * (random_weights(len(point), point, seed=4) - 1.5)
+    return _NEARBY * sizes * random_offsets(len(point), point, seed=4)

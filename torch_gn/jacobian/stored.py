@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_gn.jacobian.blocks import KINDS, TAGS, Block
-from torch_gn.linalg import end_to_end
+from torch_gn.linalg import concatenated
 
 
 class Jacobian(Protocol):
@@ -134,7 +134,7 @@ class StoredJacobian:
             for at, block in row_group.blocks.items():
                 total += block.jvp(vector[at : at + block.size])
             parts.append(row_group.by_row(total))
-        return end_to_end(parts, vector)
+        return concatenated(parts, vector)
 
     def vjp(self, weights: Tensor) -> Tensor:
         if "formed" in vars(self):

@@ -5,13 +5,11 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar, TypeVar
+from typing import ClassVar, Self
 
 from torch import Tensor
 
 from torch_gn.losses.curvature import Curvature
-
-_Self = TypeVar("_Self", bound="Outer")
 
 
 @dataclass(frozen=True)
@@ -21,10 +19,10 @@ class Smoothed:
     Attributes:
         gradient: The gradient, which is also a feasible dual variable ``u``.
         value: Computes the smoothed value.
+        curvature: Computes a square root of the generalised Hessian at 0, and at 1 of that of a
+            quadratic upper bound. Away from a kink the first is zero, and invites steps across it.
         slack: Computes ``h(z) + h*(u) - u . z``, this function's share of the duality gap.
         anchor: The dual variable without weights, around which the next smoothing is centred.
-        curvature: Computes a root between the true one, at 0, and that of a quadratic upper
-            bound, at 1. Away from a kink the true one is zero, and invites steps across it.
     """
 
     gradient: Tensor
@@ -66,11 +64,11 @@ class Outer(ABC):
         """The largest curvature that a step from ``z`` is likely to meet."""
         return self.smoothed(z, smoothing).curvature(0.0)
 
-    def take(self: _Self, units: slice | Tensor) -> _Self:
+    def take(self, units: slice | Tensor) -> Self:
         """The function of some units."""
         return self.map(lambda field: field[units])
 
-    def map(self: _Self, function: Callable[[Tensor], Tensor]) -> _Self:
+    def map(self, function: Callable[[Tensor], Tensor]) -> Self:
         """A copy with ``function`` applied to every tensor field."""
         fields = {k: function(v) if isinstance(v, Tensor) else v for k, v in vars(self).items()}
         return type(self)(**fields)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torch_gn.fitting import recovery
 from torch_gn.fitting.function import Linearised
-from torch_gn.fitting.settings import GTOL, XTOL, Settings, Status
+from torch_gn.fitting.settings import Settings, Status
 from torch_gn.losses.smooth import Square
 from torch_gn.methods.method import Proposal, searched
 from torch_gn.objective.batch import Trial
@@ -29,7 +29,7 @@ _EVALUATIONS = 2000  # For a fit's recovery: a few restarts of some hundred each
 _LITTLE = 1e-3  # A step that gains under this share of the loss is slow.
 _PATIENCE = 4  # Slow steps in a row before the first test. Each further one waits twice as long.
 _LONG_STALL = 32  # After so many, a recovery costs no more than they have.
-_CLEAR_GAIN = 1e-4  # A share of the loss that no rounding of a restart explains
+_BETTER = 2  # A step of the test must gain so many times the method's own, whose state it resets.
 
 
 @dataclass(frozen=True)
@@ -43,23 +43,20 @@ class Verdict(Stored, tag="verdict"):
         self, objective: Objective, proposal: Proposal[Any], name: str, begins: bool
     ) -> tuple[Proposal[Any] | None, Verdict]:
         """A better step, if a run has stopped or stalls for want of the right units."""
-        small, loss = _is_small(objective), proposal.record.new_loss
-        if objective.edited or not (small or proposal.converged):
+        small, new_loss = _is_small(objective), proposal.record.new_loss
+        if objective.edited or new_loss is None or not (small or proposal.converged):
             return None, self
         first = (objective.start if begins else self.first) if small else None
-        loss = objective.loss if loss is None else loss
         whole = not isinstance(objective.rate, Tensor) and objective.rate == 1
-        trend = (
-            self.trend.but(levels=(objective.loss,)).stepped(loss, _LITTLE) if whole else Trend()
-        )
-        trial, slow, gained = None, -trend.streak, objective.loss - loss
+        trend = self.trend.stepped(new_loss, _LITTLE, objective.loss) if whole else Trend()
+        trial, slow, gained = None, -trend.streak, objective.loss - new_loss
         if proposal.converged and objective.loss and stopping.tested_tensors(objective):
             problem = _linearized(objective)
-            trial = stopping.way_on(problem) or _refit(problem, first, name)
+            trial = stopping.lower_point(problem) or _refit(problem, first, name)
         elif not proposal.converged and slow >= _PATIENCE and slow.bit_count() == 1:
-            trial = stopping.way_on(problem := _linearized(objective), sure=True)
+            trial = stopping.lower_point(problem := _linearized(objective), sure=True)
             trial = trial or (_refit(problem, first, None) if slow == _LONG_STALL else None)
-            trial = trial if trial and objective.loss - trial.loss > 2 * gained else None
+            trial = trial if trial and objective.loss - trial.loss > _BETTER * gained else None
         if trial is None:
             return None, Verdict(first, trend)
         search, state = Search(trial, 0.0, 0.0), proposal.state
@@ -100,14 +97,12 @@ class _ClosureResiduals:
         weights = [vars(term.outer)["weight"].flatten() for term in self._model.terms]
         self._roots = (2 * torch.cat(weights)).sqrt()
 
-    def _weighted(self, outputs: list[Tensor] | None) -> Tensor:
+    def values(self, x: Tensor, fits: Tensor) -> Tensor:
+        outputs = self._problem.evaluate(x[0] - self._problem.start, True).outputs
         found = None if outputs is None else torch.cat([z.flatten() for z in outputs])
         if found is None or found.shape != self._roots.shape:
             return torch.full_like(self._roots, torch.nan)[None]
         return (self._roots * found)[None]
-
-    def values(self, x: Tensor, fits: Tensor) -> Tensor:
-        return self._weighted(self._problem.evaluate(x[0] - self._problem.start, True).outputs)
 
     def __call__(self, x: Tensor, fits: Tensor) -> Linearised:
         def jacobian() -> Tensor:
@@ -126,12 +121,12 @@ def _refit(problem: Problem, first: Tensor | None, name: str | None) -> Trial | 
         return None
     x = problem.start[None]
     low, high = problem.box or (torch.full_like(x[0], -math.inf), torch.full_like(x[0], math.inf))
-    settings = Settings(0.0, XTOL, GTOL, _EVALUATIONS, None, 1.0)
+    settings = Settings(max_nfev=_EVALUATIONS)
     start = (
         x if first is None or first.shape != problem.start.shape else first.clamp(low, high)[None]
     )
     state = recovery.review(_ClosureResiduals(problem), x, start, (low[None], high[None]), settings)
-    if float(state.cost) < (1 - max(_CLEAR_GAIN, problem.eps**0.5)) * problem.loss:
+    if float(state.cost) < (1 - recovery.clear_gain(problem.eps)) * problem.loss:
         trial = problem.evaluate(state.x[0] - problem.start)
         if trial.loss < problem.loss:
             return trial

@@ -142,14 +142,14 @@ def _search(
         trial = problem.evaluate(
             start.trial.move + step, gradient=gradient if differentiate else None
         )
-        quality = (start.trial.loss - trial.loss) / slope
+        ratio = (start.trial.loss - trial.loss) / slope
         if best is not None and trial.loss >= best.trial.loss:
             break
-        if quality > _ARMIJO:
+        if ratio > _ARMIJO:
             best, factor = _Point(trial, gradient), _LONGER
-            if quality < _LINEAR or not whole:
+            if ratio < _LINEAR or not whole:
                 break
         else:
-            factor = max(0.5 / (1 - quality), _SHORTEST)  # The minimum of a parabola
+            factor = max(0.5 / (1 - ratio), _SHORTEST)  # The minimum of a parabola
         step, slope = factor * step, factor * slope
     return best

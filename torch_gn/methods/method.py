@@ -43,7 +43,7 @@ class Plan(NamedTuple):
         stochastic: Whether the data changes from step to step.
         equations: Whether exact steps weigh the terms and sample the points, as for a PINN.
         alternates: Whether exact steps and cheap ones take turns.
-        stakes: On fixed data, they do so by an exact step's price and its expected gain.
+        trade_off: On fixed data, they do so by an exact step's price and its expected gain.
     """
 
     method: str
@@ -51,7 +51,7 @@ class Plan(NamedTuple):
     stochastic: bool
     equations: bool = False
     alternates: bool = False
-    stakes: tuple[float, float] | None = None
+    trade_off: tuple[float, float] | None = None
 
 
 @dataclass(frozen=True)

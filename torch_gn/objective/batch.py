@@ -11,11 +11,11 @@ from torch import Tensor
 
 from torch_gn.jacobian.plan import Hints, JacobianPlan
 from torch_gn.jacobian.stored import Jacobian, StoredJacobian
-from torch_gn.linalg import end_to_end
+from torch_gn.linalg import concatenated
 from torch_gn.objective import tangents
 from torch_gn.objective.closure import Evaluation
 from torch_gn.objective.linearization import Linearization
-from torch_gn.objective.penalties import smooth_penalties
+from torch_gn.objective.penalties import SmoothPart, smooth_penalties
 from torch_gn.parameters import Parameters
 
 _ROUNDINGS = 64  # Errors by which two backward passes may differ
@@ -63,13 +63,13 @@ class Batch(Linearization):
         return [term.smooth.gradient(term.outputs).flatten() for term in self.terms]
 
     @functools.cached_property
-    def smooth_part(self) -> tuple[Tensor, Tensor, float] | None:
+    def smooth_part(self) -> SmoothPart | None:
         """`smooth_penalties`, if there are any."""
         return smooth_penalties(self) if self.penalties else None
 
     def outer_norms(self) -> list[Tensor | float]:
         """Those of ``slopes``, and last that of the penalties' outer gradient."""
-        last = [self.smooth_part[2] ** 0.5] if self.smooth_part else []
+        last = [self.smooth_part.outer_norm] if self.smooth_part else []
         return [*map(torch.linalg.vector_norm, self.slopes), *last]
 
     def noise(self) -> float:
@@ -85,9 +85,9 @@ class Batch(Linearization):
         """
         pairs = zip(self.whitened.groups, self.slopes, strict=True)
         parts = [rows.curvature.residual(slope) for rows, slope in pairs if rows.curvature]
-        residual = end_to_end(parts, self.parameters.zeros())
+        residual = concatenated(parts, self.parameters.zeros())
         if self.exact_slope and all(term.outer.curved for term in self.terms):
-            return residual, self.smooth_part[0] if self.smooth_part else None
+            return residual, self.smooth_part.gradient if self.smooth_part else None
         remainder = self.gradient - self.whitened.vjp(residual)
         noise = _ROUNDINGS * torch.finfo(remainder.dtype).eps * self.gradient.norm()
         return residual, remainder if remainder.norm() > noise else None

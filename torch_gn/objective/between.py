@@ -16,7 +16,7 @@ from torch_gn.objective.subsampling import MISFITS, Subsampling
 from torch_gn.objective.terms import term_losses
 
 _PROBES = 2039  # So many meet even a thin front, in a few tries. No grid has this prime of points.
-_THINNED = 4  # A partner is the nearest of one point in so many, so that it may lie across a gap.
+_PARTNERS = 4  # A partner is the nearest of one point in so many, so that it may lie across a gap.
 
 
 def mean_square(problem: SmoothProblem, equations: Sequence[bool]) -> float:
@@ -32,10 +32,10 @@ def between(problem: SmoothProblem, equations: Sequence[bool], seed: int) -> lis
     """
     points = Subsampling(problem, equations)
     places, generator = points.coordinates, seeded(seed)
-    if problem.ranks.add(places is None or len(places) < _THINNED)[0] or places is None:
+    if problem.ranks.add(places is None or len(places) < _PARTNERS)[0] or places is None:
         return []
     order = torch.randperm(len(places), generator=generator, device="cpu").to(places.device)
-    partners, others = order.tensor_split([min(len(order) // _THINNED, _PROBES)])
+    partners, others = order.tensor_split([min(len(order) // _PARTNERS, _PROBES)])
     firsts = others[torch.arange(_PROBES, device=places.device) % len(others)]
     scaled = (places / places.std(0)).nan_to_num(0, 0, 0).to(problem.start.dtype)
     seconds = partners[torch.cdist(scaled[firsts], scaled[partners]).argmin(1)]

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 from torch_gn.autograd import replacements, runtime
-from torch_gn.autograd.backward import Announced, Hooks, Versions
+from torch_gn.autograd.backward import BackwardObserver, Hooks, Versions
 from torch_gn.autograd.graph import clock
 from torch_gn.autograd.kinds import enclosing_wrapper, is_plain_batch
 from torch_gn.objective import host
@@ -198,7 +198,9 @@ class Closure:
                 stack.enter_context(torch.autocast(self._device_type))
             stack.enter_context(self._versions.repeated())
             try:
-                deferred = Announced(interceptor.note, runs=False) if self.untouched else None
+                deferred = (
+                    BackwardObserver(interceptor.note, runs=False) if self.untouched else None
+                )
                 with interceptor if watch else deferred or contextlib.nullcontext():
                     start, returned = clock(), self.function(*arguments)
             finally:

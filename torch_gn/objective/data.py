@@ -33,8 +33,8 @@ class Context:
     optimizer: str
     process_group: Any = None
     last_group: Any = None
-    met_ranks: bool = False
-    new: bool = True
+    met_ranks: bool = False  # A first pass has shown which ranks take part.
+    new: bool = True  # No trial point has been evaluated yet.
     hints: Hints = field(default_factory=dict)
     patterns: dict[tuple[int, int], Pattern | None] = field(default_factory=dict)
     neighbours: dict[tuple[int, int], int] = field(default_factory=dict)
@@ -76,7 +76,7 @@ class Data:
             with self._first_pass():
                 self.single = self._batch((), self.closure.replay.rewind)
                 distributed = self.closure.wrappers or self.context.process_group is not None
-                count = self.single.count() or 1.0 if distributed else 1.0
+                count = (self.single.count() or 1.0) if distributed else 1.0
             self._share = count / self.ranks.add(count)[0]
         with self.ranks.together():
             take_in(self.single, self._share)
@@ -102,6 +102,7 @@ class Data:
             self.parameters.write(point)
             yield
         finally:
+            self.parameters.origin = self.start  # Data that was made meanwhile has moved it.
             self.parameters.write(self.start)
 
     def recall(self, columns: Tensor | None) -> None:

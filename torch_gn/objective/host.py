@@ -20,7 +20,7 @@ def lightning_module(closure: Callable[..., Any] | None) -> nn.Module | None:
     return None
 
 
-def only_looks(module: Any) -> bool:
+def only_gathers_statistics(module: Any) -> bool:
     """Whether the ``Trainer`` runs the model for its statistics alone, as after averaging."""
     return bool(getattr(module.trainer.fit_loop, "_skip_backward", False))
 

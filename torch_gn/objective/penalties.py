@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -24,14 +25,20 @@ def _spread(model: Linearization, terms: Sequence[Term], values: Sequence[Tensor
     return total
 
 
-def smooth_penalties(model: Linearization) -> tuple[Tensor, Tensor, float]:
-    """Their gradient, their curvature's diagonal, and their outer gradient's squared norm."""
+class SmoothPart(NamedTuple):
+    gradient: Tensor
+    diagonal: Tensor  # Of the curvature
+    outer_norm: float
+
+
+def smooth_penalties(model: Linearization) -> SmoothPart:
+    """Those that have two derivatives, added up."""
     terms = [term for term in model.penalties if term.outer.smooth]
     slopes = [term.smooth.gradient(term.outputs).flatten() for term in terms]
     pairs = zip(terms, map(torch.ones_like, slopes), strict=True)
     bends = [term.smooth.curvature(term.outputs).whiten(ones).square() for term, ones in pairs]
     square = sum(float(slope.norm()) ** 2 for slope in slopes)
-    return model.to_parameters(terms, slopes), _spread(model, terms, bends), square
+    return SmoothPart(model.to_parameters(terms, slopes), _spread(model, terms, bends), square**0.5)
 
 
 def separable_part(model: Linearization) -> Tensor:

@@ -41,7 +41,9 @@ class Problem(Objective):
         single: The only batch of this rank. None if there are several.
     """
 
-    _reports = _refuses = True  # A loss that is not recognised
+    _reports = _refuses = (
+        True  # What becomes of terms, and of a whole loss, that are not recognised
+    )
 
     def __init__(self, data: Data) -> None:
         super().__init__(data)
@@ -179,7 +181,9 @@ class SmoothProblem(Problem):
     def noise(self) -> float:
         if self.single is None:
             return super().noise()
-        return self.ranks.add(self.single.noise())[0]
+        with self.ranks.together():
+            own = self.single.noise()
+        return self.ranks.add(own)[0]
 
     def is_least_squares(self) -> bool:
         if self._totals.classifies:  # Its loss passes its noise level on the way down.
@@ -192,10 +196,10 @@ class AnyLossProblem(SmoothProblem):
 
     _refuses = False
 
-    def _take_in(self, model: Batch, weight: float) -> None:
+    def _take_in(self, batch: Batch, weight: float) -> None:
         """An unknown that few residuals read has no curvature while they are in Huber's tails."""
-        super()._take_in(model, weight)
-        robust = {i: t.outer for i, t in enumerate(model.terms) if type(t.outer) is Huber}
-        if robust and self.data.single and self.size > MANY_UNKNOWNS and may_be_sparse(model.graph):
+        super()._take_in(batch, weight)
+        robust = {i: t.outer for i, t in enumerate(batch.terms) if type(t.outer) is Huber}
+        if robust and self.data.single and self.size > MANY_UNKNOWNS and may_be_sparse(batch.graph):
             for i, outer in robust.items():
-                model.terms[i] = replace(model.terms[i], outer=ReweightedHuber(**vars(outer)))
+                batch.terms[i] = replace(batch.terms[i], outer=ReweightedHuber(**vars(outer)))

@@ -60,14 +60,16 @@ class Ranks:
         blanks = {key: torch.empty_like(x, device="meta") for key, x in own.items()}
         outlines: list[Any] = [None] * self.size
         dist.all_gather_object(outlines, (_swapped(item, blanks), [*blanks.values()]), self._group)
-        items, values = [], [*own.values()]
+        items = []
         for rank, (outline, shapes) in enumerate(outlines):
-            theirs = [blank.new_empty(blank.shape, device=self._device) for blank in shapes]
-            for index, tensor in enumerate(theirs):
-                if rank == self.index:
-                    tensor.copy_(values[index])
-                dist.broadcast(tensor, group=self._group, group_src=rank)
-            items.append(_swapped(outline, dict(zip(map(id, shapes), theirs, strict=True))))
+            sizes = [blank.nbytes for blank in shapes]
+            data = torch.empty(sum(sizes), dtype=torch.uint8, device=self._device)
+            if rank == self.index and own:
+                torch.cat([_bytes(tensor, self._device) for tensor in own.values()], out=data)
+            dist.broadcast(data, group=self._group, group_src=rank)
+            pairs = zip(shapes, data.split(sizes), strict=True)
+            filled = {id(x): part.clone().view(x.dtype).view(x.shape) for x, part in pairs}
+            items.append(_swapped(outline, filled))
         return items
 
     def check_same(self, parameters: Tensor) -> None:
@@ -103,6 +105,11 @@ class Ranks:
         except Exception as error:
             self.agree(error)
         self.agree(None)
+
+
+def _bytes(tensor: Tensor, device: torch.device) -> Tensor:
+    flat = tensor.new_empty(tensor.numel(), device=device)
+    return flat.copy_(tensor.flatten()).view(torch.uint8)
 
 
 def _swapped(item: Any, by_id: dict[int, Tensor]) -> Any:

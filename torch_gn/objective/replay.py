@@ -123,7 +123,7 @@ class Replay:
         if now is self._numpy or (now and self._numpy and _position(now) == _position(self._numpy)):
             self._numpy = None
         generators = _global_generators(self._device)
-        pairs = zip(self._start[1:], generators[1:], strict=False)
+        pairs = zip(self._start[1:], generators[1:], strict=False)  # PyTorch's, then and now
         same = all(torch.equal(a.args[0], b.args[0]) for a, b in pairs)
         self.drew = self._numpy is not None or not same
         return self.bookmark(generators)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_gn.autograd import runtime
-from torch_gn.autograd.backward import Announced
+from torch_gn.autograd.backward import BackwardObserver
 from torch_gn.autograd.graph import Graph, clock
 from torch_gn.autograd.kinds import own_buffers
 from torch_gn.autograd.replacements import visible_backward
@@ -47,7 +47,7 @@ class Gradients:
 def with_backward(closure: Callable[[], Any], tensors: list[Tensor]) -> Any:
     """Run a closure that may add to ``.grad``, and a backward pass if it has left that out."""
     passes: list[Any] = []
-    with torch.enable_grad(), visible_backward(), Announced(lambda *_: passes.append(None)):
+    with torch.enable_grad(), visible_backward(), BackwardObserver(lambda *_: passes.append(None)):
         start, loss = clock(), closure()
     if not passes:
         refuse_finished(loss, start)
@@ -79,7 +79,7 @@ class SinglePass:
 
     def __init__(self) -> None:
         self._modules: list[nn.Module] = []  # Those whose buffers may change
-        self._passes, self._spares, self._returns_loss = 0, False, False
+        self._passes, self._restricts, self._returns_loss = 0, False, False
 
     def run(
         self, closure: Callable[[], Any], tensors: list[Tensor], replay: Replay, prepared: bool
@@ -109,7 +109,7 @@ class SinglePass:
             if looking or prepared or not self._returns_loss:
                 stack.enter_context(runtime.watch_modules(visit))
                 stack.enter_context(visible_backward())
-                stack.enter_context(Announced(note))
+                stack.enter_context(BackwardObserver(note))
             start, returned = clock(), closure()
         pairs = zip(tensors, before, strict=True)
         if not losses and not any(p.grad is not None and p.grad is not old for p, old in pairs):
@@ -137,5 +137,5 @@ class SinglePass:
         host.allow_backward()
         if looking:
             graph = Graph(loss, tensors)
-            self._spares = bool(graph.foreign) and not graph.has_checkpoint()
-        loss.backward(inputs=tensors if self._spares else None)
+            self._restricts = bool(graph.foreign) and not graph.has_checkpoint()
+        loss.backward(inputs=tensors if self._restricts else None)

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
 from torch_gn.autograd.graph import Node, map_rows, pull_back
-from torch_gn.jacobian.scans import earlier, later
+from torch_gn.jacobian.scans import COLOURS, earlier, later
 from torch_gn.jacobian.stages import couplings, cut
 from torch_gn.linalg import places_within, random_weights, widest
 from torch_gn.objective.batch import Batch
@@ -142,12 +142,13 @@ def _assembled(
     """Probe every third time at once: a term may hold a control and the states around it."""
     (count, steps, n, k), like, size = b.shape, parameters.zeros(), parameters.size
     times, split = torch.arange(steps, device=like.device), count * steps * n
-    probes = like.new_zeros(3 * n + k + 2, split + size + 1)
-    states = probes[: 3 * n, :split].view(3, n, count, steps, n)
-    for colour in range(3):
-        states[colour, :, :, colour::3].diagonal(dim1=0, dim2=3).fill_(1)
-    probes[3 * n : -2, split:].scatter_(1, places.view(-1, k).T, 1.0)
-    probes[-2, split:] = 1 - probes[3 * n : -2, split:].sum(0)
+    colours = COLOURS * n  # Then come the controls' probes, the other parameters', and a test.
+    probes = like.new_zeros(colours + k + 2, split + size + 1)
+    states = probes[:colours, :split].view(COLOURS, n, count, steps, n)
+    for colour in range(COLOURS):
+        states[colour, :, :, colour::COLOURS].diagonal(dim1=0, dim2=3).fill_(1)
+    probes[colours:-2, split:].scatter_(1, places.view(-1, k).T, 1.0)
+    probes[-2, split:] = 1 - probes[colours:-2, split:].sum(0)
     probes[-1] = random_weights(probes.shape[1], like, seed=2)
     images = map_rows(product, probes[:, :-1]).to(b.dtype)
     on_states = images[:, :split].view(-1, count, steps, n)
@@ -155,11 +156,11 @@ def _assembled(
 
     def block(image: Tensor, lag: int) -> Tensor:
         """Against the state ``lag`` steps earlier, ``(trajectories, steps, rows, n)``."""
-        by_colour = image[: 3 * n].unflatten(0, (3, n)).permute(2, 0, 3, 4, 1)
-        return by_colour[:, (times - lag) % 3, times]
+        by_colour = image[:colours].unflatten(0, (COLOURS, n)).permute(2, 0, 3, 4, 1)
+        return by_colour[:, (times - lag) % COLOURS, times]
 
     xx, xp, ux, up = (block(image, lag) for image in (on_states, on_controls) for lag in (0, 1))
-    uu = on_controls[3 * n : -2].permute(1, 2, 3, 0)
+    uu = on_controls[colours:-2].permute(1, 2, 3, 0)
     loose = images[-2, split:] * probes[-2, split:-1]
 
     test = probes[-1, :-1].to(b.dtype)

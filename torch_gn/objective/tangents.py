@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from torch_gn.autograd.substitution import Substitution
-from torch_gn.linalg import norm
+from torch_gn.linalg import CENTRAL, norm
 from torch_gn.parameters import Parameters
 
 
@@ -48,7 +48,7 @@ def central_difference(
     """The last resort, good to about two thirds of the digits."""
     length = norm(vector)
     largest = float(parameters.read().where(vector != 0, 0).abs().max())
-    reach = torch.finfo(vector.dtype).eps ** (1 / 3) * max(1.0, largest)
+    reach = torch.finfo(vector.dtype).eps ** CENTRAL * max(1.0, largest)
     step = reach / length if length else 1.0
     pairs = zip(outputs(step * vector), outputs(-step * vector), strict=True)
     return torch.cat([(ahead - behind).flatten() for ahead, behind in pairs]) / (2 * step)

@@ -37,7 +37,9 @@ def is_plain_sum(problem: SmoothProblem, squares: bool) -> bool:
 
     def misfits(model: Batch) -> list[float]:
         above = (node for term in model.terms for node in term.found.path(model.graph.root)[:-1])
-        plain = not model.split.tilted and all(isinstance(t.outer, Square) for t in model.terms)
+        plain = not model.split.has_linear_part and all(
+            isinstance(t.outer, Square) for t in model.terms
+        )
         other = squares and not plain
         return [other or not model.terms or not all(map(operations.is_linear, above))]
 

@@ -80,7 +80,7 @@ class Totals:
         """Take in its Gauss-Newton model."""
         self._unread += batch.outer_norms()
         if batch.smooth_part:
-            self.diagonal = self.diagonal + batch.smooth_part[1]
+            self.diagonal = self.diagonal + batch.smooth_part.diagonal
 
     def read(self, *others: Tensor | float) -> list[float]:
         """Bring ``outer_square`` up to date, and read other numbers in the same transfer."""

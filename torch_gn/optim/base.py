@@ -115,7 +115,7 @@ class GaussNewtonOptimizer(StoredOptimizer[OptionsType]):
                 self._progress = self._progress.but(record=StepRecord(loss=None, reason=reason))
             return None  # type: ignore[return-value]
         module = host.lightning_module(closure)
-        if closure is not None and module is not None and host.only_looks(module):
+        if closure is not None and module is not None and host.only_gathers_statistics(module):
             return closure()  # type: ignore[no-any-return]
         progress = self._continued()
         try:
@@ -318,7 +318,7 @@ class GaussNewtonOptimizer(StoredOptimizer[OptionsType]):
         if plan.alternates and converged and not exact:
             turns, converged = Turns(exact=True, bar=0.0), False
         elif plan.alternates:
-            turns = turns.after(exact, record, plan.stakes)
+            turns = turns.after(exact, record, plan.trade_off)
         if plan.method != NONE:
             reasons = reasons | {reason: reasons.get(reason, 0) + 1}
         loss, watch = problem.finish(), progress.watch.expect(record.new_loss)

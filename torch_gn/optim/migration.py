@@ -55,6 +55,7 @@ _TAGS = {
 }
 """Format 2 stored the names of classes. For each: its tag, and the fields that it has lost."""
 
+_POLYAK, _CEILING, _WARM_UP, _DECAY = 1.5, 0.022, 15, 80  # Format 2's rule for the length
 _FIELDS = {
     "kronecker": "adaptive",
     "wary": "poor_start",
@@ -115,10 +116,8 @@ def _format_three(own: Fields) -> Fields:
     """The traits are measured anew. What the old length rule found lives on in the rates."""
     old, memory = own["progress"], own["progress"]["memory"]
     moving = zip(old.get("trained", ()), own["shapes"], strict=False)
-    stall, kept = (
-        tagged("trend", streak=-old.get("crawl", 0)),
-        ("watch", "record", "converged", "rates"),
-    )
+    kept = ("watch", "record", "converged", "rates")
+    stall = tagged("trend", streak=-old.get("crawl", 0))
     progress = {
         **{name: _retagged(old[name]) for name in kept if name in old},
         "exact": _retagged(memory),
@@ -154,13 +153,15 @@ def upgraded_state(parameter: Tensor, old: Fields, own: Any) -> Fields:
         state[name].copy_(plain.reshape(rows, blocks, -1).transpose(0, 1))
     for name in state.keys() & old.keys() & {"step", "typical", "remainder"}:
         state[name] += torch.as_tensor(old[name]).view(state[name].shape)
-    # Format 2's length: a ceiling or Polyak's bound, a warm-up of 15 steps, and a decay.
     rule = own["progress"]["memory"]["length"]
-    bound = 1.5 * rule["loss"] / rule["slope"] if rule["slope"] and (rule["loss"] or 0) > 0 else 1
-    rate = min(0.022, bound) * min((rule["steps"] + 1) / 15, 1) / math.sqrt(1 + rule["clock"] / 80)
+    bound = (
+        _POLYAK * rule["loss"] / rule["slope"] if rule["slope"] and (rule["loss"] or 0) > 0 else 1
+    )
+    rate = min(_CEILING, bound) * min((rule["steps"] + 1) / _WARM_UP, 1)
+    rate /= math.sqrt(1 + rule["clock"] / _DECAY)
     rate *= old["scale"] * max(old["boost"], old.get("relief", 1.0)) * old.get("care", 1.0)
     state["rate"] *= rate / length.rate(state, scheduled=True)
-    state["debt"] += length.SLACK * (rule["steps"] >= 15)
+    state["debt"] += length.SLACK * (rule["steps"] >= _WARM_UP)
     return state
 
 

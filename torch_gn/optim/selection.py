@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from torch_gn.methods.lbfgs import history_bytes
 from torch_gn.methods.method import Plan
-from torch_gn.optim.traits import DEAR, DEAR_MOMENT, UNKNOWN, Traits
-from torch_gn.solvers.quadratic.choice import FEW_PARAMETERS, MOMENT
+from torch_gn.optim.traits import DEAR, DEAR_IF_SMALL, UNKNOWN, Traits
+from torch_gn.solvers.quadratic.choice import FEW_PARAMETERS, SMALL_COST
 from torch_gn.steps.minibatch import TALL
 from torch_gn.steps.turns import Turns
 
@@ -16,13 +16,15 @@ EXACT, LBFGS, KRONECKER, NONE = "exact", "lbfgs", "kronecker", "none"
 NAMES = {EXACT: "exact steps", LBFGS: "L-BFGS steps", KRONECKER: "Kronecker steps", NONE: "no step"}
 
 _DEAR_SAMPLE = 30.0  # Up to this many passes, an exact step pays on tall batches or fresh points.
-_GLANCE = MOMENT / 5  # What a first step may waste if the data is likely to come in batches
-_TINY = MOMENT / 50  # A step that is over before the interpreter's share of it
+_MOST_WASTED = (
+    SMALL_COST / 5
+)  # What a first step may waste if the data is likely to come in batches
+_TINY = SMALL_COST / 50  # A step that is over before the interpreter's share of it
 
 _CHEAP = 'solver="kronecker" forces cheap steps'
 _EXACT = 'solver="primal", "dual" or "cg" forces exact steps'
 _SAY = "stochastic=True or False says which at once"
-_PRICING = 50  # Passes that finding the price of a loss with many outputs can take
+_PRICING = (50, 2)  # Passes that finding an exact step's price can take, and on squares
 
 
 class Rule(NamedTuple):
@@ -37,8 +39,8 @@ class Rule(NamedTuple):
 
 def _is_quick(t: Traits) -> bool:
     """Whether an exact first step loses little if batches follow, as they seldom do on squares."""
-    allowed = MOMENT if t.squares else _GLANCE
-    if t.pass_cost > allowed / (2 if t.squares else _PRICING):
+    allowed = SMALL_COST if t.squares else _MOST_WASTED
+    if t.pass_cost > allowed / _PRICING[t.squares]:
         return False  # Even its price would take too long to find.
     return t.affordable and t.cost <= allowed
 
@@ -174,7 +176,7 @@ RULES = (
         (EXACT,),
         lambda t: t.affordable and not t.lacks_curvature,
         f"the data is fixed, no curvature is missing, and a factored step costs up to {DEAR:.0f} "
-        f"passes, or up to {DEAR_MOMENT:.0f} within a fraction of a second",
+        f"passes, or up to {DEAR_IF_SMALL:.0f} within a fraction of a second",
         _CHEAP,
     ),
     Rule(
@@ -201,5 +203,5 @@ def select(traits: Traits, turns: Turns) -> Plan:
         method, *others = reversed(rule.methods)
     turn = "".join(f", in turns with {NAMES[other]} by what each gains" for other in others)
     reason = f"It takes {NAMES[method]}{turn}, because {rule.condition}; {rule.remedy}."
-    stakes = traits.stakes if others and not traits.changing else None
-    return Plan(method, reason, traits.changing, rule.equations, bool(others), stakes)
+    trade_off = traits.trade_off if others and not traits.changing else None
+    return Plan(method, reason, traits.changing, rule.equations, bool(others), trade_off)

@@ -20,16 +20,21 @@ from torch_gn.objective.objective import Objective
 from torch_gn.objective.problem import Problem
 from torch_gn.objective.terms import is_plain_sum
 from torch_gn.solvers.quadratic import choice
-from torch_gn.solvers.quadratic.choice import MOMENT
+from torch_gn.solvers.quadratic.choice import SMALL_COST
 
 FIXED, CHANGING, UNKNOWN = "fixed", "changing", "unknown"
 
 DEAR = 100.0  # Up to this many passes, an exact step pays wherever there is no noise,
-DEAR_MOMENT = 300.0  # and up to this many if it is over in a moment.
-_CROWD = 100  # Where each unknown meets so many, factors fill in and gradients spread fast.
+DEAR_IF_SMALL = 300.0  # and up to this many if it is over in a moment.
+_MOST_NEIGHBOURS = (
+    100  # Where each unknown meets so many, factors fill in and gradients spread fast.
+)
 _CONDITION = 100.0  # Up to this, L-BFGS converges within the time of a sparse factorisation.
 _ROUND = 20.0  # The fewest passes that show what cheap steps gain: one step of L-BFGS
-_HOPE = (0.02, 0.5)  # The loss's expected fall in an exact step: a poor one, and a proper one
+_EXPECTED_FALL = (
+    0.02,
+    0.5,
+)  # The loss's expected fall in an exact step: a poor one, and a proper one
 
 
 class Unmeasured(LookupError):
@@ -186,12 +191,14 @@ class Traits:
 
     @property
     def affordable(self) -> bool:
-        return self.direct and self.price <= (DEAR_MOMENT if self.cost <= MOMENT else DEAR)
+        return self.direct and self.price <= (DEAR_IF_SMALL if self.cost <= SMALL_COST else DEAR)
 
     @cached_property
     def structured(self) -> bool:
         """Whether the Riccati or the sparse solver applies, and is worth its factorisations."""
-        return not self.gradients_suffice and bool(choice.structured(self._problem, _CROWD))
+        return not self.gradients_suffice and bool(
+            choice.structured(self._problem, _MOST_NEIGHBOURS)
+        )
 
     @cached_property
     def gradients_suffice(self) -> bool:
@@ -203,10 +210,10 @@ class Traits:
         problem, batch = self._problem, self._problem.alone
         if batch is None or self.size <= MANY_UNKNOWNS:
             return False
-        model, diagonal = batch, problem.diagonal
-        if not may_be_sparse(model.graph) or couplings(model.graph):
+        diagonal = problem.diagonal
+        if not may_be_sparse(batch.graph) or couplings(batch.graph):
             return False
-        if model.split.kinks and not model.split.branched:
+        if batch.split.kinks and not batch.split.branched:
             return True
         least = float(diagonal.min()) if isinstance(diagonal, Tensor) else diagonal
         if not least or is_plain_sum(problem, squares=True):
@@ -214,11 +221,11 @@ class Traits:
         return bool(rough_squares(batch.whitened).mean() < _CONDITION * least)
 
     @cached_property
-    def stakes(self) -> tuple[float, float]:
+    def trade_off(self) -> tuple[float, float]:
         """For taking turns on fixed data: an exact step's price, and its expected gain."""
         if self.few:
-            return _ROUND, _HOPE[False]
+            return _ROUND, _EXPECTED_FALL[False]
         sparse = choice.may_solve_sparsely(self._problem)
         price = min(self.price, self.size**3 / 6 / self.pass_cost if sparse else math.inf)
         proper = (sparse or self.direct) and not (self.lacks_curvature or self.gradients_suffice)
-        return max(price, _ROUND), _HOPE[proper]
+        return max(price, _ROUND), _EXPECTED_FALL[proper]

@@ -145,7 +145,7 @@ def program_forward(
     identity = torch.eye(len(mean), dtype=mean.dtype, device=mean.device)
     root = torch.stack([chain.rows.cotangents(unit)[0].flatten() for unit in identity]).to(mean)
     hessian = root.T @ root
-    costate = stretches.relieved(hessian, reach[1], slope + hessian @ mean)
+    costate = stretches.solve_identity_plus(hessian, reach[1], slope + hessian @ mean)
     if not costate.isfinite().all():
         return None
     weights, gaps = free.clone(), []

@@ -16,6 +16,7 @@ from torch_gn.shooting.chain import Chain, flat
 from torch_gn.shooting.directions import Direction, Quadratic
 from torch_gn.shooting.stages import Shooting
 from torch_gn.steps.augmented_lagrangian import Stationary
+from torch_gn.steps.loop import RISE
 
 Point = tuple[Tensor, Any]
 """The weights and this rank's states, both flat. None stands for the states that are feasible."""
@@ -86,7 +87,6 @@ class Lifted:
         with problem.ranks.together():
             for loss, share in problem.losses_at(weights):
                 chains.append(Chain(self._shooting.take(), loss, share, problem.parameters))
-                self._shooting.sweeps.clear()
                 self._shooting.states = next(parts, None)
         if states is None or gaps:
             self._sizes = [len(chain.gaps) for chain in chains]
@@ -203,12 +203,12 @@ class Lifted:
             slope = sum(float((c.gap_gradient + force) @ gaps) for c, force, gaps in triples)
             slope = self.problem.ranks.add(slope)[0] + float(quadratic.gradient @ direction.weights)
             along = self._path(point, direction)
-            length, quality = 1.0, 0.0
+            length, ratio = 1.0, 0.0
             while length > _SHORTEST and slope < 0:
                 trial = along(length)
                 found = self.lagrangian(trial, multipliers, penalty)
                 if found <= value + _SUFFICIENT * length * slope + noise * abs(value):
-                    point, value, quality = trial, found, 2 * (found - value) / slope
+                    point, value, ratio = trial, found, 2 * (found - value) / slope
                     break
                 length *= _QUICK[self.adaptive] if self.adaptive or length <= _SHORT else _SHRINK
             stationary = self._stationary(point, multipliers, penalty)
@@ -219,5 +219,5 @@ class Lifted:
             if length < (1 if self.adaptive and not self.damping else _SHORT) or not slope < 0:
                 self._damp(quadratic.gradient, value)
             elif self.adaptive:
-                self.damping *= 2.0 if length < 1 else 1 / _FALL if quality > _GOOD else 1.0
+                self.damping *= RISE if length < 1 else 1 / _FALL if ratio > _GOOD else 1.0
         return self._stationary(point, multipliers, penalty)

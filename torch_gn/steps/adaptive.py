@@ -29,6 +29,7 @@ _FRACTIONS = (1.0, 0.5, 0.25, 0.125)  # Of a step. Each costs a trial, and spare
 _SMALL = 200  # Up to this side, a new matrix costs little more than a trial.
 _WORTH_A_BEND = 0.1  # A bend that closes a smaller share of the gap is idle,
 _IDLE_BENDS = 2  # and so many in a row end them. The first may only teach the acceleration.
+_POLISHED = 0.5  # Below the loss's rounding, steps go on while they leave this of the gradient.
 _CEILING_MEMORY = 0.8  # The last few steps set the ceiling under uneven rates.
 
 
@@ -58,7 +59,7 @@ class AdaptiveSearch(Stored, tag="adaptive search"):
         if isinstance(problem.rate, Tensor):
             ceiling = problem.loss + _CEILING_MEMORY * max(ceiling - problem.loss, 0.0)
         model = _Geodesic(system, self.geodesic, ceiling)
-        model.polishes = problem.gradient_norm < self.gradient_norm / 2
+        model.polishes = problem.gradient_norm < _POLISHED * self.gradient_norm
         scale = self.scale
         damping = search.first_damping(system) if scale is None else scale * problem.outer_norm
         found = model.at_rate(damping)
@@ -73,7 +74,7 @@ class AdaptiveSearch(Stored, tag="adaptive search"):
         return self.but(scale=scale, gradient_norm=problem.gradient_norm)
 
 
-class Descent(NamedTuple):
+class InnerSolve(NamedTuple):
     """The end of several steps. It has ``converged`` if the first one was the last."""
 
     point: Tensor
@@ -88,7 +89,7 @@ def descend(
     build: Callable[[SmoothProblem], System],
     is_last: Callable[[System, Search], bool],
     limit: int,
-) -> Descent:
+) -> InnerSolve:
     """Up to ``limit`` whole steps from the data's start, as the inner solve of another method."""
     point, steps, finished = data.start, 0, False
     while steps < limit and not finished:
@@ -101,14 +102,14 @@ def descend(
         steps, finished = steps + 1, found.converged or is_last(system, found)
     report = system.report() | {"inner_iterations": steps, "damping": found.damping}
     report["stationarity"] = float(problem.gradient.abs().max())
-    return Descent(point, rule, finished and steps == 1, report)
+    return InnerSolve(point, rule, finished and steps == 1, report)
 
 
 class _Geodesic(Damped):
     """Bends and shortens a step before giving it up."""
 
     problem: SmoothProblem
-    acceleration = loop.RISE  # Each solve is a factorisation.
+    growth_ratio = loop.RISE  # Each solve is a factorisation.
 
     def __init__(self, system: System, bends: bool, ceiling: float) -> None:
         self.problem, self._system = system.problem, system
@@ -163,8 +164,8 @@ class _Geodesic(Damped):
                     trial = straight
             else:
                 trial = straight if fraction == 1 else problem.evaluate(fraction * move)
-            if (quality := (problem.loss - trial.loss) / predicted) > loop.SUFFICIENT:
-                return trial, loop.next_factor(quality if fraction == 1 else 0.0, _GOOD_BENT)
+            if (ratio := (problem.loss - trial.loss) / predicted) > loop.SUFFICIENT:
+                return trial, loop.next_factor(ratio if fraction == 1 else 0.0, _GOOD_BENT)
         return None
 
     def _bent(self, move: Tensor, bend: Tensor, wanted: float) -> Trial:
@@ -175,7 +176,7 @@ class _Geodesic(Damped):
         acceleration keeps converging on longer moves.
         """
         system, problem = self._system, self.problem
-        rounds = system.rebends * (min(problem.rows, problem.size) > _SMALL)
+        rounds = system.corrections * (min(problem.rows, problem.size) > _SMALL)
         best = trial = problem.evaluate(move + bend, outputs=rounds > 0)
         bends, misses, idle = [bend], [bend], 0
         for _ in range(rounds):

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_gn.objective.batch import Trial
 from torch_gn.solvers.nonsmooth.model import ProximalModel
 from torch_gn.steps import loop, search
-from torch_gn.steps.rounding import is_lost, rounding
+from torch_gn.steps.rounding import is_lost, is_negligible
 from torch_gn.steps.search import Damped, Search, Step
 from torch_gn.stored import Stored
 
@@ -53,7 +53,7 @@ class _Proximal(Damped):
     def solve(self, damping: float) -> Step | None:
         solution = self._model.solve(damping)
         move, gain, lost = solution.move, solution.decrease, is_lost(self.problem, solution.move)
-        self._weight, self.negligible = damping, lost or gain <= 2 * rounding(self.problem)
+        self._weight, self.negligible = damping, lost or is_negligible(self.problem, max(gain, 0.0))
         self._hard = self._rule == "weight" and self._model.gave_up(solution)
         # A larger weight makes a subproblem easier.
         return None if self._hard and gain <= 0 else Step(move, max(gain, 0.0), lost)
@@ -70,13 +70,13 @@ class _Proximal(Damped):
         rate = float(problem.rate.mean()) if isinstance(problem.rate, Tensor) else problem.rate
         for halving in range(_HALVINGS[rule] + 1):
             trial = problem.evaluate(move / 2**halving)
-            quality = (problem.loss - trial.loss) / (min(rate, 1.0) * step.gain / 2**halving)
-            if trial.loss < math.inf if rule == "none" else quality > loop.SUFFICIENT:
-                return trial, self._factor(step, quality, halving) if rule == "weight" else 1.0
+            ratio = (problem.loss - trial.loss) / (min(rate, 1.0) * step.gain / 2**halving)
+            if trial.loss < math.inf if rule == "none" else ratio > loop.SUFFICIENT:
+                return trial, self._factor(step, ratio, halving) if rule == "weight" else 1.0
         return None
 
-    def _factor(self, step: Step, quality: float, halvings: int) -> float:
-        factor = 1 / _FAST if quality > _EXACT else loop.next_factor(quality, _GOOD)
+    def _factor(self, step: Step, ratio: float, halvings: int) -> float:
+        factor = 1 / _FAST if ratio > _EXACT else loop.next_factor(ratio, _GOOD)
         if self._weight * float(step.move @ step.move) < _SLACK * step.gain:
             factor = max(factor, 1.0)
         factor = loop.FALL**halvings if halvings else factor

@@ -117,5 +117,5 @@ class _Reused(Damped):
     def follow(self, move: Tensor, step: Step) -> tuple[Trial, float] | None:
         trial, slope = self.problem.evaluate(move), abs(float(self.problem.gradient @ move))
         decrease = self.problem.loss - trial.loss
-        quality = 2 * decrease / slope if slope else 1.0
-        return (trial, loop.next_factor(quality)) if decrease > 0 else None
+        ratio = 2 * decrease / slope if slope else 1.0
+        return (trial, loop.next_factor(ratio)) if decrease > 0 else None

@@ -33,37 +33,37 @@ def some(condition: Number) -> bool:
     return bool(condition.any() if isinstance(condition, Tensor) else condition)
 
 
-def next_factor(quality: Number, good: float = GOOD) -> Number:
+def next_factor(ratio: Number, good: float = GOOD) -> Number:
     """The factor for the damping after a step that gained this share of the prediction."""
-    return where(quality > good, 1 / FALL, where(quality > POOR, 1.0, RISE))
+    return where(ratio > good, 1 / FALL, where(ratio > POOR, 1.0, RISE))
 
 
 class Loop(ABC):
     """Runs on one problem, or on a batch of them side by side.
 
     Attributes:
-        failures: The last steps in a row that were not kept.
-        growth: The damping's rise after the first of them. Each further one is ``acceleration``
+        failures: The last steps in a row that have failed.
+        growth: The damping's rise after the first of them. Each further one is ``growth_ratio``
             times the last.
     """
 
     failures: Number = 0
-    growth, acceleration = 2 * RISE, 1.0
+    growth, growth_ratio = RISE**2, 1.0
 
     @abstractmethod
     def attempt(self) -> Number:
-        """Try the proposed step. Returns a factor for the damping, or zero if it is not kept."""
+        """Try the step for the present damping. Returns a factor for that, or zero on failure."""
 
     @abstractmethod
-    def propose(self, factor: Number) -> bool:
-        """Find the step under so many times its damping. Returns whether there is one to try."""
+    def adapt(self, factor: Number) -> bool:
+        """Multiply the damping. Returns whether to go on."""
 
     def iterate(self, attempts: int) -> None:
-        """Go on from a proposed step. Right after a failure, the damping does not fall."""
+        """Right after a failure, the damping does not fall."""
         for _ in range(attempts):
             factor, failures = self.attempt(), self.failures
             kept = factor > 0
             factor = where((failures > 0) & (factor < 1), 1.0, factor)
             self.failures = where(kept, 0, failures + 1)
-            if not self.propose(where(kept, factor, self.growth * self.acceleration**failures)):
+            if not self.adapt(where(kept, factor, self.growth * self.growth_ratio**failures)):
                 break

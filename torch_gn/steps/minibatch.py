@@ -42,7 +42,8 @@ _FORGETTING = 1.2  # 1 - momentum, relative to the part of a direction that is t
 _MOST_ADDED = 0.3  # Batches add at most this times |w|^2 / steps, in mean square.
 _LONG_AVERAGE = 0.4  # That mean spans more batches than the momentum, by the inverse of this.
 _HEAD_START = 1.5  # The first direction rests on one batch, and is taken as far as any later one.
-_OUTLIER = 10.0  # One batch may add this many times the bound, and count for three times that.
+_OUTLIER, _COUNTED = 10.0, 3  # One batch may add so many times the bound, and count for more still.
+_EARLY = 3  # At first, that mean covers about one part in so many of the run.
 _KEEPS_UP = (0.1, 0.3)  # Shares of the possible fall below which the pace halves, or above doubles
 _MEMORY = 10  # Batches in the running means of the noise
 _RISE, _ATTEMPTS = 10.0, 12  # The damping's after a failure, up to float64's digits
@@ -129,11 +130,11 @@ class MinibatchRule(Stored, tag="mini-batch rule"):
         """The part to keep of a batch's addition, given its squared norm over ``|w|^2``."""
         added *= self.unexplained  # The bound is for noise.
         limit = _MOST_ADDED / self.steps
-        weight = max(_LONG_AVERAGE * self.pace, 3 / (self.steps + 2))
+        weight = max(_LONG_AVERAGE * self.pace, _EARLY / (self.steps + _EARLY - 1))
         excess = (self.added + weight * (added - self.added)) / limit
         boost = max(self.boost * min(max(excess, 1 / math.e), math.e) ** (2 * weight), 1.0)
         # One outlier must neither throw the weights far nor hold back hundreds of steps.
-        state = self.but(added=limit * min(excess, 3 * _OUTLIER), boost=boost)
+        state = self.but(added=limit * min(excess, _COUNTED * _OUTLIER), boost=boost)
         return 1 / math.sqrt(max(excess, added / limit / _OUTLIER, 1.0)), state
 
     def length(self) -> float:

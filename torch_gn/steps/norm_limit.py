@@ -23,6 +23,7 @@ _ALARM = (0.1, 1.0)  # The harm, over the loss, that causes the first cut and la
 _RISING, _FADING = 1.5, 0.9  # Harm counts if it exceeds the recent most by this, which fades so.
 _CUT = 0.7  # Halves the curvature that the other optimizer meets
 _RIDGE, _DAMPING = 1.5, 4.0  # The ridge rises in fine steps, as too much of it raises the loss.
+_NEXT = 0.1  # Of the ridge: a lower first damping would only propose huge weights again.
 _ATTEMPTS = 30  # Enough for five decades of the ridge
 
 
@@ -70,6 +71,6 @@ class NormLimit(Stored, tag="norm limit"):
             trial = problem.evaluate(problem.rate * step)
             relief = ridge / 2 * (norm(start) ** 2 - norm(start + trial.move) ** 2)
             if trial.loss <= problem.loss + relief:
-                return Search(trial, damping, max(damping, ridge / _FREE)), self.but(ridge=ridge)
+                return Search(trial, damping, max(damping, ridge * _NEXT)), self.but(ridge=ridge)
             damping = _DAMPING * max(damping, ridge)
         return search._replace(trial=None), self.but(ridge=ridge)

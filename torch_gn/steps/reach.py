@@ -67,6 +67,7 @@ def may_run_away(system: System) -> bool:
 def within_reach(system: System, found: Search, search: Callable[[float], Search]) -> Search:
     """A search's result, or a more damped one. It may show that the start was poor."""
     lost = _loses_a_parameter(system, found)
+    # Under a fair start's scaling, a damping of 1 is the curvature.
     if (lost or found.damping > 1) and system.assume_poor_start():
         found = search(first_damping(system))
         lost = _loses_a_parameter(system, found)

@@ -24,6 +24,11 @@ def rounding(problem: Objective) -> float:
     return problem.eps * abs(problem.loss)
 
 
+def is_negligible(problem: Objective, slope: float) -> bool:
+    """Whether a step's decrease, which is about half its slope, is too small to show."""
+    return abs(slope) / 2 <= rounding(problem)
+
+
 def is_lost(problem: Objective, move: Tensor) -> bool:
     """Whether a move vanishes when it is added to the parameters."""
     return torch.equal(problem.start + move, problem.start)

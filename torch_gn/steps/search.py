@@ -13,7 +13,7 @@ from torch_gn.objective.batch import Trial
 from torch_gn.objective.objective import Objective
 from torch_gn.solvers.quadratic.system import System
 from torch_gn.steps.loop import Loop
-from torch_gn.steps.rounding import FAINT, is_held_back, rounding, untestable
+from torch_gn.steps.rounding import FAINT, is_held_back, is_negligible, rounding, untestable
 
 MOST_ATTEMPTS = 200  # Enough doublings to cross the range of float32
 FIRST_DAMPING = 0.1  # Of the mean curvature. Less throws a fresh network's units into saturation.
@@ -77,54 +77,40 @@ class Damped(Loop):
 
     def search(self, damping: float, rate: Tensor | float) -> Search:
         """Raise the damping until a step lowers the loss, or is too short to tell."""
-        self.failures, self._rate, self._indefinite = 0, rate, False
-        self._damping = self._following = damping
-        self._trial: Trial | None = None
-        if self._solved():
-            self.iterate(self.attempts)
-        trial = self._trial
-        return Search(trial, self._damping, self._following, self._indefinite, trial is None)
+        self.failures, self._rate, self._end = 0, rate, Search(None, damping, following=damping)
+        self.iterate(self.attempts)
+        if (end := self._end).trial is None:
+            return end._replace(following=min(damping, end.damping), converged=True)
+        return end
 
     def attempt(self) -> float:
-        if (step := self._step) is None:
-            self._indefinite = True
+        problem, damping, rate = self.problem, self._end.damping, self._rate
+        step = self.solve(damping)  # The bounds may rest on what the first solve has read.
+        if damping != self.bounded(damping):
+            return 1.0
+        if step is None:
+            self._end = self._end._replace(indefinite=True)
             return 0.0
-        self._trial, factor = self.follow(self._scaled(step), step) or (None, 0.0)
+        if not self.failures and self._is_hidden(step, damping):
+            return 1 / _RELEASE
+        move = step.move if isinstance(rate, float) and rate == 1 else rate * step.move
+        trial, factor = None, 1.0
+        if step.lost or is_negligible(problem, step.gain):
+            trial = problem.evaluate(move) if self.polishes and not step.lost else None
+            trial = trial if trial and trial.loss <= problem.loss else None
+        elif self.failures or not (trial := untestable(problem, move, step.gain, rate)):
+            trial, factor = self.follow(move, step) or (None, 0.0)
+        self._end = self._end._replace(trial=trial)
         return factor
 
-    def propose(self, factor: float) -> bool:
-        if self._trial is not None:
-            self._following = self._damping * factor
+    def adapt(self, factor: float) -> bool:
+        """The search ends with a trial point, or with a damping that stays as it is."""
+        end = self._end
+        if end.trial is not None:
+            self._end = end._replace(following=end.damping * factor)
             return False
-        self._damping, last = self.bounded(self._damping * factor), self._damping
-        return self._damping != last and self._solved()
-
-    def _scaled(self, step: Step) -> Tensor:
-        whole = isinstance(self._rate, float) and self._rate == 1
-        return step.move if whole else self._rate * step.move
-
-    def _solved(self) -> bool:
-        """Find the step. Returns whether the loss can judge it; if not, that ends the search."""
-        problem = self.problem
-        for _ in range(MOST_ATTEMPTS):
-            # The bounds may rest on what the first solve has read.
-            self._step = step = self.solve(damping := self._damping)
-            if damping != (within := self.bounded(damping)):
-                self._damping = self._following = within
-            elif step and not self.failures and self._is_hidden(step, damping):
-                self._damping = self.bounded(damping / _RELEASE)
-            else:
-                break
-        if step and (step.lost or abs(step.gain) <= 2 * rounding(problem)):
-            if self.polishes and not step.lost:
-                trial = problem.evaluate(self._scaled(step))
-                self._trial = trial if trial.loss <= problem.loss else None
-            self._following = min(self._following, damping)
-            return False
-        if step and not self.failures:
-            self._trial = untestable(problem, self._scaled(step), step.gain, self._rate)
-            self._following = damping if self._trial else self._following
-        return self._trial is None
+        self._end = end._replace(damping=self.bounded(end.damping * factor))
+        return self._end.damping != end.damping
 
     def _is_hidden(self, step: Step, damping: float) -> bool:
         """Whether a step is negligible because of its damping, and not because of a minimum."""

@@ -42,7 +42,7 @@ def tested_tensors(problem: Objective) -> list[int]:
     return sorted(chosen)
 
 
-def way_on(problem: Problem, sure: bool = False) -> Trial | None:
+def lower_point(problem: Problem, sure: bool = False) -> Trial | None:
     """A point with a clearly lower loss. ``sure``: only the model's minimum, if it holds there."""
     positions = tested_tensors(problem)
     columns = problem.parameters.columns(positions)

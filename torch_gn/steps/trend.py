@@ -45,14 +45,14 @@ class Trend(Stored, tag="trend"):
         levels = totals if self.lowest else tuple(total / count for total in totals)
         return Trend(self.lowest, levels=levels, earlier=self.levels)
 
-    def stepped(self, loss: float, least: float = 0.0) -> Trend:
-        """Take in a window of one step. Only a relative fall above ``least`` counts as one."""
-        trend = Trend(levels=(loss,), earlier=self.levels)
-        if (fall := trend.fall()) is None:
-            return trend
-        return trend.but(
-            streak=max(self.streak, 0) + 1 if fall > least else min(self.streak, 0) - 1
-        )
+    def stepped(self, loss: float, least: float = 0.0, start: float | None = None) -> Trend:
+        """Take in a window of one step, from ``start`` or else from the last.
+
+        Only a relative fall above ``least`` counts as one.
+        """
+        trend = Trend(levels=(loss,), earlier=self.levels if start is None else (start,))
+        sign = 1 if (trend.fall() or 0) > least else -1
+        return trend.but(streak=sign + (self.streak if sign * self.streak > 0 else 0))
 
     def fall(self, weights: Sequence[float] = ()) -> float | None:
         """The weighted sum's relative fall, if a window has just closed and was not the first."""

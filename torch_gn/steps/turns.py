@@ -34,19 +34,19 @@ class Turns(Stored, tag="turns"):
     bar: float | None = None
     steps: int = 0
 
-    def after(self, exact: bool, step: StepRecord, stakes: tuple[float, float] | None) -> Turns:
-        """Take in a step. ``stakes`` is None on changing data."""
+    def after(self, exact: bool, step: StepRecord, trade_off: tuple[float, float] | None) -> Turns:
+        """Take in a step. ``trade_off`` is None on changing data."""
         if step.loss is None:
             return self
-        if stakes is None:
+        if trade_off is None:
             return self._on_changing_data(exact, step.loss)
         losses = step.loss, step.loss if step.new_loss is None else step.new_loss
-        return self._on_fixed_data(exact, losses, max(step.trials, 1), *stakes)
+        return self._on_fixed_data(exact, losses, max(step.trials, 1), *trade_off)
 
     def _on_fixed_data(
-        self, exact: bool, losses: tuple[float, float], passes: int, price: float, hope: float
+        self, exact: bool, losses: tuple[float, float], passes: int, price: float, expected: float
     ) -> Turns:
-        """The kind that gained more last time goes on. Exact steps begin with ``hope``.
+        """The kind that gained more last time goes on. Exact steps begin with ``expected``.
 
         A gain is the loss's relative fall in the time of one exact step, which is ``price`` passes.
         """
@@ -54,7 +54,9 @@ class Turns(Stored, tag="turns"):
         steps, window = (1, _EXACT_ROUND) if exact else (passes, price)
         time = (trend.count + steps) / (_EXACT_CREDIT if exact else price)
         trend = trend.after(losses[1:], window, steps)
-        if (fall := trend.fall()) is None or fall / time > (hope if self.bar is None else self.bar):
+        if (fall := trend.fall()) is None or fall / time > (
+            expected if self.bar is None else self.bar
+        ):
             return self.but(trend=trend)
         return Turns(not exact, bar=max(fall, 0.0) / (window if exact else time))
 

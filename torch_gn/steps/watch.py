@@ -15,7 +15,7 @@ from torch_gn.stored import Stored
 _FEW, _MANY = 2, 20  # Repeats that show fixed data: at first, and once batches have changed often
 _DRIFT = 0.05  # On the same inputs, a loss that changes by less is no other problem.
 _CHECK_EVERY = 250  # Cheap steps between tests of the data, which cost two slower steps
-_STREAK = 6  # Falls in a row that call for a test. Noise gives them once in 5,000 steps.
+_HINTS = range(6, 8)  # Falls in a row that call for a test. Noise gives six once in 5,000 steps.
 _STREAK_GAP = 32  # Steps until a lasting streak calls for the next
 _ROUNDINGS, _LEAST = 100, 1e-9  # For a reshuffled batch, and kernels that add in any order
 _SMALL = 10**5  # Parameters up to which a single change is worth confirming
@@ -51,7 +51,7 @@ class BatchWatch(Stored, tag="watch"):
     @property
     def wants_check(self) -> bool:
         """Whether a cheap step should evaluate its result. A noisy loss seldom keeps falling."""
-        hint = self.changing and max(self.trend.streak, 0) % _STREAK_GAP in (_STREAK, _STREAK + 1)
+        hint = self.changing and max(self.trend.streak, 0) % _STREAK_GAP in _HINTS
         return hint or not self.compared or self.unchecked >= _CHECK_EVERY
 
     def passed(self, loss: float) -> BatchWatch:
@@ -72,7 +72,8 @@ class BatchWatch(Stored, tag="watch"):
         watch = self.but(inputs=None if unknown else checksum)
         if self.expected is None:
             return watch.passed(loss)
-        watch = watch.but(compared=True, unchecked=0, trend=self.trend.but(streak=_STREAK + 2))
+        spent = self.trend.but(streak=_HINTS.stop)  # A streak that goes on has had its test.
+        watch = watch.but(compared=True, unchecked=0, trend=spent)
         tolerance = max(_LEAST, _ROUNDINGS * torch.finfo(problem.start.dtype).eps)
         if checksum == self.inputs and not unknown:
             # A loss weight is being annealed, or another optimizer is at work.

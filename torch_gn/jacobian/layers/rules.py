@@ -59,6 +59,8 @@ Rule = Callable[[Node, Collection[int]], list[LayerCall]]
 """Given a node and the input slots that hold weights, gives the calls that cover some of them."""
 
 RULES: dict[str, Rule] = {}
+_SUM, _MEAN = 0, 1  # PyTorch's codes for a bag's mode
+_NO_PADDING = (None, -1, 2**64 - 1)  # It may come back unsigned.
 
 
 def rule(*kinds: str) -> Callable[[Rule], Rule]:
@@ -258,14 +260,14 @@ def _lookup(node: Node, weights: Collection[int]) -> list[LayerCall]:
 @rule("EmbeddingBag")
 def _bag(node: Node, weights: Collection[int]) -> list[LayerCall]:
     """A lookup whose rows are summed or averaged."""
-    plain = saved(node, "mode") < 2 and saved(node, "padding_idx") not in range(2**62)
+    plain = saved(node, "mode") in (_SUM, _MEAN) and saved(node, "padding_idx") in _NO_PADDING
     if set(weights) != {0} or not plain or saved(node, "scale_grad_by_freq"):
         return []
     index, (entries, features) = saved(node, "indices").long(), _operand_shape(node, 0)
     starts = saved(node, "offsets")[: _result_shape(node)[0]].long()
     bags = torch.bucketize(torch.arange(len(index), device=index.device), starts, right=True) - 1
     gains = saved(node, "per_sample_weights")
-    if saved(node, "mode") == 1:
+    if saved(node, "mode") == _MEAN:
         gains = 1 / bags.bincount()[bags].to(node._input_metadata[0].dtype)
 
     def rows(sensitivity: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ from torch_gn.objective.problem import SmoothProblem
 from torch_gn.objective.reweighted import Reweighted
 from torch_gn.objective.subsampling import MISFITS, Subsampling
 from torch_gn.record import SAMPLED
-from torch_gn.solvers.quadratic.choice import MOMENT, exact_cost
+from torch_gn.solvers.quadratic.choice import SMALL_COST, exact_cost
 from torch_gn.solvers.quadratic.system import System
 from torch_gn.steps.balance import Balance
 from torch_gn.steps.gaps import GapTest
@@ -31,7 +31,7 @@ _LARGEST_SAMPLE = 4096  # Beyond this, the factorisation's cube outweighs what t
 _RISE = 30.0  # The next samples undo a rise of the loss on all points. A larger one is refused.
 _GROWTH = 1.3  # Of the sample after such a rise, which doubles its time
 _WARMING = 0.1  # Under a lower rate, a stall says nothing about the loss.
-_WORTH_SAMPLING = MOMENT / 5  # The least cost of a step on all points
+_WORTH_SAMPLING = SMALL_COST / 5  # The least cost of a step on all points
 
 _M = TypeVar("_M")
 

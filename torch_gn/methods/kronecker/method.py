@@ -13,7 +13,7 @@ from torch_gn.linalg import norms
 from torch_gn.methods.kronecker import length
 from torch_gn.methods.kronecker.layout import Layout, Member, States
 from torch_gn.methods.kronecker.length import Schedule
-from torch_gn.methods.kronecker.stack import Plan
+from torch_gn.methods.kronecker.stack import StepFlags
 from torch_gn.objective.objective import NotFiniteError, require_finite
 from torch_gn.parameters import coupled_decay, is_decoupled
 from torch_gn.record import FIRST_ORDER, StepRecord
@@ -26,6 +26,7 @@ _OPENING = 5  # The first steps all renew them, as they start from the identity.
 MEMORY = (20, 200)  # In steps: short while gradients fall by decades, and then long for rare events
 _AGEING = 0.02  # The memory grows by this much in a step.
 _OUTLIER = 20.0  # A gradient counts as at most this many times the typical one.
+_EARLY_OUTLIER = _OUTLIER**2  # A first gradient that was so much larger would outlast the memory.
 _ROUNDING = 1e-4  # Entries this far below a tensor's typical one are rounding error.
 _ZERO_GRADIENT = "The first gradient is zero. Call zero_grad() before backward(), not after it."
 
@@ -35,10 +36,10 @@ def reads_are_free(device: torch.device) -> bool:
     return device.type == "cpu"
 
 
-def _plan(step: int, groups: Sequence[dict[str, Any]], device: torch.device) -> Plan:
+def _flags(step: int, groups: Sequence[dict[str, Any]], device: torch.device) -> StepFlags:
     renews = step < _OPENING or step % RENEWAL == 0
     unchecked = not (renews or reads_are_free(device))
-    return Plan(renews or step % SAMPLING == 0, renews, is_decoupled(groups), unchecked)
+    return StepFlags(renews or step % SAMPLING == 0, renews, is_decoupled(groups), unchecked)
 
 
 def _prepared(members: Sequence[Member], groups: Sequence[dict[str, Any]]) -> list[Member]:
@@ -84,9 +85,9 @@ class KroneckerMethod:
         schedule = last.after([float(group["lr"]) for group in groups])
         sizes = norms([member.gradient for member in members])
         gradient_norm = total(sizes)
-        plan = _plan(schedule.steps, groups, gradient_norm.device)
-        finite = self._checked(gradient_norm, plan)
-        if schedule.steps == 1 and plan.renews and not gradient_norm:
+        flags = _flags(schedule.steps, groups, gradient_norm.device)
+        finite = self._checked(gradient_norm, flags)
+        if schedule.steps == 1 and flags.renews and not gradient_norm:
             warnings.warn(_ZERO_GRADIENT, stacklevel=2)
         layout = self._laid_out(members, states)
         members, numbers = [members[i] for i in layout.order], layout.numbers
@@ -99,9 +100,9 @@ class KroneckerMethod:
         results = []
         for one, places in zip(layout.stacks, layout.slices, strict=True):
             tensors = [m.weight for m in members[places]], [m.gradient for m in members[places]]
-            results.append(one.step(*tensors, by[:, places], plan))
+            results.append(one.step(*tensors, by[:, places], flags))
         agreement, moves, *measures = torch.cat(results).to(by.dtype).unbind(1)
-        if plan.renews:
+        if flags.renews:
             torch.div(measures[0], layout.lengths, out=numbers["width"])
             torch.div(measures[1], layout.entries, out=numbers["size"]).sqrt_()
         known = agreement.isfinite()  # It is not for a bad batch, or a gradient of zero.
@@ -112,9 +113,9 @@ class KroneckerMethod:
         unread = {"gradient_norm": gradient_norm, "step_norm": step_norm}
         return schedule, record.but(accepted=step_norm.bool(), **unread)
 
-    def _checked(self, gradient_norm: Tensor, plan: Plan) -> Tensor | None:
+    def _checked(self, gradient_norm: Tensor, flags: StepFlags) -> Tensor | None:
         """Refuse a bad batch. Where a read would stall, return whether it is sound instead."""
-        if plan.unchecked:
+        if flags.unchecked:
             finite = gradient_norm.isfinite()
             self._skipped = self._skipped + ~finite
             return finite
@@ -166,7 +167,9 @@ def _weighed(
     """Count a gradient in. Returns the first four `Coefficients`, and the floor."""
     step, typical, square = layout.numbers["step"], layout.numbers["typical"], sizes * sizes
     # The moments start anew if the outlier was among the first gradients, or all were zero.
-    fallen = (step < RENEWAL).logical_and_(square) & (typical.sub(square, alpha=_OUTLIER**4) > 0)
+    fallen = (step < RENEWAL).logical_and_(square) & (
+        typical.sub(square, alpha=_EARLY_OUTLIER**2) > 0
+    )
     anew = fallen | typical.logical_not()
     admitted = torch.where(anew, square, torch.minimum(square, _OUTLIER**2 * typical))
     count = step.masked_fill(anew, 0).add_(1)

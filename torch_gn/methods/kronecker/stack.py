@@ -31,7 +31,7 @@ _AGEING = 2  # Bits of ``live`` that a renewal drops. After four, the momentum h
 _KEPT = 2**18  # Up to so many entries, making a step's buffers takes longer than filling them.
 
 
-class Plan(NamedTuple):
+class StepFlags(NamedTuple):
     """What a step does besides moving the weights."""
 
     samples: bool  # The factors take the gradient in.
@@ -184,7 +184,7 @@ class Stack:
         return torch.embedding_bag(torch.stack(columns, 1), self._rows, self._starts)[0]
 
     def step(
-        self, weights: list[Tensor], gradients: list[Tensor], numbers: Tensor, plan: Plan
+        self, weights: list[Tensor], gradients: list[Tensor], numbers: Tensor, flags: StepFlags
     ) -> Tensor:
         """Move the weights. ``numbers`` has a column of `Coefficients` for each.
 
@@ -195,25 +195,25 @@ class Stack:
         by = Coefficients(*numbers.index_select(1, self.owners).to(work.plain)[..., None].unbind())
         torch._foreach_copy_(work.parts, gradients)
         work.plain.mul_(by.kept)
-        if plan.unchecked:
+        if flags.unchecked:
             work.plain.nan_to_num_(0.0, 0.0, 0.0)
-        if self._masked or plan.renews:  # A CPU computes faster on bytes than on booleans.
+        if self._masked or flags.renews:  # A CPU computes faster on bytes than on booleans.
             present = work.plain.bool().view(torch.uint8)
         for call in work.there:
             call()
-        for rows, factor, first, second in work.samples if plan.samples else ():
+        for rows, factor, first, second in work.samples if flags.samples else ():
             factor.lerp_(first.bmm(second).view_as(factor), by.new_factor[rows, None, None])
         agreement = direction(self, work.rotated, work.spare, work.plain, by)
         for call in work.back:
             call()
         if live is not None and self._masked:
             work.plain.mul_(live.bitwise_or_(present).clamp(max=1))
-        if plan.decays or plan.renews or "remainder" in self.state:
+        if flags.decays or flags.renews or "remainder" in self.state:
             torch._foreach_copy_(work.weights, weights)
-        if plan.decays:
+        if flags.decays:
             work.plain.addcmul_(work.rotated, by.change * by.decay)
         sums = [_squares(self._add(weights, work))]
-        if plan.renews:
+        if flags.renews:
             sums += [present.sum(1, dtype=agreement.dtype), _squares(work.rotated)]
             self._renew(present)
         return torch.cat([agreement, self.totals(*sums)], 1)
@@ -268,20 +268,20 @@ class Table:
         return torch.stack(columns, 1)
 
     def step(
-        self, weights: list[Tensor], gradients: list[Tensor], numbers: Tensor, plan: Plan
+        self, weights: list[Tensor], gradients: list[Tensor], numbers: Tensor, flags: StepFlags
     ) -> Tensor:
         """As `Stack.step`, with the rows that were read standing for all."""
         weight, (rows,), (whole,) = real(weights[0]), gradients[0].indices(), self.views
         if not len(rows):
-            return numbers.new_tensor([[torch.nan, 0, 0, 0][: 2 + 2 * plan.renews]])
+            return numbers.new_tensor([[torch.nan, 0, 0, 0][: 2 + 2 * flags.renews]])
         self.state = {name: x.index_select(-2, rows).view(1, -1) for name, x in whole.items()}
         move, root = (torch.empty_like(self.state["mean"]) for _ in range(2))
         by, read = Coefficients(*numbers.to(move)[..., None]), weight.index_select(0, rows)
         gradient = real(gradients[0].values()).reshape(1, -1) * by.kept
-        if plan.unchecked:
+        if flags.unchecked:
             gradient.nan_to_num_(0.0, 0.0, 0.0)
         agreement, old = direction(self, gradient, move, root, by), read.reshape(1, -1).to(move)
-        if plan.decays:
+        if flags.decays:
             move.addcmul_(old, by.change * by.decay)
         new = torch.add(
             self.state["remainder"] + move if "remainder" in whole else move, old, out=root
@@ -292,6 +292,6 @@ class Table:
         for name, x in whole.items():
             x.index_copy_(-2, rows, self.state[name].view(*x.shape[:-2], len(rows), -1))
         sums = [_squares(move)]
-        if plan.renews:
+        if flags.renews:
             sums += [gradient.bool().sum(1).to(move), _squares(old) * len(weight) / len(rows)]
         return torch.cat([agreement, self.totals(*sums)], 1)

@@ -35,6 +35,7 @@ _MINIBATCH_ITERATIONS = 2  # Only a small part of a direction is taken, so a rou
 _MINIBATCH_STIFFNESS = 10.0  # The states then absorb a tenth of the error.
 _SHALLOW = 4  # From so many gaps up, soft states do all the fitting, and stiff ones none.
 _SETTLED = 10  # A gradient this far below the weight decay shows that it has done its work.
+_LEEWAY = 3  # The inner tolerance's over the outer. The paper's 10 often stops near a saddle.
 _DEEP = (
     "It takes RGGN's exact steps, which is single shooting, because the states of a deep chain "
     "gain nothing when they start on its forward pass; states= or penalty= keeps them free."
@@ -76,7 +77,9 @@ class ShootingOptions(Options):
         least = tolerance = self.tolerance
         if self.adaptive and decay:  # A weak decay has work to do while the gradient exceeds it.
             least = min(tolerance, max(decay / _SETTLED, tolerance / _SETTLED**2))
-        return self.inner_tolerance or min(max(decay / _SETTLED / 3, least), 3 * tolerance)
+        return self.inner_tolerance or min(
+            max(decay / _SETTLED / _LEEWAY, least), _LEEWAY * tolerance
+        )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -54,7 +54,7 @@ class LossSplit:
 
     Attributes:
         loose: Some path reaches the parameters past all heads.
-        tilted: One of them is linear in the model's outputs, as a load is in an energy.
+        has_linear_part: One of them is linear in the model's outputs, as a load is in an energy.
         unknown: The operations on such paths whose curvature is therefore missing.
         branched: A kink lies in a branch of ``torch.where``, as in a hand-written Huber loss,
             which is smooth and has no curvature there.
@@ -63,7 +63,7 @@ class LossSplit:
 
     heads: list[Found] = field(default_factory=list)
     loose: bool = False
-    tilted: bool = False
+    has_linear_part: bool = False
     branched: bool = False
     unknown: set[str] = field(default_factory=set)
     kinks: set[str] = field(default_factory=set)
@@ -107,7 +107,7 @@ def split_loss(graph: Graph, loss: Tensor, kinks: bool) -> LossSplit:
             continue
         if node in model or node in graph.leaves or kind(node) in operations.LAYERS:
             result.loose = True
-            result.tilted |= not culprit and node not in graph.leaves
+            result.has_linear_part |= not culprit and node not in graph.leaves
             if culprit or node not in model:
                 result.unknown.add(culprit or "a linear function of the outputs")
             continue

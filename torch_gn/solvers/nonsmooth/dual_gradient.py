@@ -54,4 +54,4 @@ def solve_dual(shard: StoredShard, regulariser: Regulariser, stop: Stop) -> Solu
         lower = sum(float((h.weight * a * z).sum() - h.conjugate(a)) for h, z, a in triples)
         value, lower = ranks.add(shard.value(points), lower)
         if stop.reached(value - lower, move, smallest, iteration):
-            return Solution(move, start - value, max(value - lower, 0.0), iteration, weights * dual)
+            return Solution(move, start - value, max(value - lower, 0.0), iteration)

@@ -15,7 +15,14 @@ import torch
 from torch import Tensor
 
 from torch_gn.jacobian.gram import dual_gram
-from torch_gn.linalg import add_gram, cholesky, cholesky_solve, end_to_end, random_signs, symmetric
+from torch_gn.linalg import (
+    add_gram,
+    cholesky,
+    cholesky_solve,
+    concatenated,
+    random_signs,
+    symmetric,
+)
 from torch_gn.losses.curvature import Curvature
 from torch_gn.losses.outer import Smoothed
 from torch_gn.solvers.nonsmooth.regulariser import Regulariser
@@ -31,12 +38,13 @@ _CONDITION, _SHARPNESS = 0.75, 0.6  # Shares of the digits that a system and a s
 _IDLE = 20  # Iterations that improve neither bound before rounding is blamed
 _SOLVED = 0.2  # A round ends when a step would gain this share of its smoothing's error.
 _CUTS = (30.0, 5.0, 5.0, 5.0, 2.0)  # Of the smoothing, by the Newton steps that its round took
+_SHORT = 0.5  # A shorter Newton step has crossed kinks that its model did not see.
 _CAUTION, _LEAST_CAUTION = 4, 1e-3  # Its change after a whole step or a short one, and its floor
 
 
 def _whiten(shard: StoredShard, curvatures: Sequence[Curvature], rows: Tensor) -> Tensor:
     parts = rows.split([z.numel() for z in shard.outputs], -1) if curvatures else ()
-    return end_to_end([c.whiten(part) for c, part in zip(curvatures, parts, strict=True)], rows)
+    return concatenated([c.whiten(part) for c, part in zip(curvatures, parts, strict=True)], rows)
 
 
 def _primal(shard: StoredShard, curvatures: list[Curvature], shift: Tensor | float) -> Solve | None:
@@ -51,7 +59,7 @@ def _rough(curvature: Curvature) -> Curvature:
     return type(curvature)(**{name: field.float() for name, field in vars(curvature).items()})
 
 
-def _is_mild(shard: StoredShard, curvatures: list[Curvature], shift: float) -> bool:
+def _suits_float32(shard: StoredShard, curvatures: list[Curvature], shift: float) -> bool:
     """Whether the dual matrix is worth factoring in float32, and conditioned well enough."""
     gram = shard.gram
     if len(gram) < _ROUGH_ROWS:
@@ -66,8 +74,8 @@ def _dual(shard: StoredShard, curvatures: list[Curvature], shift: Tensor | float
     smallest = float(shift.min()) if isinstance(shift, Tensor) else shift
     gram, roots = shard.gram, curvatures
     if isinstance(shift, Tensor) and shift.max() > smallest:
-        gram = symmetric(dual_gram(shard.everyones, smallest / shift))
-    elif _is_mild(shard, curvatures, smallest):
+        gram = symmetric(dual_gram(shard.gathered, smallest / shift))
+    elif _suits_float32(shard, curvatures, smallest):
         gram, roots = shard.rough_gram, [_rough(curvature) for curvature in curvatures]
     sizes = [curvature.rank for curvature in curvatures]
     counts = ranks.gather((jacobian.rows, sum(sizes)))
@@ -241,5 +249,5 @@ def solve_exactly(shard: StoredShard, regulariser: Regulariser, space: str, stop
             point, length = stage.search(point, direction, slope)
             if length == 1:
                 caution /= _CAUTION
-            elif length < 0.5:
+            elif length < _SHORT:
                 caution = min(1.0, _CAUTION * max(caution, _LEAST_CAUTION))

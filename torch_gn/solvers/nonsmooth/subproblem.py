@@ -13,7 +13,7 @@ from torch import Tensor
 from torch_gn.jacobian.blocks import DenseBlock
 from torch_gn.jacobian.gram import dual_gram
 from torch_gn.jacobian.stored import Jacobian, RowGroup, StoredJacobian
-from torch_gn.linalg import end_to_end, symmetric
+from torch_gn.linalg import concatenated, symmetric
 from torch_gn.losses.outer import Outer, Smoothed
 from torch_gn.objective.problem import Problem
 from torch_gn.objective.ranks import Ranks
@@ -54,7 +54,7 @@ class Stop:
 
 def joined_slopes(models: Sequence[Smoothed], like: Tensor) -> Tensor:
     """The gradients of all terms, as one number per output."""
-    return end_to_end([model.gradient.flatten() for model in models], like)
+    return concatenated([model.gradient.flatten() for model in models], like)
 
 
 @dataclass(frozen=True)
@@ -104,14 +104,14 @@ class StoredShard(Shard):
         return self.jacobian.matrix().T
 
     @functools.cached_property
-    def everyones(self) -> StoredJacobian:
+    def gathered(self) -> StoredJacobian:
         """The Jacobian of all ranks."""
         return joined([self.jacobian], self.ranks)
 
     @functools.cached_property
     def gram(self) -> Tensor:
         """``J J^T`` over all ranks, in full."""
-        return symmetric(dual_gram(self.everyones))
+        return symmetric(dual_gram(self.gathered))
 
     @functools.cached_property
     def rough_gram(self) -> Tensor:

@@ -24,7 +24,8 @@ _POWER_ITERATIONS = 4  # A rough curvature will do, as the step size adapts,
 _PROBED_BATCHES = 2  # and so will few batches.
 _LARGEST_BOOST = 1e3  # Reached when hardly any output is at its kink
 _SHARPEST = 1e-6  # Epochs make no headway under a sharper smoothing.
-_BOOST = (1.25, 1.5, 4)  # Its rise, and its falls when momentum may be to blame and when it is not
+_LONGER, _WITH_MOMENTUM, _SHORTER = 1.25, 1.5, 4  # Its rise, and its falls with momentum or none
+_FIRST_SMOOTHING = 0.5  # Of the mean distance from a kink, so that most outputs have curvature
 _SOLVED, _SHARP = 0.05, 0.01  # An epoch's gain, and a solve's, beside the smoothing's error
 _GOLDEN = (math.sqrt(5) - 1) / 2  # Catalyst's first alpha without strong convexity
 
@@ -40,7 +41,7 @@ class Tuning(Stored, tag="SVRG tuning"):
         anchors: The dual variables that the smoothing is centred on.
     """
 
-    smoothing: float = 0.5
+    smoothing: float = _FIRST_SMOOTHING
     boost: float = 1.0
     anchors: list[Tensor | None] | None = None
 
@@ -182,13 +183,13 @@ def solve_incrementally(
         gain = current.smoothed - found.smoothed
         gain += regulariser.value(current.move) - regulariser.value(found.move)
         if not gain >= -stop.negligible:
-            boost /= _BOOST[2] if centre is current.move or not extra else _BOOST[1]
+            boost /= _SHORTER if centre is current.move or not extra else _WITH_MOMENTUM
             centre, alpha = current.move, 0.0
             continue
         ratio = weight / (weight + extra)
         alpha, reach = _next_momentum(alpha or max(math.sqrt(ratio), _GOLDEN), ratio)
         centre, current = found.move + reach * (found.move - current.move), found
-        boost = min(boost * _BOOST[0], _LARGEST_BOOST)
+        boost = min(boost * _LONGER, _LARGEST_BOOST)
         if mass and gain <= max(_SOLVED * current.slack, stop.negligible):
             total = current.value - start + regulariser.value(current.move)
             if total < best_value:

@@ -9,13 +9,12 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torch_gn.autograd.graph import map_rows
-from torch_gn.jacobian.scans import earlier, later
+from torch_gn.jacobian.scans import COLOURS, earlier, later
 from torch_gn.linalg import cholesky, cholesky_solve, widest
 from torch_gn.objective.problem import SmoothProblem
 from torch_gn.solvers.quadratic.choice import refuse
 from torch_gn.solvers.quadratic.system import Settings, System
 
-_COLOURS = 3  # Stages so far apart share no neighbour, and one product serves them all.
 _ENTRIES = 2**16  # Rows of the products that run at once, whose activations stay in the cache
 _COPIES = 6  # Of the border, in a solve
 
@@ -65,21 +64,21 @@ class Bordered(System):
         assert problem.single is not None
         self._shape, self._weights = shape, problem.size - shape.numel()
         (_, stages, n), weights, wide = shape, self._weights, widest(problem.start.device)
-        memory = _COPIES * problem.size * (weights + _COLOURS * n) * wide.itemsize
+        memory = _COPIES * problem.size * (weights + COLOURS * n) * wide.itemsize
         if memory > settings.budget:
             remedy = "Use a smaller model or a shorter chain"
             raise refuse(problem, "MultipleShootingALM", memory, settings.budget, remedy)
-        probes = problem.parameters.zeros(weights + _COLOURS * n, problem.size)
+        probes = problem.parameters.zeros(weights + COLOURS * n, problem.size)
         probes.diagonal()[:weights] = 1
-        for colour, part in enumerate(probes[weights:, weights:].view(_COLOURS, n, *shape)):
-            part[:, :, colour::_COLOURS].diagonal(dim1=0, dim2=3).fill_(1)
+        for colour, part in enumerate(probes[weights:, weights:].view(COLOURS, n, *shape)):
+            part[:, :, colour::COLOURS].diagonal(dim1=0, dim2=3).fill_(1)
         jacobian = problem.single.whitened
         chunks = probes.split(max(_ENTRIES // jacobian.rows, 1))
         images = torch.cat([map_rows(jacobian.vjp, jacobian.jvps(x)) for x in chunks]).to(wide)
         self._corner, self._border = images[:weights, :weights], images[:weights, weights:]
-        blocks = images[weights:, weights:].view(_COLOURS, n, *shape).permute(2, 0, 3, 4, 1)
+        blocks = images[weights:, weights:].view(COLOURS, n, *shape).permute(2, 0, 3, 4, 1)
         times = torch.arange(stages, device=images.device)
-        self._own, self._lower = (blocks[:, (times - lag) % _COLOURS, times] for lag in (0, 1))
+        self._own, self._lower = (blocks[:, (times - lag) % COLOURS, times] for lag in (0, 1))
         self._lower[:, 0] = 0
         self.trace = self.column_squares().sum()
         # States and constants each have their own unit. A network's weights share one.
@@ -93,7 +92,7 @@ class Bordered(System):
         return torch.cat(parts).to(self.problem.start.dtype)
 
     def factor(self, shift: Tensor | float) -> bool:
-        shift, weights = torch.as_tensor(shift, dtype=self._border.dtype), self._weights
+        shift, weights = self._border.new_zeros(self.problem.size) + shift, self._weights
         own = self._own + shift[weights:].view(self._shape).diag_embed()
         if (solve := cyclic_reduction(own, self._lower)) is None:
             return False

@@ -77,7 +77,7 @@ class ConjugateGradients(System):
     """Keeps only vectors. Each iteration costs one ``J v`` and one ``J^T u`` on every batch."""
 
     name = "cg"
-    direct, factorises, rebends = False, False, 0
+    direct, factorises, corrections = False, False, 0
     jacobian = "matrix-free"
 
     def __init__(self, problem: SmoothProblem, settings: Settings) -> None:
@@ -150,7 +150,6 @@ class ConjugateGradients(System):
 
     def step(self, pull: Tensor | None) -> Tensor:
         gradient = self.problem.gradient if pull is None else self.problem.gradient + pull
-        self.settings = self.settings.but(
-            guess=(step := self.minimiser(gradient, self.settings.guess))
-        )
+        step = self.minimiser(gradient, self.settings.guess)
+        self.settings = self.settings.but(guess=step)
         return step

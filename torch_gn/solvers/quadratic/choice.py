@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass
 
 from torch_gn.autograd.cost import pass_cost
+from torch_gn.jacobian.gram import dense_cost
 from torch_gn.jacobian.plan import Price
 from torch_gn.jacobian.sparse import MANY_UNKNOWNS, may_be_sparse
 from torch_gn.jacobian.stages import couplings
@@ -25,11 +26,10 @@ SOLVERS: dict[str, type[System]] = {
 FEW_PARAMETERS = 100
 """Up to here, a problem is not worth pricing."""
 
-MOMENT = 1e10
+SMALL_COST = 1e10
 """Multiply-adds in a fraction of a second, below which exactness is worth more than time."""
 
 _CG_PASSES = 200  # Two for each iteration of a solve
-_ENTRY = 40  # Multiply-adds in the time that writing an entry of the Jacobian takes
 _DENSE_BYTES = 64  # For each entry of a small Jacobian, with its copies
 _NEARLY_ALL = 0.9  # Where this share of all pairs meet, each column takes a product after all.
 _EXACT_WORTH = 20  # An exact step is worth about this many truncated ones.
@@ -67,7 +67,7 @@ def estimate(
     )
     primal = Estimate(
         passes * one_pass,
-        rows * size * (size / 2 + _ENTRY) + size**3 / 2,
+        dense_cost(size, 0, rows) + size**3 / 2,
         entry_bytes * (2 * size**2 + local),
     )
     dual = Estimate(
@@ -91,21 +91,23 @@ def cheapest_direct(costs: dict[str, Estimate], budget: float) -> str | None:
     return min(fitting, key=lambda name: costs[name].algebra, default=None)
 
 
-def may_solve_sparsely(problem: SmoothProblem, crowd: float = math.inf) -> bool:
-    """Before any search. A typical unknown must meet fewer others than ``crowd``."""
+def may_solve_sparsely(problem: SmoothProblem, most_neighbours: float = math.inf) -> bool:
+    """Before any search. A typical unknown must meet fewer others than ``most_neighbours``."""
     large = problem.size > MANY_UNKNOWNS and 2 * problem.rows >= problem.size
-    if problem.single is None or not (crowd and large and may_be_sparse(problem.single.graph)):
+    if problem.single is None or not (
+        most_neighbours and large and may_be_sparse(problem.single.graph)
+    ):
         return False
-    return problem.neighbours < min(crowd, _NEARLY_ALL * problem.size)
+    return problem.neighbours < min(most_neighbours, _NEARLY_ALL * problem.size)
 
 
-def structured(problem: SmoothProblem, crowd: float) -> str | None:
+def structured(problem: SmoothProblem, most_neighbours: float) -> str | None:
     """The solver for a problem's structure, if it has one. Others pay for a walk of the graph."""
     if problem.single is None:
         return None
     if couplings(problem.single.graph):
         return "riccati" if problem.stagewise is not None else None
-    return "sparse" if may_solve_sparsely(problem, crowd) and problem.sparse else None
+    return "sparse" if may_solve_sparsely(problem, most_neighbours) and problem.sparse else None
 
 
 def _choose_structured(problem: SmoothProblem, solver: str, sparse: bool) -> str:
@@ -151,7 +153,7 @@ def _worthwhile_direct(costs: dict[str, Estimate], one_pass: float, budget: floa
     if best is None:
         return None
     time = costs[best].passes + costs[best].algebra / _EXACT_WORTH
-    return best if time <= max(_CG_PASSES * one_pass, MOMENT) else None
+    return best if time <= max(_CG_PASSES * one_pass, SMALL_COST) else None
 
 
 def gradient_cost(problem: Problem) -> float:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_gn.jacobian.gram import add_primal_gram, dual_gram
 from torch_gn.jacobian.stored import StoredJacobian
-from torch_gn.linalg import cholesky, cholesky_solve, end_to_end, factor_of_rows
+from torch_gn.linalg import cholesky, cholesky_solve, concatenated, factor_of_rows
 from torch_gn.objective.batch import Trial
 from torch_gn.objective.problem import SmoothProblem
 from torch_gn.objective.ranks import Ranks
@@ -113,7 +113,8 @@ def joined(jacobians: list[StoredJacobian], ranks: Ranks) -> StoredJacobian:
 
 def joined_rows(parts: list[Tensor], ranks: Ranks) -> Tensor:
     """One number per row of `joined`."""
-    return end_to_end(ranks.gather(end_to_end(parts, parts[0])), parts[0])
+    local = concatenated(parts, parts[0])
+    return concatenated(ranks.gather(local), local)
 
 
 class _Direct(System):
@@ -192,9 +193,13 @@ class Dual(_Direct):
     def column_squares(self) -> Tensor:
         return self.ridge.jacobian.column_squares().to(self.problem.start.dtype)
 
+    def minimiser(self, gradient: Tensor) -> Tensor:
+        return self.ridge.solve(torch.zeros_like(self._residual), gradient)
+
     def step(self, pull: Tensor | None) -> Tensor:
-        parts = [part for part in (self._remainder, pull) if part is not None]
-        return self.ridge.solve(self._residual, sum(parts[1:], parts[0]) if parts else None)
+        if pull is not None and self._remainder is not None:
+            pull = self._remainder + pull
+        return self.ridge.solve(self._residual, self._remainder if pull is None else pull)
 
     def rough_squares(self) -> Tensor:
         return self.ridge.jacobian.column_squares(_ROUGH_SAMPLES).to(self.problem.start.dtype)

@@ -23,12 +23,15 @@ _SCHUR_WORK = 3e10  # Dense algebra of about a second, up to which it beats a sp
 _PAIRS = 2**22  # Products of entries at a time, which bounds their memory
 # SuperLU's wide panels cost more than they save here.
 _SUPERLU = {"panel_size": 1, "relax": 1, "diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
-_CG = (1e-4, 2000)  # A step needs no more digits, and a long chain about so many iterations.
-_HOPEFUL = 150  # Iterations in the time of a factorisation with a wide front
+_TOLERANCE, _ITERATIONS = 1e-4, 2000  # A step needs no more digits, and a long chain about so many.
+_BEFORE_FALLBACK = 150  # Iterations in the time of a factorisation with a wide front
 _WIDE_FRONT = 1000  # Up to this side, a front is factored in a moment.
 _SHARED = 20  # A column with so many times the mean entries is shared, and goes last.
 _SHORT_ROW = 8  # With about as many rows as columns, so few links seldom fill a factor.
-_FILLS = (4, 50)  # A factor fills in beyond one part in so many for the front, and for the links.
+_FRONT, _LINKS = (
+    4,
+    50,
+)  # A factor fills in beyond one part in so many for the front, and for the links.
 _DOUBLE, _STORED = 8, 12  # Bytes of an entry, and with its index
 
 
@@ -206,7 +209,7 @@ class Iterative:
         def multiply(vector: Tensor) -> Tensor:
             return jacobian.vjp(jacobian.jvp(vector)) + shift * vector
 
-        tolerance, limit = _CG[0], _HOPEFUL if self._fallback else _CG[1]
+        tolerance, limit = _TOLERANCE, _BEFORE_FALLBACK if self._fallback else _ITERATIONS
         direct: Solve | None = None
 
         def solve(target: Tensor) -> Tensor:
@@ -244,11 +247,11 @@ def _plan(pattern: Pattern, budget: float) -> Callable[[SparseJacobian], Normal]
     if whole <= budget and rows <= 2 * size and width <= _SHORT_ROW:
         return Factored
     links, front = _links_and_front(pattern)
-    if dense and _FILLS[0] * front >= size and _FILLS[1] * links >= size**2:
+    if dense and _FRONT * front >= size and _LINKS * links >= size**2:
         return dense
     fits = min(whole, 2 * _STORED * (2 * front**2 + 4 * links)) <= budget
     # A wide front is dear to factor, except in a tree, and lets iterations spread fast.
-    if fits and front < max(size / _FILLS[0], _WIDE_FRONT):
+    if fits and front < max(size / _FRONT, _WIDE_FRONT):
         return Factored
     return functools.partial(Iterative, fallback=fits)
 

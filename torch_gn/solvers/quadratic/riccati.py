@@ -20,7 +20,7 @@ class Riccati(System):
     """Keeps a few small matrices for each step in time."""
 
     name, jacobian = "riccati", "stagewise"
-    direct, rebends = False, 0
+    direct, corrections = False, 0
 
     def __init__(self, problem: SmoothProblem, settings: Settings) -> None:
         super().__init__(problem, settings)

@@ -17,7 +17,7 @@ class Sparse(System):
     """Solves the normal equations in the widest dtype."""
 
     name = jacobian = "sparse"
-    direct, rebends = False, 2
+    direct, corrections = False, 2
     _solve: Solve | None
 
     def __init__(self, problem: SmoothProblem, settings: Settings) -> None:

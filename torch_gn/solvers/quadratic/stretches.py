@@ -20,7 +20,7 @@ To end ``d`` away from there costs ``d.c^-1 d / 2`` more. Without ``j``, the sta
 """
 
 
-def relieved(first: Tensor, second: Tensor, right: Tensor) -> Tensor:
+def solve_identity_plus(first: Tensor, second: Tensor, right: Tensor) -> Tensor:
     """``(I + first second)^-1 right``: how a stretch's reach and the cost after it balance."""
     matrix = first @ second
     matrix.diagonal(dim1=-2, dim2=-1).add_(1)
@@ -32,7 +32,7 @@ def joined(first: Stretch, second: Stretch) -> Stretch:
     """One stretch, and then another. Their states may differ in size."""
     (a, c, *cost), (a2, c2, *later_cost) = first, second
     if later_cost:
-        moved, c = relieved(c, later_cost[0], torch.cat([a, c], -1)).split(
+        moved, c = solve_identity_plus(c, later_cost[0], torch.cat([a, c], -1)).split(
             [a.shape[-1], c.shape[-1]], -1
         )
         a, cost = moved, [cost[0] + a.mT @ later_cost[0] @ moved]
@@ -42,5 +42,5 @@ def joined(first: Stretch, second: Stretch) -> Stretch:
 def cost_to_go(stretch: Stretch, end: Tensor) -> Tensor:
     """The Hessian of the least cost from a stretch's start, given that from its end."""
     a, c, j = stretch
-    result = j + a.mT @ end @ relieved(c, end, a)
+    result = j + a.mT @ end @ solve_identity_plus(c, end, a)
     return (result + result.mT) / 2

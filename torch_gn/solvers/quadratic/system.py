@@ -75,9 +75,10 @@ class System(ABC):
     """Whether it works on the batches' stored Jacobians."""
     factorises: ClassVar[bool] = True
     """Whether ``iterations`` counts factorisations."""
-    rebends: ClassVar[int] = 6
+    corrections: ClassVar[int] = 6
     """How many further solves and trials may gain more in their time than a new system."""
-    checks, fair_start, iterations, damping = True, False, 0, 0.0
+    checks = True  # Whether `factor` has to read if it has failed
+    fair_start, iterations, damping = False, 0, 0.0
     metric: Tensor | float = 1.0
     trace: Tensor | float
     jacobian: str
@@ -98,9 +99,9 @@ class System(ABC):
     def factor(self, shift: Tensor | float) -> bool:
         """Prepare for ``J^T J + diag(shift)``. False if rounding makes that indefinite."""
 
+    @abstractmethod
     def minimiser(self, gradient: Tensor) -> Tensor:
-        """Minus that matrix's inverse times a gradient, for `step` and `correction`."""
-        raise NotImplementedError
+        """Minus that matrix's inverse times a gradient."""
 
     def step(self, pull: Tensor | None) -> Tensor:
         """The model's minimiser, with ``pull`` added to its gradient."""
@@ -114,7 +115,7 @@ class System(ABC):
 
     def direction(self, damping: float, centre: Tensor | None) -> Tensor | None:
         """The step under a damping that pulls towards ``centre`` or zero. None if it fails."""
-        self.damping, self.iterations = damping, self.iterations + self.factorises
+        self.damping, self.iterations = damping, self.iterations + int(self.factorises)
         if not self.factor(self.problem.diagonal + damping * self.metric):
             return None
         return self.step(None if centre is None else -damping * self.metric * centre)
