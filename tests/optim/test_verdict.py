@@ -74,3 +74,18 @@ def test_a_plateau_that_cannot_be_left_is_named():
     p, y = torch.tensor([1.0, 900.0], requires_grad=True), torch.tensor([2.0, -1, 0])
     with pytest.warns(UserWarning, match="no minimum: entry 1"):
         run(RGGN([p]), lambda: F.mse_loss(p[0] * (-p[1].abs() * torch.arange(3)).exp(), y))
+
+
+def test_a_noisy_linear_fit_gets_the_digits_that_its_loss_cannot_show():
+    x, y, w = torch.randn(100, 5), torch.randn(100), torch.zeros(5, requires_grad=True)
+    run(RGGN([w]), lambda: F.mse_loss(x @ w, y))
+    assert_near(w, torch.linalg.lstsq(x, y).solution, 1e-12)
+
+
+def test_a_few_features_in_tiny_units_are_fitted_among_hundreds():
+    x, w = torch.randn(1000, 200), torch.zeros(200, requires_grad=True)
+    y, units = x.sum(1), torch.ones(200).index_fill(0, torch.arange(5), 1e-14)
+    noisy, optimizer = y + 0.01 * torch.randn(1000), RGGN([w])
+    run(optimizer, lambda: F.mse_loss(x * units @ w, noisy))
+    assert optimizer.converged
+    assert_near(w * units, torch.ones(200), 1e-2)

@@ -51,9 +51,8 @@ class MultipleShootingALM(GaussNewtonOptimizer[ShootingOptions]):
         lr: Scales the change of the weights.
         step_control: ``"paper"`` is Algorithm 2. ``"adaptive"`` also damps each direction,
             and its line search moves the gaps and simulates the states. Once the constraints are
-            met, it stops raising the penalty, and accepts the ordinary objective's gradient as
-            proof of stationarity. From five stages up, and without ``states`` or ``penalty``, it
-            takes the limit of an infinite penalty: `RGGN`'s steps.
+            met, it stops raising the penalty. From five stages up, and without ``states`` or
+            ``penalty``, it takes the limit of an infinite penalty: `RGGN`'s steps.
         cuts: The positions, among the flattened layers, at which a new stage begins. By default
             that is after each activation, or else before each layer with parameters.
         penalty: The first penalty. By default it comes from the loss's curvature, or for

@@ -53,7 +53,7 @@ class TunedDamping(Stored, tag="tuned damping"):
         secants: Those since the snapshot.
         last: The last move, and the gradient before it.
         gain: The fall of the loss's logarithm since the snapshot.
-        recent_gain: That of the last steps, for each.
+        recent_gain: The last step's part of that.
     """
 
     given_c: float | None = None
@@ -95,7 +95,7 @@ class TunedDamping(Stored, tag="tuned damping"):
             secants=secants,
             last=(trial.move, problem.gradient.clone()),
             gain=rule.gain + gain,
-            recent_gain=(self.recent_gain + gain) / 2 if age else gain,
+            recent_gain=gain,
         )
 
 

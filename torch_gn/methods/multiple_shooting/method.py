@@ -182,15 +182,6 @@ class MultipleShooting(ExactMethod[ShootingMemory]):
             distance = float((weights - state.point[0]).abs().max())
             return max(state.feasibility, distance) <= tolerance and state.stationarity <= final
 
-        slope = float(problem.gradient.abs().max())
-        if (
-            adaptive
-            and state.iteration
-            and state.feasibility <= tolerance
-            and _SETTLED * slope <= final
-        ):
-            # The feasible states and their exact costates are a better KKT pair than the loop's.
-            state = dataclasses.replace(state, stationarity=min(state.stationarity, slope))
         if is_solution(problem.start):
             return Proposal(None, memory, self._record(lifted, state, problem.loss), converged=True)
         lifted.damping = memory.damping
