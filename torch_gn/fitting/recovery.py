@@ -21,9 +21,8 @@ from torch_gn.steps.reach import WEAK, evaporated
 
 _BUDGET, _EACH = 60, 20  # Evaluations of a descent, and more by parameter. Few good ones need more.
 _ATTEMPTS = 4  # Budgets that the later starts take together
-_PERTURBATION = (
-    0.1  # Of the parameters' sizes: beyond a saddle's reach, and within a minimum's basin
-)
+# Of the parameters' sizes: beyond a saddle's reach, and within a minimum's basin
+_PERTURBATION = 0.1
 _RETURN = 40  # Evaluations, enough to come back at the linear rate of a singular minimum
 _RETURNED = 0.25  # Of that distance. A fit that stays further off has found a valley.
 _SADDLES = 3  # A fit that slides off more than these in a row is on an endless slope.

@@ -125,9 +125,8 @@ class Sparse(System):
     """Solves the normal equations in the widest dtype. A damping keeps the step in the radius."""
 
     jacobian: SparseJacobian
-    RADIUS_AT_ZERO = (
-        math.inf
-    )  # On a grid, steps are far longer than residuals. The damping suffices.
+    # On a grid, steps are far longer than residuals. The damping suffices.
+    RADIUS_AT_ZERO = math.inf
     _damping, _length = _FIRST_DAMPING, 0.0
 
     def _factor(self, floor: Number) -> None:

@@ -16,9 +16,8 @@ EXACT, LBFGS, KRONECKER, NONE = "exact", "lbfgs", "kronecker", "none"
 NAMES = {EXACT: "exact steps", LBFGS: "L-BFGS steps", KRONECKER: "Kronecker steps", NONE: "no step"}
 
 _DEAR_SAMPLE = 30.0  # Up to this many passes, an exact step pays on tall batches or fresh points.
-_MOST_WASTED = (
-    SMALL_COST / 5
-)  # What a first step may waste if the data is likely to come in batches
+# What a first step may waste if the data is likely to come in batches
+_MOST_WASTED = SMALL_COST / 5
 _TINY = SMALL_COST / 50  # A step that is over before the interpreter's share of it
 
 _CHEAP = 'solver="kronecker" forces cheap steps'

@@ -26,15 +26,12 @@ FIXED, CHANGING, UNKNOWN = "fixed", "changing", "unknown"
 
 DEAR = 100.0  # Up to this many passes, an exact step pays wherever there is no noise,
 DEAR_IF_SMALL = 300.0  # and up to this many if it is over in a moment.
-_MOST_NEIGHBOURS = (
-    100  # Where each unknown meets so many, factors fill in and gradients spread fast.
-)
+# Where each unknown meets so many, factors fill in and gradients spread fast.
+_MOST_NEIGHBOURS = 100
 _CONDITION = 100.0  # Up to this, L-BFGS converges within the time of a sparse factorisation.
 _ROUND = 20.0  # The fewest passes that show what cheap steps gain: one step of L-BFGS
-_EXPECTED_FALL = (
-    0.02,
-    0.5,
-)  # The loss's expected fall in an exact step: a poor one, and a proper one
+# The loss's expected fall in an exact step: a poor one, and a proper one
+_EXPECTED_FALL = (0.02, 0.5)
 
 
 class Unmeasured(LookupError):

@@ -158,9 +158,9 @@ def _worthwhile_direct(costs: dict[str, Estimate], one_pass: float, budget: floa
 
 def gradient_cost(problem: Problem) -> float:
     """The multiply-adds of a forward and a backward pass over all data. All ranks agree."""
-    with problem.first_batch() as model:
-        share = problem.rows / max(1, sum(term.source.size for term in model.terms))
-        cost = share * pass_cost(model.graph)
+    with problem.first_batch() as batch:
+        share = problem.rows / max(1, sum(term.source.size for term in batch.terms))
+        cost = share * pass_cost(batch.graph)
     return problem.ranks.largest(cost)[0]
 
 

@@ -28,10 +28,8 @@ _BEFORE_FALLBACK = 150  # Iterations in the time of a factorisation with a wide 
 _WIDE_FRONT = 1000  # Up to this side, a front is factored in a moment.
 _SHARED = 20  # A column with so many times the mean entries is shared, and goes last.
 _SHORT_ROW = 8  # With about as many rows as columns, so few links seldom fill a factor.
-_FRONT, _LINKS = (
-    4,
-    50,
-)  # A factor fills in beyond one part in so many for the front, and for the links.
+# A factor fills in beyond one part in so many for the front, and for the links.
+_FRONT, _LINKS = 4, 50
 _DOUBLE, _STORED = 8, 12  # Bytes of an entry, and with its index
 
 
