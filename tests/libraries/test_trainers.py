@@ -83,8 +83,9 @@ def test_the_hugging_face_trainer_fine_tunes_and_resumes():
 
     first, second = trainer(), trainer()
     first.train()
-    result = first.predict(reviews(slice(6, None)))  # Twenty words that it has not seen
-    assert (result.predictions.argmax(1) == result.label_ids).mean() > 0.8
+    for part in (slice(6), slice(6, None)):  # Its own words, and twenty that it has not seen
+        result = first.predict(reviews(part))
+        assert (result.predictions.argmax(1) == result.label_ids).mean() > 0.8
     second.train(resume_from_checkpoint="run/checkpoint-20")
     assert torch.allclose(second.model.classifier.weight, first.model.classifier.weight, atol=1e-5)
 

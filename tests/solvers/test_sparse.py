@@ -146,7 +146,8 @@ def test_the_ladybug_bundle_is_solved_through_its_points(data):
     problem = Bundle.read()
     parameters = [problem.cameras.clone().requires_grad_(), problem.points.clone().requires_grad_()]
     with linearized(lambda: problem.residuals(*parameters).square().sum(), parameters) as found:
-        assert found.sparse.pattern.blocks()[1] == 7776
+        pattern = found.sparse.pattern
+        assert normal._arranged(pattern, *pattern.blocks()).own.shape == (7776, 3)
 
 
 def broyden(x):
