@@ -88,7 +88,7 @@ def steering(model, x, rows):
     return (states - 1).square().sum() + model[0].weight.square().sum()
 
 
-FORMAT_TWO = {
+RUNS = {
     "exact": (RGGN, squares),
     "kronecker": (functools.partial(RGGN, solver="kronecker"), squares),
     "cg": (functools.partial(RGGN, solver="cg"), squares),
@@ -105,7 +105,7 @@ FORMAT_TWO = {
 
 
 def train(name, model, optimizer):
-    x, loss = torch.arange(64.0).sin().view(32, 2), FORMAT_TWO[name][1]
+    x, loss = torch.arange(64.0).sin().view(32, 2), RUNS[name][1]
     for step in range(4):
         closure = functools.partial(loss, model, x, slice(step % 2, None, 2))
         if name == "no-closure":
@@ -116,15 +116,17 @@ def train(name, model, optimizer):
 
 
 def built(name, model):
-    return FORMAT_TWO[name][0](model if name == "multiple-shooting" else model.parameters())
+    return RUNS[name][0](model if name == "multiple-shooting" else model.parameters())
 
 
 @pytest.mark.parametrize("pickled", [False, True], ids=["state_dict", "pickle"])
-@pytest.mark.parametrize("name", FORMAT_TWO)
-def test_a_run_of_format_two_resumes_and_is_no_worse(name, pickled):
-    stored = torch.load(STORED / f"format-2-{name}.pt", weights_only=True)
+@pytest.mark.parametrize("name", RUNS)
+@pytest.mark.parametrize("release", [2, 3])
+def test_a_short_run_resumes_and_is_no_worse(release, name, pickled):
+    stored = torch.load(STORED / f"format-{release}-{name}.pt", weights_only=True)
     if pickled:
-        model, optimizer = torch.load(STORED / f"format-2-pickled-{name}.pt", weights_only=False)
+        path = STORED / f"format-{release}-pickled-{name}.pt"
+        model, optimizer = torch.load(path, weights_only=False)
     else:
         optimizer = built(name, model := mlp(2, 6, 1))
         model.load_state_dict(stored["model"])

@@ -55,7 +55,7 @@ CASES = {
 }
 PAPERS = ("paper", "authors", "fixed-damping", "sarah")
 NEW_IN_TWO = ("preconditioner", "first-step", "missing-curvature", "beside-sgd")
-FILES = [(n, name) for n in (1, 2) for name in CASES if n == 2 or name not in NEW_IN_TWO]
+FILES = [(n, name) for n in (1, 2, 3) for name in CASES if n > 1 or name not in NEW_IN_TWO]
 
 
 def network(widths):
