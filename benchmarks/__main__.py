@@ -17,8 +17,8 @@ from recipes.provenance import stamp
 
 NAMES = (
     "deep_learning",
-    "deep_learning.guards",
-    "deep_learning.ablation",
+    "deep_learning.little_data",
+    "deep_learning.traffic",
     "deep_learning.cost",
     "step_time",
     "overhead",

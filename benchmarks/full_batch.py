@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 import math
 import statistics
@@ -10,47 +9,15 @@ import time
 from collections.abc import Iterator
 
 import torch
-import torch.nn.functional as F
-from torch import Tensor, nn
+from torch import Tensor
 
-from benchmarks import problems
-from benchmarks.deep_learning.small_tasks import SMALL
-from benchmarks.deep_learning.task import Task
-from benchmarks.problems import Data, with_backward
+from benchmarks.full_batch_tasks import TASKS
+from benchmarks.problems import with_backward
 from benchmarks.report import Table, in_parallel, searched
 from recipes.training import warm_up_and_decay
 from torch_gn import RGGN
 
 _SECONDS, _RATE, _SEEDS = 4.0, 0.01, range(3)
-
-
-class _Forecaster(nn.Module):
-    def __init__(self) -> None:
-        super().__init__()
-        self.cells, self.head = nn.LSTM(1, 51, 2, batch_first=True), nn.Linear(51, 1)
-
-    def forward(self, series: Tensor) -> Tensor:
-        following: Tensor = self.head(self.cells(series)[0])
-        return following
-
-
-def _sines() -> Data:
-    phases = torch.linspace(0, 2 * math.pi, 50)[:, None, None]
-    waves = torch.sin(phases + torch.arange(101)[:, None] / 10)
-    return problems.hold_out(waves[:, :-1], waves[:, 1:])
-
-
-TASKS = {
-    "LSTM on sines": Task(0, 40, _sines, _Forecaster, F.mse_loss),
-    **{
-        name: dataclasses.replace(SMALL[name], batch=samples)
-        for name, samples in (
-            *(("SIREN", 4096), ("autoencoder", 1000), ("kin8nm", 4000)),
-            *(("covtype", 4000), ("transformer", 200)),
-        )
-    },
-}
-"""``batch`` is the number of samples."""
 
 
 @functools.cache

@@ -86,7 +86,7 @@ def _finds_henon(method: str, stages: int, seed: int) -> bool:
     options: dict[str, Any] = {"step_control": "paper"} if method == "paper" else {}
     if method == "states":
         options["states"] = path[:, 1:] + 0.05 * torch.randn_like(path[:, 1:])
-    shooting = MultipleShootingALM(task.model, 0.0, **options)
+    shooting = MultipleShootingALM(task.model, weight_decay=0.0, **options)
     _step(RGGN([stage.constants]) if method == "RGGN" else shooting, task, 0.5)
     return abs(stage.constants[0].item() - 1.4) < 1e-3
 
@@ -99,17 +99,20 @@ def _step(optimizer: RGGN | MultipleShootingALM, task: Task, limit: float) -> No
 
 def alm(task: Task, limit: float = 60) -> None:
     """To convergence, or for ``limit`` seconds."""
-    _step(MultipleShootingALM(task.model, task.decay), task, limit)
+    _step(MultipleShootingALM(task.model, weight_decay=task.decay), task, limit)
 
 
 def alm_as_published(task: Task) -> None:
     """With Algorithm 2 as printed."""
-    _step(MultipleShootingALM(task.model, task.decay, step_control="paper"), task, 60)
+    _step(MultipleShootingALM(task.model, weight_decay=task.decay, step_control="paper"), task, 60)
 
 
 def rggn(task: Task, limit: float = 60) -> None:
     """Until the gradient's norm is below a hundredth of the weight decay."""
-    optimizer, deadline = RGGN(task.model.parameters(), task.decay), time.perf_counter() + limit
+    optimizer, deadline = (
+        RGGN(task.model.parameters(), weight_decay=task.decay, decoupled_weight_decay=False),
+        time.perf_counter() + limit,
+    )
     while not optimizer.converged and time.perf_counter() < deadline:
         optimizer.step(task.loss)
         if optimizer.last_step and optimizer.last_step.gradient_norm < task.decay / 100:
@@ -186,8 +189,14 @@ def _scaling(samples: int) -> tuple[float, float, float]:
 
 def _objective(method: str, *shape: Any) -> float:
     task = deep_task(*shape)
-    own = MultipleShootingALM(task.model, task.decay, inner_iterations=10)
-    _step(RGGN(task.model.parameters(), task.decay) if method == "RGGN" else own, task, 1.5)
+    own = MultipleShootingALM(task.model, weight_decay=task.decay, inner_iterations=10)
+    _step(
+        RGGN(task.model.parameters(), weight_decay=task.decay, decoupled_weight_decay=False)
+        if method == "RGGN"
+        else own,
+        task,
+        1.5,
+    )
     return task.objective().item()
 
 

@@ -31,6 +31,7 @@ class Task:
     model: nn.Module
     draw: Callable[[], Callable[[], Tensor]]
     error: Callable[[], Tensor]
+    on_batches: bool = False
 
 
 class Transformer(nn.Module):
@@ -67,7 +68,7 @@ def language_model() -> Task:
     def draw() -> Callable[[], Tensor]:
         return functools.partial(loss, train[torch.randint(len(train), (16,))])
 
-    return Task(model, draw, lambda: loss(test))
+    return Task(model, draw, lambda: loss(test), on_batches=True)
 
 
 def pinn() -> Task:
@@ -96,7 +97,7 @@ def pinn() -> Task:
 
 
 def _adam(rate: float) -> Callable[..., Any]:
-    return functools.partial(torch.optim.AdamW, lr=rate, fused=True)
+    return functools.partial(torch.optim.AdamW, lr=rate, betas=(0.8, 0.95), fused=True)
 
 
 _LBFGS = functools.partial(
@@ -115,7 +116,7 @@ RACES: dict[str, tuple[Callable[[], Task], dict[str, Callable[..., Any]]]] = {
 
 
 def train(task: Task, optimizer: Any, limit: float, name: str) -> list[tuple[float, float]]:
-    """The seconds spent and the error, now and then. Only AdamW needs a warm-up and a decay."""
+    """The seconds spent and the error, now and then. On batches, rates warm up and decay."""
 
     def closure(function: Callable[[], Tensor]) -> Tensor:
         optimizer.zero_grad()
@@ -127,7 +128,7 @@ def train(task: Task, optimizer: Any, limit: float, name: str) -> list[tuple[flo
     for look in tqdm(range(1, _LOOKS + 1), f"{name:15}", bar_format="{l_bar}{bar}|"):
         origin = time.perf_counter() - spent
         while spent < limit * look / _LOOKS:
-            if isinstance(optimizer, torch.optim.AdamW):
+            if task.on_batches or isinstance(optimizer, torch.optim.AdamW):
                 share = min(20 * spent / limit, 1 - spent / limit)
                 optimizer.param_groups[0]["lr"] = share * optimizer.defaults["lr"]
             optimizer.step(functools.partial(closure, task.draw()))

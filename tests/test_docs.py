@@ -10,6 +10,7 @@ import pytest
 import torch
 
 from benchmarks import gpu_check
+from benchmarks.deep_learning.large import Large
 from torch_gn.jacobian.layers import rules
 from torch_gn.objective.heads import matchers
 from torch_gn.solvers.quadratic import choice
@@ -66,8 +67,18 @@ def test_the_demo_runs(tmp_path, monkeypatch, capsys):
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_the_report_for_a_gpu_holds_the_tests_and_the_race(device):
+@pytest.mark.parametrize(("test", "verdict"), [("pass", "passed"), ("assert 0", "failed")])
+def test_the_report_for_a_gpu_tells_how_the_tests_ended(test, verdict, tmp_path):
+    (path := tmp_path / "test_one.py").write_text(f"def test_one(): {test}")
+    plan = gpu_check.Plan({}, tests=[str(path), "--rootdir", str(tmp_path)])
+    assert [*gpu_check.tests(plan, torch.device("cpu"))][-1] == f"The tests have {verdict}."
+
+
+def test_the_report_for_a_gpu_holds_the_costs_and_the_race():
     torch.set_default_dtype(torch.float32)
-    text = gpu_check.report(device, [str(ROOT / "tests/steps/test_turns.py")], 3, 8, 2)
-    assert " passed" in text
-    assert (text.count("| RGGN |"), text.count("| AdamW, ")) == (1, 4)
+    tiny = Large(lambda: torch.nn.Linear(4, 4), lambda model: model(torch.ones(4)).sum())
+    plan = gpu_check.Plan({"tiny": tiny}, 2, 8, 1, search_seconds=0.1, tests=["--version"])
+    text = "\n".join(gpu_check.report(plan, torch.device("cpu")))
+    rows = ["| tiny | fused AdamW |", "| tiny | Kronecker |", "| RGGN |", "| AdamW |", "| Muon |"]
+    assert [text.count(row) for row in rows] == [1, 1, 1, 2, 1]
+    assert "Traceback" not in text

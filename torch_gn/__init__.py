@@ -4,6 +4,7 @@ from torch_gn import losses
 from torch_gn.fitting.api import least_squares
 from torch_gn.fitting.curves import curve_fit
 from torch_gn.fitting.result import LeastSquaresResult
+from torch_gn.kronecker.optimizer import Kronecker
 from torch_gn.losses.functions import composite
 from torch_gn.optim import migration
 from torch_gn.optim.explanation import explain
@@ -21,6 +22,7 @@ __version__ = "0.3.0"
 __all__ = [
     "GRLM",
     "RGGN",
+    "Kronecker",
     "LeastSquaresResult",
     "MultipleShootingALM",
     "ProxLinear",

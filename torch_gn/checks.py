@@ -2,11 +2,19 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import numbers
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from typing import Any, TypeVar, cast
 
 from torch import Tensor
+
+_Constructor = TypeVar("_Constructor", bound=Callable[..., None])
+
+
+class NotFiniteError(ValueError):
+    """The loss or its gradient is NaN or infinite."""
 
 
 def one_of(name: str, value: object, choices: Collection[object]) -> None:
@@ -36,3 +44,31 @@ def count(name: str, value: object, *, optional: bool = False) -> None:
         return
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
         raise ValueError(f"{name}={value!r} is not valid. Pass a whole number, 1 or above.")
+
+
+def require_finite(loss: float, gradient_norm: float) -> None:
+    """Refuse to step from a point where the loss or its gradient is NaN or infinite."""
+    for name, value in (("loss", loss), ("loss's gradient", gradient_norm)):
+        if not math.isfinite(value):
+            raise NotFiniteError(
+                f"The {name} is {value} at the current parameters, so no step was taken. "
+                "Check the data and the parameters for NaN and infinity, and the model for a "
+                "division by zero, or a logarithm or root of zero."
+            )
+
+
+def keywords_only(constructor: _Constructor) -> _Constructor:
+    """An optimizer's second argument could be meant as a rate or as a decay, so it is refused."""
+
+    @functools.wraps(constructor)
+    def checked(self: Any, *arguments: Any, **options: Any) -> None:
+        if len(arguments) > 1:
+            name, value = type(self).__name__, arguments[1]
+            raise TypeError(
+                f"{name} takes its options by name. Write {name}(params, lr={value!r}) for a "
+                f"learning rate, or {name}(params, weight_decay={value!r}) for a decay, and name "
+                "any other option in the same way."
+            )
+        constructor(self, *arguments, **options)
+
+    return cast(_Constructor, checked)

@@ -155,6 +155,16 @@ def norm(vector: Tensor, plain: float | None = None) -> float:
     return largest * float(torch.linalg.vector_norm(vector / largest))
 
 
+def working_dtype(parameter: Tensor) -> torch.dtype:
+    """The dtype of a parameter's state and of the arithmetic on it: real, and at least float32."""
+    return torch.promote_types(parameter.dtype.to_real(), torch.float32)
+
+
+def real(tensor: Tensor) -> Tensor:
+    """The tensor itself, or a view of a complex one with its two parts as a last dimension."""
+    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+
+
 def norms(tensors: Sequence[Tensor]) -> Tensor:
     """That of each tensor, in at least float32, with one call for each dtype."""
     tensors = [t.coalesce().values() if t.is_sparse else t for t in tensors]
@@ -175,7 +185,23 @@ def power_step(matrices: Tensor, bases: Tensor) -> Tensor:
     """
     image = (matrices @ bases).add_(bases, alpha=_UNREACHED)
     order = (image * bases).sum(-2, keepdim=True).argsort(dim=-1, descending=True, stable=True)
-    result: Tensor = torch.linalg.qr(image.gather(-1, order.expand_as(image)))[0]
+    return orthonormalised(image.gather(-1, order.expand_as(image)))
+
+
+def orthonormalised(matrices: Tensor) -> Tensor:
+    """The Q of square matrices' QR factorisations, by calls that CUDA runs on a whole batch.
+
+    With Householder's reflectors ``V``, it is ``I - V T^-1 V^T`` for
+    ``T = triu(V^T V, 1) + diag(1 / tau)`` (Puglisi's form of the compact WY representation).
+    """
+    packed, tau = torch.geqrf(matrices)
+    reflects = tau != 0
+    vectors = packed.tril(-1)
+    vectors.diagonal(dim1=-2, dim2=-1).copy_(reflects)
+    triangle = vectors.mT @ vectors
+    triangle.diagonal(dim1=-2, dim2=-1).copy_(1 / tau.where(reflects, 1))
+    result: Tensor = -vectors @ torch.linalg.solve_triangular(triangle, vectors.mT, upper=True)
+    result.diagonal(dim1=-2, dim2=-1).add_(1)
     return result
 
 

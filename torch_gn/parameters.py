@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torch_gn import schedule
 from torch_gn.autograd.kernels import shaped_like
 from torch_gn.autograd.kinds import has_own_addition, is_flattened, is_sharded
+from torch_gn.linalg import real
 
 
 def check_parameters(
@@ -56,28 +58,18 @@ def trained(groups: Sequence[dict[str, Any]]) -> tuple[int, ...]:
 
 
 def coupled_decay(group: dict[str, Any]) -> float:
-    """The weight of the L2 penalty that a group adds to the objective."""
+    """The weight of the L2 penalty that a group adds to the objective of exact and L-BFGS steps."""
     return 0.0 if group.get("decoupled_weight_decay") else float(group.get("weight_decay", 0.0))
 
 
 def is_decoupled(groups: Sequence[dict[str, Any]]) -> bool:
-    """Whether any weights shrink as in AdamW."""
+    """Whether any weights are to shrink as in AdamW in every step."""
     return any(group["weight_decay"] and not coupled_decay(group) for group in groups)
 
 
-def matrix_shape(shape: torch.Size) -> tuple[int, int]:
-    """A weight as a matrix: its first dimension, and all others. A vector is one row."""
-    return (shape[0], shape[1:].numel()) if len(shape) > 1 else (1, shape.numel())
-
-
-def working_dtype(parameter: Tensor) -> torch.dtype:
-    """The dtype of a parameter's state and of the arithmetic on it: real, and at least float32."""
-    return torch.promote_types(parameter.dtype.to_real(), torch.float32)
-
-
-def real(tensor: Tensor) -> Tensor:
-    """The tensor itself, or a view of a complex one with its two parts as a last dimension."""
-    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+def is_network(tensors: Sequence[Tensor]) -> bool:
+    """Whether there are several matrices."""
+    return sum(p.ndim > 1 for p in tensors) > 1
 
 
 def _entries(tensor: Tensor) -> Tensor:
@@ -106,6 +98,7 @@ class Parameters:
         self.paused, members = not moving, moving or members
         self.tensors: list[Tensor] = [p for p, _ in members]
         self._groups = [group for _, group in members]
+        self._scheduled = [group for group in groups if "lr" in group]
         self.origin: Tensor | None = None
         """Where a step starts, for a parameter that has its own way to move from there."""
         dtypes = {p.dtype for p in self.tensors}
@@ -152,7 +145,7 @@ class Parameters:
 
     def is_network(self) -> bool:
         """Whether there are several matrices."""
-        return sum(p.ndim > 1 for p in self.tensors) > 1
+        return is_network(self.tensors)
 
     def constants(self) -> dict[int, int]:
         """The place and size of each vector or scalar beside a network that is no layer's bias."""
@@ -194,9 +187,13 @@ class Parameters:
             else:
                 parameter.data.copy_(part)
 
-    def setting(self, key: str) -> Tensor | float:
+    def rate(self) -> Tensor | float:
+        """The factor on the step that ``lr`` and ``step_scale`` ask for, as a `setting`."""
+        peak = schedule.peak(self._scheduled)
+        return self.setting(lambda group: schedule.factor(group, peak) if "lr" in group else 0.0)
+
+    def setting(self, read: Callable[[dict[str, Any]], float]) -> Tensor | float:
         """A group option: one number if all groups agree, or else one entry per coordinate."""
-        read = coupled_decay if key == "weight_decay" else lambda group: float(group.get(key, 0.0))
         values = [read(group) for group in self._groups]
         if len(set(values)) == 1:
             return values[0]

@@ -61,13 +61,3 @@ def restored(value: Any, device: torch.device, dtype: torch.dtype | None = None)
 def cloned(state: Any) -> Any:
     """Plain containers whose tensors share no memory with the given ones."""
     return tree_map_only(Tensor, Tensor.clone, state)
-
-
-def cast(state: dict[str, Any], dtype: torch.dtype, device: torch.device) -> dict[str, Any]:
-    """A copy of one parameter's state on a device, with its real arrays in a dtype."""
-    return {
-        name: x.to(device, dtype if x.is_floating_point() and x.ndim else None, copy=True)
-        if isinstance(x, Tensor)
-        else x
-        for name, x in state.items()
-    }

@@ -1,106 +1,89 @@
-"""The time that tuned AdamW needs for an optimizer's held-out loss, over that optimizer's time."""
+"""The steps and the time that tuned AdamW needs for an optimizer's held-out loss, over its own."""
 
 from __future__ import annotations
 
-import itertools
 import statistics
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 from matplotlib.figure import Figure
 
-from benchmarks.deep_learning.methods import OURS, PEERS, Setting
+from benchmarks.deep_learning.methods import OURS, PEERS, UNSCHEDULED, Setting
 from benchmarks.deep_learning.training import train
-from benchmarks.deep_learning.tuning import TASKS, adamw_length, peer_loss, tuned
-from benchmarks.deep_learning.workloads import DEVELOPMENT, HELD_OUT
+from benchmarks.deep_learning.tuning import adamw_length, peer_run, tuned
+from benchmarks.deep_learning.workloads import DEVELOPMENT, HELD_OUT, TASKS, WITH_MUON
 from benchmarks.report import Table, in_parallel
 
 PLOT = Path(__file__).parents[2] / "docs" / "deep_learning.png"
-METHODS = OURS | {name: method for name, method in PEERS.items() if name != "AdamW"}
-WORKLOADS = DEVELOPMENT | HELD_OUT
-SEEDS = (0, 1, 2)
-_PEER_STEPS = 40  # A peer's steps all cost the same. RGGN's whole run is timed.
-
-Figures = dict[tuple[str, str], list[float]]
+SEED = 0  # The peers' settings are searched on it too, which favours them.
+_PEER_STEPS = 24  # A peer's steps all cost the same. RGGN's whole run is timed.
 
 
-def length(name: str, method: str, seed: int) -> float:
-    """How many times a method's steps tuned AdamW needs."""
+class Gains(NamedTuple):
+    """Tuned AdamW's need over an optimizer's. Muon's are None where it was not run."""
+
+    steps: float
+    time: float
+    unscheduled_steps: float
+    muon_steps: float | None
+    muon_time: float | None
+
+
+def measure(name: str) -> Gains:
+    """All runs of one workload."""
     task = TASKS[name]
-    if method in PEERS:
-        return adamw_length(name, seed, peer_loss(name, method, tuned(name, method), seed))
-    return adamw_length(name, seed, train(task, OURS[method], Setting(), seed, task.steps).loss)
+    run = train(task, OURS, Setting(), SEED, task.steps, timed=True)
+    steps = adamw_length(name, SEED, run.loss)
+    unscheduled = adamw_length(
+        name, SEED, train(task, UNSCHEDULED, Setting(), SEED, task.steps).loss
+    )
+    if name not in WITH_MUON:
+        return Gains(steps, steps / run.cost, unscheduled, None, None)
+    setting = tuned(name, "Muon")
+    muon = adamw_length(name, SEED, peer_run(name, "Muon", setting, SEED).loss)
+    cost = train(task, PEERS["Muon"], setting, SEED, _PEER_STEPS, timed=True).cost
+    return Gains(steps, steps / run.cost, unscheduled, muon, muon / cost)
 
 
-def cost(name: str, method: str) -> float:
-    """A step's time over AdamW's."""
-    task = TASKS[name]
-    steps = _PEER_STEPS if method in PEERS else task.steps
-    return train(task, METHODS[method], tuned(name, method), 0, steps, timed=True).cost
+def _cell(values: list[float | None]) -> str:
+    """A geometric mean, unless a figure is missing."""
+    known = [value for value in values if value is not None]
+    return f"{statistics.geometric_mean(known):.2f}" if known == values else ""
 
 
-def _timed_as(method: str) -> str:
-    return method.removesuffix(", no schedule")
-
-
-def _mean(figures: Figures, names: list[str], method: str) -> list[float]:
-    by_seed = zip(*(figures[name, method] for name in names), strict=True)
-    return [statistics.geometric_mean(values) for values in by_seed]
-
-
-def _cell(values: list[float]) -> str:
-    return f"{statistics.geometric_mean(values):.2f} ({min(values):.2f}-{max(values):.2f})"
-
-
-def _table(title: str, figures: Figures, methods: list[str]) -> Table:
-    table = Table(title, ["workload", *methods])
-    for label, group in (("development", DEVELOPMENT), ("held out", HELD_OUT), ("all", WORKLOADS)):
-        for name in () if group is WORKLOADS else group:
-            table.add(name, *(_cell(figures[name, method]) for method in methods))
-        means = (_cell(_mean(figures, [*group], method)) for method in methods)
-        table.add(f"**geometric mean, {label}**", *means)
-    return table
-
-
-def _plot(figures: Figures) -> None:
-    figure = Figure(figsize=(9, 3.6), layout="constrained")
-    plot, shown = figure.subplots(), ("RGGN", "RGGN, no schedule", "SOAP", "Muon")
-    for index, method in enumerate(shown):
-        means = [statistics.geometric_mean(figures[name, method]) - 1 for name in WORKLOADS]
-        places = [place + (index - 1.5) / 5 for place in range(len(WORKLOADS))]
-        plot.bar(places, means, 0.2, 1, label=f"tuned {method}" if method in PEERS else method)
-    labels = [name.replace(" ", "\n") + "*" * (name in HELD_OUT) for name in WORKLOADS]
-    plot.set_xticks(range(len(WORKLOADS)), labels, fontsize=9)
+def _plot(gains: dict[str, Gains]) -> None:
+    figure = Figure(figsize=(10, 3.8), layout="constrained")
+    plot = figure.subplots()
+    for shift, field in ((-0.2, "steps"), (0.2, "time")):
+        heights = [getattr(gain, field) - 1 for gain in gains.values()]
+        plot.bar([place + shift for place in range(len(gains))], heights, 0.4, 1, label=field)
+    labels = [name + "*" * (name in HELD_OUT) for name in gains]
+    plot.set_xticks(range(len(gains)), labels, rotation=45, ha="right", fontsize=9)
     plot.axhline(1, color="black", linewidth=0.8)
-    plot.set(ylabel="times sooner than tuned AdamW", xlabel="* held out")
+    plot.set(ylabel="tuned AdamW's need over RGGN's", xlabel="* held out")
     plot.legend(ncols=2)
     figure.savefig(PLOT, dpi=100)
 
 
 def run() -> Iterator[Table]:
-    """Geometric means over three seeds, with their ranges. Each run has one thread."""
-    cases = list(itertools.product(WORKLOADS, METHODS))
-    for name in WORKLOADS:  # Before the workers start, as it may fill the caches
-        for seed in SEEDS:
-            adamw_length(name, seed, 1.0)
-    lengths = in_parallel(length, [(*case, seed) for case in cases for seed in SEEDS])
-    steps = {case: [next(lengths) for _ in SEEDS] for case in cases}
-    timed = [(name, method) for name, method in cases if method == _timed_as(method)]
-    costs = dict(zip(timed, in_parallel(cost, timed), strict=True))
-    figures = {
-        (name, method): [value / costs[name, _timed_as(method)] for value in values]
-        for (name, method), values in steps.items()
-    }
-    _plot(figures)
-    yield _table("deep-learning", figures, [*OURS])
-    yield _table("deep-peers", figures, [method for method in METHODS if method in PEERS])
-    shown = ("RGGN", "RGGN, closure", "SOAP", "Muon")
-    table = Table("deep-steps", ["workload", "steps", "AdamW's rate and decay", *shown])
-    for name, task in WORKLOADS.items():
-        best, means = (
-            tuned(name, "AdamW"),
-            [statistics.geometric_mean(steps[name, m]) for m in shown],
-        )
-        cells = (f"{mean:.2f} / {costs[name, m]:.2f}" for m, mean in zip(shown, means, strict=True))
-        table.add(name, task.steps, f"{best.rate:.2g}, {best.decay:g}", *cells)
+    """Each run has one thread."""
+    names = [*DEVELOPMENT, *HELD_OUT]
+    jobs = names[::-1]  # The longest come last in the table.
+    found = dict(zip(jobs, in_parallel(measure, [(name,) for name in jobs]), strict=True))
+    gains = {name: found[name] for name in names}
+    _plot(gains)
+    header = ["workload", "steps", "time", "steps, no schedule", "Muon: steps", "Muon: time"]
+    table = Table("deep-learning", header)
+
+    def add(label: str, members: list[str]) -> None:
+        columns = zip(*(gains[name] for name in members), strict=True)
+        table.add(label, *(_cell(list(column)) for column in columns))
+
+    for label, group in (("development", DEVELOPMENT), ("held out", HELD_OUT)):
+        for name in group:
+            add(name, [name])
+        add(f"**geometric mean, {label}**", list(group))
+    add("**geometric mean, all**", names)
+    add("**geometric mean where Muon ran**", list(WITH_MUON))
     yield table

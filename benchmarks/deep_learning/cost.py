@@ -14,7 +14,7 @@ from benchmarks.deep_learning.task import cross_entropy
 from benchmarks.report import Table, in_parallel
 from recipes.models import CharacterTransformer
 from torch_gn import RGGN
-from torch_gn.methods.kronecker.method import RENEWAL
+from torch_gn.kronecker.batches import RENEWAL
 
 Built = tuple[nn.Module, Tensor, Tensor]
 
@@ -27,7 +27,7 @@ def _resnet() -> Built:
 
 def _distilgpt2() -> Built:
     text = torch.randint(50257, (8, 512))
-    return DistilGPT2(adapters=False).train(), text, text
+    return DistilGPT2().train(), text, text
 
 
 def _transformer(blocks: int) -> Built:
@@ -61,7 +61,7 @@ def measure(name: str) -> list[float]:
     passes = _seconds(lambda: cross_entropy(model(x), y).backward(), 1)
     found = [sum(p.numel() for p in model.parameters()), passes]
     for optimizer in torch.optim.AdamW(model.parameters(), fused=True), RGGN(model.parameters()):
-        _seconds(optimizer.step, 4)  # The first steps renew the bases more often.
+        _seconds(optimizer.step, 5)  # The first steps renew the bases more often.
         found += [_seconds(optimizer.step, RENEWAL), _mebibytes(optimizer)]
     return found
 

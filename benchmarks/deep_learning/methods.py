@@ -16,19 +16,26 @@ from torch_gn import RGGN
 
 @dataclass(frozen=True)
 class Setting:
-    """A peak learning rate and a decoupled weight decay."""
+    """A peak learning rate, a decoupled weight decay, the betas, and clipping at a norm of 1."""
 
     rate: float = 1.0
     decay: float = 0.0
+    beta1: float = 0.9
+    beta2: float = 0.999
+    clipped: bool = False
+
+    @property
+    def betas(self) -> tuple[float, float]:
+        """As AdamW takes them."""
+        return self.beta1, self.beta2
 
 
 @dataclass(frozen=True)
 class Method:
-    """How to build the optimizers, whether they follow the schedule, and which loop calls them."""
+    """How to build the optimizers, and whether they follow the schedule."""
 
     build: Callable[[nn.Module, Setting], list[Optimizer]]
     scheduled: bool = True
-    closure: bool = False
 
 
 def _alias(parameter: Tensor, flat: bool = False) -> Tensor:
@@ -58,7 +65,9 @@ def _real(model: nn.Module) -> list[Tensor]:
 
 
 def _adamw(tensors: list[Tensor], setting: Setting) -> Optimizer:
-    return torch.optim.AdamW(tensors, setting.rate, weight_decay=setting.decay, fused=True)
+    return torch.optim.AdamW(
+        tensors, setting.rate, setting.betas, weight_decay=setting.decay, fused=True
+    )
 
 
 class _Muon32(torch.optim.Muon):
@@ -78,46 +87,20 @@ def _muon(model: nn.Module, setting: Setting) -> list[Optimizer]:
             matrices.append(_alias(p, flat=True))
         else:
             rest.append(_alias(p))
-    muon = _Muon32(matrices, setting.rate, setting.decay, adjust_lr_fn="match_rms_adamw")
+    kind = _Muon32 if matrices[0].is_cpu else torch.optim.Muon
+    muon = kind(
+        matrices, setting.rate, setting.decay, setting.beta1, adjust_lr_fn="match_rms_adamw"
+    )
     return [muon, *([_adamw(rest, setting)] if rest else [])]
 
 
-def _soap(model: nn.Module, setting: Setting) -> list[Optimizer]:
-    from pytorch_optimizer import SOAP
-
-    return [SOAP(_real(model), setting.rate, weight_decay=setting.decay)]
-
-
-def _schedule_free(model: nn.Module, setting: Setting) -> list[Optimizer]:
-    from schedulefree import AdamWScheduleFree
-
-    optimizer = AdamWScheduleFree(_real(model))
-    optimizer.train()
-    return [optimizer]
-
-
-def _prodigy(model: nn.Module, setting: Setting) -> list[Optimizer]:
-    from prodigyopt import Prodigy
-
-    return [Prodigy(_real(model))]
-
-
 def _rggn(model: nn.Module, setting: Setting) -> list[Optimizer]:
-    return [RGGN(trainable(model))]
+    return [RGGN(trainable(model), weight_decay=setting.decay)]
 
 
-TUNED = {
+PEERS = {
     "AdamW": Method(lambda model, setting: [_adamw(_real(model), setting)]),
-    "SOAP": Method(_soap),
     "Muon": Method(_muon),
 }
-UNTUNED = {
-    "schedule-free": Method(_schedule_free, scheduled=False),
-    "Prodigy": Method(_prodigy),
-}
-PEERS = TUNED | UNTUNED
-OURS = {
-    "RGGN": Method(_rggn),
-    "RGGN, closure": Method(_rggn, closure=True),
-    "RGGN, no schedule": Method(_rggn, scheduled=False),
-}
+OURS = Method(_rggn)
+UNSCHEDULED = Method(_rggn, scheduled=False)

@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from benchmarks.deep_learning.sources import DISTILGPT2, distances
+from benchmarks.deep_learning.sources import DISTILGPT2, FIELDS, distances
 from recipes.models import mlp
 
 
@@ -94,6 +94,117 @@ class FlowMatching(nn.Module):
             x = x + block(x)
         error: Tensor = self.last(x) - (pictures - noise)
         return error
+
+
+class _TimedBlock(nn.Module):
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.time = nn.Linear(16, width)
+        self.halves = nn.ModuleList(
+            nn.Sequential(nn.GroupNorm(4, width), nn.SiLU(), nn.Conv2d(width, width, 3, padding=1))
+            for _ in range(2)
+        )
+
+    def forward(self, x: Tensor, time: Tensor) -> Tensor:
+        inner = self.halves[0](x) + self.time(time)[..., None, None]
+        result: Tensor = x + self.halves[1](inner)
+        return result
+
+
+class UNet(nn.Module):
+    """Returns the error of the noise that it finds in a picture. Its last layer starts at zero."""
+
+    def __init__(self, width: int = 16) -> None:
+        super().__init__()
+        self.first = nn.Conv2d(1, width, 3, padding=1)
+        self.down = nn.Conv2d(width, 2 * width, 3, 2, 1)
+        self.up = nn.ConvTranspose2d(2 * width, width, 2, 2)
+        self.blocks = nn.ModuleList(_TimedBlock(n * width) for n in (1, 2, 1))
+        last = nn.Conv2d(width, 1, 3, padding=1)
+        for tensor in last.parameters():
+            nn.init.zeros_(tensor)
+        self.last = nn.Sequential(nn.GroupNorm(4, width), nn.SiLU(), last)
+
+    def forward(self, pictures: Tensor) -> Tensor:
+        noise = torch.randn_like(pictures)
+        angle = torch.rand(len(pictures), 1) * math.pi / 2
+        phases = angle * torch.arange(1, 9)
+        time = torch.cat([phases.sin(), phases.cos()], 1)
+        noisy = angle.cos() * pictures + angle.sin() * noise
+        fine = self.blocks[0](self.first(noisy.view(-1, 1, 14, 14)), time)
+        coarse = self.blocks[1](self.down(fine), time)
+        error: Tensor = self.last(self.blocks[2](fine + self.up(coarse), time)).flatten(1) - noise
+        return error
+
+
+class Towers(nn.Module):
+    """Returns the logits with which the upper halves of pictures pick their lower ones."""
+
+    def __init__(self, width: int = 128) -> None:
+        super().__init__()
+        self.towers = nn.ModuleList(mlp(98, width, width, 32, activation=nn.GELU) for _ in range(2))
+        self.temperature = nn.Parameter(torch.tensor(math.log(10)))
+
+    def forward(self, pictures: Tensor) -> Tensor:
+        halves = zip(self.towers, pictures.chunk(2, 1), strict=True)
+        upper, lower = (F.normalize(tower(half)) for tower, half in halves)
+        return self.temperature.exp() * upper @ lower.T
+
+
+def matching(logits: Tensor, _: Tensor) -> Tensor:
+    """The contrastive loss, in both directions."""
+    partners = torch.arange(len(logits))
+    return (F.cross_entropy(logits, partners) + F.cross_entropy(logits.T, partners)) / 2
+
+
+class Clicks(nn.Module):
+    """A table for each field, and a perceptron on their rows."""
+
+    def __init__(self, rank: int = 16) -> None:
+        super().__init__()
+        self.tables = nn.ModuleList(nn.Embedding(size, rank) for size in FIELDS)
+        for table in self.tables.parameters():
+            nn.init.normal_(table, std=0.05)
+        self.layers = mlp(rank * len(FIELDS), 128, 64, 1, activation=nn.ReLU)
+
+    def forward(self, categories: Tensor) -> Tensor:
+        rows = [table(column) for table, column in zip(self.tables, categories.T, strict=True)]
+        logits: Tensor = self.layers(torch.cat(rows, 1))[:, 0]
+        return logits
+
+
+class Grids(nn.Module):
+    """Features at four resolutions that start at 1e-4, and a small perceptron (Mueller et al.)."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.grids = nn.ParameterList(
+            1e-4 * (2 * torch.rand(1, 2, side, side) - 1) for side in (16, 32, 64, 160)
+        )
+        self.layers = mlp(8, 64, 64, 3, activation=nn.ReLU)
+
+    def forward(self, places: Tensor) -> Tensor:
+        points = (2 * places - 1)[None, None]
+        features = [F.grid_sample(grid, points, align_corners=True) for grid in self.grids]
+        return torch.sigmoid(self.layers(torch.cat(features, 1)[0, :, 0].T))
+
+
+class Augmented(nn.Module):
+    """Two convolutions and a perceptron. In training, it shifts and mirrors its pictures."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        features = (_convolution(1, 16, stride=2), nn.ReLU(), _convolution(16, 32, stride=2))
+        head = mlp(32 * 49, 32, 10, activation=nn.ReLU)
+        self.layers = nn.Sequential(*features, nn.ReLU(), nn.Flatten(), head)
+
+    def forward(self, pictures: Tensor) -> Tensor:
+        if self.training:
+            mirrored = torch.rand(len(pictures), 1, 1, 1) < 0.5
+            pictures = pictures.flip(3).where(mirrored, pictures)
+            pictures = pictures.roll(torch.randint(-2, 3, (2,)).tolist(), (2, 3))
+        logits: Tensor = self.layers(pictures)
+        return logits
 
 
 class Field(nn.Module):
@@ -183,16 +294,13 @@ def with_adapters(model: nn.Module) -> nn.Module:
 
 
 class DistilGPT2(nn.Module):
-    """The pretrained model, optionally frozen and with adapters on its attention's inputs."""
+    """The pretrained model, from tokens to logits."""
 
-    def __init__(self, adapters: bool) -> None:
+    def __init__(self) -> None:
         from transformers import AutoModelForCausalLM
 
         super().__init__()
-        model: Any = AutoModelForCausalLM.from_pretrained(DISTILGPT2)
-        self.model = model.requires_grad_(not adapters)
-        for block in model.transformer.h if adapters else ():
-            block.attn.c_attn = Adapted(block.attn.c_attn, *block.attn.c_attn.weight.shape)
+        self.model: Any = AutoModelForCausalLM.from_pretrained(DISTILGPT2)
 
     def forward(self, tokens: Tensor) -> Tensor:
         logits: Tensor = self.model(tokens, use_cache=False).logits

@@ -1,21 +1,23 @@
-"""The data of the workloads. No run passes over its training samples more than a few times."""
+"""The data of the workloads: public files, and draws from seeded generators."""
 
 from __future__ import annotations
 
+import collections
 import gzip
 import math
-import sysconfig
-from pathlib import Path
-from pydoc_data.topics import topics
+import re
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from benchmarks.deep_learning.task import kept
-from benchmarks.problems import Data, data_file
+from benchmarks.problems import Data, data_file, uci
 
 SYMBOLS, CONTEXT = 128, 64
+WORDS = 1009  # A prime, so that no block divides the table
+PHONES, FEATURES = 20, 24
+FIELDS = (2000, 1000, 500, 100, 30, 10)
 DISTILGPT2 = "distilbert/distilgpt2"
 
 
@@ -36,29 +38,36 @@ def _characters(text: str) -> Data:
     return passages(codes.long(), CONTEXT, 512)
 
 
-def source_code() -> Data:
-    """The top-level modules of Python's standard library: over 4 MB."""
-    paths = sorted(Path(sysconfig.get_path("stdlib")).glob("*.py"))
-    return _characters("".join(p.read_text("utf-8") for p in paths if "sysconfig" not in p.name))
+def _plays() -> str:
+    return data_file("text/tinyshakespeare.txt").read_text("utf-8")
 
 
 def shakespeare() -> Data:
     """1.1 MB of plays."""
-    return _characters(data_file("text/tinyshakespeare.txt").read_text("utf-8"))
+    return _characters(_plays())
+
+
+def backwards() -> Data:
+    """The same with each word spelt backwards: a related language to pretrain on."""
+    return _characters(re.sub(r"[A-Za-z]{4,}", lambda word: word[0][::-1], _plays()))
+
+
+def words() -> Data:
+    """The plays as their commonest words. All others are spelt out."""
+    pieces = re.findall(r"[a-z]+|\S|\n", _plays().lower())
+    counts = collections.Counter(piece for piece in pieces if len(piece) > 1)
+    common = [word for word, _ in counts.most_common(WORDS - SYMBOLS)]
+    codes = {word: [SYMBOLS + place] for place, word in enumerate(common)}
+    tokens = [code for piece in pieces for code in codes.get(piece, piece.encode())]
+    return passages(torch.tensor(tokens), CONTEXT, 256)
 
 
 def shakespeare_tokens() -> Data:
-    """The same in GPT-2's tokens."""
+    """The plays in GPT-2's tokens."""
     from transformers import AutoTokenizer
 
-    text = data_file("text/tinyshakespeare.txt").read_text("utf-8")
-    tokens = AutoTokenizer.from_pretrained(DISTILGPT2)(text, verbose=False)["input_ids"]
+    tokens = AutoTokenizer.from_pretrained(DISTILGPT2)(_plays(), verbose=False)["input_ids"]
     return passages(torch.tensor(tokens), CONTEXT, 64)
-
-
-def manual() -> Data:
-    """Python's language reference, as ``help()`` shows it. Topics repeat paragraphs."""
-    return _characters("\n\n".join(dict.fromkeys("\n\n".join(topics.values()).split("\n\n"))))
 
 
 def fashion(held_out: int = 4000) -> Data:
@@ -78,6 +87,12 @@ def small_pictures() -> Data:
     data = fashion()
     x, x_test = (F.avg_pool2d(part, 2).flatten(1) for part in (data.x, data.x_test))
     return Data(x, torch.zeros_like(x), x_test, torch.zeros_like(x_test))
+
+
+def halves() -> Data:
+    """The same, to be matched by their upper and lower halves. The labels are not used."""
+    data = small_pictures()
+    return Data(data.x, data.y[:, :1], data.x_test, data.y_test[:, :1])
 
 
 def photograph() -> Data:
@@ -132,3 +147,50 @@ def clusters(count: int = 60_000) -> Data:
     energy = 0.1 * (-6 * stretch).exp().sum() - (-4 * stretch).exp().sum(2).sqrt().sum()
     forces = -torch.autograd.grad(energy, positions)[0]
     return _split(positions.detach(), forces / forces.std(), 1000)
+
+
+def frames(count: int = 24_000, length: int = 8) -> Data:
+    """Noisy frames ``(utterances, FEATURES, 48)`` of phones of uneven length, and the phones."""
+    generator = torch.Generator().manual_seed(0)
+    sounds = torch.randn(PHONES, 3, FEATURES, generator=generator)  # Three voices for each phone
+    phones = torch.randint(1, PHONES, (count, length), generator=generator)
+    voices = torch.randint(3, (count, 1), generator=generator)
+    ends = (0.5 + torch.rand(count, length, generator=generator)).cumsum(1)
+    times = (torch.arange(48) + 0.5) / 48 * ends[:, -1:]
+    spoken = sounds[phones.gather(1, torch.searchsorted(ends, times)), voices]
+    heard = spoken + 2 * torch.randn(spoken.shape, generator=generator)
+    return _split(heard.mT.contiguous() / 2, phones, 1000)
+
+
+def clicks(count: int = 1_300_000) -> Data:
+    """Categories with Zipf's frequencies, and clicks drawn from a factorisation machine."""
+    generator = torch.Generator().manual_seed(0)
+    columns, factors = [], []
+    for size in FIELDS:
+        weights = 1 / torch.arange(1, size + 1)
+        columns.append(torch.multinomial(weights, count, True, generator=generator))
+        factors.append(torch.randn(size, 5, generator=generator)[columns[-1]])
+    total = torch.stack(factors).sum(0)
+    squares = torch.stack(factors).square().sum(0)
+    logits = 0.3 * total[:, 0] + 0.1 * (total.square() - squares)[:, 1:].sum(1) - 1
+    clicked = torch.bernoulli(logits.sigmoid(), generator=generator)
+    return _split(torch.stack(columns, 1), clicked, 50_000)
+
+
+def _first(data: Data, samples: int, held_out: int) -> Data:
+    return Data(data.x[:samples], data.y[:samples], data.x_test[:held_out], data.y_test[:held_out])
+
+
+def few_pictures() -> Data:
+    """A thousand of Fashion-MNIST."""
+    return _first(fashion(), 1000, 1000)
+
+
+def short_text() -> Data:
+    """16,000 characters of the plays."""
+    return _first(shakespeare(), 250, 128)
+
+
+def noisy_table() -> Data:
+    """A thousand districts of California, and the prices of their houses."""
+    return _first(uci("california"), 1000, 4000)

@@ -22,7 +22,14 @@ def cross_entropy(logits: Tensor, labels: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Task:
-    """``batch`` is None for the full batch. The search for a peer's rate begins at ``2^power``."""
+    """A workload.
+
+    Attributes:
+        batch: None stands for the full batch.
+        power: The search for a peer's rate begins at ``2^power``.
+        like: For a costly task, a smaller one whose settings the peers keep, all but the rate.
+        looks: How often the held-out loss is taken in a run.
+    """
 
     steps: int
     batch: int | None
@@ -30,6 +37,8 @@ class Task:
     model: Callable[[], nn.Module]
     loss: Callable[[Tensor, Tensor], Tensor] = cross_entropy
     power: int = -7
+    like: str | None = None
+    looks: int = 1
 
 
 def kept(name: str, make: Callable[[], dict[str, Tensor]]) -> dict[str, Tensor]:

@@ -12,21 +12,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from benchmarks.deep_learning.methods import TUNED, Method, Setting
+from benchmarks.deep_learning.methods import PEERS, Method, Setting
 from benchmarks.deep_learning.task import Task
 from benchmarks.problems import Data
 from recipes.training import warm_up_and_decay
 
 _TURN, _TIMED = 40, 5  # After so many steps, AdamW is timed for so many.
 _FEWEST_TURNS = 4  # A short run has shorter turns.
-_REFRESH = 30
 
 
 @dataclass(frozen=True)
 class Run:
-    """The last held-out loss, and the mean time of a step over AdamW's, if that was measured."""
+    """The last and the best held-out loss, and a step's time over AdamW's, if that was taken."""
 
     loss: float
+    best: float
     cost: float = math.nan
 
 
@@ -50,6 +50,7 @@ class Trainer:
 
     def __init__(self, task: Task, method: Method, setting: Setting, seed: int) -> None:
         self._task, self._method, self._data = task, method, _loaded(task.data)
+        self._clipped = setting.clipped
         torch.manual_seed(seed)
         self.model = task.model().train()
         self.optimizers: list[Any] = method.build(self.model, setting)
@@ -62,20 +63,16 @@ class Trainer:
     def step(self, done: float) -> None:
         """Take a step, of a run of which a share is ``done``."""
         start, rows = time.process_time(), next(self._batches)
-
-        def loss() -> Tensor:
-            return self._task.loss(self.model(self._data.x[rows]), self._data.y[rows])
-
         for group in self._groups if self._method.scheduled else ():
             group["lr"] = group["initial_lr"] * warm_up_and_decay(done)
-        if self._method.closure:
-            self.optimizers[0].step(loss)
-        else:
-            for optimizer in self.optimizers:
-                optimizer.zero_grad()
-            loss().backward()
-            for optimizer in self.optimizers:
-                optimizer.step()
+        for optimizer in self.optimizers:
+            optimizer.zero_grad()
+        self._task.loss(self.model(self._data.x[rows]), self._data.y[rows]).backward()
+        if self._clipped:
+            tensors = [p for group in self._groups for p in group["params"]]
+            torch.nn.utils.clip_grad_norm_(tensors, 1.0)
+        for optimizer in self.optimizers:
+            optimizer.step()
         self.seconds.append(time.process_time() - start)
 
     @torch.no_grad()
@@ -84,11 +81,6 @@ class Trainer:
         data, size = self._data, self._task.batch or len(self._data.x_test)
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(0)
-            for optimizer in self.optimizers:
-                if hasattr(optimizer, "eval"):  # Schedule-free methods are read at their average,
-                    optimizer.eval()
-                    for _ in range(_REFRESH):  # which needs its own BatchNorm statistics.
-                        self.model(data.x[next(self._batches)])
             self.model.eval()
             parts = zip(data.x_test.split(size), data.y_test.split(size), strict=True)
             total = sum(len(x) * float(self._task.loss(self.model(x), y)) for x, y in parts)
@@ -100,8 +92,9 @@ def train(
     task: Task, method: Method, setting: Setting, seed: int, steps: int, timed: bool = False
 ) -> Run:
     """With ``timed``, AdamW takes turns on a second model, so that both meet the same machine."""
-    adamw = Trainer(task, TUNED["AdamW"], Setting(2.0**task.power / 8), seed) if timed else None
+    adamw = Trainer(task, PEERS["AdamW"], Setting(2.0**task.power / 8), seed) if timed else None
     trainer, reference = Trainer(task, method, setting, seed), []
+    losses = []
     turn = min(_TURN, max(steps // _FEWEST_TURNS, 1))
     count = min(_TIMED, max(turn // 3, 1))
     for step in range(steps):
@@ -110,9 +103,8 @@ def train(
                 for _ in range(1 + count):  # The first brings its model back into the cache.
                     adamw.step(step / steps)
             reference += adamw.seconds[-count:]
-        try:
-            trainer.step((step + 0.5) / steps)
-        except torch.linalg.LinAlgError:  # SOAP, once it has diverged
-            return Run(math.inf)
+        trainer.step((step + 0.5) / steps)
+        if (step + 1) * task.looks % steps < task.looks:
+            losses.append(trainer.held_out())
     cost = sum(trainer.seconds) / steps / (sum(reference) / len(reference)) if timed else math.nan
-    return Run(trainer.held_out(), cost)
+    return Run(losses[-1], min(losses), cost)

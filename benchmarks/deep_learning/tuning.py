@@ -3,74 +3,98 @@
 from __future__ import annotations
 
 import csv
+import dataclasses
 import functools
-import itertools
 import math
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
-from benchmarks.deep_learning.methods import PEERS, TUNED, Setting
-from benchmarks.deep_learning.small_tasks import SMALL
-from benchmarks.deep_learning.training import train
-from benchmarks.deep_learning.workloads import DEVELOPMENT, HELD_OUT, LARGE
+from benchmarks.deep_learning.methods import PEERS, Setting
+from benchmarks.deep_learning.training import Run, train
+from benchmarks.deep_learning.workloads import TASKS
 
-TASKS = DEVELOPMENT | HELD_OUT | LARGE | SMALL
 CACHE = Path(__file__).with_name("peers.csv")
-"""Task, peer, rate, weight decay, steps, seed and held-out loss. None depends on the machine."""
+"""Task, peer, setting, steps, seed, and the last and the best held-out loss."""
 
-LENGTHS = (0.5, 1, 2, 4)
-_FAR_BEHIND = 0.1  # Below the shortest run, lengths are extrapolated down to this.
-_DECAYS = (0.0, 0.01, 0.1, 1.0, 10.0, 100.0)
+MOST_GAIN = 4
+_FAR_BEHIND = 0.1  # Below half a run, lengths are extrapolated down to this.
+
+AXES: dict[str, Sequence[Any]] = {
+    "rate": [2.0**power for power in range(-20, 1)],
+    "beta1": (0.6, 0.8, 0.9, 0.95, 0.98),
+    "beta2": (0.95, 0.99, 0.999),
+    "clipped": (False, True),
+    "decay": (0.0, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0),
+}
 
 
-def peer_loss(name: str, peer: str, setting: Setting, seed: int, length: float = 1) -> float:
-    """The held-out loss after ``length`` times the task's steps, with the same decay in total."""
-    steps, setting = (
-        round(length * TASKS[name].steps),
-        Setting(setting.rate, setting.decay / length),
-    )
-    key = [name, peer, f"{setting.rate:.4g}", f"{setting.decay:g}", str(steps), str(seed)]
+def peer_run(name: str, peer: str, setting: Setting, seed: int, length: float = 1) -> Run:
+    """A run of ``length`` times the task's steps, with the same decay in total."""
+    steps = round(length * TASKS[name].steps)
+    setting = dataclasses.replace(setting, decay=setting.decay / length)
+    key = [name, peer, *(f"{x:.4g}" for x in dataclasses.astuple(setting)), str(steps), str(seed)]
     with CACHE.open(newline="") as file:
-        found = next((row[-1] for row in csv.reader(file) if row[:-1] == key), None)
+        found = next((row[-2:] for row in csv.reader(file) if row[:-2] == key), None)
     if found is None:
-        found = f"{train(TASKS[name], PEERS[peer], setting, seed, steps).loss:.6g}"
+        run = train(TASKS[name], PEERS[peer], setting, seed, steps)
+        found = [f"{run.loss:.6g}", f"{run.best:.6g}"]
         with CACHE.open("a", newline="") as file:
-            csv.writer(file, lineterminator="\n").writerow([*key, found])
-    return float(found)
+            csv.writer(file, lineterminator="\n").writerow([*key, *found])
+    return Run(*map(float, found))
+
+
+def along(axis: str, start: Setting, loss: Callable[[Setting], float]) -> Setting:
+    """Move along one axis until both neighbours are worse."""
+    values = AXES[axis]
+    settings = [dataclasses.replace(start, **{axis: value}) for value in values]
+    first = best = values.index(getattr(start, axis))
+    for move in (-1, 1):
+        while 0 <= best + move < len(values) and loss(settings[best + move]) < loss(settings[best]):
+            best += move
+        if best != first:
+            break
+    return settings[best]
+
+
+def search(power: int, loss: Callable[[Setting], float]) -> Setting:
+    """The same for every peer: from a rate of ``2^power``, each axis in turn, then the rate."""
+    best = Setting(2.0**power, decay=0.1, beta1=0.8, beta2=0.95, clipped=True)
+    for axis in (*AXES, "rate"):
+        best = along(axis, best, loss)
+    return best
 
 
 @functools.cache
-def tuned(name: str, peer: str) -> Setting:
-    """Rates double, and decays grow tenfold from none, until no neighbour is better on seed 0."""
-    if peer not in TUNED:
-        return Setting()
+def tuned(name: str, peer: str, measure: str = "loss") -> Setting:
+    """The best setting on seed 0.
 
-    def setting(place: tuple[int, int]) -> Setting:
-        return Setting(2.0 ** place[0], _DECAYS[place[1]])
+    Args:
+        measure: The field of `Run` that is to be low.
+    """
+    task = TASKS[name]
 
-    def loss(place: tuple[int, int]) -> float:
-        return peer_loss(name, peer, setting(place), seed=0)
+    def loss(setting: Setting) -> float:
+        return float(getattr(peer_run(name, peer, setting, 0), measure))
 
-    # In the few steps of a large model, a decay hardly acts. It stays at AdamW's default there.
-    moves = ((1, 0), (-1, 0)) if name in LARGE else ((1, 0), (-1, 0), (0, 1), (0, -1))
-    last, best = None, (TASKS[name].power, 1 if name in SMALL | LARGE else 2)
-    while best != last:
-        last = best
-        for rate, decay in moves:
-            while (place := (best[0] + rate, best[1] + decay))[1] >= 0 and loss(place) < loss(best):
-                best = place
-    return setting(best)
+    if task.like is None:
+        return search(task.power, loss)
+    return along("rate", dataclasses.replace(tuned(task.like, peer), rate=2.0**task.power), loss)
 
 
 def adamw_length(name: str, seed: int, loss: float) -> float:
     """How many times the task's steps tuned AdamW needs for a loss, each run under its schedule.
 
-    The logarithms of both are interpolated. No gain counts for more than the longest run shows.
+    Its runs are doubled until one gets there, and the logarithms of both are interpolated.
     """
-    lengths = LENGTHS[:-1] if name in LARGE else LENGTHS
-    losses = [peer_loss(name, "AdamW", tuned(name, "AdamW"), seed, n) for n in lengths]
-    points = [(math.log(n), math.log(value)) for n, value in zip(lengths, losses, strict=True)]
-    falling = [p for i, p in enumerate(points) if all(p[1] < before[1] for before in points[:i])]
-    segments = list(itertools.pairwise(falling))
-    (x0, y0), (x1, y1) = next((s for s in segments if s[1][1] <= math.log(loss)), segments[-1])
-    found = x0 + (x1 - x0) * (math.log(loss) - y0) / (y1 - y0)
-    return min(max(math.exp(found), _FAR_BEHIND), lengths[-1])
+
+    def reached(length: float) -> float:
+        return peer_run(name, "AdamW", tuned(name, "AdamW"), seed, length).loss
+
+    length = 1
+    while reached(length) > loss:
+        if length == MOST_GAIN:
+            return MOST_GAIN
+        length *= 2
+    fall = math.log(reached(length / 2) / reached(length))
+    return max(length / 2 ** (math.log(loss / reached(length)) / fall), _FAR_BEHIND)

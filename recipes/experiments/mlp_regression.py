@@ -72,11 +72,11 @@ def _full_batch(
     optimizer: torch.optim.Optimizer
     if method == "ALM":
         optimizer = MultipleShootingALM(
-            model, decay, tolerance=tolerance or 1e-3, inner_tolerance=tolerance
+            model, weight_decay=decay, tolerance=tolerance or 1e-3, inner_tolerance=tolerance
         )
     elif method == "RGGN":
         warnings.filterwarnings("ignore", "weight_decay adds a penalty")  # The paper means it so.
-        optimizer = RGGN(model.parameters(), decay)
+        optimizer = RGGN(model.parameters(), weight_decay=decay, decoupled_weight_decay=False)
     else:
         optimizer = torch.optim.LBFGS(
             model.parameters(), max_iter=10, line_search_fn="strong_wolfe"

@@ -50,7 +50,11 @@ def _train(config: Config, system: System, method: str, value: float, tuning: bo
     elif method == "GRLM, self-tuned":
         optimizer = GRLM(x.parameters())
     else:
-        optimizer = GRLM(x.parameters(), 1 if method == "LM" else int(method.split("=")[1]), value)
+        optimizer = GRLM(
+            x.parameters(),
+            refresh_every=1 if method == "LM" else int(method.split("=")[1]),
+            c=value,
+        )
     products = -1
 
     def loss(_: object = None) -> Tensor:

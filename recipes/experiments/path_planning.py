@@ -109,13 +109,13 @@ def _train(
 
     optimizer: torch.optim.Optimizer
     if method == DEFAULT:
-        optimizer = ProxLinear(model.parameters(), decay)
+        optimizer = ProxLinear(model.parameters(), weight_decay=decay)
     elif method == "prox-linear":
         stride = config.inner_epochs
         optimizer = ProxLinear(
             model.parameters(),
-            decay,
-            "svrg",
+            weight_decay=decay,
+            solver="svrg",
             proximal_weight=value,
             backtracking="step",
             inner_iterations=stride,

@@ -86,8 +86,12 @@ def _train(config: Config, fit: _Fit, method: str, rate: float) -> torch.optim.O
     """All but multiple shooting differentiate through the whole simulation."""
     parameters, decay = list(fit.parameters()), config.weight_decay * hasattr(fit, "network")
     builders: dict[str, Callable[[], torch.optim.Optimizer]] = {
-        SHOOTING: functools.partial(MultipleShootingALM, parameters, decay, states=fit.seen[1:]),
-        "RGGN": functools.partial(RGGN, parameters, decay),
+        SHOOTING: functools.partial(
+            MultipleShootingALM, parameters, weight_decay=decay, states=fit.seen[1:]
+        ),
+        "RGGN": functools.partial(
+            RGGN, parameters, weight_decay=decay, decoupled_weight_decay=False
+        ),
         "Adam": functools.partial(torch.optim.Adam, parameters, rate, weight_decay=decay),
         "L-BFGS": functools.partial(
             torch.optim.LBFGS, parameters, 1, 3, 8, 0, 0, 100, "strong_wolfe"

@@ -81,7 +81,9 @@ def first_run(mesh, folder):
     model = shard(network(), mesh)
     results["closure"] = train(model, build(model.parameters()), range(30), closure=True)
     model = shard(network(), mesh)
-    results["one tensor"] = train(model, RGGN([model[2].weight], 1e-3), range(14))
+    results["one tensor"] = train(
+        model, RGGN([model[2].weight], weight_decay=1e-3, decoupled_weight_decay=False), range(14)
+    )
     return results
 
 

@@ -44,7 +44,13 @@ def test_each_rank_holds_about_its_share_of_the_state(ranks, alone):
 def test_a_rank_may_own_nothing(ranks):
     model = network()
     assert_near(
-        ranks[1]["one tensor"], train(model, RGGN([model[2].weight], 1e-3), range(14)), 1e-7
+        ranks[1]["one tensor"],
+        train(
+            model,
+            RGGN([model[2].weight], weight_decay=1e-3, decoupled_weight_decay=False),
+            range(14),
+        ),
+        1e-7,
     )
 
 

@@ -34,7 +34,7 @@ def test_weights_that_are_held_back_do_not_get_longer_steps(hold, closure):
     (x, y), model = classes(300), mlp(6, 24, 24, 3, activation=nn.ReLU)
     optimizer, first = RGGN(model.parameters()), held_out(model)
     for i in range(300):
-        optimizer.param_groups[0]["lr"] = 1e-3 if hold == "low rate" and i < 200 else 1.0
+        optimizer.param_groups[0]["step_scale"] = 1e-3 if hold == "low rate" and i < 200 else 1.0
         train(model, optimizer, x[i : i + 1], y[i : i + 1], closure)
         if hold == "clamp":
             model[2].weight.data.clamp_(-0.05, 0.05)
@@ -75,7 +75,9 @@ def test_a_low_rate_is_not_undone_by_longer_steps():
     def travelled(rate):
         torch.manual_seed(0)
         before = flat((model := nn.Linear(512, 4)).parameters())
-        after = train(model, RGGN(model.parameters(), lr=rate), *embeddings(150), closure=False)
+        after = train(
+            model, RGGN(model.parameters(), step_scale=rate), *embeddings(150), closure=False
+        )
         return (after - before).norm()
 
     assert travelled(0.1) < 0.25 * travelled(1.0)

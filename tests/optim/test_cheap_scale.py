@@ -15,7 +15,8 @@ from tests.contract.test_state import assert_same
 from tests.helpers import assert_near, flat, mlp
 from tests.optim.test_cheap_steps import both_loops, classes, held_out, network, step, train
 from torch_gn import RGGN
-from torch_gn.methods.kronecker import method
+from torch_gn.kronecker import update
+from torch_gn.kronecker.batches import RENEWAL
 
 
 class Calls(TorchDispatchMode):
@@ -34,6 +35,10 @@ class Calls(TorchDispatchMode):
         return result
 
 
+def state_tensors(optimizer):
+    return [x for x in tree_leaves([*optimizer.state.values()]) if torch.is_tensor(x)]
+
+
 def with_gradients(model):
     for p in model.parameters():
         p.grad = torch.randn_like(p)
@@ -47,7 +52,7 @@ def test_calls_grow_with_the_shapes_and_not_with_the_tensors(options, dtype):
         model = CharacterTransformer(20, 8, 16, blocks).to(dtype)
         (optimizer := RGGN(with_gradients(model), **options)).step()
         with Calls() as mode:
-            for _ in range(method.RENEWAL):
+            for _ in range(RENEWAL):
                 optimizer.step()
         return mode.counts.total()
 
@@ -56,48 +61,46 @@ def test_calls_grow_with_the_shapes_and_not_with_the_tensors(options, dtype):
 
 @pytest.fixture
 def _like_a_gpu(monkeypatch):
-    monkeypatch.setattr(method, "reads_are_free", lambda device: False)
+    monkeypatch.setattr(update, "reads_are_free", lambda device: False)
 
 
 @pytest.mark.usefixtures("_like_a_gpu")
-def test_only_renewals_read_the_device():
-    optimizer, reading = RGGN(with_gradients(network()), 1e-6), []
+def test_no_step_reads_the_device():
+    optimizer, reading = (
+        RGGN(with_gradients(network()), weight_decay=1e-6, decoupled_weight_decay=False),
+        [],
+    )
     for count in range(1, 40):
         with Calls() as mode:
             optimizer.step()
         reading += [count] * bool(mode.counts["_local_scalar_dense"])
-    assert reading == [1, 2, 3, 4, 12, 24, 36]
+    assert reading == []
 
 
-def test_a_step_keeps_to_the_parameters_device(monkeypatch):
+def test_a_step_keeps_to_the_parameters_device():
     """Meta tensors have no values to read, and do not mix with others."""
-    monkeypatch.setattr(method, "_OPENING", 0)
     weights = [torch.ones(shape, device="meta") for shape in ((4, 6), (4, 6), (3,))]
-    optimizer = RGGN(weights, 0.1, decoupled_weight_decay=True)
+    optimizer = RGGN(weights, weight_decay=0.1, decoupled_weight_decay=True)
     for weight in weights:
         weight.grad = torch.ones_like(weight)
-    for _ in range(4):
+    for _ in range(RENEWAL + 1):
         optimizer.step()
-    assert {x.device.type for state in optimizer.state.values() for x in state.values()} == {"meta"}
+    assert {x.device.type for x in state_tensors(optimizer)} == {"meta"}
 
 
 @pytest.mark.usefixtures("_like_a_gpu")
 @pytest.mark.parametrize("fault", [torch.nan, torch.inf])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
-def test_an_unread_bad_batch_changes_nothing_and_is_reported_at_the_next_renewal(fault, dtype):
+def test_an_unread_bad_batch_changes_nothing(fault, dtype):
     (x, y), model = classes(40), mlp(6, 24, 3).to(dtype)
-    optimizer = RGGN(model.parameters(), 0.1, decoupled_weight_decay=True)
+    optimizer = RGGN(model.parameters(), weight_decay=0.1, decoupled_weight_decay=True)
     weights = train(model, optimizer, (x := x.to(dtype))[:14], y[:14], closure=False)
-    states = copy.deepcopy([*optimizer.state.values()])
+    states = copy.deepcopy(state_tensors(optimizer))
     model[0].weight.grad[0, 0] = fault
     optimizer.step()
     assert not optimizer.last_step.accepted
     assert torch.equal(flat(model.parameters()), weights)
-    assert_same([*optimizer.state.values()], states)
-    weights = train(model, optimizer, x[:8], y[:8], closure=False)
-    with pytest.raises(ValueError, match="NaN or infinite in 1 of the last"):
-        train(model, optimizer, x[:1], y[:1], closure=False)
-    assert torch.equal(flat(model.parameters()), weights)
+    assert_same(state_tensors(optimizer), states)
     assert train(model, optimizer, x, y, closure=False).isfinite().all()
 
 
@@ -113,7 +116,7 @@ def test_a_sparse_table_learns_at_the_cost_of_the_rows_that_are_read(closure):
     for _ in range(500):
         step(optimizer, loss, closure)
     with Calls() as mode:
-        for _ in range(method.RENEWAL):
+        for _ in range(RENEWAL):
             step(optimizer, loss, closure)
     assert mode.largest <= 32 * 4
     assert_near(table.weight[:100], wanted, 0.05)
@@ -125,7 +128,7 @@ def test_a_sparse_table_whose_rows_are_all_read_moves_as_a_dense_one(dtype):
     start, target = torch.randn(2, 131, 1).to(dtype)  # No block divides so many rows.
     tables = [nn.Embedding.from_pretrained(start.clone(), False, sparse=s) for s in (True, False)]
     for table in tables:
-        optimizer = RGGN(table.parameters(), 0.1, decoupled_weight_decay=True)
+        optimizer = RGGN(table.parameters(), weight_decay=0.1, decoupled_weight_decay=True)
         for _ in range(30):
             optimizer.zero_grad()
             F.mse_loss(table(torch.arange(131)), target).backward()
@@ -173,5 +176,5 @@ def test_a_compiled_model_stays_compiled(solver, choosing, batches):
 def test_the_state_of_wide_layers_takes_at_most_twice_adams_memory():
     model = CharacterTransformer(65, 32, 256).float()
     (optimizer := RGGN(with_gradients(model))).step()
-    size = sum(x.nbytes for state in optimizer.state.values() for x in state.values())
+    size = sum(x.nbytes for x in state_tensors(optimizer))
     assert 1 < size / (2 * flat(model.parameters()).nbytes) <= 2

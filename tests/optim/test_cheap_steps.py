@@ -14,7 +14,7 @@ from tests.contract.test_models import Counter
 from tests.helpers import assert_near, flat, mlp, run
 from tests.zoo import ZOO
 from torch_gn import RGGN
-from torch_gn.methods.kronecker import method
+from torch_gn.kronecker import update
 from torch_gn.optim import selection, traits
 
 both_loops = pytest.mark.parametrize("closure", [True, False], ids=["closure", "no closure"])
@@ -109,7 +109,9 @@ def test_lr_multiplies_the_step_by_group(closure):
 @both_loops
 def test_weight_decay_has_the_minimum_of_ridge_regression(closure):
     x, y, model = torch.randn(200, 12), torch.randn(200, 10), nn.Linear(12, 10, bias=False)
-    optimizer = RGGN(model.parameters(), 0.5, "kronecker")
+    optimizer = RGGN(
+        model.parameters(), weight_decay=0.5, solver="kronecker", decoupled_weight_decay=False
+    )
     schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda t: min(1, 5 - t / 200))
     for _ in range(1000):
         step(optimizer, lambda: (model(x) - y).square().sum() / 400, closure)
@@ -141,7 +143,7 @@ def test_tied_unused_and_channels_last_weights(closure):
 @both_loops
 def test_small_updates_of_bfloat16_parameters_add_up(closure):
     weight = torch.ones(160, dtype=torch.bfloat16, requires_grad=True)
-    optimizer = RGGN([weight], lr=0.5)  # Each step is under half a unit in the last place.
+    optimizer = RGGN([weight], step_scale=0.5)  # Each step is under half a unit in the last place.
     for _ in range(45):
         step(optimizer, lambda: (weight.float() - 2).square().mean(), closure)
     assert (weight > 1.04).all()
@@ -241,7 +243,12 @@ def test_a_networks_dear_full_batch_gets_lbfgs_where_that_suits(budget, lr, solv
 
 def test_a_run_that_moves_to_the_full_batch_gets_exact_steps_again():
     (x, y), model = classes(30), mlp(6, 24, 3)
-    train(model, optimizer := RGGN(model.parameters(), 1e-3), x, y)
+    train(
+        model,
+        optimizer := RGGN(model.parameters(), weight_decay=1e-3, decoupled_weight_decay=False),
+        x,
+        y,
+    )
     run(optimizer, lambda: F.cross_entropy(model(x[0]), y[0]), 45)
     assert (optimizer.last_step.method, optimizer.last_step.stochastic) == ("Gauss-Newton", False)
 
@@ -291,7 +298,7 @@ def test_accumulation_clipping_and_a_gradient_scaler():
 def test_a_cheap_step_runs_the_closure_once_and_reads_the_device_once(monkeypatch):
     (x, y), model, calls, reads = classes(13), network(), [], []
     train(model, optimizer := RGGN(model.parameters()), x[:12], y[:12])
-    monkeypatch.setattr(method, "reads_are_free", lambda device: False)
+    monkeypatch.setattr(update, "reads_are_free", lambda device: False)
     tolist = torch.Tensor.tolist
     monkeypatch.setattr(torch.Tensor, "tolist", lambda t: reads.append(t) or tolist(t))
 

@@ -92,9 +92,11 @@ def test_it_ends_at_the_unrolled_minimum_with_controls_a_decoder_and_a_free_star
         loss.backward()
         return loss
 
-    optimizer = MultipleShootingALM(parameters, 0.01, states=torch.randn(15, 2), tolerance=1e-6)
+    optimizer = MultipleShootingALM(
+        parameters, weight_decay=0.01, states=torch.randn(15, 2), tolerance=1e-6
+    )
     run(optimizer, closure, 300)
-    run(referee := RGGN(parameters, 0.01), closure, 30)
+    run(referee := RGGN(parameters, weight_decay=0.01, decoupled_weight_decay=False), closure, 30)
     assert optimizer.converged
     assert referee.last_step.loss == pytest.approx(optimizer.last_step.new_loss, rel=1e-4)
 

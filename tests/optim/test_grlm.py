@@ -46,7 +46,7 @@ def test_the_smaller_gram_matrix_is_factored_once_per_snapshot(monkeypatch):
     sizes, original = [], torch.linalg.eigh
     monkeypatch.setattr(torch.linalg, "eigh", lambda m: sizes.append(len(m)) or original(m))
     parameters, residuals = wide_network(0)
-    run(GRLM(parameters, 4, 1.0), lambda: residuals().square().sum() / 2, 8)
+    run(GRLM(parameters, refresh_every=4, c=1.0), lambda: residuals().square().sum() / 2, 8)
     assert sizes == [6, 6]
 
 

@@ -189,7 +189,7 @@ def test_both_solvers_take_the_same_path_and_no_decay_works():
     for solver in ("elimination", "dynamic"):
         torch.manual_seed(0)
         model, x = mlp(2, 6, 3, 1), torch.randn(10, 2)
-        optimizer = MultipleShootingALM(model, 0.0, solver)
+        optimizer = MultipleShootingALM(model, weight_decay=0.0, solver=solver)
         losses = run(optimizer, lambda m=model, x=x: F.mse_loss(m(x), x[:, :1].sin()), 30)
         results.append(losses[1])
         assert optimizer.last_step.new_loss < 1e-3
@@ -211,7 +211,7 @@ def test_cuts():
 
 def test_a_cut_before_an_in_place_layer():
     model, x = mlp(2, 8, 1, activation=lambda: nn.ELU(inplace=True)), torch.randn(20, 2)
-    optimizer = MultipleShootingALM(model, 1e-3, cuts=[1])
+    optimizer = MultipleShootingALM(model, weight_decay=1e-3, cuts=[1])
     losses = run(optimizer, lambda: F.mse_loss(model(x), x[:, :1].abs()), 30)
     assert optimizer.last_step.new_loss < losses[0] / 5
 
@@ -260,7 +260,7 @@ def test_states_follow_their_samples_through_a_reshuffle():
 )
 def test_a_model_that_ends_in_probabilities(solver, last, loss):
     model, x = nn.Sequential(mlp(2, 5, 2), last), torch.randn(20, 2)
-    y, optimizer = (x > 0).double(), MultipleShootingALM(model, 1e-3, solver)
+    y, optimizer = (x > 0).double(), MultipleShootingALM(model, weight_decay=1e-3, solver=solver)
     first = run(optimizer, lambda: loss(model(x), y), 12)[0]
     assert loss(model(x), y) < 0.7 * first
 
@@ -268,7 +268,7 @@ def test_a_model_that_ends_in_probabilities(solver, last, loss):
 def test_hooks_run_and_new_targets_are_followed():
     model, x = nn.Sequential(mlp(2, 4, 4), nn.Tanh(), nn.Linear(4, 1)), torch.randn(20, 2)
     model[0].register_forward_hook(lambda module, inputs, output: -2 * output)
-    optimizer = MultipleShootingALM(model, 1e-3, stochastic=False)
+    optimizer = MultipleShootingALM(model, weight_decay=1e-3, stochastic=False)
     for y in (x[:, :1], -x[:, 1:]):
         optimizer.step(lambda y=y: F.mse_loss(model(x), y))
         run(optimizer, lambda y=y: F.mse_loss(model(x), y), 40)
@@ -277,7 +277,10 @@ def test_hooks_run_and_new_targets_are_followed():
 
 def test_the_penalty_stops_growing_once_the_constraints_are_met():
     model, x = mlp(2, 4, 1), torch.randn(20, 2)
-    optimizer, records = MultipleShootingALM(model, 1e-3, tolerance=0.1, inner_tolerance=1e-30), []
+    optimizer, records = (
+        MultipleShootingALM(model, weight_decay=1e-3, tolerance=0.1, inner_tolerance=1e-30),
+        [],
+    )
     for _ in range(25):
         optimizer.step(lambda: F.mse_loss(model(x), x[:, :1].sin()))
         records.append(optimizer.last_step)
@@ -289,17 +292,27 @@ def test_the_penalty_stops_growing_once_the_constraints_are_met():
 
 def test_a_deep_chain_does_not_decay_to_a_constant():
     task = deep_task(20, False, 1e-5, 0)
-    losses = run(MultipleShootingALM(task.model, task.decay, inner_iterations=15), task.loss, 5)
+    losses = run(
+        MultipleShootingALM(task.model, weight_decay=task.decay, inner_iterations=15), task.loss, 5
+    )
     assert task.loss() < 0.1 * min(losses[0], task.y.var() / 2)
 
 
 def test_a_deep_chain_takes_rggns_steps_and_says_so_unless_it_is_given_a_penalty():
     tasks = [deep_task(12, False, 1e-5, 0) for _ in range(3)]
-    (optimizer := MultipleShootingALM(tasks[0].model, 1e-5, inner_iterations=8)).step(tasks[0].loss)
-    run(RGGN(tasks[1].model.parameters(), 1e-5), tasks[1].loss, 8)
+    (optimizer := MultipleShootingALM(tasks[0].model, weight_decay=1e-5, inner_iterations=8)).step(
+        tasks[0].loss
+    )
+    run(
+        RGGN(tasks[1].model.parameters(), weight_decay=1e-5, decoupled_weight_decay=False),
+        tasks[1].loss,
+        8,
+    )
     assert_near(*(flat(task.model.parameters()) for task in tasks[:2]), 1e-6)
     assert "single shooting" in optimizer.last_step.reason
-    (optimizer := MultipleShootingALM(tasks[2].model, 1e-5, penalty=1.0)).step(tasks[2].loss)
+    (optimizer := MultipleShootingALM(tasks[2].model, weight_decay=1e-5, penalty=1.0)).step(
+        tasks[2].loss
+    )
     assert optimizer.last_step.feasibility > 0
 
 

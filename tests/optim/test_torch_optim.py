@@ -245,7 +245,7 @@ def test_decoupled_decay_shrinks_the_weights_by_the_rate_in_its_group_alone(clos
     assert_near(weights[0], 1 - 0.5 * rate - rate, 1e-7)
     assert optimizer.last_step.loss == (12 if closure else None)
     with pytest.raises(ValueError, match="needs cheap steps"):
-        RGGN(weights, 0.1, "primal", decoupled_weight_decay=True)
+        RGGN(weights, weight_decay=0.1, solver="primal", decoupled_weight_decay=True)
 
 
 @both_loops
@@ -254,7 +254,7 @@ def test_decoupled_decay_shrinks_the_weights_by_the_rate_in_its_group_alone(clos
 )
 def test_a_penalty_that_outweighs_the_loss_warns_once(decay, decoupled, count, closure):
     (x, y), model = classes(30), mlp(6, 64, 64, 3)
-    optimizer = RGGN(model.parameters(), decay, decoupled_weight_decay=decoupled)
+    optimizer = RGGN(model.parameters(), weight_decay=decay, decoupled_weight_decay=decoupled)
     with warnings.catch_warnings(record=True, action="always") as caught:
         train(model, optimizer, x, y, closure)
     assert sum("decoupled_weight_decay=True" in str(w.message) for w in caught) == count

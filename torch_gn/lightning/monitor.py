@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import statistics
 from collections.abc import Iterator
 from typing import Any
 
 from torch import Tensor
 from torchmetrics import Metric
 
+from torch_gn.kronecker.optimizer import Kronecker
 from torch_gn.lightning.base import Callback
 from torch_gn.optim.base import GaussNewtonOptimizer
-from torch_gn.record import StepRecord
+from torch_gn.record import FIRST_ORDER, StepRecord
 
 _ON_PROGRESS_BAR = ("loss", "damping")
 _CACHES = ("_computed", "_forward_cache")
@@ -49,10 +51,13 @@ def _unobserved(module: Any) -> Iterator[None]:
 
 
 class GaussNewtonCallback(Callback):
-    """Logs each step's record, and stops the fit when the optimizer has converged.
+    """Logs each step's record and rates, and stops the fit when the optimizer has converged.
 
     A step runs ``training_step`` again at every trial point. This callback keeps those runs out
     of ``self.log`` and out of the module's torchmetrics.
+
+    After a cheap step it logs the lowest, median and highest of the optimizer's ``rates()``, as
+    ``rate_min``, ``rate`` and ``rate_max``. It does so for a `Kronecker` too.
 
     Args:
         stop_on_convergence: Stop once every optimizer is one of this package and has converged.
@@ -87,9 +92,28 @@ class GaussNewtonCallback(Callback):
                 if isinstance(value := getattr(record, name), int | float):
                     shown = name in _ON_PROGRESS_BAR
                     pl_module.log(prefix + name, float(value), prog_bar=shown, batch_size=1)
+        self._log_rates(trainer, pl_module)
         done = [optimizer for optimizer in optimizers if optimizer.converged]
         if self.stop_on_convergence and done and len(done) == len(trainer.optimizers):
             trainer.should_stop = True
+
+    def _log_rates(self, trainer: Any, pl_module: Any) -> None:
+        optimizers = [
+            o for o in trainer.optimizers if isinstance(o, GaussNewtonOptimizer | Kronecker)
+        ]
+        for index, optimizer in enumerate(optimizers):
+            record = None if isinstance(optimizer, Kronecker) else optimizer.last_step
+            if record is not None and record.method != FIRST_ORDER:
+                continue
+            if rates := [rate for rate in optimizer.rates() if rate]:
+                prefix = self.prefix + (f"{index}/" if len(optimizers) > 1 else "")
+                values = {
+                    "rate_min": min(rates),
+                    "rate": statistics.median(rates),
+                    "rate_max": max(rates),
+                }
+                for name, value in values.items():
+                    pl_module.log(prefix + name, value, batch_size=1)
 
 
 def _ours(trainer: Any) -> list[GaussNewtonOptimizer[Any]]:

@@ -16,7 +16,7 @@ from torch_gn.record import StepRecord
 from torch_gn.steps.search import Search
 from torch_gn.stored import Stored
 
-State = TypeVar("State", bound=Stored)
+State = TypeVar("State", bound=Stored | None)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,12 +56,18 @@ class Plan(NamedTuple):
 
 @dataclass(frozen=True)
 class Proposal(Generic[State]):
-    """A step that has not been committed yet. ``point`` is None if there is nothing to write."""
+    """A step that has not been committed yet.
+
+    Attributes:
+        point: None if there is nothing to write.
+        expected: The objective there, if it has a penalty that the record's ``new_loss`` lacks.
+    """
 
     point: Tensor | None
     state: State
     record: StepRecord
     converged: bool = False
+    expected: float | None = None
 
 
 def searched(problem: Objective, search: Search, state: State, **record: Any) -> Proposal[State]:

@@ -11,15 +11,13 @@ from torch import Tensor
 
 from torch_gn.autograd.graph import pull_back
 from torch_gn.autograd.kinds import is_domain_error
+from torch_gn.checks import require_finite
 from torch_gn.linalg import norm
 from torch_gn.objective.batch import Batch, Trial
 from torch_gn.objective.closure import Evaluation
 from torch_gn.objective.data import Data, ManyBatches
 from torch_gn.objective.totals import Totals
-
-
-class NotFiniteError(ValueError):
-    """The loss or its gradient is NaN or infinite."""
+from torch_gn.parameters import coupled_decay
 
 
 class Objective:
@@ -27,7 +25,7 @@ class Objective:
 
     Attributes:
         start: The parameters before the step, as one vector of ``size`` entries.
-        rate: The groups' ``lr``. It, ``decay`` and ``l1`` are one number, or one per entry.
+        rate: The factor on the step. It, ``decay`` and ``l1`` are one number, or one per entry.
         box: The groups' bounds, if any.
         data_loss: The closure's own part of ``loss``.
         gradient: That of ``loss``, without its L1 terms.
@@ -49,9 +47,9 @@ class Objective:
         self.data, self._totals = data, Totals(data.parameters)
         parameters, totals = data.parameters, self._totals
         self.size, self.box = parameters.size, parameters.box()
-        self.rate, self.decay, self.l1 = map(
-            parameters.setting, ("lr", "weight_decay", "l1_penalty")
-        )
+        self.rate = parameters.rate()
+        self.decay = parameters.setting(coupled_decay)
+        self.l1 = parameters.setting(lambda group: float(group.get("l1_penalty", 0.0)))
         self.decays = isinstance(self.decay, Tensor) or self.decay > 0
         self._sparse = isinstance(self.l1, Tensor) or self.l1 > 0
         totals.divide(data.visit(self._take_in))
@@ -173,14 +171,3 @@ class Objective:
         self.data.closure.leave_first_pass()
         self._totals.leave_gradients()
         return torch.full_like(self._totals.loss_like, self.data_loss)
-
-
-def require_finite(loss: float, gradient_norm: float) -> None:
-    """Refuse to step from a point where the loss or its gradient is NaN or infinite."""
-    for name, value in (("loss", loss), ("loss's gradient", gradient_norm)):
-        if not math.isfinite(value):
-            raise NotFiniteError(
-                f"The {name} is {value} at the current parameters, so no step was taken. "
-                "Check the data and the parameters for NaN and infinity, and the model for a "
-                "division by zero, or a logarithm or root of zero."
-            )

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_gn.autograd.kinds import is_domain_error
+from torch_gn.checks import NotFiniteError
 from torch_gn.jacobian.products import MatrixFree
 from torch_gn.jacobian.sparse import (
     MANY_UNKNOWNS,
@@ -24,7 +25,7 @@ from torch_gn.jacobian.sparse import (
 from torch_gn.losses.smooth import Huber, ReweightedHuber
 from torch_gn.objective.batch import Batch
 from torch_gn.objective.data import Data
-from torch_gn.objective.objective import NotFiniteError, Objective
+from torch_gn.objective.objective import Objective
 from torch_gn.objective.stagewise import Stagewise, stagewise
 
 _LIKE_SQUARES = 0.1  # Their noise level is their value. Penalties may take this share.

@@ -10,9 +10,11 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from torch_gn import schedule
 from torch_gn.autograd import runtime
 from torch_gn.autograd.kernels import uninterrupted, without_tf32
 from torch_gn.autograd.kinds import lacks_derivative
+from torch_gn.kronecker.state import rates
 from torch_gn.linalg import read
 from torch_gn.methods.lbfgs import LBFGS as QuasiNewton
 from torch_gn.methods.lbfgs import Pairs
@@ -23,13 +25,13 @@ from torch_gn.objective.objective import Objective
 from torch_gn.objective.problem import Problem
 from torch_gn.objective.scalars import FinishedLoss, NoLossError
 from torch_gn.objective.single_pass import Gradients
-from torch_gn.optim import groups
-from torch_gn.optim.cheap import CheapStep, taken_back
+from torch_gn.optim import decay, groups
+from torch_gn.optim.cheap import cheap_step, taken_back
 from torch_gn.optim.selection import EXACT, KRONECKER, LBFGS, NONE, select
 from torch_gn.optim.state import OptionsType, Progress, StoredOptimizer
 from torch_gn.optim.traits import UNKNOWN, Traits, Unmeasured
 from torch_gn.parameters import Parameters, check_parameters, is_decoupled, trained
-from torch_gn.record import StepRecord
+from torch_gn.record import FIRST_ORDER, StepRecord
 from torch_gn.steps.stopping import has_underflowed
 from torch_gn.steps.turns import Turns
 
@@ -73,6 +75,11 @@ class GaussNewtonOptimizer(StoredOptimizer[OptionsType]):
     def last_step(self) -> StepRecord | None:
         """The record of the last step, or None before the first."""
         return self._progress.record
+
+    def rates(self) -> list[float]:
+        """Each parameter's rate in its last cheap step, in order, or 0 if it has taken none."""
+        self._unpack_state()
+        return rates(self._all(), self.state)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add parameters. What the optimizer has learnt about the problem starts afresh."""
@@ -156,7 +163,7 @@ class GaussNewtonOptimizer(StoredOptimizer[OptionsType]):
         if before.trained in (sizes, ()):
             return before.but(trained=sizes)
         self._evaluator.context.hints.clear()
-        kept = {name: getattr(before, name) for name in ("kronecker", "habits", "reasons")}
+        kept = {name: getattr(before, name) for name in ("habits", "reasons")}
         kept |= {"watch": before.watch.expect(None)} if before.watch.changing else {}
         return Progress(self._exact().first_state(), trained=sizes, **kept)
 
@@ -198,9 +205,15 @@ class GaussNewtonOptimizer(StoredOptimizer[OptionsType]):
         elif stochastic is None and seen:
             stochastic = watch.changing
         traits = Traits.recalled(progress.traits, stochastic, problem, self._exact().objective)
-        uneven = len({float(group["lr"]) for group in self.param_groups} - {0.0}) > 1
+        uneven = len(set(self._factors()) - {0.0}) > 1
+        given["open_decay"] = decay.may_be_adamws(self.param_groups)
         given |= {"asked": asked, "budget": self._options.memory_budget, "uneven": uneven}
         return traits.given(nonsmooth=self._nonsmooth, **given, **self._given(progress))
+
+    def _factors(self) -> list[float]:
+        """What each group's step is multiplied by."""
+        peak = schedule.peak(self.param_groups)
+        return [schedule.factor(group, peak) for group in self.param_groups]
 
     def _expected(self, progress: Progress) -> str | None:
         """The next step's method, if that can be told before the closure has run."""
@@ -236,7 +249,8 @@ class GaussNewtonOptimizer(StoredOptimizer[OptionsType]):
 
     def _rates(self, problem: Objective) -> tuple[float, ...]:
         """What may call for another step although the loss and the gradient are as they were."""
-        values = [float(g[k]) for k in ("lr", "l1_penalty") for g in self.param_groups if k in g]
+        values = self._factors()
+        values += [float(g["l1_penalty"]) for g in self.param_groups if "l1_penalty" in g]
         if problem.box is not None:
             gaps = torch.cat([problem.start - problem.box[0], problem.box[1] - problem.start])
             values += read((gaps < 0).sum(), (gaps == 0).sum())  # Only bounds that hold count.
@@ -254,16 +268,22 @@ class GaussNewtonOptimizer(StoredOptimizer[OptionsType]):
             return self._verified(problem, plan, proposal, progress)  # It may be on a plateau.
         if not progress.reasons and not (last and last.accepted) and self._needs_no_closure():
             if method == KRONECKER or problem.parameters.is_network():
-                groups.check_decay(self.param_groups, problem)
+                decay.warn_if_heavy(self.param_groups, problem)
         if method == KRONECKER and (undoing := taken_back(problem, plan, progress)):
             return undoing, progress.but(exact=exact.first_state(), lbfgs=Pairs())
+        if method == KRONECKER:
+            watch = progress.watch if self._detects() else None
+            return cheap_step(self, problem, ending, watch), progress
+        begins = last is None or last.method == FIRST_ORDER or not progress.reasons
+        if begins and self._needs_no_closure() and decay.may_be_adamws(self.param_groups):
+            decay.refuse_flattening(self.param_groups, problem)
         problem = exact.objective.of(problem) if method == EXACT else problem
         if method == EXACT and problem.edited:
             self._evaluator.context.warn_once(_EDITED.format(self._name))
-        chosen = self._method(method, progress, ending)
+        chosen = self._method(method)
         proposal = chosen.propose(problem, getattr(progress, method), plan)
         progress = progress.but(**{method: proposal.state})
-        if method == KRONECKER or (method == LBFGS and plan.alternates and proposal.converged):
+        if method == LBFGS and plan.alternates and proposal.converged:
             return proposal, progress  # Exact steps have the last word.
         return self._verified(problem, plan, proposal, progress)
 
@@ -288,9 +308,7 @@ class GaussNewtonOptimizer(StoredOptimizer[OptionsType]):
         state = progress.exact if better is None else exact.recovered(progress.exact)
         return better or proposal, progress.but(verdict=verdict, exact=state)
 
-    def _method(self, name: str, progress: Progress, ending: contextlib.ExitStack) -> Method[Any]:
-        if name == KRONECKER:
-            return CheapStep(self, ending, progress.watch if self._detects() else None)
+    def _method(self, name: str) -> Method[Any]:
         return self._exact() if name == EXACT else QuasiNewton(self._options.memory_budget)
 
     def _commit(self, problem: Any, plan: Plan, proposal: Proposal[Any], progress: Progress) -> Any:
@@ -308,7 +326,9 @@ class GaussNewtonOptimizer(StoredOptimizer[OptionsType]):
                 if guessed and plan.method != KRONECKER:
                     first_move = point - problem.start
             moved = {"accepted": point is not None, "step_norm": distance, "trials": data.trials}
-            record = record.but(gradient_norm=problem.gradient_norm, **moved)
+            record = record.but(**moved)
+            if record.method != FIRST_ORDER:  # A cheap step's may lack the penalty.
+                record = record.but(gradient_norm=problem.gradient_norm)
             # At a bound that only the closure knows, a failed step proves nothing.
             converged = proposal.converged and not (data.closure.habits.projects or plan.stochastic)
             summands = getattr(problem.linear or problem, "summands", progress.summands)
@@ -321,9 +341,11 @@ class GaussNewtonOptimizer(StoredOptimizer[OptionsType]):
             turns = turns.after(exact, record, plan.trade_off)
         if plan.method != NONE:
             reasons = reasons | {reason: reasons.get(reason, 0) + 1}
-        loss, watch = problem.finish(), progress.watch.expect(record.new_loss)
+        loss = problem.finish()
+        expected = record.new_loss if proposal.expected is None else proposal.expected
+        schedule.note_peak(self.param_groups)
         self._progress = progress.but(
-            watch=watch,
+            watch=progress.watch.expect(expected),
             turns=turns,
             reasons=reasons,
             record=record,

@@ -1,25 +1,26 @@
-"""Hands an optimizer's gradients to the Kronecker method."""
+"""Hands an optimizer's gradients to the step of `Kronecker`."""
 
 from __future__ import annotations
 
 import contextlib
-import functools
 import warnings
-from dataclasses import dataclass
 from typing import Any
 
 import torch
+from torch import Tensor
 
-from torch_gn.autograd.kernels import uninterrupted, without_autocast, without_tf32
-from torch_gn.methods.kronecker.layout import Member
-from torch_gn.methods.kronecker.length import Schedule
-from torch_gn.methods.method import Method, Plan, Proposal
-from torch_gn.objective.objective import Objective, require_finite
+from torch_gn import schedule
+from torch_gn.autograd.kernels import uninterrupted
+from torch_gn.checks import require_finite
+from torch_gn.kronecker.batches import Group
+from torch_gn.kronecker.update import Norms, update
+from torch_gn.methods.method import Plan, Proposal
+from torch_gn.objective.objective import Objective
 from torch_gn.objective.problem import SmoothProblem
 from torch_gn.objective.single_pass import Gradients
-from torch_gn.optim.groups import inherited_rate, penalty
+from torch_gn.optim import decay
 from torch_gn.optim.state import Progress, StoredOptimizer
-from torch_gn.record import StepRecord
+from torch_gn.record import FIRST_ORDER, StepRecord
 from torch_gn.steps.watch import BatchWatch
 from torch_gn.stored import cloned
 
@@ -34,61 +35,70 @@ _NO_GRADIENT = (
 )
 
 
-@dataclass
-class CheapStep(Method[Schedule]):
-    """Updates the parameters and ``optimizer.state`` in place, once nothing can fail any more.
+def cheap_step(
+    optimizer: StoredOptimizer[Any],
+    problem: Objective | Gradients,
+    ending: contextlib.ExitStack,
+    watch: BatchWatch | None,
+) -> Proposal[None]:
+    """Update the parameters and ``optimizer.state`` in place, once nothing can fail any more.
 
-    Attributes:
+    Args:
         ending: Is closed when the step is whole.
         watch: If given, it may ask for the new loss, which tells the next step if the data changes.
     """
-
-    optimizer: StoredOptimizer[Any]
-    ending: contextlib.ExitStack
-    watch: BatchWatch | None
-
-    @torch.no_grad()
-    def propose(
-        self, problem: Objective | Gradients, state: Schedule, plan: Plan
-    ) -> Proposal[Schedule]:
-        optimizer, gradients, loss = self.optimizer, problem.data_gradients(), problem.data_loss
-        groups, sharding = optimizer.param_groups, optimizer._sharding()
-        members = [
-            Member(p, p, gradient, index)
-            for index, group in enumerate(groups)
-            for p in (group["params"] if group["lr"] else ())
-            if (gradient := gradients.get(p)) is not None and p.numel()
-        ]
-        if not members:
-            warnings.warn(_NO_GRADIENT.format(optimizer._name), stacklevel=2)
-            return Proposal(None, state, StepRecord(loss=loss))
-        if loss is not None:
-            require_finite(loss := loss + penalty(groups)[0], 0.0)
-        falls = max(state.rates, default=0) < max(state.peaks, default=0)  # So the peak is final.
-        if falls and (message := inherited_rate(state.peaks)):
-            optimizer._evaluator.context.warn_once(message)
-        whole = problem if isinstance(problem, Objective) else None
-        checks = (
-            whole and self.watch and (self.watch.wants_check or self.watch.is_unsure(whole.size))
-        )
-        states = cloned(dict(optimizer.state)) if checks else optimizer.state
-        if not checks:
-            self.ending.enter_context(uninterrupted())
-        method = optimizer._kronecker
-        step = functools.partial(sharding.step, method) if sharding else method.step
-        with without_autocast(device := members[0].weight.device), without_tf32(device):
-            state, record = step(members, groups, states, state)
-        if whole is None:
-            return Proposal(None, state, record.but(loss=loss))
-        point = whole.parameters.read()
-        if checks:
-            record = record.but(new_loss=whole.evaluate(point - whole.start).loss)
-            self.ending.enter_context(uninterrupted())
-            optimizer.state.update(states)
-        return Proposal(point, state, record.but(loss=loss))
+    loss = problem.data_loss
+    groups = _handed_over(optimizer.param_groups, problem.data_gradients())
+    if not groups:
+        warnings.warn(_NO_GRADIENT.format(optimizer._name), stacklevel=2)
+        return Proposal(None, None, StepRecord(loss=loss))
+    if loss is not None:
+        loss += decay.penalty(optimizer.param_groups)[0]
+        require_finite(loss, 0.0)
+    if isinstance(problem, Gradients):
+        ending.enter_context(uninterrupted())
+        return Proposal(None, None, _record(loss, update(groups, optimizer.state)))
+    if watch is None or not (watch.wants_check or watch.is_unsure(problem.size)):
+        ending.enter_context(uninterrupted())
+        record = _record(loss, update(groups, optimizer.state))
+        return Proposal(problem.parameters.read(), None, record)
+    states = cloned(dict(optimizer.state))  # The closure may yet fail.
+    record = _record(loss, update(groups, states))
+    point = problem.parameters.read()
+    penalty = decay.penalty(optimizer.param_groups)[0]
+    expected = problem.evaluate(point - problem.start).loss
+    new_loss = expected + (penalty - problem.penalty_at(point))
+    ending.enter_context(uninterrupted())
+    optimizer.state.update(states)
+    return Proposal(point, None, record.but(new_loss=new_loss), expected=expected)
 
 
-def taken_back(problem: Any, plan: Plan, progress: Progress) -> Proposal[Schedule] | None:
+@torch.no_grad()
+def _handed_over(
+    groups: list[dict[str, Any]], gradients: dict[Tensor, Tensor | None]
+) -> list[Group]:
+    """The groups that move, with the gradient of any penalty added."""
+    found = []
+    peak = schedule.peak(groups)
+    for group in groups:
+        own = {p: g for p in group["params"] if (g := gradients.get(p)) is not None and p.numel()}
+        if not own or not group["lr"]:
+            continue
+        if penalty := decay.cheap_penalty(group):
+            dense = [g if g.layout == torch.strided else g.to_dense() for g in own.values()]
+            own = dict(zip(own, torch._foreach_add(dense, list(own), alpha=penalty), strict=True))
+        shrinking = float(group["weight_decay"]) - penalty
+        factor = schedule.factor(group, peak)
+        found.append(Group(own, float(group["lr"]), factor, group["momentum"], shrinking))
+    return found
+
+
+def _record(loss: float | None, norms: Norms) -> StepRecord:
+    unread = {"gradient_norm": norms.gradient, "step_norm": norms.move, "accepted": norms.move > 0}
+    return StepRecord(loss=loss, solver="kronecker", method=FIRST_ORDER).but(**unread)
+
+
+def taken_back(problem: Any, plan: Plan, progress: Progress) -> Proposal[None] | None:
     """Undoes a first step that took its batch for all the data, unless it holds on the second."""
     if progress.first_move is None or not plan.stochastic or not isinstance(problem, Objective):
         return None
@@ -98,4 +108,4 @@ def taken_back(problem: Any, plan: Plan, progress: Progress) -> Proposal[Schedul
     if not trial.loss - problem.loss < (_FIRST_GAIN * abs(trial.loss) if risky else 0.0):
         return None
     record = StepRecord(loss=problem.loss, new_loss=trial.loss, reason=_TAKEN_BACK)
-    return Proposal(problem.start + trial.move, progress.kronecker, record)
+    return Proposal(problem.start + trial.move, None, record)

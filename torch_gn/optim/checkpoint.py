@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 KEY = "torch_gn"
-FORMAT = 3
+FORMAT = 4
 
 
 def packed(own: dict[str, Any], states: dict[int, Any], count: int) -> dict[int, Any]:

@@ -6,6 +6,7 @@ from typing import Any
 
 from torch.optim.optimizer import ParamsT
 
+from torch_gn import checks
 from torch_gn.methods.lazy_gram import GRLMOptions, LazyGram
 from torch_gn.optim.base import GaussNewtonOptimizer
 from torch_gn.solvers.quadratic.choice import DEFAULT_BUDGET
@@ -30,7 +31,9 @@ class GRLM(GaussNewtonOptimizer[GRLMOptions]):
         params: Parameters, or groups of them with their own ``lr`` and ``weight_decay``.
         refresh_every: Steps per snapshot, the paper's m. 1 gives Mishchenko's method.
         c: The damping's constant. The paper's loss is half the sum of squared residuals.
-        lr: Scales the step.
+        lr: Only its course counts: a group's step is multiplied by its ``lr`` over the highest
+            that any group has had so far.
+        step_scale: Multiplies the step. A group may have its own.
         weight_decay: Adds ``weight_decay / 2 * |w|^2`` to the objective.
         stochastic: Whether the data changes from step to step; None detects that. A Gram matrix
             says little about another batch, so a tuned GRLM then takes exact mini-batch steps.
@@ -52,19 +55,21 @@ class GRLM(GaussNewtonOptimizer[GRLMOptions]):
 
     _name, _options_type = "GRLM", GRLMOptions
 
+    @checks.keywords_only
     def __init__(
         self,
         params: ParamsT,
+        *,
         refresh_every: int | None = None,
         c: float | None = None,
-        *,
         lr: float = 1.0,
+        step_scale: float = 1.0,
         weight_decay: float = 0.0,
         stochastic: bool | None = None,
         memory_budget: float = DEFAULT_BUDGET,
         process_group: Any = None,
     ) -> None:
-        defaults = {"lr": lr, "weight_decay": weight_decay}
+        defaults = {"lr": lr, "step_scale": step_scale, "weight_decay": weight_decay}
         super().__init__(params, defaults, GRLMOptions.among(locals()), process_group)
 
     def _exact(self) -> LazyGram:

@@ -7,13 +7,9 @@ import sys
 import types
 from typing import Any
 
-import torch
-from torch import Tensor
-
-from torch_gn import kronecker
 from torch_gn.methods.gauss_newton.method import AUTHORS_RELIEF, AUTHORS_SCALE
-from torch_gn.methods.kronecker import layout, length
 from torch_gn.optim.checkpoint import KEY
+from torch_gn.optim.groups import LATER, REFUSED
 from torch_gn.stored import KIND, tagged
 
 Fields = dict[str, Any]
@@ -55,7 +51,6 @@ _TAGS = {
 }
 """Format 2 stored the names of classes. For each: its tag, and the fields that it has lost."""
 
-_POLYAK, _CEILING, _WARM_UP, _DECAY = 1.5, 0.022, 15, 80  # Format 2's rule for the length
 _FIELDS = {
     "kronecker": "adaptive",
     "wary": "poor_start",
@@ -90,7 +85,29 @@ def unpickled(state: Fields, optimizer: str) -> Fields:
 def upgraded(own: Fields) -> Fields:
     """The package's part of a state, in the present format."""
     own = _format_two(own) if own["format"] == 1 else own
-    return _format_three(own) if own["format"] == 2 else own
+    own = _format_three(own) if own["format"] == 2 else own
+    return _format_four(own) if own["format"] == 3 else own
+
+
+def upgrade_groups(groups: list[Fields], defaults: Fields, own: Fields) -> None:
+    """Up to format 3, ``lr`` itself multiplied the step. It does so still, under these values."""
+    peaks = own["progress"].get("kronecker", {}).get("peaks", ())
+    rates = [group.get(name, 0) for group in groups for name in ("lr", "initial_lr", "max_lr")]
+    peak = max(1.0, *peaks, *map(float, rates))
+    for group in (*groups, defaults):
+        group.update(peak_lr=peak, step_scale=peak)
+    for group in groups if own["format"] < 3 else ():
+        for name in REFUSED.keys() - {"l1_penalty", "bounds"}:  # They had no effect.
+            if name in defaults and name in LATER:
+                group[name] = LATER[name]
+            else:
+                group.pop(name, None)
+
+
+def _format_four(own: Fields) -> Fields:
+    """What the cheap step knew of the schedule has moved into the groups and the rates."""
+    progress = {name: value for name, value in own["progress"].items() if name != "kronecker"}
+    return {**own, "format": 4, "progress": progress}
 
 
 def _retagged(value: Any) -> Any:
@@ -136,33 +153,6 @@ def _format_three(own: Fields) -> Fields:
         bar = choice.get("rival", choice.get("goal", 0.0))
         progress["turns"] = tagged("turns", exact=not choice["cheap"], bar=bar)
     return {**own, "format": 3, "progress": tagged("progress", **progress)}
-
-
-def upgraded_state(parameter: Tensor, old: Fields, own: Any) -> Fields:
-    """A parameter's Kronecker state of format 2, with its moments taken out of the old bases."""
-    state = layout.first_state(parameter.detach(), sparse=False)
-    left, right = (old.get(f"{side}_basis") for side in ("left", "right"))
-    duals = [b if b is None else (b / b.square().sum(1, keepdim=True))[None] for b in (left, right)]
-    squares = [None if dual is None else dual.square() for dual in duals]
-    for name, turns in (("mean", duals), ("square", squares)):
-        rotated = kronecker.by_columns(
-            (old[name] if right is None else old[name].T)[None], turns[1]
-        )
-        blocks, rows, _ = state[name].shape
-        plain = kronecker.rotated_back(rotated, *turns)
-        state[name].copy_(plain.reshape(rows, blocks, -1).transpose(0, 1))
-    for name in state.keys() & old.keys() & {"step", "typical", "remainder"}:
-        state[name] += torch.as_tensor(old[name]).view(state[name].shape)
-    rule = own["progress"]["memory"]["length"]
-    bound = (
-        _POLYAK * rule["loss"] / rule["slope"] if rule["slope"] and (rule["loss"] or 0) > 0 else 1
-    )
-    rate = min(_CEILING, bound) * min((rule["steps"] + 1) / _WARM_UP, 1)
-    rate /= math.sqrt(1 + rule["clock"] / _DECAY)
-    rate *= old["scale"] * max(old["boost"], old.get("relief", 1.0)) * old.get("care", 1.0)
-    state["rate"] *= rate / length.rate(state, scheduled=True)
-    state["debt"] += length.SLACK * (rule["steps"] >= _WARM_UP)
-    return state
 
 
 def _format_two(own: Fields) -> Fields:

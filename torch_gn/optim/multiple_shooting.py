@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
+from torch_gn import checks
 from torch_gn.methods.multiple_shooting.from_states import Chained, FromStates
 from torch_gn.methods.multiple_shooting.method import MultipleShooting, ShootingOptions
 from torch_gn.optim.base import GaussNewtonOptimizer
@@ -48,7 +49,9 @@ class MultipleShootingALM(GaussNewtonOptimizer[ShootingOptions]):
         solver: ``"elimination"`` removes each sample's states, in time linear in the samples.
             ``"dynamic"`` is the paper's forward dynamic programming, whose time is cubic.
         model: Another name for ``params``.
-        lr: Scales the change of the weights.
+        lr: Only its course counts: a group's step is multiplied by its ``lr`` over the highest
+            that any group has had so far.
+        step_scale: Multiplies the step. A group may have its own.
         step_control: ``"paper"`` is Algorithm 2. ``"adaptive"`` also damps each direction,
             and its line search moves the gaps and simulates the states. Once the constraints are
             met, it stops raising the penalty. From five stages up, and without ``states`` or
@@ -87,15 +90,17 @@ class MultipleShootingALM(GaussNewtonOptimizer[ShootingOptions]):
 
     _name, _options_type = "MultipleShootingALM", ShootingOptions
 
+    @checks.keywords_only
     def __init__(
         self,
         params: nn.Module | ParamsT | None = None,
+        *,
         weight_decay: float = _PAPERS_DECAY,
         solver: Literal["elimination", "dynamic"] = "elimination",
-        *,
         model: nn.Module | None = None,
         states: Tensor | None = None,
         lr: float = 1.0,
+        step_scale: float = 1.0,
         step_control: Literal["adaptive", "paper"] = "adaptive",
         cuts: Sequence[int] | None = None,
         penalty: float | None = None,
@@ -120,7 +125,7 @@ class MultipleShootingALM(GaussNewtonOptimizer[ShootingOptions]):
         given = given if self._model is None else self._model.parameters()
         if isinstance(weight_decay, _Unset):
             weight_decay = float(weight_decay) if states is None else 0.0
-        defaults = {"lr": lr, "weight_decay": weight_decay}
+        defaults = {"lr": lr, "step_scale": step_scale, "weight_decay": weight_decay}
         super().__init__(given, defaults, options, process_group)
 
     def __getstate__(self) -> dict[str, Any]:

@@ -7,7 +7,8 @@ from typing import Any, Literal
 
 from torch.optim.optimizer import ParamsT
 
-from torch_gn.methods.kronecker.method import MOMENTUM
+from torch_gn import checks
+from torch_gn.kronecker.update import MOMENTUM
 from torch_gn.methods.prox_linear import Proximal, ProxLinearOptions
 from torch_gn.optim.base import GaussNewtonOptimizer
 from torch_gn.optim.selection import EXACT
@@ -34,7 +35,9 @@ class ProxLinear(GaussNewtonOptimizer[ProxLinearOptions]):
             ``"reweighted"`` takes reweighted least-squares steps, and suits samples with many
             outputs each. ``"dual_gradient"`` suits a loss of a few outputs. ``"auto"`` is the
             first of ``"exact"``, ``"reweighted"`` and ``"casimir"`` that is affordable.
-        lr: Scales the step.
+        lr: Only its course counts: a group's step is multiplied by its ``lr`` over the highest
+            that any group has had so far.
+        step_scale: Multiplies the step. A group may have its own.
         l1_penalty: Adds ``l1_penalty * |w|_1``. Whole steps make parameters exactly zero.
         bounds: A pair ``(low, high)`` of numbers, tensors or None that the parameters stay
             within. From a start outside, the first step only moves onto the box.
@@ -71,15 +74,18 @@ class ProxLinear(GaussNewtonOptimizer[ProxLinearOptions]):
     """
 
     _name, _options_type = "ProxLinear", ProxLinearOptions
-    _nonsmooth, _later = True, ("momentum",)
+    _nonsmooth = True
+    _later = (*GaussNewtonOptimizer._later, "momentum")
 
+    @checks.keywords_only
     def __init__(
         self,
         params: ParamsT,
+        *,
         weight_decay: float = 0.0,
         solver: Literal["auto", "exact", "reweighted", "svrg", "casimir", "dual_gradient"] = "auto",
-        *,
         lr: float = 1.0,
+        step_scale: float = 1.0,
         l1_penalty: float = 0.0,
         bounds: tuple[Any, Any] | None = None,
         proximal_weight: float | None = None,
@@ -97,6 +103,7 @@ class ProxLinear(GaussNewtonOptimizer[ProxLinearOptions]):
         options = ProxLinearOptions.among(locals(), component_weights=weights)
         defaults = {
             "lr": lr,
+            "step_scale": step_scale,
             "weight_decay": weight_decay,
             "l1_penalty": l1_penalty,
             "bounds": bounds,

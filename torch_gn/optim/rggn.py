@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any, Literal
 
 from torch.optim.optimizer import ParamsT
 
+from torch_gn import checks
+from torch_gn.kronecker.update import MOMENTUM
 from torch_gn.methods.gauss_newton.method import GaussNewton, RGGNOptions
-from torch_gn.methods.kronecker.method import MOMENTUM
 from torch_gn.optim.base import GaussNewtonOptimizer
-from torch_gn.optim.groups import inherited_rate
 from torch_gn.optim.selection import EXACT, KRONECKER
 from torch_gn.optim.state import Progress
 from torch_gn.parameters import is_decoupled
@@ -27,22 +26,26 @@ class RGGN(GaussNewtonOptimizer[RGGNOptions]):
 
     Such exact steps suit problems that need high accuracy. On noisy mini-batches, and without a
     closure, as in ``loss.backward(); optimizer.step()``, it takes cheap steps instead. Those
-    precondition the gradient by Kronecker factors, as SOAP does, choose their own rate, and are not
+    are the steps of `Kronecker`, a preconditioned gradient that finds its own rate, and are not
     Gauss-Newton. On fixed data it takes L-BFGS steps where exact ones are dear, or no model of the
     loss holds. ``last_step.method`` tells which kind ran, and ``last_step.reason`` why. For a
     non-smooth loss, `ProxLinear` is exact.
 
     Args:
         params: Parameters, or groups of them with their own ``lr``, ``weight_decay``,
-            ``decoupled_weight_decay`` and, for cheap steps, ``momentum`` (0.9).
-        weight_decay: Adds ``weight_decay / 2 * |w|^2`` to the objective.
+            ``decoupled_weight_decay`` and, for cheap steps, ``momentum`` (0.85).
+        weight_decay: A cheap step shrinks the weights by ``rate * weight_decay``, as AdamW does.
+            Exact and L-BFGS steps add the penalty ``weight_decay / 2 * |w|^2`` to the objective,
+            and refuse a value that would flatten a network.
         solver: ``"primal"`` factors a matrix with one row per parameter, ``"dual"`` one with a
             row per output, and ``"cg"`` forms no matrix. ``"kronecker"`` is the cheap step.
             ``"riccati"`` serves costs on a `rollout`, and ``"sparse"`` residuals that each read a
             few parameters. ``"auto"`` picks by structure, and by what each gains for its time.
-        lr: Scales the step. 1 is right; a schedule may lower it.
-        decoupled_weight_decay: Shrink the weights by ``rate * weight_decay`` in each step, as AdamW
-            does, instead of adding a penalty. All steps are then cheap ones, whose rate that is.
+        lr: Only its course counts: a group's step is multiplied by its ``lr`` over the highest
+            that any group has had so far.
+        step_scale: Multiplies the step. A group may have its own.
+        decoupled_weight_decay: True asks for AdamW's kind of decay alone, and so for cheap steps.
+            False asks for the penalty in all steps, however large it is.
         step_control: ``"adaptive"`` lets the scale fall, and bends or shortens a failed step
             before it factors again. ``"paper"`` is Algorithm 1, whose scale only doubles.
             ``"authors"`` also divides it by 8 before each step, as their experiments do.
@@ -78,16 +81,19 @@ class RGGN(GaussNewtonOptimizer[RGGNOptions]):
     """
 
     _name = "RGGN"
-    _options_type, _later = RGGNOptions, ("momentum", "decoupled_weight_decay")
+    _options_type = RGGNOptions
+    _later = (*GaussNewtonOptimizer._later, "momentum", "decoupled_weight_decay")
 
+    @checks.keywords_only
     def __init__(
         self,
         params: ParamsT,
+        *,
         weight_decay: float = 0.0,
         solver: Literal["auto", "primal", "dual", "cg", "kronecker", "riccati", "sparse"] = "auto",
-        *,
         lr: float = 1.0,
-        decoupled_weight_decay: bool = False,
+        step_scale: float = 1.0,
+        decoupled_weight_decay: bool | None = None,
         step_control: Literal["adaptive", "paper", "authors"] = "adaptive",
         damping: float | None = None,
         geodesic: bool = True,
@@ -101,13 +107,12 @@ class RGGN(GaussNewtonOptimizer[RGGNOptions]):
     ) -> None:
         defaults = {
             "lr": lr,
+            "step_scale": step_scale,
             "weight_decay": weight_decay,
             "momentum": MOMENTUM,
             "decoupled_weight_decay": decoupled_weight_decay,
         }
         super().__init__(params, defaults, RGGNOptions.among(locals()), process_group)
-        if message := inherited_rate([float(group["lr"]) for group in self.param_groups]):
-            warnings.warn(message, stacklevel=2)
 
     def _exact(self) -> GaussNewton:
         return GaussNewton(self._options)

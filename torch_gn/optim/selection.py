@@ -102,6 +102,12 @@ RULES = (
     ),
     Rule(
         (KRONECKER,),
+        lambda t: t.open_decay and not t.fixed,
+        "the data may change, and a network's weight_decay is then taken as AdamW's",
+        "decoupled_weight_decay=False makes it a penalty, which allows exact steps",
+    ),
+    Rule(
+        (KRONECKER,),
         _is_kinked_network,
         f"ProxLinear has over {FEW_PARAMETERS} parameters, a kinked loss, and data that may change",
         'solver="exact" or "casimir" keeps the subproblem',

@@ -10,21 +10,20 @@ from typing import Any, ClassVar, Generic, TypeVar
 import torch
 from torch import Tensor
 
-from torch_gn.autograd.kinds import is_sharded
+from torch_gn import schedule
+from torch_gn.kronecker import sharded
+from torch_gn.kronecker.state import cast
+from torch_gn.linalg import working_dtype
 from torch_gn.methods.convergence import Verdict
-from torch_gn.methods.kronecker.length import Schedule
-from torch_gn.methods.kronecker.method import KroneckerMethod
-from torch_gn.methods.kronecker.sharded import Sharding
 from torch_gn.methods.lbfgs import Pairs
 from torch_gn.methods.method import ExactMethod, Options
 from torch_gn.objective.closure import Habits
-from torch_gn.optim import checkpoint, groups, migration
+from torch_gn.optim import checkpoint, groups, migration, old_moments
 from torch_gn.optim.evaluation import Evaluator
-from torch_gn.parameters import working_dtype
 from torch_gn.record import StepRecord
 from torch_gn.steps.turns import Turns
 from torch_gn.steps.watch import BatchWatch
-from torch_gn.stored import Stored, cast, cloned, plain, restored
+from torch_gn.stored import Stored, plain, restored
 
 OptionsType = TypeVar("OptionsType", bound=Options)
 
@@ -34,7 +33,7 @@ class Progress(Stored, tag="progress"):
     """All that decides a step, beside ``optimizer.state``. One assignment commits it.
 
     Attributes:
-        exact: The exact method's state, and ``lbfgs`` and ``kronecker`` the others'.
+        exact: The exact method's state, and ``lbfgs`` that of L-BFGS.
         traits: Those that have been measured.
         trained: The entries of each parameter that move.
         rates: The last step's rates, L1 weights and active bounds.
@@ -44,7 +43,6 @@ class Progress(Stored, tag="progress"):
 
     exact: Any
     lbfgs: Pairs = field(default_factory=Pairs)
-    kronecker: Schedule = field(default_factory=Schedule)
     traits: dict[str, Any] = field(default_factory=dict)
     turns: Turns = field(default_factory=Turns)
     watch: BatchWatch = field(default_factory=BatchWatch)
@@ -67,7 +65,7 @@ class StoredOptimizer(torch.optim.Optimizer, Generic[OptionsType]):
     """An optimizer with options and a state for all its parameters together."""
 
     _name: ClassVar[str]
-    _later: ClassVar[tuple[str, ...]] = ()
+    _later: ClassVar[tuple[str, ...]] = tuple(schedule.DEFAULTS)
     """Its group options among `groups.LATER`."""
     _options_type: type[OptionsType]
 
@@ -77,7 +75,7 @@ class StoredOptimizer(torch.optim.Optimizer, Generic[OptionsType]):
         self._options = options
         self._progress = Progress(self._exact().first_state())
         self._reset_caches(process_group)
-        super().__init__(params, defaults)
+        super().__init__(params, schedule.DEFAULTS | defaults)
 
     def _exact(self) -> ExactMethod[Any]:
         """The optimizer's own method."""
@@ -85,7 +83,7 @@ class StoredOptimizer(torch.optim.Optimizer, Generic[OptionsType]):
 
     def _reset_caches(self, process_group: Any) -> None:
         """Make what belongs to one run, and is not stored."""
-        self._evaluator, self._kronecker = Evaluator(self._name, process_group), KroneckerMethod()
+        self._evaluator = Evaluator(self._name, process_group)
 
     def _shapes(self) -> list[list[int]]:
         return [list(p.shape) for p in self._all()]
@@ -117,34 +115,23 @@ class StoredOptimizer(torch.optim.Optimizer, Generic[OptionsType]):
         own = restored(own, first.device, dtype)
         return self._options_type(**own["options"]), own["progress"]
 
-    def _sharding(self) -> Sharding | None:
-        tensors = self._all()
-        return Sharding(tensors) if any(map(is_sharded, tensors)) else None
-
     def _adopt(self, own: dict[str, Any] | None, states: dict[Tensor, dict[str, Any]]) -> None:
-        sharding, old = self._sharding(), own is not None and own["format"] < checkpoint.FORMAT
-        states = {
-            p: cast(state, working_dtype(p), p.device)
-            for p, state in states.items()
-            if state and (sharding is None or sharding.holds(p))
-        }
-        if own is not None:
-            options, self._progress = self._restored(own)
-            budget = getattr(self, "_options", options).memory_budget
-            self._options = dataclasses.replace(options, memory_budget=budget)
-        if old:
-            known = [p for p, state in states.items() if "mean" in state]
-            states.update({p: migration.upgraded_state(p, states[p], own) for p in known})
+        states = {p: state for p, state in states.items() if state}
         for name in self._later:
             self.defaults.setdefault(name, groups.LATER[name])
         stored = iter(own.get("groups", ()) if own else ())
         for group in self.param_groups:
-            for name in groups.REFUSED.keys() - {"l1_penalty", "bounds"} if old else ():
-                group.pop(name, None)  # They had no effect.
             group.update({name: group.get(name, groups.LATER[name]) for name in self._later})
             group.update(next(stored, {}))
+        if own is not None:
+            options, self._progress = self._restored(own)
+            budget = getattr(self, "_options", options).memory_budget
+            self._options = dataclasses.replace(options, memory_budget=budget)
+        if own is not None and own["format"] < checkpoint.FORMAT:
+            migration.upgrade_groups(self.param_groups, self.defaults, own)
+            states |= old_moments.upgraded(self.param_groups, states, own)
         self.state.clear()
-        self.state.update(states)
+        self.state.update({p: cast(state, p) for p, state in states.items()})
         self._mark_state()
 
     def _notice_clearing(self) -> None:
@@ -171,8 +158,11 @@ class StoredOptimizer(torch.optim.Optimizer, Generic[OptionsType]):
         """The options and all that the next step depends on, with a format version."""
 
         def complete(_: Any, state: dict[str, Any]) -> dict[str, Any]:
-            own, states, sharding = self._stored(), cloned(state["state"]), self._sharding()
-            states = states if sharding is None else sharding.gathered(states)
+            own = self._stored()
+            states = {
+                key: {name: sharded.whole(value) for name, value in entry.items()}
+                for key, entry in sorted(state["state"].items())
+            }
             entries = checkpoint.packed(own, states, len(own["shapes"]))
             for group, name in itertools.product(state["param_groups"], self._later):
                 del group[name]

@@ -48,12 +48,13 @@ class Traits:
         asked: The method that the options ask for, if any.
         balanced: They ask for weights on the terms that stay.
         nonsmooth: The exact steps are prox-linear ones.
-        uneven: The groups that move differ in ``lr``.
+        uneven: The groups that move differ in ``lr`` or ``step_scale``.
+        open_decay: A network has a weight decay that may be meant for AdamW.
         stalled: The number of terms of a loss on which the steps for equations have stalled.
     """
 
     data = UNKNOWN
-    resting = gradients_only = balanced = nonsmooth = uneven = False
+    resting = gradients_only = balanced = nonsmooth = uneven = open_decay = False
     asked, stalled, budget = "", 0, math.inf
 
     def __init__(self, linearized: Callable[[], Any] | None = None, **known: Any) -> None:

@@ -12,10 +12,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_gn import kronecker
 from torch_gn.linalg import power_step, random_signs
 from torch_gn.objective.problem import SmoothProblem
 from torch_gn.parameters import Parameters
+from torch_gn.solvers.quadratic import rotations
 from torch_gn.stored import Stored
 
 Side = tuple[Tensor, Tensor] | None
@@ -59,7 +59,7 @@ def _updated(side: Side, matrices: Tensor, weight: float, most: int) -> Side:
     """
     matrix = matrices.transpose(0, 1).flatten(1)
     rows = len(matrix)
-    size = side[0].shape[1] if side else kronecker.block_size(rows, most // rows, _BLOCK)
+    size = side[0].shape[1] if side else rotations.block_size(rows, most // rows, _BLOCK)
     if size == 1:
         return None
     blocks = matrix.unflatten(0, (-1, size))
@@ -130,6 +130,6 @@ class KroneckerFactors(Stored, tag="preconditioner"):
                 curvature = curvature * (right[1][:, None] + _FLAT) ** _POWER
             bases = [side[0][None] if side else None for side in (left, right)]
             rows = len(p) if left or right else 1
-            rotated = kronecker.rotated(part.view(1, rows, len(part) // rows), *bases)
-            parts.append(kronecker.rotated_back(rotated / (curvature + own), *bases).flatten())
+            rotated = rotations.rotated(part.view(1, rows, len(part) // rows), *bases)
+            parts.append(rotations.rotated_back(rotated / (curvature + own), *bases).flatten())
         return torch.cat(parts)

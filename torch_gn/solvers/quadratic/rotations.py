@@ -8,24 +8,21 @@ from __future__ import annotations
 
 from torch import Tensor
 
-from torch_gn.linalg import power_step
-
-WHOLE = 128  # Sides up to this length are one block.
-BLOCK = 64  # For longer ones. Two sides then cost what a hundred more rows in the batch would.
+_WHOLE = 128  # Sides up to this length are one block.
 _SMALLEST_BLOCK = 32  # Smaller blocks of a longer side see too little of its correlations.
 _LONGEST_SIDE = 2**14  # Longer sides list items, such as words, whose neighbours are unrelated.
 
 
-def block_size(side: int, other: int, largest: int = BLOCK) -> int:
+def block_size(side: int, other: int, largest: int) -> int:
     """The size of a side's blocks, or 1. A long side's factor is no larger than the matrix."""
-    if side <= max(WHOLE, largest):
+    if side <= max(_WHOLE, largest):
         return side
     sizes = range(min(largest, other), _SMALLEST_BLOCK - 1, -1) if side <= _LONGEST_SIDE else ()
     return next((size for size in sizes if side % size == 0), 1)
 
 
 def by_columns(matrices: Tensor, like: Tensor | None) -> Tensor:
-    """``(tensors, blocks, rows, size)`` for a right basis. The moments are kept in this layout."""
+    """``(tensors, blocks, rows, size)`` for a right basis."""
     if like is None:
         return matrices[:, None]
     return matrices.unflatten(2, like.shape[1:3]).transpose(1, 2).contiguous()
@@ -52,12 +49,3 @@ def rotated_back(blocks: Tensor, left: Tensor | None, right: Tensor | None) -> T
     """The inverse of `rotated`."""
     matrices = joined(blocks if right is None else blocks @ right.mT)
     return _from_left(matrices, None if left is None else left.mT)
-
-
-def renew(basis: Tensor, factor: Tensor) -> Tensor:
-    """Bring a basis closer to its factor's eigenvectors. Returns the new one in the old one."""
-    scale = factor.diagonal(dim1=2, dim2=3).mean((1, 2)).view(-1, 1, 1, 1)
-    new = power_step((factor / scale).nan_to_num_(0.0, 0.0, 0.0), basis)
-    turn = basis.mT @ new
-    basis.copy_(new)
-    return turn

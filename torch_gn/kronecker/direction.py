@@ -1,0 +1,151 @@
+"""One step of a batch of matrices.
+
+The gradient is rotated into the basis of its input side and normalised there as Adam does, which
+is one-sided SOAP (Vyas et al.). Then its singular values are evened out, its noisiest entries are
+shortened, and it is rotated back. Matrices are ``(tensors, rows, blocks, size)``.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_gn.kronecker import bases, polar
+from torch_gn.kronecker.fusion import Fusable
+
+LATEST = 0.2  # The share of the last gradient in a step. It damps what momentum sets ringing.
+LEAST_SQUARE = 1e-30  # It keeps the mean squares away from zero and from slow, subnormal numbers.
+_ROUNDING = 1e-6  # After a rotation, entries this far below their row's norm are rounding error.
+_ROW = (2, 3)
+
+
+class Coefficients(NamedTuple):
+    """What `rate` has decided for each tensor."""
+
+    kept: Tensor  # The factor on the gradient: 1, less for an outlier, and 0 for a bad batch
+    new_mean: Tensor  # The gradient's weight in the mean,
+    new_square: Tensor  # and in the mean square
+    divisor: Tensor  # Of the step: minus 1 over the rate,
+    settling: Tensor  # plus this times an entry's root mean square
+    shrinking: Tensor  # Minus the rate times the weight decay
+
+
+class Sums(NamedTuple):
+    """Over each tensor's entries, with the gradient g, its mean m and its root mean square s."""
+
+    along: Tensor  # g m / s
+    squares: Tensor  # s s
+    roots: Tensor  # s
+    moves: Tensor  # The squares of the move,
+    weights: Tensor  # and of the new weights
+
+
+class Matrices(NamedTuple):
+    """All that has an entry for each weight."""
+
+    weight: Tensor
+    gradient: Tensor
+    mean: Tensor
+    square: Tensor
+    remainder: Tensor | None = None
+
+
+class Treatment(NamedTuple):
+    """What a batch gets.
+
+    Attributes:
+        basis: None if the matrices are not rotated.
+        strip: The height of the strips that are evened out, if any are.
+        decays: Whether any weights shrink.
+        fused: Whether the entrywise passes are compiled, and the strips have 16 bits.
+    """
+
+    basis: Tensor | None
+    strip: int | None
+    decays: bool
+    fused: bool
+
+
+def advance(matrices: Matrices, by: Coefficients, treatment: Treatment) -> Tensor:
+    """Update moments and weights in place. Returns a column of `Sums` for each tensor."""
+    basis, strip, decays, fused = treatment
+    weight, gradient, mean, square, remainder = matrices
+    rotated = gradient.to(mean.dtype)
+    if basis is not None:
+        rotated = bases.rotated(rotated, basis)
+    halved = fused and strip is not None and mean.dtype == torch.float32
+    dtype = torch.bfloat16 if halved else mean.dtype
+    step, root, first = _normalised(fused)(rotated, mean, square, by, basis is not None, dtype)
+    if strip is not None:
+        strips = step.reshape(-1, strip, mean.shape[2] * mean.shape[3])
+        step = polar.evened(strips).view(mean.shape)
+    step = _settled(fused)(step, root, by)
+    if basis is not None:
+        step = bases.rotated(step, basis.mT)
+    mask = None if basis is None and strip is None else gradient
+    last = _applied(fused)(weight, remainder, step, mask, by.shrinking if decays else None)
+    sums = torch.stack([*first, *last])
+    sums[-len(last) :].square_()
+    return sums.sum(2)
+
+
+@Fusable
+def _normalised(
+    gradient: Tensor,
+    mean: Tensor,
+    square: Tensor,
+    by: Coefficients,
+    rotated: bool,
+    dtype: torch.dtype,
+) -> tuple[Tensor, Tensor, list[Tensor]]:
+    """Take the gradient into the moments.
+
+    Returns:
+        Adam's step, the root mean squares, and the first `Sums` by row.
+    """
+    gradient = (gradient * by.kept).nan_to_num_(0.0)
+    squares = gradient * gradient
+    if rotated:
+        squares.add_(squares.sum(_ROW, keepdim=True).mul_(_ROUNDING**2).add_(LEAST_SQUARE))
+    else:
+        squares.add_(LEAST_SQUARE)
+    root = square.lerp_(squares, by.new_square).sqrt()
+    along = (mean * gradient).div_(root).sum(_ROW)
+    step = mean.lerp_(gradient, by.new_mean).lerp(gradient, LATEST).div_(root)
+    return step.to(dtype), root.to(dtype), [along, square.sum(_ROW), root.sum(_ROW)]
+
+
+@Fusable
+def _settled(step: Tensor, root: Tensor, by: Coefficients) -> Tensor:
+    return step / torch.addcmul(by.divisor, root, by.settling)
+
+
+@Fusable
+def _applied(
+    weight: Tensor,
+    remainder: Tensor | None,
+    move: Tensor,
+    mask: Tensor | None,
+    shrinking: Tensor | None,
+) -> list[Tensor]:
+    """Move the weights. Returns the norms of the rows of the move and of the new weights.
+
+    Args:
+        remainder: What rounding has kept from 16-bit weights so far.
+        mask: Where it is zero, a rotation would move an entry that has no gradient.
+    """
+    if mask is not None:
+        move = mask.sign().abs_().to(move.dtype).mul_(move)
+    if shrinking is not None:
+        move = move.addcmul(weight, shrinking)
+    if remainder is None:
+        new = weight.add_(move)
+    else:
+        exact = remainder + move + weight
+        new = exact.to(weight.dtype).to(exact.dtype)
+        move = new - weight
+        remainder.copy_(exact - new)
+        weight.copy_(new)
+    return [torch.linalg.vector_norm(x, dim=_ROW) for x in (move, new)]

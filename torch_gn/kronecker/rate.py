@@ -1,0 +1,150 @@
+"""How far each tensor moves. Every argument that is a tensor has an entry for each parameter.
+
+All follows from the *agreement* of a new gradient ``g`` with the mean ``m`` of those before, where
+``s`` is their root mean square: ``sum(g m / s) / sum(s)``. It is positive while steps are too
+short, and curvature turns it negative once they overshoot. It has the sign of a hypergradient
+(Baydin et al.: Online Learning Rate Adaptation with Hypergradient Descent).
+
+1. The rate starts far below a ceiling, and grows for as long as gradients agree.
+2. The ceiling is a share of the size of the weights, so the rule has no units.
+3. A clock counts overshoots. It lowers the rate, and the steps of the noisiest entries most.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_gn.kronecker.direction import Coefficients, Sums
+
+CEILING = 0.25  # Of a tensor's unit. Fresh networks do best here, and twice this breaks some.
+SPAN = 4.0  # A tensor's unit is the model's, but within this factor of its own spread.
+NEGLIGIBLE = 1 / 500  # A spread under this share of the widest is none: the tensor is blank.
+START = 1 / 128  # Of the ceiling: about what pretrained weights want, or less
+BLANK_START = 1 / 4  # A blank tensor has nothing to lose, and in a short run no time to warm up.
+GROWTH = 0.35  # Of the rate's logarithm in a step, and of the weights that the rate follows
+CLEAR = 0.015  # An agreement that counts in full. Tuned rates hold it at about minus this.
+SETTLING = 50.0  # So many overshoots halve the steps of an entry with the usual noise.
+HORIZON = 1000.0  # From here on, rates fall like the root of the time, as noise adds up that way.
+PACE = 2  # The rule slows by this power of lr over its peak, or it would undo a decay.
+
+# The memory of the mean squares, in steps. It is short while gradients fall by decades.
+_FIRST_MEMORY, _LAST_MEMORY, _AGEING = 5, 1000, 0.02
+_DOMINANCE = (
+    8  # This power of a gradient's share in the mean square is near 1 for rare events only.
+)
+_OUTLIER = 20.0  # A gradient counts as at most this many times the largest recent one.
+_FIRST_GRADIENTS = 10  # If these were the outliers, the moments start anew.
+
+
+class Rule(NamedTuple):
+    """The numbers that a tensor carries from step to step. They are stored in this order."""
+
+    count: Tensor  # Of the gradients in the moments
+    memory: Tensor  # Of the mean squares, in steps beyond the first memory
+    largest: Tensor  # The norm of the largest recent gradient
+    usual: Tensor  # The mean of the root mean squares, weighted by themselves
+    spread: Tensor  # The standard deviation of the first weights,
+    size: Tensor  # and their root mean square
+    ceiling: Tensor  # For weights that have not grown
+    rate: Tensor
+    debt: Tensor  # The disagreement that must be made up for before the rate grows again
+    clock: Tensor  # The overshoots
+    age: Tensor  # The steps without clear agreement
+    peak_lr: Tensor  # The highest lr since the tensor's first gradient
+    used: Tensor  # The rate of the last step, with lr and step_scale
+
+
+class Settings(NamedTuple):
+    """What the user has asked for, and the number of a tensor's real entries."""
+
+    lr: Tensor
+    factor: Tensor  # On the step: lr over its peak, times step_scale
+    momentum: Tensor
+    decay: Tensor
+    entries: Tensor
+
+
+def started(rule: Rule, means: Tensor, squares: Tensor, matrices: Tensor) -> Rule:
+    """Give a first rate to the tensors that have none.
+
+    Args:
+        means: Of the entries of the weights, and ``squares`` of their squares.
+        matrices: Which tensors have several dimensions.
+    """
+    fresh = rule.ceiling == 0
+    spread = torch.where(fresh, (squares - means.square()).clamp(min=0).sqrt(), rule.spread)
+    size = torch.where(fresh, squares.sqrt(), rule.size)
+    spread = spread.where(spread > NEGLIGIBLE * size, 0)  # The gains of a normalisation have none.
+    least = NEGLIGIBLE * (spread * matrices).max()
+    model = spread.where(matrices & (spread > least), torch.nan).nanmedian()
+    model = model.where(model.isfinite(), size.where(size > 0, START))
+    unit = model.clamp(spread / SPAN, spread * SPAN).where(spread > least, model)
+    ceiling = torch.where(fresh, CEILING * unit, rule.ceiling)
+    rate = torch.where(
+        fresh, torch.where(spread > least, START * ceiling, BLANK_START * ceiling), rule.rate
+    )
+    return rule._replace(spread=spread, size=size, ceiling=ceiling, rate=rate)
+
+
+def before(
+    rule: Rule, settings: Settings, norms: Tensor, sound: Tensor
+) -> tuple[Rule, Coefficients]:
+    """Count a gradient in, and decide on the step.
+
+    Args:
+        norms: Of the gradients.
+        sound: Whether all of them are finite.
+    """
+    fallen = (rule.count < _FIRST_GRADIENTS) & (_OUTLIER**2 * norms < rule.largest)
+    anew = fallen | (rule.count == 0)
+    count = rule.count.masked_fill(anew, 0) + 1
+    admitted = norms.where(anew, torch.minimum(norms, _OUTLIER * rule.largest))
+    largest = norms.where(anew, torch.maximum(admitted, rule.largest * (1 - 1 / _LAST_MEMORY)))
+    new_square = 1 / torch.minimum(rule.memory + _FIRST_MEMORY, count)
+    settled = rule.clock / SETTLING
+    used = settings.factor * rule.rate * (1 + count / HORIZON + settled).rsqrt()
+    counts = sound & (norms > 0)
+    kept = admitted / norms
+    new_mean = torch.maximum(1 / count, 1 - settings.momentum)
+    divisor = -1 / used.where(counts, 0)
+    settling = (divisor * settled / rule.usual).nan_to_num(0.0, 0.0, 0.0)
+    shrinking = (-used * settings.decay).where(sound, 0)
+    weights = torch.stack([kept, new_mean, new_square]).where(counts, 0)
+    by = Coefficients(*weights.unbind(), divisor, settling, shrinking)
+    peak_lr = torch.maximum(rule.peak_lr, settings.lr)
+    return rule._replace(count=count, largest=largest, peak_lr=peak_lr, used=used), by
+
+
+def after(rule: Rule, settings: Settings, by: Coefficients, sums: Sums, norms: Tensor) -> Rule:
+    """Learn from a step."""
+    agreement = sums.along / sums.roots
+    clarity = agreement / CLEAR
+    lag = agreement.clamp(0, 1)  # Near 1 only while a rate is far too low, as on a new task
+    pace = (settings.lr / rule.peak_lr) ** PACE
+    remembered = 1 - pace * lag.square()
+
+    # Weights that have far to go may speed up as they grow, until their gradients turn to noise.
+    age = rule.age + 1 - clarity.clamp(0, 1)
+    grown = ((sums.weights / settings.entries).sqrt() - rule.size).abs()
+    ceiling = torch.maximum(rule.ceiling, GROWTH * grown * (1 + age / SETTLING).rsqrt())
+
+    # Disagreement counts half, so that a rate which is too low to show in the noise still grows.
+    debt = rule.debt - pace * (clarity.clamp(-GROWTH / 2, GROWTH) + lag)
+    rate = torch.minimum(ceiling, rule.rate * (-debt).clamp(min=0).exp())
+    debt = remembered * debt.clamp(min=0)
+
+    # Curvature goes with the gradient's variance, so the noisiest entries converge first, and the
+    # clock shortens their steps, as in Kesten: Accelerated Stochastic Approximation. It all but
+    # stops under a decay of lr, which does the same job.
+    overshoot = -(clarity + 1).clamp(-1, 1)
+    clock = remembered * (rule.clock + pace.square() * overshoot).clamp(min=0)
+
+    # A mean square that forgets one rare event before the next would bias the steps against them.
+    share = by.new_square * (by.kept * norms).square() / sums.squares
+    event = by.kept * share**_DOMINANCE
+    memory = (rule.memory + _AGEING + event * rule.count).clamp(max=_LAST_MEMORY)
+    usual = sums.squares / sums.roots
+    return rule._replace(memory=memory, usual=usual, rate=rate, debt=debt, clock=clock, age=age)

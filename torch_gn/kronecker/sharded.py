@@ -1,0 +1,76 @@
+"""Parameters that are ``DTensor``s, as under FSDP2. Each rank steps its own shard.
+
+The moments are sharded as their parameter is. Only the factors and a few sums cross the ranks.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from torch_gn.autograd.kinds import is_sharded
+
+
+def local(tensor: Any) -> Tensor:
+    """This rank's part of a tensor, in the same memory."""
+    part: Tensor = tensor.to_local() if is_sharded(tensor) else tensor
+    return part
+
+
+def whole(tensor: Any) -> Any:
+    """All of a tensor that is sharded, on the host. Every rank must ask."""
+    return tensor.full_tensor().cpu() if is_sharded(tensor) else tensor
+
+
+def local_gradient(gradient: Any, parameter: Any) -> Tensor:
+    """The part that belongs to this rank's weights. Tensor parallelism may leave a sum to take."""
+    if is_sharded(gradient) and gradient.placements != parameter.placements:
+        gradient = gradient.redistribute(placements=parameter.placements)
+    return local(gradient)
+
+
+def placed_like(tensor: Tensor, parameter: Any) -> Tensor:
+    """Of a whole tensor that every rank has, the same shard as the parameter's."""
+    if is_sharded(tensor) or not is_sharded(parameter):
+        return tensor
+    from torch.distributed.tensor import distribute_tensor
+
+    mesh = parameter.device_mesh
+    return distribute_tensor(tensor, mesh, parameter.placements, src_data_rank=None)
+
+
+def _cuts(parameter: Any) -> dict[Any, int]:
+    """The groups of ranks over which a parameter is cut, each with the dimension."""
+    if not is_sharded(parameter):
+        return {}
+    places = enumerate(parameter.placements)
+    mesh = parameter.device_mesh
+    return {mesh.get_group(axis): place.dim for axis, place in places if not place.is_replicate()}
+
+
+def has_whole_rows(parameter: Tensor) -> bool:
+    """Whether each row lies on one rank."""
+    return not any(_cuts(parameter).values())
+
+
+def parts(parameter: Tensor) -> int:
+    """The number of different shards."""
+    return math.prod(group.size() for group in _cuts(parameter))
+
+
+def add_up(values: Sequence[Tensor], parameters: Sequence[Tensor]) -> None:
+    """Sum each value in place over the shards of its parameter, with one call for each group."""
+    by_group: dict[Any, list[Tensor]] = {}
+    for value, parameter in zip(values, parameters, strict=True):
+        for group in _cuts(parameter):
+            by_group.setdefault(group, []).append(value)
+    for group, shared in by_group.items():
+        joined = torch.cat([value.flatten() for value in shared])
+        dist.all_reduce(joined, group=group)
+        totals = joined.split([value.numel() for value in shared])
+        torch._foreach_copy_(shared, list(map(Tensor.view_as, totals, shared)))

@@ -1,0 +1,96 @@
+"""Weight decay is a penalty on the objective, or shrinks the weights as AdamW's does.
+
+A group's ``decoupled_weight_decay`` says which. If it is None, cheap steps shrink the weights and
+all others have the penalty. An optimizer without that option always has the penalty.
+"""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_gn.autograd.kinds import is_sharded
+from torch_gn.linalg import norms
+from torch_gn.objective.objective import Objective
+from torch_gn.parameters import is_network
+
+Group = dict[str, Any]
+
+_NEEDED = 10.0  # A layer that passes a signal on needs about this sum of squared weights.
+_AFFORDABLE = 0.25  # Of the loss of a flat network: what those weights may cost
+_FLATTENS = (
+    "weight_decay={decay:g} looks like a value for AdamW. On this problem RGGN takes exact or "
+    "L-BFGS steps, which add weight_decay / 2 * |w|^2 to the loss, and that would flatten the "
+    "network. Leave weight_decay out, or pass decoupled_weight_decay=True for AdamW's kind, or "
+    "decoupled_weight_decay=False if you mean the penalty."
+)
+_OUTWEIGHS = (
+    "weight_decay adds a penalty to the objective that outweighs the loss{}. That is as in Adam "
+    "and SGD. If the value was meant for AdamW, use RGGN with decoupled_weight_decay=True."
+)
+
+
+def cheap_penalty(group: Group) -> float:
+    """The weight of the penalty in a cheap step. The rest of the decay shrinks the weights."""
+    coupled = group.get("decoupled_weight_decay", False) is False
+    return float(group["weight_decay"]) if coupled else 0.0
+
+
+def _undecided(group: Group) -> float:
+    """A decay whose kind follows the step's."""
+    left_open = group.get("decoupled_weight_decay", False) is None
+    return float(group["weight_decay"]) if left_open and group["lr"] else 0.0
+
+
+def _moving(group: Group) -> list[Tensor]:
+    return [p for p in group["params"] if p.requires_grad]
+
+
+def may_be_adamws(groups: Sequence[Group]) -> bool:
+    """Whether a network has a decay whose kind was left open."""
+    if not any(map(_undecided, groups)):
+        return False
+    return is_network([p for group in groups for p in _moving(group)])
+
+
+def refuse_flattening(groups: Sequence[Group], problem: Objective) -> None:
+    """Refuse such a decay as a penalty, if useful weights would cost most of what they gain."""
+    decays = [_undecided(group) for group in groups for p in _moving(group) if p.ndim > 1]
+    cost = _NEEDED * sum(decays) / 2
+    if cost <= _AFFORDABLE * abs(problem.data_loss):
+        return
+    flat = problem.evaluate(-problem.start).loss
+    if cost > _AFFORDABLE * abs(flat):
+        raise ValueError(_FLATTENS.format(decay=max(decays)))
+
+
+def _norm(tensors: list[Any]) -> float:
+    whole = [t.norm().full_tensor() if is_sharded(t) else t for t in tensors]
+    return float(torch.linalg.vector_norm(norms(whole)))
+
+
+def penalty(groups: Sequence[Group]) -> tuple[float, float]:
+    """The `cheap_penalty` on the parameters that move, and the norm of its gradient."""
+    value = slope = 0.0
+    for group in groups:
+        if (decay := cheap_penalty(group)) and group["lr"] and (tensors := _moving(group)):
+            square = _norm([p.detach() for p in tensors]) ** 2
+            value += decay * square / 2
+            slope += decay**2 * square
+    return value, math.sqrt(slope)
+
+
+def warn_if_heavy(groups: Sequence[Group], problem: Any) -> None:
+    """Warn if that outweighs the loss. Without the loss, their gradients are compared."""
+    value, slope = penalty(groups)
+    loss = problem.data_loss
+    gradients = [g for g in problem.data_gradients().values() if g is not None] if value else []
+    if gradients and loss is None and slope > _norm(gradients):
+        warnings.warn(_OUTWEIGHS.format(" in its gradient"), stacklevel=2)
+    elif gradients and loss is not None and value > abs(loss):
+        warnings.warn(_OUTWEIGHS.format(""), stacklevel=2)
