@@ -157,7 +157,7 @@ def norm(vector: Tensor, plain: float | None = None) -> float:
 
 def working_dtype(parameter: Tensor) -> torch.dtype:
     """The dtype of a parameter's state and of the arithmetic on it: real, and at least float32."""
-    return torch.promote_types(parameter.dtype.to_real(), torch.float32)
+    return torch.float64 if parameter.dtype.to_real() == torch.float64 else torch.float32
 
 
 def real(tensor: Tensor) -> Tensor:
@@ -188,13 +188,20 @@ def power_step(matrices: Tensor, bases: Tensor) -> Tensor:
     return orthonormalised(image.gather(-1, order.expand_as(image)))
 
 
+def reflectors(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """``geqrf`` of square matrices, also on the meta device, for which PyTorch lacks it."""
+    if matrices.is_meta:
+        return torch.empty_like(matrices), torch.empty_like(matrices[..., 0])
+    return torch.geqrf(matrices)
+
+
 def orthonormalised(matrices: Tensor) -> Tensor:
     """The Q of square matrices' QR factorisations, by calls that CUDA runs on a whole batch.
 
     With Householder's reflectors ``V``, it is ``I - V T^-1 V^T`` for
     ``T = triu(V^T V, 1) + diag(1 / tau)`` (Puglisi's form of the compact WY representation).
     """
-    packed, tau = torch.geqrf(matrices)
+    packed, tau = reflectors(matrices)
     reflects = tau != 0
     vectors = packed.tril(-1)
     vectors.diagonal(dim1=-2, dim2=-1).copy_(reflects)

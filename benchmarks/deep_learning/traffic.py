@@ -21,6 +21,7 @@ from benchmarks.deep_learning.large import LARGE
 from benchmarks.report import Table
 from torch_gn import Kronecker
 from torch_gn.kronecker import batches, fusion
+from torch_gn.linalg import reflectors
 
 _ONE_BY_ONE = ("linalg_qr", "linalg_householder_product", "_linalg_eigh", "_linalg_svd")
 _BATCHED_ROWS = 256  # Up to here, CUDA runs geqrf on a whole batch.
@@ -50,8 +51,8 @@ class Counter(TorchDispatchMode):
         self._written: list[Tensor] | None = None  # Inside a fused pass
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = func(*args, **kwargs or {})
         name = func.overloadpacket.__name__
+        result = (reflectors if name == "geqrf" else func)(*args, **kwargs or {})
         if func.is_view or name == "_unsafe_view":
             return result
         written = args[0] if func._schema.is_mutable else result
@@ -101,6 +102,7 @@ def _like_cuda(counter: Counter) -> Iterator[None]:
     with (
         mock.patch.object(fusion, "DEVICES", ("meta",)),
         mock.patch.object(fusion.Fusable, "__call__", form),
+        mock.patch("torch_gn.linalg.reflectors", torch.geqrf),
         counter,
     ):
         yield

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import statistics
-import warnings
 from dataclasses import dataclass
 
 import torch
@@ -75,7 +74,6 @@ def _full_batch(
             model, weight_decay=decay, tolerance=tolerance or 1e-3, inner_tolerance=tolerance
         )
     elif method == "RGGN":
-        warnings.filterwarnings("ignore", "weight_decay adds a penalty")  # The paper means it so.
         optimizer = RGGN(model.parameters(), weight_decay=decay, decoupled_weight_decay=False)
     else:
         optimizer = torch.optim.LBFGS(

@@ -16,7 +16,7 @@ from torch_gn.linalg import orthonormalised
     ("columns", "size"), [(100, 100), (768, 64), (196, 49), (131, None), (50304, None), (1, None)]
 )
 def test_blocks_divide_their_side(columns, size):
-    assert bases.block_size(columns) == size
+    assert bases.block_size(100, columns) == size
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -73,7 +73,7 @@ def test_a_step_equals_the_dense_formula(device):
     mean = state["mean"].lerp(rotated, 0.15)
     root = state["square"].lerp(rotated**2, 1 / (5 + rule.memory)).sqrt()
     *strips, rest = ((0.8 * mean + 0.2 * rotated) / root).split(64)
-    step = torch.cat([*map(evened, strips), rest]) / (1 + 100 / 50 * root / rule.usual)
+    step = torch.cat([*map(evened, strips), rest]) / (1 + 100 / 25 * root / rule.usual)
     assert_near(weight - before, -optimizer.rates()[0] * step @ basis.T, 1e-5)
 
 

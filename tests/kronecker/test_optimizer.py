@@ -117,7 +117,7 @@ def test_the_state_is_never_copied(kind):
 
 
 def test_foreign_states_are_refused_and_change_nothing():
-    model, optimizer = trained(Kronecker)
+    _, optimizer = trained(Kronecker)
     rates = optimizer.rates()
     for other in (torch.optim.AdamW, RGGN):
         with pytest.raises(ValueError, match="not the state_dict of a Kronecker"):

@@ -66,10 +66,7 @@ def _like_a_gpu(monkeypatch):
 
 @pytest.mark.usefixtures("_like_a_gpu")
 def test_no_step_reads_the_device():
-    optimizer, reading = (
-        RGGN(with_gradients(network()), weight_decay=1e-6, decoupled_weight_decay=False),
-        [],
-    )
+    optimizer, reading = RGGN(with_gradients(network()), weight_decay=0.1), []
     for count in range(1, 40):
         with Calls() as mode:
             optimizer.step()

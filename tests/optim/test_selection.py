@@ -31,6 +31,7 @@ CASES = [
     ({"asked": "kronecker"}, "kronecker"),
     ({"data": "changing", "equations": 2, "sample_price": 10.0}, "exact"),
     ({"asked": "exact", **DEAR}, "exact"),
+    ({"open_decay": True, "data": "changing"}, "kronecker"),
     ({"nonsmooth": True, "data": "changing", "kinked": True}, "kronecker"),
     ({"nonsmooth": True}, "exact"),
     ({"modelless": True}, "lbfgs"),

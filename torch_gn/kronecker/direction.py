@@ -30,6 +30,7 @@ class Coefficients(NamedTuple):
     divisor: Tensor  # Of the step: minus 1 over the rate,
     settling: Tensor  # plus this times an entry's root mean square
     shrinking: Tensor  # Minus the rate times the weight decay
+    coasting: Tensor  # 1 if rows without any gradient may follow their momentum, as a table's do
 
 
 class Sums(NamedTuple):
@@ -38,6 +39,7 @@ class Sums(NamedTuple):
     along: Tensor  # g m / s
     squares: Tensor  # s s
     roots: Tensor  # s
+    holes: Tensor  # Positive if a row has a gradient in some entries only
     moves: Tensor  # The squares of the move,
     weights: Tensor  # and of the new weights
 
@@ -85,10 +87,8 @@ def advance(matrices: Matrices, by: Coefficients, treatment: Treatment) -> Tenso
     if basis is not None:
         step = bases.rotated(step, basis.mT)
     mask = None if basis is None and strip is None else gradient
-    last = _applied(fused)(weight, remainder, step, mask, by.shrinking if decays else None)
-    sums = torch.stack([*first, *last])
-    sums[-len(last) :].square_()
-    return sums.sum(2)
+    last = _applied(fused)(weight, remainder, step, mask, by, decays)
+    return torch.stack([*first, *last]).sum(2)
 
 
 @Fusable
@@ -128,18 +128,24 @@ def _applied(
     remainder: Tensor | None,
     move: Tensor,
     mask: Tensor | None,
-    shrinking: Tensor | None,
+    by: Coefficients,
+    decays: bool,
 ) -> list[Tensor]:
-    """Move the weights. Returns the norms of the rows of the move and of the new weights.
+    """Move the weights. Returns the last `Sums` by row.
 
     Args:
         remainder: What rounding has kept from 16-bit weights so far.
         mask: Where it is zero, a rotation would move an entry that has no gradient.
     """
-    if mask is not None:
-        move = mask.sign().abs_().to(move.dtype).mul_(move)
-    if shrinking is not None:
-        move = move.addcmul(weight, shrinking)
+    if mask is None:
+        holes = move.new_zeros(move.shape[:2])
+    else:
+        present = mask.sign().abs_().to(move.dtype)
+        counts = present.sum(_ROW, keepdim=True)
+        holes = (counts * (mask.shape[2] * mask.shape[3] - counts)).flatten(1)
+        move = present.add_(by.coasting * (counts == 0)).mul_(move)
+    if decays:
+        move = move.addcmul(weight, by.shrinking)
     if remainder is None:
         new = weight.add_(move)
     else:
@@ -148,4 +154,4 @@ def _applied(
         move = new - weight
         remainder.copy_(exact - new)
         weight.copy_(new)
-    return [torch.linalg.vector_norm(x, dim=_ROW) for x in (move, new)]
+    return [holes, *(torch.linalg.vector_norm(x, dim=_ROW).square_() for x in (move, new))]

@@ -26,7 +26,7 @@ START = 1 / 128  # Of the ceiling: about what pretrained weights want, or less
 BLANK_START = 1 / 4  # A blank tensor has nothing to lose, and in a short run no time to warm up.
 GROWTH = 0.35  # Of the rate's logarithm in a step, and of the weights that the rate follows
 CLEAR = 0.015  # An agreement that counts in full. Tuned rates hold it at about minus this.
-SETTLING = 50.0  # So many overshoots halve the steps of an entry with the usual noise.
+SETTLING = 25.0  # So many overshoots halve the steps of an entry with the usual noise.
 HORIZON = 1000.0  # From here on, rates fall like the root of the time, as noise adds up that way.
 PACE = 2  # The rule slows by this power of lr over its peak, or it would undo a decay.
 
@@ -36,6 +36,7 @@ _DOMINANCE = (
     8  # This power of a gradient's share in the mean square is near 1 for rare events only.
 )
 _OUTLIER = 20.0  # A gradient counts as at most this many times the largest recent one.
+_FADED = 1e-3
 _FIRST_GRADIENTS = 10  # If these were the outliers, the moments start anew.
 
 
@@ -46,6 +47,7 @@ class Rule(NamedTuple):
     memory: Tensor  # Of the mean squares, in steps beyond the first memory
     largest: Tensor  # The norm of the largest recent gradient
     usual: Tensor  # The mean of the root mean squares, weighted by themselves
+    holes: Tensor  # 1 if a row has had a gradient in some entries only. It fades with the momentum.
     spread: Tensor  # The standard deviation of the first weights,
     size: Tensor  # and their root mean square
     ceiling: Tensor  # For weights that have not grown
@@ -112,8 +114,9 @@ def before(
     divisor = -1 / used.where(counts, 0)
     settling = (divisor * settled / rule.usual).nan_to_num(0.0, 0.0, 0.0)
     shrinking = (-used * settings.decay).where(sound, 0)
+    coasting = (counts & (rule.holes < _FADED)).to(used.dtype)
     weights = torch.stack([kept, new_mean, new_square]).where(counts, 0)
-    by = Coefficients(*weights.unbind(), divisor, settling, shrinking)
+    by = Coefficients(*weights.unbind(), divisor, settling, shrinking, coasting)
     peak_lr = torch.maximum(rule.peak_lr, settings.lr)
     return rule._replace(count=count, largest=largest, peak_lr=peak_lr, used=used), by
 
@@ -129,7 +132,7 @@ def after(rule: Rule, settings: Settings, by: Coefficients, sums: Sums, norms: T
     # Weights that have far to go may speed up as they grow, until their gradients turn to noise.
     age = rule.age + 1 - clarity.clamp(0, 1)
     grown = ((sums.weights / settings.entries).sqrt() - rule.size).abs()
-    ceiling = torch.maximum(rule.ceiling, GROWTH * grown * (1 + age / SETTLING).rsqrt())
+    ceiling = torch.maximum(rule.ceiling, GROWTH * grown * (1 + CLEAR * age).rsqrt())
 
     # Disagreement counts half, so that a rate which is too low to show in the noise still grows.
     debt = rule.debt - pace * (clarity.clamp(-GROWTH / 2, GROWTH) + lag)
@@ -147,4 +150,6 @@ def after(rule: Rule, settings: Settings, by: Coefficients, sums: Sums, norms: T
     event = by.kept * share**_DOMINANCE
     memory = (rule.memory + _AGEING + event * rule.count).clamp(max=_LAST_MEMORY)
     usual = sums.squares / sums.roots
-    return rule._replace(memory=memory, usual=usual, rate=rate, debt=debt, clock=clock, age=age)
+    holes = torch.maximum(sums.holes.sign(), rule.holes * (1 - by.new_mean))
+    rule = rule._replace(memory=memory, usual=usual, holes=holes)
+    return rule._replace(rate=rate, debt=debt, clock=clock, age=age)

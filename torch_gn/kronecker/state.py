@@ -50,9 +50,9 @@ def first_state(parameter: Tensor, sparse: bool) -> State:
     state = {"step": 0, "mean": mean, "square": mean + LEAST_SQUARE, "rule": rule}
     if parameter.dtype.to_real() != dtype:
         state["remainder"] = mean.clone()
-    columns = matrix_shape(parameter, parameter)[1]
+    rows, columns = matrix_shape(parameter, parameter)
     rotates = parameter.ndim > 1 and not sparse and sharded.has_whole_rows(parameter)
-    if rotates and (size := bases.block_size(columns)):
+    if rotates and (size := bases.block_size(rows, columns)):
         identity = torch.eye(size, dtype=dtype, device=parameter.device)
         state["basis"] = identity.repeat(columns // size, 1, 1)
         state["factor"] = torch.zeros_like(state["basis"])

@@ -86,8 +86,8 @@ def penalty(groups: Sequence[Group]) -> tuple[float, float]:
 
 
 def warn_if_heavy(groups: Sequence[Group], problem: Any) -> None:
-    """Warn if that outweighs the loss. Without the loss, their gradients are compared."""
-    value, slope = penalty(groups)
+    """Warn if one that the user could not choose outweighs the loss, or else its gradient."""
+    value, slope = penalty([group for group in groups if "decoupled_weight_decay" not in group])
     loss = problem.data_loss
     gradients = [g for g in problem.data_gradients().values() if g is not None] if value else []
     if gradients and loss is None and slope > _norm(gradients):

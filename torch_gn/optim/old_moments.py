@@ -63,6 +63,7 @@ def _state(weight: Tensor, old: State, own: Fields, peak_lr: float) -> State:
         memory=min(_MEMORY + _AGEING * count, _LONGEST),
         largest=math.sqrt(old["typical"]),
         usual=float(square.sum() / square.sqrt().sum()),
+        holes=1.0,
         age=count,
         peak_lr=peak_lr,
         used=0.0,
