@@ -137,14 +137,15 @@ def test_add_param_group(build):
 
 
 @every_optimizer
-def test_lr_scales_the_step_by_group_and_schedulers_work(build):
+def test_step_scale_multiplies_the_step_by_group_and_schedulers_work(build):
     moves = []
     for rate in (1.0, 0.25):
         torch.manual_seed(0)
         model = nn.Sequential(nn.Linear(3, 4).requires_grad_(False), nn.Tanh(), nn.Linear(4, 2))
         closure = regression(model=model)[3]
-        optimizer = build([{"params": [model[2].weight]}, {"params": [model[2].bias], "lr": 0.0}])
-        scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda _, rate=rate: rate)
+        moving = {"params": [model[2].weight], "step_scale": rate}
+        optimizer = build([moving, {"params": [model[2].bias], "lr": 0.0}])
+        scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda _: 1e-3)
         before = flat(model[2].parameters())
         optimizer.step(closure)
         scheduler.step()
@@ -291,7 +292,7 @@ def test_a_badly_scaled_fit_is_not_given_up(name, dtype):
 @pytest.mark.parametrize("rate", [0.0, 1e-8])
 def test_a_warm_up_from_a_tiny_rate_is_no_convergence(build, rate):
     model, _, _, closure = regression(model=mlp(3, 6, 5, 2).float())
-    optimizer = build(model.parameters(), lr=rate)
+    optimizer = build(model.parameters(), step_scale=rate)
     assert len(run(optimizer, closure, 3)) == 3
     assert not optimizer.converged
 

@@ -40,7 +40,7 @@ def test_resume_is_bit_for_bit(build, minibatch, samples, device):
     copies.append((fresh, build(fresh.parameters())))
     fresh.load_state_dict(stored["model"])
     copies[-1][1].load_state_dict(stored["optimizer"])
-    assert stored["optimizer"]["torch_gn"]["format"] == 3
+    assert stored["optimizer"]["torch_gn"]["format"] == 4
     for twin, twin_optimizer in copies:
         assert twin_optimizer.last_step == record
         assert torch.equal(advance(twin, twin_optimizer, x, y, range(4, 9), minibatch), expected)
@@ -74,7 +74,7 @@ def test_a_foreign_state_is_refused_and_changes_nothing(build):
     optimizer = build(model.parameters())
     optimizer.step(closure)
     before, newer = optimizer.state_dict(), optimizer.state_dict()
-    newer["torch_gn"]["format"] = 4
+    newer["torch_gn"]["format"] += 1
     other = GRLM if isinstance(optimizer, RGGN) else RGGN
     for state, message in [
         (newer, "Upgrade"),

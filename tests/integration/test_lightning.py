@@ -140,10 +140,8 @@ def test_the_switch_survives_a_resume(either, epoch, tmp_path):
     assert torch.equal(flat(resumed.parameters()), flat(unbroken.parameters()))
 
     model, _, _, closure = regression()
-    adam, rggn = (
-        torch.optim.Adam(model.parameters()),
-        RGGN(model.parameters(), weight_decay=1e-6, decoupled_weight_decay=False),
-    )
+    adam = torch.optim.Adam(model.parameters())
+    rggn = RGGN(model.parameters(), weight_decay=1e-6)
     for step in range(3):
         adam.zero_grad()
         adam.param_groups[0]["lr"] = 1e-3 * 0.9**step

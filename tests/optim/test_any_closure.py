@@ -1,7 +1,6 @@
 """Default RGGN under closures, losses and parameters that were written for L-BFGS."""
 
 import copy
-import warnings
 
 import pytest
 import torch
@@ -200,29 +199,6 @@ def test_such_a_parameter_comes_back_from_a_linearisation_elsewhere():
         with problem.elsewhere(problem.start + torch.tensor([0, 0.5, 0])):
             assert w[1] > 0.4
     assert w.tolist() == [1, 0, 0]
-
-
-def test_a_rate_that_was_meant_for_adam_gets_a_warning_but_a_scheduler_does_not():
-    model, _, _, closure = linear_fit()
-    with pytest.warns(UserWarning, match="Pass lr=1"):
-        RGGN(model.parameters(), lr=1e-3)
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        torch.optim.lr_scheduler.ConstantLR(optimizer := RGGN(model.parameters()), 1e-3)
-        optimizer.step(closure)
-
-
-@pytest.mark.parametrize("peak", [1e-3, 1.0])
-def test_a_schedule_with_adams_peak_gets_one_warning_once_it_falls(peak):
-    w = torch.ones(3, requires_grad=True)
-    optimizer = RGGN([w])
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, peak, 30, div_factor=1e3)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        for w.grad in torch.randn(30, 3):
-            optimizer.step()
-            schedule.step()
-    assert ["peak of 1" in str(warning.message) for warning in caught] == [True] * (peak < 1)
 
 
 def test_few_parameters_under_a_function_with_no_second_derivative_take_few_passes():

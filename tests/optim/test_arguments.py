@@ -36,11 +36,9 @@ def test_only_the_course_of_lr_counts(kind):
     assert not torch.equal(path(kind, [1, 1, 1, 1]), expected)
 
 
-@every_kind
-def test_step_scale_is_the_plain_multiplier(kind):
-    start = path(kind, [])
-    ratio = (path(kind, [1], step_scale=0.25) - start).norm() / (path(kind, [1]) - start).norm()
-    assert 0.15 < ratio < 0.5  # A search may bend the step, or damp it less.
+def test_step_scale_multiplies_a_cheap_step():
+    start = path(Kronecker, [])
+    assert_near(path(Kronecker, [1], step_scale=0.25) - start, (path(Kronecker, [1]) - start) / 4)
 
 
 @pytest.mark.parametrize("kind", [RGGN, Kronecker])

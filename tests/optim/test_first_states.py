@@ -132,7 +132,7 @@ def test_convergence_depends_on_no_unit_step_or_rate(unit, step, noise, dtype, l
     torch.set_default_dtype(dtype)
     seen = VanDerPol([1.5, 1.0], unit, step)().detach() + noise * unit * torch.randn(200, 2)
     model = VanDerPol([0.3, 2.0], unit, step)
-    optimizer = MultipleShootingALM(model, states=seen, lr=lr)
+    optimizer = MultipleShootingALM(model, states=seen, step_scale=lr)
     run(optimizer, lambda: F.mse_loss(model(), seen) ** root, 70)
     assert optimizer.converged
     assert (model.constants - torch.tensor([1.5, 1.0])).abs().max() < 0.01

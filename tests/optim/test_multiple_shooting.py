@@ -178,7 +178,7 @@ def test_it_converges_to_a_stationary_point_of_the_ordinary_objective(name, loss
     record = optimizer.last_step
     assert optimizer.converged
     assert max(record.feasibility, record.stationarity) <= 3e-4
-    referee = RGGN(model.parameters(), weight_decay=0.02)
+    referee = RGGN(model.parameters(), weight_decay=0.02, decoupled_weight_decay=False)
     referee.step(closure)
     assert referee.last_step.loss == pytest.approx(record.new_loss)
     assert referee.last_step.gradient_norm < 5e-3

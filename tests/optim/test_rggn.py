@@ -248,7 +248,7 @@ def test_the_preconditioner_and_the_warm_start_save_iterations():
     x = torch.randn(300, 60) * torch.logspace(-3, 3, 60)
     y = x @ torch.logspace(3, -3, 60)
     w = torch.zeros(60, requires_grad=True)
-    optimizer = RGGN([w], solver="cg", damping=1e-12, inner_tolerance=1e-9, lr=0.5)
+    optimizer = RGGN([w], solver="cg", damping=1e-12, inner_tolerance=1e-9, step_scale=0.5)
     counts = []
     for _ in range(2):
         optimizer.step(lambda: F.mse_loss(x @ w, y))

@@ -248,13 +248,17 @@ def test_decoupled_decay_shrinks_the_weights_by_the_rate_in_its_group_alone(clos
         RGGN(weights, weight_decay=0.1, solver="primal", decoupled_weight_decay=True)
 
 
-@both_loops
 @pytest.mark.parametrize(
-    ("decay", "decoupled", "count"), [(0.1, False, 1), (1e-4, False, 0), (0.1, True, 0)]
+    ("kind", "options", "count"),
+    [
+        (ProxLinear, {"weight_decay": 0.1}, 1),
+        (ProxLinear, {"weight_decay": 1e-4}, 0),
+        (RGGN, {"weight_decay": 0.1, "decoupled_weight_decay": False}, 0),
+        (RGGN, {"weight_decay": 0.1}, 0),
+    ],
 )
-def test_a_penalty_that_outweighs_the_loss_warns_once(decay, decoupled, count, closure):
-    (x, y), model = classes(30), mlp(6, 64, 64, 3)
-    optimizer = RGGN(model.parameters(), weight_decay=decay, decoupled_weight_decay=decoupled)
+def test_a_heavy_penalty_warns_once_unless_its_kind_could_be_chosen(kind, options, count):
+    (x, y), model = classes(3), mlp(6, 64, 64, 3)
     with warnings.catch_warnings(record=True, action="always") as caught:
-        train(model, optimizer, x, y, closure)
+        train(model, kind(model.parameters(), **options), x, y)
     assert sum("decoupled_weight_decay=True" in str(w.message) for w in caught) == count

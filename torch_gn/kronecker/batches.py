@@ -27,7 +27,7 @@ _OPENING = 5  # The first steps all do both, as the bases start from the identit
 _SMALL = 2**16  # Entries up to which copying a tensor takes less time than its own calls would
 _SHORT = 2**10  # Vectors up to this length share a batch, whatever their lengths.
 _PLAIN = (Tensor, torch.nn.Parameter)
-_CACHED = 2**17  # Entries that a CPU steps at a time, so that they stay in its cache
+_CACHED = 2**18  # Entries that a CPU steps at a time, so that they stay in its cache
 _BOUNDED = 2**24  # And another device, which bounds the working memory
 
 

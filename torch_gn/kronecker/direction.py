@@ -29,6 +29,7 @@ class Coefficients(NamedTuple):
     new_square: Tensor  # and in the mean square
     divisor: Tensor  # Of the step: minus 1 over the rate,
     settling: Tensor  # plus this times an entry's root mean square
+    stretch: Tensor  # The share of itself that an entry with a gradient gains
     shrinking: Tensor  # Minus the rate times the weight decay
     coasting: Tensor  # 1 if rows without any gradient may follow their momentum, as a table's do
 
@@ -39,6 +40,7 @@ class Sums(NamedTuple):
     along: Tensor  # g m / s
     squares: Tensor  # s s
     roots: Tensor  # s
+    radial: Tensor  # g times the old weights
     holes: Tensor  # Positive if a row has a gradient in some entries only
     moves: Tensor  # The squares of the move,
     weights: Tensor  # and of the new weights
@@ -86,9 +88,9 @@ def advance(matrices: Matrices, by: Coefficients, treatment: Treatment) -> Tenso
     step = _settled(fused)(step, root, by)
     if basis is not None:
         step = bases.rotated(step, basis.mT)
-    mask = None if basis is None and strip is None else gradient
-    last = _applied(fused)(weight, remainder, step, mask, by, decays)
-    return torch.stack([*first, *last]).sum(2)
+    mixed = basis is not None or strip is not None
+    last = _applied(fused)(weight, remainder, step, gradient, by, mixed, decays)
+    return torch.stack([by_row.sum(1) for by_row in (*first, *last)])
 
 
 @Fusable
@@ -127,23 +129,27 @@ def _applied(
     weight: Tensor,
     remainder: Tensor | None,
     move: Tensor,
-    mask: Tensor | None,
+    gradient: Tensor,
     by: Coefficients,
+    mixed: bool,
     decays: bool,
 ) -> list[Tensor]:
     """Move the weights. Returns the last `Sums` by row.
 
     Args:
         remainder: What rounding has kept from 16-bit weights so far.
-        mask: Where it is zero, a rotation would move an entry that has no gradient.
+        mixed: Whether the move mixes entries, and so reaches some that have no gradient.
     """
-    if mask is None:
-        holes = move.new_zeros(move.shape[:2])
+    gradient = gradient.to(move.dtype)
+    radial = (gradient * weight).sum(_ROW)
+    present = gradient.sign().abs_()
+    counts = present.sum(_ROW, keepdim=True)
+    holes = (counts * (weight.shape[2:].numel() - counts)).flatten(1)
+    stretched = (present * weight).mul_(by.stretch)
+    if mixed:
+        move = stretched.addcmul_(present.add_(by.coasting * (counts == 0)), move)
     else:
-        present = mask.sign().abs_().to(move.dtype)
-        counts = present.sum(_ROW, keepdim=True)
-        holes = (counts * (mask.shape[2] * mask.shape[3] - counts)).flatten(1)
-        move = present.add_(by.coasting * (counts == 0)).mul_(move)
+        move = stretched.add_(move)
     if decays:
         move = move.addcmul(weight, by.shrinking)
     if remainder is None:
@@ -154,4 +160,4 @@ def _applied(
         move = new - weight
         remainder.copy_(exact - new)
         weight.copy_(new)
-    return [holes, *(torch.linalg.vector_norm(x, dim=_ROW).square_() for x in (move, new))]
+    return [radial, holes, *(torch.linalg.vector_norm(x, dim=_ROW).square_() for x in (move, new))]

@@ -8,6 +8,7 @@ short, and curvature turns it negative once they overshoot. It has the sign of a
 1. The rate starts far below a ceiling, and grows for as long as gradients agree.
 2. The ceiling is a share of the size of the weights, so the rule has no units.
 3. A clock counts overshoots. It lowers the rate, and the steps of the noisiest entries most.
+4. Weights that were learnt in this run also grow or shrink as a whole, where the loss asks for it.
 """
 
 from __future__ import annotations
@@ -24,19 +25,17 @@ SPAN = 4.0  # A tensor's unit is the model's, but within this factor of its own 
 NEGLIGIBLE = 1 / 500  # A spread under this share of the widest is none: the tensor is blank.
 START = 1 / 128  # Of the ceiling: about what pretrained weights want, or less
 BLANK_START = 1 / 4  # A blank tensor has nothing to lose, and in a short run no time to warm up.
-GROWTH = 0.35  # Of the rate's logarithm in a step, and of the weights that the rate follows
-CLEAR = 0.015  # An agreement that counts in full. Tuned rates hold it at about minus this.
+GROWTH = 0.35  # The speed of all that grows: the rate's logarithm, the ceiling and the weights
+CLEAR = 0.015  # An agreement that counts in full. Tuned schedules hold it at about minus this.
 SETTLING = 25.0  # So many overshoots halve the steps of an entry with the usual noise.
 HORIZON = 1000.0  # From here on, rates fall like the root of the time, as noise adds up that way.
 PACE = 2  # The rule slows by this power of lr over its peak, or it would undo a decay.
 
 # The memory of the mean squares, in steps. It is short while gradients fall by decades.
 _FIRST_MEMORY, _LAST_MEMORY, _AGEING = 5, 1000, 0.02
-_DOMINANCE = (
-    8  # This power of a gradient's share in the mean square is near 1 for rare events only.
-)
+_DOMINANCE = 8  # This power of a gradient's share in the mean square is near 1 for rare ones only.
 _OUTLIER = 20.0  # A gradient counts as at most this many times the largest recent one.
-_FADED = 1e-3
+_FADED = 1e-3  # A hole this faint is forgotten.
 _FIRST_GRADIENTS = 10  # If these were the outliers, the moments start anew.
 
 
@@ -55,6 +54,10 @@ class Rule(NamedTuple):
     debt: Tensor  # The disagreement that must be made up for before the rate grows again
     clock: Tensor  # The overshoots
     age: Tensor  # The steps without clear agreement
+    radial: Tensor  # The mean of the gradient's product with the weights,
+    radial_square: Tensor  # and its mean square
+    stretch: Tensor  # The weights' relative growth in the next step, for a rate of 1
+    lr: Tensor  # That of the last step
     peak_lr: Tensor  # The highest lr since the tensor's first gradient
     used: Tensor  # The rate of the last step, with lr and step_scale
 
@@ -106,6 +109,7 @@ def before(
     admitted = norms.where(anew, torch.minimum(norms, _OUTLIER * rule.largest))
     largest = norms.where(anew, torch.maximum(admitted, rule.largest * (1 - 1 / _LAST_MEMORY)))
     new_square = 1 / torch.minimum(rule.memory + _FIRST_MEMORY, count)
+    # Curvature goes with the gradient's variance, so the noisiest entries converge first.
     settled = rule.clock / SETTLING
     used = settings.factor * rule.rate * (1 + count / HORIZON + settled).rsqrt()
     counts = sound & (norms > 0)
@@ -114,9 +118,10 @@ def before(
     divisor = -1 / used.where(counts, 0)
     settling = (divisor * settled / rule.usual).nan_to_num(0.0, 0.0, 0.0)
     shrinking = (-used * settings.decay).where(sound, 0)
+    stretch = (used * rule.stretch / (1 + settled)).where(counts, 0)
     coasting = (counts & (rule.holes < _FADED)).to(used.dtype)
     weights = torch.stack([kept, new_mean, new_square]).where(counts, 0)
-    by = Coefficients(*weights.unbind(), divisor, settling, shrinking, coasting)
+    by = Coefficients(*weights.unbind(), divisor, settling, stretch, shrinking, coasting)
     peak_lr = torch.maximum(rule.peak_lr, settings.lr)
     return rule._replace(count=count, largest=largest, peak_lr=peak_lr, used=used), by
 
@@ -124,32 +129,66 @@ def before(
 def after(rule: Rule, settings: Settings, by: Coefficients, sums: Sums, norms: Tensor) -> Rule:
     """Learn from a step."""
     agreement = sums.along / sums.roots
+    size = (sums.weights / settings.entries).sqrt()
     clarity = agreement / CLEAR
     lag = agreement.clamp(0, 1)  # Near 1 only while a rate is far too low, as on a new task
     pace = (settings.lr / rule.peak_lr) ** PACE
     remembered = 1 - pace * lag.square()
 
-    # Weights that have far to go may speed up as they grow, until their gradients turn to noise.
+    # Weights that have far to go may speed up as they grow. Noise makes them grow too, like the
+    # root of the time, so the ceiling falls like that once their gradients have stopped agreeing.
     age = rule.age + 1 - clarity.clamp(0, 1)
-    grown = ((sums.weights / settings.entries).sqrt() - rule.size).abs()
-    ceiling = torch.maximum(rule.ceiling, GROWTH * grown * (1 + CLEAR * age).rsqrt())
+    grown = (size - rule.size).abs()
+    ceiling = torch.maximum(rule.ceiling, GROWTH * grown * (1 + age / SETTLING).rsqrt())
 
     # Disagreement counts half, so that a rate which is too low to show in the noise still grows.
     debt = rule.debt - pace * (clarity.clamp(-GROWTH / 2, GROWTH) + lag)
     rate = torch.minimum(ceiling, rule.rate * (-debt).clamp(min=0).exp())
     debt = remembered * debt.clamp(min=0)
 
-    # Curvature goes with the gradient's variance, so the noisiest entries converge first, and the
-    # clock shortens their steps, as in Kesten: Accelerated Stochastic Approximation. It all but
-    # stops under a decay of lr, which does the same job.
-    overshoot = -(clarity + 1).clamp(-1, 1)
-    clock = remembered * (rule.clock + pace.square() * overshoot).clamp(min=0)
+    clock = rule.clock + pace.square() * _overshoot(rule, settings.lr, clarity)
+    clock = remembered * clock.clamp(min=0)
 
-    # A mean square that forgets one rare event before the next would bias the steps against them.
+    rule = rule._replace(age=age, rate=rate, debt=debt, clock=clock, lr=settings.lr)
+    # A weight decay acts like a penalty with this slope, which the stretch must not undo.
+    penalty = settings.decay * (1 + rule.clock / SETTLING) * sums.roots * size.square()
+    rule = _with_stretch(rule, by, sums.radial + penalty, size, norms)
+    return _with_memory(rule, by, sums, norms)
+
+
+def _overshoot(rule: Rule, lr: Tensor, clarity: Tensor) -> Tensor:
+    """What the clock counts, as in Kesten: Accelerated Stochastic Approximation.
+
+    A falling lr will take the noise out in the end, so only clear overshoots count then. While lr
+    rests below its peak the clock stands, or it would run back and undo the cut.
+    """
+    falls = lr < rule.lr
+    overshoot = -torch.where(falls, clarity + 1, clarity).clamp(-1, 1)
+    return overshoot.where(falls | (lr == rule.peak_lr), 0)
+
+
+def _with_stretch(
+    rule: Rule, by: Coefficients, radial: Tensor, size: Tensor, norms: Tensor
+) -> Rule:
+    """Adam's step on the logarithm of the weights' size, which an evened step is slow to change.
+
+    It would only amplify what is random or pretrained, so it counts with the share that is learnt.
+    """
+    mean = rule.radial.lerp(by.kept * radial, by.new_mean)
+    # A random direction has this product. Before a normalisation, the weights' is mere rounding.
+    chance = norms * size
+    squares = (radial.square() + chance.square()) * by.kept.square()
+    square = rule.radial_square.lerp(squares, by.new_square)
+    learnt = (1 - (rule.size / size).square()).clamp(min=0)
+    stretch = -GROWTH * learnt.square() / size * mean * square.rsqrt()
+    stretch = stretch.nan_to_num(0.0, 0.0, 0.0)
+    return rule._replace(radial=mean, radial_square=square, stretch=stretch)
+
+
+def _with_memory(rule: Rule, by: Coefficients, sums: Sums, norms: Tensor) -> Rule:
+    """A mean square that forgot a rare event before the next would bias the steps against them."""
     share = by.new_square * (by.kept * norms).square() / sums.squares
     event = by.kept * share**_DOMINANCE
     memory = (rule.memory + _AGEING + event * rule.count).clamp(max=_LAST_MEMORY)
-    usual = sums.squares / sums.roots
     holes = torch.maximum(sums.holes.sign(), rule.holes * (1 - by.new_mean))
-    rule = rule._replace(memory=memory, usual=usual, holes=holes)
-    return rule._replace(rate=rate, debt=debt, clock=clock, age=age)
+    return rule._replace(memory=memory, usual=sums.squares / sums.roots, holes=holes)
