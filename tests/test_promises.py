@@ -184,10 +184,20 @@ def arguments(item):
     return described
 
 
+# The breaks that docs/upgrading.md lists
+KEYWORDS_ONLY = [
+    f"torch_gn.{kind.__name__}" for kind in (RGGN, GRLM, ProxLinear, MultipleShootingALM)
+]
+UPGRADED = {}
+
+
 def test_the_public_interface_only_grows():
     promised, current = json.loads((STORED / "interface.json").read_text()), interface()
     assert current.keys() == promised.keys()
     for name, before in promised.items():
+        if name in KEYWORDS_ONLY:
+            before = [before[0], *("*" + argument.lstrip("*") for argument in before[1:])]
+        before = [UPGRADED.get((name, argument), argument) for argument in before]
         positional = [argument for argument in before if not argument.startswith("*")]
         assert current[name][: len(positional)] == positional
         assert set(before) <= set(current[name])

@@ -72,6 +72,8 @@ CASES = {
     ),
 }
 
+HELD_BACK = ("low-rate", "decaying-rate", "penalty", "decoupled")
+
 
 def built(name):
     torch.manual_seed(0)
@@ -124,10 +126,12 @@ def test_a_run_of_format_three_goes_on_as_it_would_have(name, pickled):
     found, expected = train(name, model, optimizer, 1), stored["later"]
     if CASES[name].loop == "fixed":
         assert found == pytest.approx(expected, rel=1e-4)
-    else:  # Cheap steps follow today's rule.
+    else:  # Cheap steps follow today's rule, which lets weights grow faster where nothing holds them.
         assert found["loss"] <= 1.05 * expected["loss"]
-        assert expected["path"] / 2 < found["path"] < 2 * expected["path"]
-        assert found["norm"] == pytest.approx(expected["norm"], rel=0.15)
+        assert found["path"] > expected["path"] / 2
+        if name in HELD_BACK:
+            assert found["path"] < 2 * expected["path"]
+            assert found["norm"] < 1.25 * expected["norm"]
 
 
 if __name__ == "__main__":

@@ -171,7 +171,8 @@ def without_closure(rank):
         results[name] = from_gradients(
             DistributedDataParallel(model), x[rank::2], y[rank::2], build
         )
-    return results
+    owned = set(sharded(model.parameters()).optim.param_groups[0]["params"])
+    return results | {"owned": [i for i, p in enumerate(model.parameters()) if p in owned]}
 
 
 def lightning():

@@ -16,6 +16,7 @@ from torch.distributed.fsdp import fully_shard
 from tests.helpers import flat, mlp
 from tests.integration.ranks import attempt
 from torch_gn import RGGN
+from torch_gn.kronecker.sharded import local
 
 build = functools.partial(RGGN, weight_decay=0.1, decoupled_weight_decay=True)
 
@@ -66,8 +67,9 @@ def resumed(model, folder):
 
 
 def state_bytes(optimizer):
-    values = (x for state in optimizer.state.values() for x in state.values())
-    return sum(x.nbytes for x in values if torch.is_tensor(x))
+    """Of the moments on this rank. The factors and bases are the same on all."""
+    moments = (state[name] for state in optimizer.state.values() for name in ("mean", "square"))
+    return sum(local(moment).nbytes for moment in moments)
 
 
 def first_run(mesh, folder):

@@ -61,10 +61,22 @@ def test_an_explicit_group_and_unequal_numbers_of_batches(ranks, name):
     assert_near(ranks[0][name], alone(RGGN, F.mse_loss, 40), 1e-8)
 
 
-@pytest.mark.parametrize("name", ["no closure", "sharded state"])
-def test_steps_from_the_gradient_equal_one_process(ranks, name):
-    assert torch.equal(ranks[0][name], ranks[1][name])
-    assert_near(ranks[0][name], from_gradients(*setup(40)), 1e-6)
+def test_steps_from_the_gradient_equal_one_process(ranks):
+    assert torch.equal(ranks[0]["no closure"], ranks[1]["no closure"])
+    assert_near(ranks[0]["no closure"], from_gradients(*setup(40)), 1e-6)
+
+
+def test_a_state_that_zero_shards_equals_one_optimizer_for_each_ranks_parameters(ranks):
+    model, x, y = setup(40)
+    parameters = list(model.parameters())
+    optimizers = [RGGN([parameters[i] for i in rank["owned"]]) for rank in ranks]
+    for _ in range(30):
+        model.zero_grad()
+        F.mse_loss(model(x), y).backward()
+        for optimizer in optimizers:
+            optimizer.step()
+    assert torch.equal(ranks[0]["sharded state"], ranks[1]["sharded state"])
+    assert_near(ranks[0]["sharded state"], flat(parameters), 1e-6)
 
 
 def test_cheap_steps_with_a_closure_keep_compiled_kernels(ranks):

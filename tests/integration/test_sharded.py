@@ -35,10 +35,9 @@ def test_the_record_is_that_of_the_whole_model(ranks, alone):
     assert ranks[1]["norms"] == pytest.approx((record.gradient_norm, record.step_norm))
 
 
-def test_each_rank_holds_about_its_share_of_the_state(ranks, alone):
-    assert [rank["bytes"] / state_bytes(alone[1]) for rank in ranks] == pytest.approx(
-        [0.5] * 2, 0.2
-    )
+def test_each_rank_holds_about_its_share_of_the_moments(ranks, alone):
+    shares = [rank["bytes"] / state_bytes(alone[1]) for rank in ranks]
+    assert shares == pytest.approx([0.5] * 2, 0.2)
 
 
 def test_a_rank_may_own_nothing(ranks):

@@ -71,10 +71,11 @@ def test_a_step_equals_the_dense_formula(device):
     stepped(weight, [gradient], optimizer)
     rotated = gradient @ basis
     mean = state["mean"].lerp(rotated, 0.15)
-    root = state["square"].lerp(rotated**2, 1 / (5 + rule.memory)).sqrt()
+    root = state["square"].lerp(rotated**2, 1 / (8 + rule.memory)).sqrt()
     *strips, rest = ((0.8 * mean + 0.2 * rotated) / root).split(64)
-    step = torch.cat([*map(evened, strips), rest]) / (1 + 100 / 25 * root / rule.usual)
-    assert_near(weight - before, -optimizer.rates()[0] * step @ basis.T, 1e-5)
+    step = torch.cat([*map(evened, strips), rest]) / (1 + 100 / 20 * root / rule.usual)
+    direction = rule.stretch / (1 + 100 / 20) * before - step @ basis.T
+    assert_near(weight - before, optimizer.rates()[0] * direction, 1e-5)
 
 
 def test_the_basis_finds_the_eigenvectors_and_a_renewal_keeps_the_momentum(device):

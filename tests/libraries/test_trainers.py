@@ -27,16 +27,9 @@ def test_skorch_classifies_digits(digits):
 
     x, y = digits
     net = NeuralNetClassifier(
-        classifier(), criterion=nn.CrossEntropyLoss, optimizer=RGGN, lr=1, verbose=0
+        classifier(), criterion=nn.CrossEntropyLoss, optimizer=RGGN, verbose=0
     )
     assert net.fit(x[:1500], y[:1500]).score(x[1500:], y[1500:]) > 0.95
-
-
-def test_skorchs_own_rate_gets_a_warning(digits):
-    from skorch import NeuralNetClassifier
-
-    with pytest.warns(UserWarning, match="Pass lr=1"):
-        NeuralNetClassifier(classifier(), optimizer=RGGN).initialize()
 
 
 def test_ignite_classifies_digits(digits):

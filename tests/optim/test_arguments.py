@@ -99,6 +99,20 @@ def test_a_decay_for_adamw_is_refused_where_it_would_flatten_the_network(decay):
     assert fit(200, weight_decay=decay, decoupled_weight_decay=True)[0] < 0.01
 
 
+def test_a_lighter_decay_is_refused_once_it_has_kept_the_network_flat():
+    x, model = torch.linspace(-1, 1, 100)[:, None], mlp(1, 20, 1)
+    optimizer = RGGN(model.parameters(), weight_decay=0.01)
+
+    def train(target):
+        for _ in range(40):
+            optimizer.step(lambda: F.mse_loss(model(x), target))
+
+    train(x.sin())
+    assert F.mse_loss(model(x), x.sin()) < 0.01
+    with pytest.raises(ValueError, match="decoupled_weight_decay=True"):
+        train(torch.sin(7 * x))
+
+
 def test_a_light_decay_is_the_penalty_of_exact_steps():
     (found, optimizer), (expected, _) = (
         fit(150, weight_decay=1e-4, decoupled_weight_decay=kind) for kind in (None, False)

@@ -25,14 +25,14 @@ SPAN = 4.0  # A tensor's unit is the model's, but within this factor of its own 
 NEGLIGIBLE = 1 / 500  # A spread under this share of the widest is none: the tensor is blank.
 START = 1 / 128  # Of the ceiling: about what pretrained weights want, or less
 BLANK_START = 1 / 4  # A blank tensor has nothing to lose, and in a short run no time to warm up.
-GROWTH = 0.35  # The speed of all that grows: the rate's logarithm, the ceiling and the weights
+GROWTH = 0.35  # In a step: of the rate's logarithm, and over the rate, of the weights' size
 CLEAR = 0.015  # An agreement that counts in full. Tuned schedules hold it at about minus this.
-SETTLING = 25.0  # So many overshoots halve the steps of an entry with the usual noise.
+SETTLING = 20.0  # So many overshoots halve the steps of an entry with the usual noise.
 HORIZON = 1000.0  # From here on, rates fall like the root of the time, as noise adds up that way.
 PACE = 2  # The rule slows by this power of lr over its peak, or it would undo a decay.
 
 # The memory of the mean squares, in steps. It is short while gradients fall by decades.
-_FIRST_MEMORY, _LAST_MEMORY, _AGEING = 5, 1000, 0.02
+_FIRST_MEMORY, _LAST_MEMORY, _AGEING = 8, 1000, 0.02
 _DOMINANCE = 8  # This power of a gradient's share in the mean square is near 1 for rare ones only.
 _OUTLIER = 20.0  # A gradient counts as at most this many times the largest recent one.
 _FADED = 1e-3  # A hole this faint is forgotten.
@@ -133,13 +133,13 @@ def after(rule: Rule, settings: Settings, by: Coefficients, sums: Sums, norms: T
     clarity = agreement / CLEAR
     lag = agreement.clamp(0, 1)  # Near 1 only while a rate is far too low, as on a new task
     pace = (settings.lr / rule.peak_lr) ** PACE
-    remembered = 1 - pace * lag.square()
+    remembered = 1 - pace * lag**4  # The noise of a small tensor's agreement must not count.
 
     # Weights that have far to go may speed up as they grow. Noise makes them grow too, like the
     # root of the time, so the ceiling falls like that once their gradients have stopped agreeing.
     age = rule.age + 1 - clarity.clamp(0, 1)
     grown = (size - rule.size).abs()
-    ceiling = torch.maximum(rule.ceiling, GROWTH * grown * (1 + age / SETTLING).rsqrt())
+    ceiling = torch.maximum(rule.ceiling, CEILING * grown * (1 + age / SETTLING / 2).rsqrt())
 
     # Disagreement counts half, so that a rate which is too low to show in the noise still grows.
     debt = rule.debt - pace * (clarity.clamp(-GROWTH / 2, GROWTH) + lag)

@@ -275,13 +275,16 @@ class GaussNewtonOptimizer(StoredOptimizer[OptionsType]):
             watch = progress.watch if self._detects() else None
             return cheap_step(self, problem, ending, watch), progress
         begins = last is None or last.method == FIRST_ORDER or not progress.reasons
-        if begins and self._needs_no_closure() and decay.may_be_adamws(self.param_groups):
-            decay.refuse_flattening(self.param_groups, problem)
+        open_decay = self._needs_no_closure() and decay.may_be_adamws(self.param_groups)
+        if open_decay and begins:
+            decay.refuse_hopeless(self.param_groups, problem)
         problem = exact.objective.of(problem) if method == EXACT else problem
         if method == EXACT and problem.edited:
             self._evaluator.context.warn_once(_EDITED.format(self._name))
         chosen = self._method(method)
         proposal = chosen.propose(problem, getattr(progress, method), plan)
+        if open_decay:
+            decay.refuse_flattened(self.param_groups, problem, proposal.record.new_loss)
         progress = progress.but(**{method: proposal.state})
         if method == LBFGS and plan.alternates and proposal.converged:
             return proposal, progress  # Exact steps have the last word.

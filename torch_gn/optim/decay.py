@@ -22,7 +22,11 @@ from torch_gn.parameters import is_network
 Group = dict[str, Any]
 
 _NEEDED = 10.0  # A layer that passes a signal on needs about this sum of squared weights.
-_AFFORDABLE = 0.25  # Of the loss of a flat network: what those weights may cost
+# What those weights cost, as a share of the loss of a flat network: from here on they never pay,
+_HOPELESS = 0.75
+_HARMLESS = 0.05  # and up to here they are not what keeps a network flat.
+_STALL = 1e-3  # A step that lowers the loss by less than this share is near the end.
+_FLAT = 0.5  # A network is flat if its matrices take less than this share off the loss.
 _FLATTENS = (
     "weight_decay={decay:g} looks like a value for AdamW. On this problem RGGN takes exact or "
     "L-BFGS steps, which add weight_decay / 2 * |w|^2 to the loss, and that would flatten the "
@@ -58,15 +62,37 @@ def may_be_adamws(groups: Sequence[Group]) -> bool:
     return is_network([p for group in groups for p in _moving(group)])
 
 
-def refuse_flattening(groups: Sequence[Group], problem: Objective) -> None:
+def _price(groups: Sequence[Group]) -> float:
+    """The penalty on useful weights in all layers whose decay was left open."""
+    layers = (_undecided(group) for group in groups for p in _moving(group) if p.ndim > 1)
+    return _NEEDED * sum(layers) / 2
+
+
+def _flat_loss(problem: Objective) -> float:
+    """The data's loss with all matrices at zero."""
+    parameters = problem.parameters
+    parts = parameters.split(problem.start)
+    move = parameters.flatten([-part if part.ndim > 1 else None for part in parts])
+    return abs(problem.evaluate(move).loss - problem.penalty_at(problem.start + move))
+
+
+def _refusal(groups: Sequence[Group]) -> ValueError:
+    return ValueError(_FLATTENS.format(decay=max(map(_undecided, groups))))
+
+
+def refuse_hopeless(groups: Sequence[Group], problem: Objective) -> None:
     """Refuse such a decay as a penalty, if useful weights would cost most of what they gain."""
-    decays = [_undecided(group) for group in groups for p in _moving(group) if p.ndim > 1]
-    cost = _NEEDED * sum(decays) / 2
-    if cost <= _AFFORDABLE * abs(problem.data_loss):
-        return
-    flat = problem.evaluate(-problem.start).loss
-    if cost > _AFFORDABLE * abs(flat):
-        raise ValueError(_FLATTENS.format(decay=max(decays)))
+    price = _price(groups)
+    if price > _HOPELESS * abs(problem.data_loss) and price > _HOPELESS * _flat_loss(problem):
+        raise _refusal(groups)
+
+
+def refuse_flattened(groups: Sequence[Group], problem: Objective, new_loss: float | None) -> None:
+    """Refuse a lighter one once the steps stall on a network that it keeps flat."""
+    loss = abs(problem.data_loss)
+    stalls = new_loss is None or problem.loss - new_loss <= _STALL * loss
+    if stalls and _price(groups) > _HARMLESS * loss and loss > _FLAT * _flat_loss(problem):
+        raise _refusal(groups)
 
 
 def _norm(tensors: list[Any]) -> float:

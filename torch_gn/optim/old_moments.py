@@ -22,7 +22,7 @@ Fields = dict[str, Any]
 
 _POLYAK, _FIRST_CEILING, _WARM_UP, _DECAY = 1.5, 0.022, 15, 80  # Format 2's rule
 _CEILING, _WIDTH, _RELATIVE, _SETTLING, _HORIZON = 0.02, 48, 0.1, 25, 1000  # Format 3's
-_MEMORY, _AGEING, _LONGEST = 15, 0.02, 195  # Of its mean squares, beyond the first five steps
+_MEMORY, _AGEING, _LONGEST = 12, 0.02, 192  # Of its mean squares, beyond today's first memory
 
 
 def upgraded(groups: list[Fields], states: dict[Tensor, State], own: Fields) -> dict[Tensor, State]:
@@ -118,18 +118,18 @@ def _numbers_of_two(weight: Tensor, old: State, rule: Fields) -> Fields:
 
 
 def _numbers_of_three(old: State, schedule: Fields) -> Fields:
-    """Without a scheduler, the clock had lowered the rate as well."""
+    """Under a scheduler, the clock had not lowered the rate."""
     number = {name: float(value) for name, value in old.items() if torch.as_tensor(value).ndim == 0}
     time = 1 + number["step"] / _HORIZON
     settling = number["clock"] / _SETTLING
     scheduled = 2 * schedule["changed"] > schedule["steps"]
-    lowered = 1.0 if scheduled else math.sqrt(time / (time + settling))
+    raised = math.sqrt(1 + settling / time) if scheduled else 1.0
     ceiling = _CEILING * math.sqrt(_WIDTH / max(number["width"], _WIDTH))
     return {
         "spread": number["first"],
         "size": number["size"],
-        "ceiling": lowered * max(ceiling, _RELATIVE * number["first"], number["rate"]),
-        "rate": lowered * number["rate"],
+        "ceiling": raised * max(ceiling, _RELATIVE * number["first"], number["rate"]),
+        "rate": raised * number["rate"],
         "debt": number["debt"],
         "clock": settling * rate.SETTLING,
     }
