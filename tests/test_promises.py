@@ -188,7 +188,11 @@ def arguments(item):
 KEYWORDS_ONLY = [
     f"torch_gn.{kind.__name__}" for kind in (RGGN, GRLM, ProxLinear, MultipleShootingALM)
 ]
-UPGRADED = {}
+UPGRADED = {
+    ("torch_gn.MultipleShootingALM", "params=None"): "params",
+    ("torch_gn.MultipleShootingALM", "*model=None"): "params",
+    ("torch_gn.MultipleShootingALM", "*weight_decay=0.1"): "*weight_decay=0.0",
+}
 
 
 def test_the_public_interface_only_grows():
@@ -198,7 +202,9 @@ def test_the_public_interface_only_grows():
         if name in KEYWORDS_ONLY:
             before = [before[0], *("*" + argument.lstrip("*") for argument in before[1:])]
         before = [UPGRADED.get((name, argument), argument) for argument in before]
-        positional = [argument for argument in before if not argument.startswith("*")]
+        positional = [
+            argument for argument in dict.fromkeys(before) if not argument.startswith("*")
+        ]
         assert current[name][: len(positional)] == positional
         assert set(before) <= set(current[name])
 

@@ -126,7 +126,7 @@ def test_a_run_of_format_three_goes_on_as_it_would_have(name, pickled):
     found, expected = train(name, model, optimizer, 1), stored["later"]
     if CASES[name].loop == "fixed":
         assert found == pytest.approx(expected, rel=1e-4)
-    else:  # Cheap steps follow today's rule, which lets weights grow faster where nothing holds them.
+    else:  # Cheap steps follow today's rule, under which free weights grow faster.
         assert found["loss"] <= 1.05 * expected["loss"]
         assert found["path"] > expected["path"] / 2
         if name in HELD_BACK:

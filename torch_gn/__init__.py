@@ -6,6 +6,7 @@ from torch_gn.fitting.curves import curve_fit
 from torch_gn.fitting.result import LeastSquaresResult
 from torch_gn.kronecker.optimizer import Kronecker
 from torch_gn.losses.functions import composite
+from torch_gn.objective.constraints import constraint
 from torch_gn.optim import migration
 from torch_gn.optim.explanation import explain
 from torch_gn.optim.grlm import GRLM
@@ -28,6 +29,7 @@ __all__ = [
     "ProxLinear",
     "StepRecord",
     "composite",
+    "constraint",
     "curve_fit",
     "explain",
     "least_squares",

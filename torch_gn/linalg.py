@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 import torch
 from torch import Tensor
 
+_BATCHED_ROWS = 256  # Of taller matrices, CUDA factors one at a time.
 CENTRAL = 1 / 3
 """The power of the machine epsilon that is the best step of a central difference."""
 _BAND = 256  # Rows of a product that runs at full speed
@@ -186,6 +187,17 @@ def power_step(matrices: Tensor, bases: Tensor) -> Tensor:
     image = (matrices @ bases).add_(bases, alpha=_UNREACHED)
     order = (image * bases).sum(-2, keepdim=True).argsort(dim=-1, descending=True, stable=True)
     return orthonormalised(image.gather(-1, order.expand_as(image)))
+
+
+def triangular(matrices: Tensor) -> Tensor:
+    """The R of QR factorisations. Many tall ones go in chunks, which CUDA runs as a batch."""
+    rows, columns = matrices.shape[-2:]
+    if matrices.shape[:-2].numel() > 1 and 2 * columns <= _BATCHED_ROWS < rows:
+        count = (rows - 1) // _BATCHED_ROWS + 1
+        padded = torch.nn.functional.pad(matrices, (0, 0, 0, -rows % count))
+        return triangular(triangular(padded.unflatten(-2, (count, -1))).flatten(-3, -2))
+    factor: Tensor = torch.linalg.qr(matrices, mode="r").R
+    return factor
 
 
 def reflectors(matrices: Tensor) -> tuple[Tensor, Tensor]:

@@ -15,6 +15,9 @@ from torch_gn.autograd.kernels import shaped_like
 from torch_gn.autograd.kinds import has_own_addition, is_flattened, is_sharded
 from torch_gn.linalg import real
 
+FEW_PARAMETERS = 100
+"""Up to here, a problem is not worth pricing."""
+
 
 def check_parameters(
     tensors: Sequence[Tensor], dtypes: Sequence[torch.dtype], shards: bool = False
@@ -101,6 +104,8 @@ class Parameters:
         self._scheduled = [group for group in groups if "lr" in group]
         self.origin: Tensor | None = None
         """Where a step starts, for a parameter that has its own way to move from there."""
+        self.clamps: tuple[Tensor, Tensor] | None = None
+        """Bounds that the training loop has been seen to enforce."""
         dtypes = {p.dtype for p in self.tensors}
         self._plain = not any(dtype.is_complex for dtype in dtypes) and all(
             type(p) in (Tensor, nn.Parameter) for p in self.tensors
@@ -142,6 +147,16 @@ class Parameters:
         """The places of some parameters' entries in the vector."""
         places = [c for i in positions for c in range(self.offsets[i], self.offsets[i + 1])]
         return torch.tensor(places, dtype=torch.long, device=self.device)
+
+    def columns_of(self, tensors: Sequence[Tensor]) -> Tensor:
+        """The same for the parameters themselves."""
+        positions = {id(p): position for position, p in enumerate(self.tensors)}
+        if not all(id(tensor) in positions for tensor in tensors):
+            raise ValueError(
+                "params has a tensor that the optimizer does not train. Pass the parameters "
+                "themselves, and index the result for some of their entries."
+            )
+        return self.columns([positions[id(tensor)] for tensor in tensors])
 
     def is_network(self) -> bool:
         """Whether there are several matrices."""
@@ -201,9 +216,9 @@ class Parameters:
         return torch.cat([self.zeros(size).fill_(value) for value, size in pairs])
 
     def box(self) -> tuple[Tensor, Tensor] | None:
-        """The groups' bounds for each coordinate, or None if no group has any."""
+        """The groups' bounds for each coordinate, or else the clamps."""
         if all(group.get("bounds") is None for group in self._groups):
-            return None
+            return self.clamps
         pairs = [
             bounds_of(p, g.get("bounds")) for p, g in zip(self.tensors, self._groups, strict=True)
         ]

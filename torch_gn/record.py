@@ -12,6 +12,7 @@ from torch_gn.stored import Stored
 EXACT = "Gauss-Newton"
 SAMPLED = "Gauss-Newton on samples of the points"
 FIRST_ORDER = "preconditioned gradient, not Gauss-Newton"
+NEWTON = "Newton, not Gauss-Newton"
 QUASI_NEWTON = "L-BFGS, not Gauss-Newton"
 
 
@@ -38,12 +39,14 @@ class StepRecord(Stored, tag="record"):
             direct one.
         stochastic: Whether the step was treated as one on a mini-batch.
         duality_gap: For `ProxLinear`, a bound on the error in the subproblem's value.
-        feasibility: For `MultipleShootingALM`, the largest mismatch between two stages.
+        feasibility: The largest violation of a `constraint`. For `MultipleShootingALM`, the
+            largest mismatch between two stages.
         stationarity: For `MultipleShootingALM`, the largest entry of the Lagrangian's gradient.
-        penalty: For `MultipleShootingALM`, the weight of the squared mismatch.
+        penalty: The weight of the squares of those, or the largest such weight.
         method: What kind of step it was. ``"Gauss-Newton"`` solves a linearised model's
             subproblem. ``"preconditioned gradient, not Gauss-Newton"`` is the cheap Kronecker step.
             ``"L-BFGS, not Gauss-Newton"`` serves fixed data where no model of the loss holds.
+            ``"Newton, not Gauss-Newton"`` serves a few parameters under bounds or constraints.
             ``"Gauss-Newton on samples of the points"`` is a run of such steps on fresh samples.
         term_weights: The factors that `RGGN` put on the terms of the loss, if any. The other
             fields still refer to the loss as it was written.

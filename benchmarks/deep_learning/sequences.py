@@ -128,4 +128,5 @@ def ctc(logits: Tensor, phones: Tensor) -> Tensor:
     """For logits ``(utterances, phones, frames)``, of which the first is the blank."""
     count, _, frames = logits.shape
     scores = logits.permute(2, 0, 1).log_softmax(2)
-    return F.ctc_loss(scores, phones, (frames,) * count, (phones.shape[1],) * count)
+    lengths = torch.full((count,), frames), torch.full((count,), phones.shape[1])
+    return F.ctc_loss(scores, phones, *lengths)

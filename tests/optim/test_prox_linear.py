@@ -11,6 +11,7 @@ from sklearn.svm import LinearSVC
 from tests.helpers import assert_near, flat, jacobian, mlp, run
 from tests.losses.test_functions import subset_oracle
 from torch_gn import ProxLinear, composite, losses
+from torch_gn.optim import checkpoint
 from torch_gn.solvers.nonsmooth import model as subproblems
 
 
@@ -338,7 +339,9 @@ def test_sarah_follows_its_recursion_and_beats_plain_mini_batches():
             previous = w.detach().clone()  # noqa: F841
             optimizer.step(lambda rows=rows: F.huber_loss(means(w, rows), torch.zeros(2)))
             if variance_reduction:
-                stored = optimizer.state_dict()["torch_gn"]["progress"]["exact"]["estimate"]
+                stored = checkpoint.shared_part(optimizer.state_dict())["progress"]["exact"][
+                    "estimate"
+                ]
                 assert_near(stored["outputs"], estimate)
             errors.append(means(w, slice(None))[0].abs().item())
         return np.mean(errors[-20:])

@@ -12,6 +12,7 @@ from torch.autograd import forward_ad
 from torch.autograd.graph import GradientEdge
 
 from torch_gn.autograd.attributes import EXPECTED
+from torch_gn.autograd.kinds import lacks_memory
 
 Node = Any
 """An autograd node. Its class, and so its attributes, are generated when PyTorch is built."""
@@ -230,7 +231,7 @@ def attempt(*errors: type[Exception]) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        if isinstance(error, torch.OutOfMemoryError) or not isinstance(error, expected):
+        if lacks_memory(error) or not isinstance(error, expected):
             raise
 
 

@@ -6,34 +6,60 @@ import contextlib
 import functools
 import signal
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 
-def _precision_switch(device: torch.device) -> tuple[str, str, Callable[[str], None]]:
-    """The present setting for float32 products, the exact one, and how to set it."""
-    try:
-        return torch.get_float32_matmul_precision(), "highest", torch.set_float32_matmul_precision
-    except RuntimeError:  # The user has set it for one backend, which must then be asked.
-        owner: Any = torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn
-        setter = functools.partial(setattr, owner.matmul, "fp32_precision")
-        return owner.matmul.fp32_precision, "ieee", setter
+def _set_precision(owner: Any, precision: str) -> None:
+    """Leave a backend's setting to its parent where that gives the same."""
+    if owner.fp32_precision != precision:
+        owner.fp32_precision = "none"
+    if owner.fp32_precision != precision:
+        owner.fp32_precision = precision
+
+
+@contextlib.contextmanager
+def _full_precision(
+    owners: Sequence[Any], read: Callable[[], Any], write: Callable[[Any], None], exact: Any
+) -> Iterator[None]:
+    """PyTorch refuses a mix of its two kinds of switch, so use the kind that the user has.
+
+    Args:
+        owners: The backends with an ``fp32_precision``, which is the newer kind.
+        read: With ``write`` and ``exact``, the older switch for the same backends.
+    """
+    before = [owner.fp32_precision for owner in owners]
+    with contextlib.ExitStack() as stack:
+        if not {"none", "ieee"}.issuperset(before):
+            for owner, precision in zip(owners, before, strict=True):
+                stack.callback(_set_precision, owner, precision)
+            if torch.backends.fp32_precision == "none":  # type: ignore[attr-defined]
+                with contextlib.suppress(RuntimeError):  # Raised if the user has the newer kind
+                    stack.callback(write, read())
+                    write(exact)
+            for owner in owners:
+                if owner.fp32_precision not in ("none", "ieee"):
+                    owner.fp32_precision = "ieee"
+        yield
 
 
 @contextlib.contextmanager
 def without_tf32(device: torch.device) -> Iterator[None]:
-    """Take float32 matrix products in full precision."""
-    present, exact, switch = _precision_switch(device)
-    try:
-        if present != exact:
-            switch(exact)
+    """Take float32 matrix products in full precision, and on CUDA cuDNN's layers too."""
+    backends: Any = torch.backends
+    with contextlib.ExitStack() as stack:
+        products = backends.cuda.matmul, backends.mkldnn.matmul
+        read, write = torch.get_float32_matmul_precision, torch.set_float32_matmul_precision
+        stack.enter_context(_full_precision(products, read, write, "highest"))
+        if device.type == "cuda":
+            layers = backends.cudnn.conv, backends.cudnn.rnn
+            read = functools.partial(getattr, backends.cudnn, "allow_tf32")
+            write = functools.partial(setattr, backends.cudnn, "allow_tf32")
+            stack.enter_context(_full_precision(layers, read, write, False))
         yield
-    finally:
-        if present != exact:
-            switch(present)
 
 
 @contextlib.contextmanager

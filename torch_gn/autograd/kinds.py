@@ -27,12 +27,20 @@ def is_plain_buffer(buffer: Tensor | None) -> TypeGuard[Tensor]:
     )
 
 
-def is_domain_error(error: Exception) -> bool:
-    """Whether PyTorch refused a value for being out of range, where others would give NaN."""
-    if isinstance(error, ValueError):
-        marks = ("to satisfy the constraint", "within the support", "math domain error")
-        return any(mark in str(error) for mark in marks)
-    return isinstance(error, torch.linalg.LinAlgError) or "between 0 and 1" in str(error)
+def lacks_memory(error: BaseException) -> bool:
+    """Whether an allocator has failed. Only CUDA's has an error of its own."""
+    marks = ("can't allocate memory", "not enough memory", "out of memory", "bad_alloc")
+    marked = isinstance(error, RuntimeError) and any(mark in str(error) for mark in marks)
+    return marked or isinstance(error, MemoryError | torch.OutOfMemoryError)
+
+
+def may_be_refused_value(error: Exception) -> bool:
+    """Whether a model may have raised this for the values of its parameters, as an ODE solver does.
+
+    Errors that show a fault of the program or of the machine do not count.
+    """
+    faults = (TypeError, AttributeError, NameError, ImportError, OSError, StopIteration, Warning)
+    return not (isinstance(error, (*faults, NotImplementedError)) or lacks_memory(error))
 
 
 def lacks_derivative(error: RuntimeError) -> bool:

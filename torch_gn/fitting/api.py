@@ -14,6 +14,8 @@ import torch
 from torch import Tensor
 
 from torch_gn import checks
+from torch_gn.autograd.graph import attempt, pulled
+from torch_gn.autograd.kinds import lacks_memory
 from torch_gn.autograd.replacements import readable_checkpoints
 from torch_gn.autograd.runtime import eager
 from torch_gn.fitting.arguments import UNBOUNDED, box_of, robust_of, scipys_order, sizes_of
@@ -26,8 +28,9 @@ from torch_gn.fitting.monitor import Monitor
 from torch_gn.fitting.recovery import descend, descend_sparsely
 from torch_gn.fitting.residuals import Residuals
 from torch_gn.fitting.result import LeastSquaresResult, summarise
-from torch_gn.fitting.settings import EVALUATIONS, GTOL, XTOL, Settings, State, Status
+from torch_gn.fitting.settings import BUDGET, EVALUATIONS, GTOL, XTOL, Settings, State, Status
 from torch_gn.fitting.sparse import SparseResiduals
+from torch_gn.fitting.widening import is_narrow
 from torch_gn.jacobian.sparse import MANY_UNKNOWNS, perturbation
 from torch_gn.linalg import widest
 
@@ -61,7 +64,7 @@ def least_squares(
     method: Literal["trf", "dogbox", "lm"] = "trf",
     callback: Callable[..., Any] | None = None,
     verbose: int = 0,
-    memory_budget: float = 2**32,
+    memory_budget: float = BUDGET,
     tr_solver: str | None = None,
     tr_options: Mapping[str, Any] | None = None,
     workers: int | Callable[..., Any] | None = None,
@@ -77,8 +80,8 @@ def least_squares(
         fn: Maps ``p`` parameters to ``n`` residuals, or to a tuple of blocks of them. If its data
             are arrays or lists it gets arrays, unless it is written with torch. Complex residuals
             count as two real ones. It may be passed as ``fun``.
-        x0: The start: a tensor, an array or a list. A float32 tensor stays float32; lists and
-            integers become float64.
+        x0: The start: a tensor, an array or a list. The fit runs in float64. Its results are
+            float32 if the start and the residuals are.
         bounds: Lower and upper bounds, each of which broadcasts against ``x0``. Equal bounds fix
             a parameter.
         batched: Solve independent fits at once. ``x0`` is ``(fits, p)``, ``fn`` maps that to
@@ -102,7 +105,7 @@ def least_squares(
         callback: Gets ``x`` after each iteration of the first descent, or more if its argument is
             named ``intermediate_result``. It stops the fit by raising ``StopIteration``.
         verbose: 1 prints a report at the end, and the progress of a batch. 2 prints each iteration.
-        memory_budget: Bytes that a single fit's dense Jacobian or sparse factorisation may take.
+        memory_budget: Bytes that the dense Jacobians or a sparse factorisation may take.
         tr_solver: See ``method``.
         tr_options: See ``method``.
         workers: Accepted for SciPy's sake. Differences are taken in this process.
@@ -143,7 +146,11 @@ def least_squares(
         user = UserFunction(fn, args, kwargs, numpy_data, distrust=jac is not None)
 
     def fit() -> LeastSquaresResult:
-        point, first, box = _first_call(user, x0, bounds, batched)
+        user.widens = False
+        given, first, box = _first_call(user, x0, bounds, batched)
+        dtype = torch.promote_types(given.dtype, first.real.dtype)
+        point, first = _in_double(user, given, first, batched)
+        box = box[0].to(point.dtype), box[1].to(point.dtype)
         start, own = point.detach(), user.jacobian(jac) if callable(jac) else None
         if differentiable and (user.leaks or not user.traced):
             raise ValueError(
@@ -177,9 +184,17 @@ def least_squares(
         result = summarise(state, settings, box, function.noise, batched)
         if attach:
             with torch.enable_grad():
-                ends = Minimum(function, state, settings, box_of(start, bounds)).attached()
+                low, high = box_of(given.detach(), bounds)
+                ends = Minimum(
+                    function, state, settings, (low.to(start), high.to(start))
+                ).attached()
                 result.x, result.fun, result.cost = (end if batched else end[0] for end in ends)
         monitor.close(state, result.message)
+        if dtype != start.dtype:
+            with torch.set_grad_enabled(attach):
+                for name, value in result.items():
+                    if isinstance(value, Tensor) and value.is_floating_point():
+                        result[name] = _narrowed(value, dtype)
         return result
 
     while True:  # Each change rules a convention out for good.
@@ -191,7 +206,7 @@ def least_squares(
 def _solve(function: Residuals, settings: Settings, sparsity: Any) -> State:
     """The end of the fits, by the system that suits them."""
     start, first = function.start, function.first
-    needed = start.numel() * first.numel() * start.element_size()
+    needed = start.shape[1] * first.numel() * start.element_size()
     if not function.batched:
         if not math.isfinite(first.sum()):
             raise _not_finite("residuals are", start)
@@ -206,6 +221,12 @@ def _solve(function: Residuals, settings: Settings, sparsity: Any) -> State:
                 f"{settings.budget / 2**20:,.0f} MiB. No sparse pattern was found. Pass "
                 "jac_sparsity if there is one, use RGGN, or raise memory_budget."
             )
+    elif needed > settings.budget:
+        raise ValueError(
+            f"The Jacobians of {len(start):,} fits need {needed / 2**20:,.0f} MiB, but "
+            f"memory_budget allows {settings.budget / 2**20:,.0f} MiB. Fit them in parts, as "
+            "curve_fit does by itself, or raise memory_budget."
+        )
     many = not function.batched and start.numel() > _FEW_PARAMETERS
     state = (many and fit_blocks(function, None, settings)) or descend(function, settings, start)
     if not function.batched and (status := Status(int(state.status))) in _AT_START:
@@ -232,16 +253,45 @@ def _first_call(
     try:
         with torch.enable_grad():
             first = user.settle(point if batched else point[0])
-    except Exception:
-        if isinstance(x0, Tensor) or user.device in (None, start.device):
+    except Exception as error:
+        if isinstance(x0, Tensor) or lacks_memory(error):
+            raise
+        if user.device in (None, start.device):
             raise
     if not isinstance(x0, Tensor) and user.device not in (None, start.device):
-        return _first_call(user, start.to(user.device), bounds, batched)
+        moved = start.to(torch.float32 if widest(user.device) != torch.float64 else start.dtype)
+        return _first_call(user, moved.to(user.device), bounds, batched)
     if not isinstance(x0, Tensor) and user.uses_numpy and start.dtype == torch.float32:
-        with contextlib.suppress(RuntimeError):  # A network inside it may need float32.
+        with attempt():  # A network inside it may need float32.
             return _first_call(user, start.double(), bounds, batched)
         return _first_call(user, start, bounds, batched)
     return point, first, (low.expand_as(point), high.expand_as(point))
+
+
+def _in_double(
+    user: UserFunction, point: Tensor, first: Tensor, batched: bool
+) -> tuple[Tensor, Tensor]:
+    """The start and the result there in float64, unless the device or the function forbids that."""
+    if widest(point.device) != torch.float64 or not (user.narrow or is_narrow(point)):
+        return point, first
+    wide = point.detach().double().requires_grad_()
+    user.widens = not user.uses_numpy
+    with attempt(Exception), torch.enable_grad():
+        values = user.settle(wide if batched else wide[0])
+        if values.requires_grad:
+            pulled(values, torch.ones_like(values), wide)
+        if values.requires_grad == first.requires_grad:
+            return wide, values
+    user.widens = False
+    with torch.enable_grad():
+        return point, user.settle(point if batched else point[0])
+
+
+def _narrowed(value: Tensor, dtype: torch.dtype) -> Tensor:
+    """A covariance that is not computed is one expanded NaN, and must stay so small."""
+    if not value.is_sparse and value.numel() and not any(value.stride()[-2:] or (1,)):
+        return value[(0,) * value.ndim].to(dtype).expand_as(value)
+    return value.to(dtype)
 
 
 def _start(x0: Any, batched: bool) -> Tensor:

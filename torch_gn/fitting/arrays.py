@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 import sys
 from collections.abc import Sequence
@@ -9,6 +10,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
+
+from torch_gn.linalg import widest
 
 _PLAIN = (float, numbers.Number, str)
 _OPERATORS = "add sub mul truediv pow matmul"
@@ -28,12 +31,41 @@ def are_numpys(*data: Any) -> bool:
     return "numpy" in sys.modules and (not tensors or any(map(is_array, items)))
 
 
+def mask_of(value: Any) -> Tensor | None:
+    """The masked entries of a masked array, if it has any."""
+    masked = sys.modules.get("numpy.ma")
+    if masked is None or not isinstance(value, masked.MaskedArray) or not masked.is_masked(value):
+        return None
+    return torch.tensor(masked.getmaskarray(value), device="cpu")
+
+
+def widened(value: Any) -> Any:
+    """A pandas column or table in double precision, or all results with it would have single."""
+    if isinstance(value, Tensor) or not hasattr(value, "astype"):
+        return value
+    if hasattr(value, "columns"):
+        narrow = {name: float for name, dtype in value.dtypes.items() if _is_narrow(dtype)}
+        return value.astype(narrow) if narrow else value
+    return value.astype(float) if _is_narrow(value.dtype) and hasattr(value, "iloc") else value
+
+
+def _is_narrow(dtype: Any) -> bool:
+    return bool(dtype.kind == "f" and dtype.itemsize < 8)
+
+
 def as_tensor(value: Any, device: torch.device | None = None) -> Tensor:
-    """Numbers in any container. Python's numbers, and types that torch lacks, become float64."""
+    """Numbers in any container. Python's numbers, and types that torch lacks, become float64.
+
+    Masked entries become NaN.
+    """
     if isinstance(value, Tensor):
         return value.to(device)
     if type(value).__name__ == "ndarray" and value.dtype == float and value.ndim:
-        return torch.from_numpy(value.copy()).to(device)  # The usual case, in half the time
+        return _moved(torch.from_numpy(value.copy()), device)  # The usual case, in half the time
+    if mask_of(value) is not None:
+        return as_tensor(
+            value.astype(complex if value.dtype.kind == "c" else float).filled(math.nan), device
+        )
     if hasattr(value, "matmat"):  # A linear operator
         value = value.matmat(sys.modules["numpy"].eye(value.shape[1]))
     if hasattr(value, "toarray"):
@@ -43,7 +75,7 @@ def as_tensor(value: Any, device: torch.device | None = None) -> Tensor:
         known = array.dtype.kind in "biu" or array.dtype.char in "efdF"
         widened = complex if array.dtype.kind == "c" else float
         native = array.astype(array.dtype.newbyteorder("=") if known else widened, order="C")
-        return torch.as_tensor(native, device=device)
+        return _moved(torch.as_tensor(native, device="cpu" if device else None), device)
     if isinstance(value, Sequence) and not all(isinstance(x, _PLAIN) for x in value):
         return torch.stack([as_tensor(item, device) for item in value])
     try:
@@ -51,7 +83,15 @@ def as_tensor(value: Any, device: torch.device | None = None) -> Tensor:
     except (TypeError, RuntimeError):  # Decimals, fractions and long doubles
         found = torch.float64
     dtype = torch.promote_types(found, torch.float64) if found != torch.bool else None
-    return torch.tensor(value, dtype=dtype, device=device)
+    tensor = torch.tensor(value, dtype=dtype, device="cpu" if device else None)
+    return _moved(tensor, device)
+
+
+def _moved(tensor: Tensor, device: torch.device | None) -> Tensor:
+    """MPS has no float64."""
+    if device is not None and tensor.dtype == torch.float64:
+        return tensor.to(widest(device)).to(device)
+    return tensor.to(device)
 
 
 def to_numpy(x: Tensor) -> Any:

@@ -12,7 +12,17 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torch_gn.fitting.arrays import ArrayCompatible, as_tensor, converted, to_numpy
+from torch_gn.autograd.graph import attempt
+from torch_gn.autograd.kinds import lacks_memory
+from torch_gn.fitting.arrays import (
+    ArrayCompatible,
+    as_tensor,
+    converted,
+    mask_of,
+    to_numpy,
+    widened,
+)
+from torch_gn.fitting.widening import Widening, is_narrow
 
 _TO_NUMBER = (Tensor.__float__, Tensor.item, Tensor.__complex__)
 _DETACHES = (*_TO_NUMBER, Tensor.tolist, Tensor.detach, Tensor.data.__get__)  # type: ignore[attr-defined]
@@ -56,6 +66,8 @@ def first_accepted(
             try:
                 result = candidate(*args)
             except misfits as error:
+                if lacks_memory(error):
+                    raise
                 errors.append(error)
             else:
                 order.insert(0, order.pop(index))
@@ -79,6 +91,7 @@ class _Recorder(TorchFunctionMode):
         super().__init__()
         self._refuses, self.operations, self.copies, self.drops_graph = refuses, 0, False, False
         self.device: torch.device | None = None
+        self.narrow = False
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         self.operations += 1
@@ -93,7 +106,9 @@ class _Recorder(TorchFunctionMode):
         for value in args:
             if isinstance(value, Tensor) and not value.is_cpu:
                 self.device = value.device
-        return func(*args, **kwargs or {})
+        result = func(*args, **kwargs or {})
+        self.narrow |= is_narrow(result)
+        return result
 
 
 def _joined(values: Any, x: Tensor) -> Tensor:
@@ -129,6 +144,8 @@ class UserFunction:
         copies: Whether it takes values out, as one that logs them does.
         leaks: Whether some use of a parameter is hidden from autograd.
         device: An accelerator that it uses, if any.
+        narrow: Whether it computes anything in single precision.
+        widens: Set this to have it compute in double precision instead.
     """
 
     def __init__(
@@ -143,7 +160,10 @@ class UserFunction:
     ) -> None:
         self._function, self._finish, self._finish_jacobian = function, finish, finish_jacobian
         self._numpy_data, self._distrust, self._disagreed = numpy_data, distrust, False
-        self._arguments: dict[Any, Any] = {None: (tuple(args), dict(kwargs or {}))}
+        named = {name: widened(value) for name, value in (kwargs or {}).items()}
+        self.narrow = self.widens = False
+        self._kept: Tensor | None = None  # The residuals that were not masked at the start
+        self._arguments: dict[Any, Any] = {None: (tuple(map(widened, args)), named)}
         self._convention = _TENSORS
         self._tracing: _Convention | None = None  # Gives a function of arrays its derivatives
         self._size: Tensor | float = 0.0
@@ -185,7 +205,8 @@ class UserFunction:
             named = {name: converted(value, x.device) for name, value in kwargs.items()}
             self._arguments[device] = [converted(value, x.device) for value in args], named
         (args, kwargs), parameters = self._arguments[device], form(x)
-        with recorder or contextlib.nullcontext():
+        widening = Widening() if self.widens else contextlib.nullcontext()
+        with widening, recorder or contextlib.nullcontext():
             return function(parameters, *args, **kwargs)
 
     def _in_numpy(self, function: Callable[..., Any], x: Tensor) -> Any:
@@ -196,12 +217,18 @@ class UserFunction:
 
         def in_numpy(x: Tensor) -> Tensor:
             self._convention, self.traced = _ARRAYS, False
-            return self._finish(self._in_numpy(self._function, x), x)
+            returned = self._in_numpy(self._function, x)
+            if x.ndim == 1 and self._finish is _joined and (mask := mask_of(returned)) is not None:
+                self._kept = ~mask
+            return self._unmasked(self._finish(returned, x))
 
         self._tracing = None
         calls = [functools.partial(self._watched, convention) for convention in _CONVENTIONS]
         values: Tensor = first_accepted([in_numpy, *calls] if self._numpy_data else calls)(x)
         return values
+
+    def _unmasked(self, values: Tensor) -> Tensor:
+        return values if self._kept is None else values[self._kept]
 
     def _watched(self, convention: _Convention, x: Tensor) -> Tensor:
         self._convention, recorder = convention, _Recorder()
@@ -209,6 +236,7 @@ class UserFunction:
             returned = self._apply(self._function, convention, x, recorder)
         finally:
             self.device = recorder.device or self.device
+            self.narrow |= recorder.narrow
         values, plain = self._finish(returned, x), not isinstance(returned, Tensor)
         lost = (plain and not values.requires_grad) or (
             recorder.drops_graph and (plain or self._distrust)
@@ -232,7 +260,7 @@ class UserFunction:
                 convention is not _CONVERTED or any(self._arguments[None])
             ):
                 self._tracing, self._size = convention, 0.0
-                with contextlib.suppress(Exception):
+                with attempt(Exception):
                     values = self.compared(x)
                     torch.autograd.grad(values, x, torch.ones_like(values))
                     self._size, self._disagreed = _size(values.detach()), False
@@ -242,7 +270,7 @@ class UserFunction:
 
     def _values(self, x: Tensor) -> Tensor:
         try:
-            return self._finish(self._apply(self._function, self._convention, x), x)
+            return self._unmasked(self._finish(self._apply(self._function, self._convention, x), x))
         except WRONG_LIBRARY as error:
             if not (self._numpy_data and self._took_tensors):
                 raise
@@ -260,6 +288,8 @@ class UserFunction:
         try:
             values = self._finish(self._apply(self._function, self._tracing, x, recorder), x)
         except Exception as error:  # It was not written for tensors.
+            if lacks_memory(error):
+                raise
             raise self._disagreement() from error
         if recorder.drops_graph or (x.requires_grad and not values.requires_grad):
             raise self._disagreement()

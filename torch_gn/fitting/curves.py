@@ -9,7 +9,7 @@ import math
 import numbers
 import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Literal
 
 import torch
@@ -23,6 +23,9 @@ from torch_gn.fitting.arrays import are_numpys, as_tensor
 from torch_gn.fitting.calling import UserFunction, first_accepted
 from torch_gn.fitting.observations import Observations
 from torch_gn.fitting.result import LeastSquaresResult, unscaled_covariance
+from torch_gn.fitting.settings import BUDGET
+
+_COPIES = 12  # Of its Jacobian and residuals: what a fit holds at most, with its graphs
 
 
 def _is_scipys(rest: Sequence[Any]) -> bool:
@@ -67,6 +70,7 @@ def curve_fit(
         nan_policy: ``"omit"`` leaves out points with a NaN, and ``"raise"`` refuses them. None
             omits them in a batch, and refuses them otherwise.
         batched: Fit each row of ``ydata``, through ``torch.func.vmap`` where ``f`` allows it.
+            A batch that would exceed ``memory_budget`` runs in parts.
         full_output: Also return ``{"nfev": ..., "fvec": ...}``, the message and the status.
             Under ``"lm"`` the dictionary has the Jacobian's QR factors too.
         check_finite: Refuse data with NaN or infinity. The default, if there is no ``nan_policy``.
@@ -103,27 +107,50 @@ def curve_fit(
     options["method"] = options.get("method") or ("lm" if unbounded else "trf")
     _rename_options(options, start)
     given = (xdata,) if hasattr(xdata, "__array__") else (xdata, ydata, p0)
-    user = UserFunction(
-        _Model(f, data),
-        numpy_data=are_numpys(*given) and not differentiable,
-        distrust=True,
-        finish=lambda values, _: data.residuals(as_tensor(values, data.y.device)),
-        finish_jacobian=functools.partial(data.jacobian, by_column=options.pop("col_deriv", False)),
-    )
-    jac = _Model(jac, data) if callable(jac) else jac
+    numpy_data = are_numpys(*given) and not differentiable
+    by_column = options.pop("col_deriv", False)
     leastsq = unbounded and options["method"] == "lm"
     if leastsq and data.y.shape[-1] > 1:  # One value may stand for any number of points.
         _require_points(data.y.shape[-1] - data.omitted, start)
-    options |= {"bounds": bounds, "jac": jac, "differentiable": differentiable}
-    fit = least_squares(user, start, batched=batched, **options)
+
+    def solve(part: Observations, first: Tensor, box: Any) -> tuple[LeastSquaresResult, Tensor]:
+        user = UserFunction(
+            _Model(f, part),
+            numpy_data=numpy_data,
+            distrust=True,
+            finish=lambda values, _: part.residuals(as_tensor(values, part.y.device)),
+            finish_jacobian=functools.partial(part.jacobian, by_column=by_column),
+        )
+        own = _Model(jac, part) if callable(jac) else jac
+        fit = least_squares(
+            user,
+            first,
+            bounds=box,
+            batched=batched,
+            jac=own,
+            differentiable=differentiable,
+            **options,
+        )
+        if not batched and not fit.success:
+            raise RuntimeError(f"Optimal parameters not found: {fit.message}")
+        loss = robust_of(options.get("loss", "linear"), user)
+        squares = (fit.fun.detach() / options.get("f_scale", 1.0)).square()
+        weights = loss.bend(squares) if loss else None
+        free = torch.lt(*box_of(first, box))
+        return fit, _covariance(fit, part, absolute_sigma, free, weights)
+
+    count = _curves_at_a_time(data, start, options.get("memory_budget", BUDGET))
+    if batched and count < len(start):
+        parts = [slice(at, at + count) for at in range(0, len(start), count)]
+        fit, covariance = _joined(
+            solve(data.part(rows), start[rows], (low[rows], high[rows])) for rows in parts
+        )
+    else:
+        fit, covariance = solve(data, start, bounds)
     points = fit.fun.shape[-1] // (1 + data.y.is_complex()) - data.omitted
     if leastsq:
         _require_points(points, start)
-    if not batched and not fit.success:
-        raise RuntimeError(f"Optimal parameters not found: {fit.message}")
-    loss = robust_of(options.get("loss", "linear"), user)
-    weights = loss.bend((fit.fun.detach() / options.get("f_scale", 1.0)).square()) if loss else None
-    best, covariance = fit.x, _covariance(fit, data, absolute_sigma, low < high, weights)
+    best = fit.x
     if batched and not (usable := fit.success & (points >= best.shape[-1])).all():
         failed = (~usable).nonzero()[:, 0].tolist()
         short = points[failed[0]] < best.shape[-1]
@@ -137,8 +164,8 @@ def curve_fit(
         best, covariance[failed] = best.where(usable[:, None], torch.nan), torch.nan
     if covariance.isinf().any():
         warnings.warn(
-            "Covariance of the parameters could not be estimated: some are redundant, or there are "
-            "no more data points than parameters.",
+            "Covariance of the parameters could not be estimated: some are redundant, or "
+            "there are no more data points than parameters.",
             _warning_category(),
             stacklevel=3,
         )
@@ -158,6 +185,28 @@ def curve_fit(
         details.update(njev=fit.njev, fjac=packed[:size], ipvt=order, qtf=packed[size, :size])
     details = {name: out(value) for name, value in details.items()}
     return out(best), out(covariance), details, fit.message, out(fit.status)
+
+
+def _curves_at_a_time(data: Observations, start: Tensor, budget: float) -> int:
+    """So many fit into the budget, in float64."""
+    checks.number("memory_budget", budget)
+    each = _COPIES * data.y.shape[-1] * (start.shape[-1] + 1) * torch.float64.itemsize
+    return max(int(budget // each), 1)
+
+
+def _joined(
+    parts: Iterable[tuple[LeastSquaresResult, Tensor]],
+) -> tuple[LeastSquaresResult, Tensor]:
+    """The parts of a batch as one. Their Jacobians are dropped as they come."""
+    fits, covariances = [], []
+    for fit, covariance in parts:
+        fit.jac = fit.jac.new_empty(0)
+        fits.append(fit)
+        covariances.append(covariance)
+    fields: dict[str, Any] = {"message": [message for fit in fits for message in fit.message]}
+    for name in set(fits[0].keys()) - {"message"}:
+        fields[name] = torch.cat([fit[name] for fit in fits])
+    return LeastSquaresResult(**fields), torch.cat(covariances)
 
 
 def _require_points(points: Tensor, start: Tensor) -> None:
@@ -256,11 +305,10 @@ def _covariance(
         covariance, scale = fit.covariance, spare.to(fit.x) / left
     else:
         roots = 1 if weights is None else weights.clamp_min(eps).sqrt()[..., None]
-        covariance = unscaled_covariance((roots * fit.jac).mT, free, eps).to(fit.x.dtype)
+        covariance = unscaled_covariance((roots * fit.jac).mT, free, eps)[0].to(fit.x.dtype)
         # Only the fit knows the errors of its Jacobian, and so its rank.
-        known = fit.covariance[..., 0, 0].isfinite() | (spare <= 0)
-        scale = (torch.ones_like(fit.cost) if absolute else 2 * fit.cost / left).where(
-            known, torch.nan
-        )
+        known = fit.covariance.isfinite() | (spare <= 0)[..., None, None]
+        covariance = covariance.where(known, torch.nan)
+        scale = torch.ones_like(fit.cost) if absolute else 2 * fit.cost / left
     scale = scale.detach().where(absolute | (left > 0), torch.nan)
     return (covariance * scale[..., None, None]).nan_to_num(torch.inf, torch.inf, torch.inf)

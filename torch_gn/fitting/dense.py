@@ -17,6 +17,7 @@ from torch import Tensor
 
 from torch_gn.fitting.function import ALGEBRA
 from torch_gn.fitting.system import Step, System, length, times
+from torch_gn.linalg import triangular
 from torch_gn.steps.loop import Number, some
 
 _SLACK = 1.05  # A step may be so much longer than the radius.
@@ -32,7 +33,7 @@ _ALIGNED = 0.1  # The least cosine between a move and the change of slope, as se
 
 def triangularise(transposed: Tensor, residuals: Tensor) -> tuple[Tensor, Tensor]:
     """``R^T`` and ``Q^T r`` for ``J = Q R``: the same model with at most ``p + 1`` residuals."""
-    both = torch.linalg.qr(torch.cat([transposed, residuals[:, None]], 1).mT, "r").R.mT
+    both = triangular(torch.cat([transposed, residuals[:, None]], 1).mT).mT
     return both[:, :-1], both[:, -1]
 
 

@@ -14,7 +14,7 @@ from torch_gn.fitting.dense import triangularise
 from torch_gn.fitting.function import ALGEBRA, COARSE, MARGIN, ROUNDING, Box, Function
 from torch_gn.fitting.settings import Settings, State
 from torch_gn.fitting.system import System, is_held, length, times
-from torch_gn.linalg import random_offsets, widest
+from torch_gn.linalg import random_offsets, triangular, widest
 from torch_gn.steps.loop import Number
 from torch_gn.steps.reach import WEAK
 
@@ -72,7 +72,8 @@ def _usual_rank(function: Function, members: Tensor, start: Tensor, box: Box) ->
         point = (start.where(start != 0, 1) * factor * mix).clamp(*box)
         transposed = function(point, members)[1]() * (box[0] < box[1])[..., None]
         matrix = transposed.mT.to(widest(start.device))
-        ranks.append(_range(matrix, function, _DOUBTS[1], matrix.shape[1]).any(1).sum(-1))
+        reduced = triangular((matrix / matrix.abs().amax(1, keepdim=True)).nan_to_num(0, 0, 0))
+        ranks.append(_range(reduced, function, _DOUBTS[1], matrix.shape[1]).any(1).sum(-1))
     return torch.stack(ranks).amax(0)
 
 
@@ -97,9 +98,9 @@ def flat_direction(
     def is_faint(values: Tensor) -> Tensor:
         return values <= WEAK * distance[:, None] + floor * values[:, :1]
 
-    if size <= rows and not is_faint(torch.linalg.svdvals(transposed * sizes[..., None])).any():
-        return torch.zeros_like(x)
     factor, projected = triangularise(transposed, residuals)
+    if size <= rows and not is_faint(torch.linalg.svdvals(factor * sizes[..., None])).any():
+        return torch.zeros_like(x)
     free = ~is_held(x, times(factor, projected), box)
     scaled = (factor := factor.mT * free[:, None]) * sizes[:, None]
     held = (~free * (length(scaled.flatten(1)) + distance)[:, None]).diag_embed()

@@ -53,6 +53,30 @@ class Minimum:
             residuals = self._function.values(self._point + move, self._function.members)
             return residuals, pulled(residuals, self._slopes, self._point, graph=True)
 
+    def _by_differences(self) -> Tensor:
+        """Replace ``g`` by differences, and return the second term of ``H`` from them too.
+
+        That is for a model whose derivatives autograd finds as zero times infinity, as those of a
+        power of zero. The graphs then lead only to what the residuals read beside ``x``.
+        """
+        function, fits = self._function, self._function.members
+        x = self._point.detach() + (self._followed - self._followed.detach())
+        steps = function.differences.steps(self._point.detach(), fits)
+        slopes, bends = [], []
+        for near, far in zip(*(side.diag_embed().unbind(1) for side in steps), strict=True):
+            width = (near - far).sum(-1, keepdim=True)
+            width = width.where(width != 0, 1)
+            with torch.enable_grad():
+                change = function.values(x + near, fits) - function.values(x + far, fits)
+                slopes.append((self._slopes * change.where(self._sound, 0) / width).sum(-1))
+            first, second = (function((x + side).detach(), fits)[1]() for side in (near, far))
+            bends.append(times(first - second, self._slopes) / width)
+        with torch.enable_grad():
+            self._gradient = torch.stack(slopes, 1)
+            self._residuals = function.values(x, fits)
+        second = torch.stack(bends, 1)
+        return (second + second.mT) / 2
+
     def _require_second_derivatives(self) -> None:
         """A custom backward pass may drop them silently."""
         move = self._function.differences.steps(self._point, self._function.members)[0]
@@ -69,6 +93,8 @@ class Minimum:
         """The map from ``u`` to ``v = H^-1 u`` and ``J v``, by Cholesky's factor."""
         transposed, free = self._state.jacobian.to(self._wide), self._free
         second = self._function.passes(self._gradient, self._point)
+        if (self._sound & ~(second.sum(2) + self._gradient).isfinite()).any():
+            second = self._by_differences()
         gram = transposed @ transposed.mT
         hessian = (transposed * self._bends[:, None]) @ transposed.mT + second
 
@@ -81,7 +107,8 @@ class Minimum:
         # Along a curved valley, the gradient that the stopping tests leave looks like curvature.
         # There J is singular, and so such a fit has to show a clear one.
         share = torch.where(factor(gram, self._floor * squares)[1], self._floor, WEAK)
-        self._sound &= factor(hessian, share * both + MARGIN * self._function.eps * curved)[1]
+        definite = factor(hessian, share * both + MARGIN * self._function.eps * curved)[1]
+        self._sound = self._sound & definite
         root = factor(hessian, 0 * both)[0]
 
         def solve(u: Tensor) -> tuple[Tensor, Tensor]:
@@ -141,7 +168,11 @@ class Minimum:
             x = (self._state.x + self._newton(self._gradient)[0]).clamp(*self._function.box)
         x = x + (self._followed - self._followed.detach()).where(self._sound, 0)
         x = x + _Correction.apply(self, self._gradient, self._residuals)
-        residuals = self._function.values(x, self._function.members)
+        if isinstance(jacobian := self._state.jacobian, Tensor):
+            change = times(jacobian.mT.nan_to_num(0, 0, 0), x - x.detach())
+            residuals = self._function.values(x.detach(), self._function.members) + change
+        else:
+            residuals = self._function.values(x, self._function.members)
         change = (residuals - residuals.detach()).where(self._sound, 0)
         return x, residuals, self._state.cost + (self._slopes * change).sum(-1)
 

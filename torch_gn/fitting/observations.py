@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 import sys
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_gn.fitting.arrays import as_tensor, is_array
+from torch_gn.autograd.kinds import lacks_memory
+from torch_gn.fitting.arrays import as_tensor, is_array, mask_of, widened
 from torch_gn.linalg import widest
 
 
@@ -17,6 +19,8 @@ def _numbers(name: str, value: Any, device: torch.device | None) -> Tensor:
     try:
         tensor = as_tensor(value, device).clone()  # Under no_grad, that leaves the graph.
     except (TypeError, ValueError, RuntimeError) as error:
+        if lacks_memory(error):
+            raise
         raise ValueError(
             f"{name} is not an array of numbers ({error}). Convert it first."
         ) from None
@@ -51,8 +55,11 @@ class Observations:
     ) -> None:
         device = next((x.device for x in (ydata, xdata) if isinstance(x, Tensor)), None)
         y, self.batched = _numbers("ydata", ydata, device), batched
+        xdata = widened(xdata)
         y, x = torch.atleast_1d(y), _x_as_numbers(xdata, device)
         numeric = isinstance(x, Tensor)
+        if numeric and (is_array(xdata) or getattr(xdata, "dtype", None) == torch.float64):
+            y = y.to(torch.promote_types(y.dtype, x.real.dtype))
         if y.ndim != 1 + batched or not y.numel():
             wanted = "(curves, points)" if batched else "a vector, or pass batched=True"
             raise ValueError(f"ydata has shape {tuple(y.shape)}. Make it {wanted}.")
@@ -64,8 +71,10 @@ class Observations:
         self._sigma = None if sigma is None else _numbers("sigma", sigma, y.device).to(y.real.dtype)
         self.x, self.y, pointwise = x, y, numeric and x.shape[-1:] == y.shape[-1:]
         self._check_sigma()
+        gaps = self._masked(ydata, sigma, xdata if pointwise else None)
         if policy == "omit":
-            self._omit(y.isnan() | self._gaps_in_x() if pointwise else y.isnan(), pointwise)
+            gaps |= y.isnan() | self._by_point(x.isnan()) if pointwise else y.isnan()
+        self._omit(gaps, pointwise)
         for name, values in (("xdata", self.x), ("ydata", self.y)):
             if not isinstance(values, Tensor):
                 continue
@@ -81,6 +90,7 @@ class Observations:
         self.x_for_numpy = [xdata]
         if numeric and "numpy" in sys.modules:
             array, as_given = self.x.detach().cpu().numpy(), self.x is x and not self.own_x
+            array = array.astype(float) if self.x.dtype == torch.float32 else array
             if not as_given or isinstance(xdata, Tensor | list | tuple):
                 self.x_for_numpy = [array]
             elif isinstance(xdata, type(array)):  # A model may need its dates or objects.
@@ -99,9 +109,35 @@ class Observations:
                 )
             self._sigma = (sigma.reshape(()) if sigma.numel() == 1 else sigma).expand_as(self.y)
 
-    def _gaps_in_x(self) -> Tensor:
-        gaps: Tensor = self.x.isnan()
+    def _by_point(self, gaps: Tensor) -> Tensor:
+        """From those in each entry of ``x``."""
         return gaps.reshape(*gaps.shape[: self.own_x], -1, gaps.shape[-1]).any(-2)
+
+    def _masked(self, ydata: Any, sigma: Any, xdata: Any) -> Tensor:
+        """The points that masked arrays leave out."""
+        gaps = torch.zeros_like(self.y, dtype=torch.bool)
+        for values in (ydata, None if self._matrix else sigma):
+            if (mask := mask_of(values)) is not None:
+                gaps |= mask.to(gaps.device)
+        if (mask := mask_of(xdata)) is not None:
+            gaps |= self._by_point(mask.to(gaps.device))
+        return gaps
+
+    def part(self, rows: slice) -> Observations:
+        """Some curves of a batch."""
+        part = copy.copy(self)
+        part.y = self.y[rows]
+        part.omitted = self.omitted[rows]
+        if self.own_x:
+            part.x = self.x[rows]
+            part.x_for_numpy = [x[rows] for x in self.x_for_numpy]
+        if self._kept is not None:
+            part._kept = self._kept[rows]
+        if self._sigma is not None and not self._matrix:
+            part._sigma = self._sigma[rows]
+        if self._root is not None and self._root.ndim > 2:
+            part._root = self._root[rows]
+        return part
 
     def _omit(self, gaps: Tensor, pointwise: bool) -> None:
         if not gaps.any():
@@ -158,6 +194,7 @@ class Observations:
 
     def jacobian(self, model: Any, by_column: bool) -> Tensor:
         """The weighted form of a model's Jacobian, which ``by_column`` comes transposed."""
-        found = as_tensor(model, self.y.device).to(self.y)
+        found = as_tensor(model, self.y.device)
+        found = found.to(torch.promote_types(found.dtype, self.y.dtype))
         found = found.mT if by_column and found.ndim > 1 else found
         return self.weighted(found.movedim(-1, 0)).movedim(0, -1)

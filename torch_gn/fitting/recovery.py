@@ -8,7 +8,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torch_gn.fitting import scan
+from torch_gn.fitting import kinks, scan
 from torch_gn.fitting.dense import Small
 from torch_gn.fitting.diagnosis import flat_direction, typical_sizes
 from torch_gn.fitting.function import Box, Function
@@ -138,7 +138,22 @@ class _Recovery:
         if len(fits := _rows((state.status == Status.LIMIT) & (state.nfev < limit))):
             other = self._descend(fits, state.x[fits], limit)
             self._judge(self._adopt(fits, other, fits >= 0))
+        if len(fits := self._affordable(state.status == Status.STALLED)):
+            self._slide(fits)
         return state
+
+    def _slide(self, fits: Tensor) -> None:
+        """Follow kinks to a minimum. A last descent then ends exactly on the kink."""
+        state = self._state
+        left = self._settings.max_nfev - int(state.nfev[fits].max()) - self._budget
+        box, rounds = self._box_of(fits), left // kinks.EVALUATIONS
+        x, found, rounds = kinks.slide(
+            self._function, fits, state.x[fits], box, self._settings, rounds
+        )
+        state.nfev[fits] += rounds * kinks.EVALUATIONS
+        other = self._descend(fits, x, self._budget)
+        other.status = other.status.masked_fill(found & (other.status <= 0), Status.COST)
+        self._adopt(fits, other, other.status > 0)
 
     def _is_flat(self) -> Tensor:
         effects = length(self._state.jacobian) * typical_sizes(self._state.x, self._start)

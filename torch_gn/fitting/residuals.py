@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.autograd.graph import get_gradient_edge
 
 from torch_gn.autograd.graph import Graph, attempt, map_rows, pulled, vectorised
-from torch_gn.autograd.kinds import is_domain_error
+from torch_gn.autograd.kinds import may_be_refused_value
 from torch_gn.autograd.outputs import OutputMap
 from torch_gn.autograd.substitution import Substitution
 from torch_gn.fitting.arrays import as_tensor
@@ -85,9 +85,10 @@ class Residuals:
     def _whole(self, x: Tensor) -> Tensor:
         try:
             values = self.user(x)
-        except (ArithmeticError, ValueError, RuntimeError) as error:
-            if not (isinstance(error, ArithmeticError) or is_domain_error(error)):
+        except Exception as error:
+            if not may_be_refused_value(error):
                 raise
+            self.user(self.start if self.batched else self.start[0])  # A fault recurs here.
             return x.new_full(self._shape, torch.nan)
         if values.shape != self._shape:
             raise ValueError(
@@ -161,7 +162,7 @@ class Residuals:
         if self.batched:
             return torch.stack([self.values(x + m, fits) for m in steps.diag_embed().unbind(1)], 1)
         points = x + steps[0].diag()
-        values = vectorised(self._whole, points) if self._vectorises else None
+        values = vectorised(self.user, points) if self._vectorises else None
         if values is None:
             self._vectorises = False
             values = torch.stack([self._whole(point) for point in points.unbind()])

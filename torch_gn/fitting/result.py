@@ -15,7 +15,7 @@ from torch_gn.fitting.function import Box
 from torch_gn.fitting.settings import Settings, State, Status
 from torch_gn.fitting.system import is_held, length, times
 from torch_gn.jacobian.sparse import SparseJacobian
-from torch_gn.linalg import widest
+from torch_gn.linalg import triangular, widest
 from torch_gn.steps.loop import where
 
 _MESSAGES = {
@@ -34,7 +34,7 @@ _MESSAGES = {
 }
 _COVARIANCE_NOTES = (
     "",
-    " The covariance is undefined, because the Jacobian is rank-deficient.",
+    " The covariance of some parameters is undefined, because the Jacobian is rank-deficient.",
     " The covariance is undefined, because there are no more residuals than parameters.",
     " The covariance of so large a problem is not computed.",
 )
@@ -57,8 +57,8 @@ class LeastSquaresResult(UserDict[str, Any]):
         optimality: The largest entry of the gradient that no bound holds back.
         active_mask: -1 on a lower bound, 1 on an upper bound, and 0 between them.
         covariance: ``2 cost / (n - p) * (J^T J)^-1``, or Huber's estimate under a robust loss.
-            Fixed parameters are left out, and other bounds ignored. NaN where it is undefined,
-            as ``message`` then says.
+            Fixed parameters are left out, and other bounds ignored. NaN for parameters that
+            the data do not determine, as ``message`` then says.
         standard_errors: The roots of the covariance's diagonal.
         success: Whether the fit ended at a minimum that determines all but redundant parameters.
         status: 1 for ``gtol``, 2 for ``ftol``, 3 for ``xtol``, 0 for ``max_nfev``, -3 if no step
@@ -97,19 +97,30 @@ class LeastSquaresResult(UserDict[str, Any]):
     data, copy, __copy__ = property(vars), copy.copy, None  # type: ignore[assignment]
 
 
-def unscaled_covariance(transposed: Tensor, free: Tensor, noise: float) -> Tensor:
-    """``(J^T J)^-1`` of the free parameters in the widest dtype, or NaN if it is singular."""
+def unscaled_covariance(transposed: Tensor, free: Tensor, noise: float) -> tuple[Tensor, Tensor]:
+    """``(J^T J)^+`` of the free parameters in the widest dtype, and its rank.
+
+    A parameter that has a part in the null space is not determined, and its entries are NaN.
+    """
     (size, count), wide = transposed.shape[-2:], widest(free.device)
     inverse = (free / length(transposed := transposed.to(wide))).nan_to_num_(0.0, 0.0)[..., None]
     # A fixed parameter gets a row of its own, which keeps it apart from the rest.
     scaled = torch.cat([transposed * inverse, (~free).diag_embed()], -1)
-    factor = torch.linalg.qr(scaled.mT, mode="r").R
+    factor = triangular(scaled.mT)
     identity = torch.eye(size, dtype=wide, device=free.device)
     half = torch.linalg.solve_triangular(factor, identity, upper=True)
-    regular = length(half.flatten(-2)) < 1 / rank_floor(noise, count, size, wide)
-    half = half * inverse.where(regular[..., None, None], torch.nan)
-    covariance: Tensor = half @ half.mT
-    return covariance
+    floor = rank_floor(noise, count, size, wide)
+    rank = free.sum(-1)
+    singular = ~(length(half.flatten(-2)) < 1 / floor)
+    if singular.any():
+        _, values, right = torch.linalg.svd(factor[singular].nan_to_num(0, 0, 0))
+        null = values <= size**0.5 * floor
+        part = right.mT * values.reciprocal().masked_fill(null, 0)[:, None]
+        loose = length(right.mT * null[:, None]) > floor**0.5
+        half[singular] = part.masked_fill(loose[..., None], torch.nan)
+        rank[singular] -= null.sum(-1)
+    half = half * inverse
+    return half @ half.mT, rank
 
 
 def _covariance(state: State, settings: Settings, box: Box, noise: float) -> tuple[Tensor, Tensor]:
@@ -118,16 +129,17 @@ def _covariance(state: State, settings: Settings, box: Box, noise: float) -> tup
         (size, count), cost = state.jacobian.shape[1:], state.cost.item()
         return state.inverse * (2 * cost / (count - size)), torch.zeros_like(state.status)
     transposed, squares, free = state.jacobian, 2 * state.cost, box[0] < box[1]
-    spare = transposed.shape[2] - free.sum(-1)
     if settings.loss is not None:
         # Huber's variance of an M-estimator. The cost itself would be dominated by the outliers.
         bend = settings.curvatures(state.residuals)
         squares = settings.slopes(state.residuals).square().sum(-1)
         squares = squares * bend.relu().mean(-1) / bend.mean(-1).square()
         transposed = transposed * bend.relu().sqrt()[:, None]
-    inverse, variance = unscaled_covariance(transposed, free, noise), squares / spare
-    covariance = inverse * variance.masked_fill_(few := spare <= 0, torch.nan).view(-1, 1, 1)
-    return covariance.to(state.x.dtype), inverse[:, 0, 0].isnan().long().masked_fill_(few, _TOO_FEW)
+    inverse, rank = unscaled_covariance(transposed, free, noise)
+    few = rank >= transposed.shape[2]
+    variance = (squares / (transposed.shape[2] - rank)).masked_fill_(few, torch.nan)
+    notes = inverse.isnan().any((1, 2)).long().masked_fill_(few, _TOO_FEW)
+    return (inverse * variance.view(-1, 1, 1)).to(state.x.dtype), notes
 
 
 def _messages(state: State, notes: Tensor) -> list[str]:

@@ -10,6 +10,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from torch_gn.fitting.dense import triangularise
 from torch_gn.fitting.function import ROUNDING, Box, Function
 from torch_gn.fitting.settings import Settings
 from torch_gn.fitting.system import length, times
@@ -64,8 +65,9 @@ class Scan:
             norms = length(columns.mT)
             seen = norms > self._eps**_DIFFERENCED * length(values)[:, None]
             columns = (columns / norms[:, None]).where(seen[:, None], 0).nan_to_num(0, 0, 0)
-            inverse = torch.linalg.pinv(columns, rtol=self._eps**_SOLVED)
-            shares = (times(inverse, values.nan_to_num(0, 0, 0)) / norms).nan_to_num(0, 0, 0)
+            factor, projected = triangularise(columns.mT, values.nan_to_num(0, 0, 0))
+            inverse = torch.linalg.pinv(factor.mT, rtol=self._eps**_SOLVED)
+            shares = (times(inverse, projected) / norms).nan_to_num(0, 0, 0)
             values = self._values(x := (x - times(moves.mT, shares)).clamp(*self._box))
         return x, self._settings.cost(values).nan_to_num(torch.inf, torch.inf)
 

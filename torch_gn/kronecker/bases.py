@@ -1,14 +1,11 @@
 """The input side of a matrix, in blocks: their factors, and the bases that diagonalise those.
 
-A parameter's ``factor`` and ``basis`` are ``(blocks, size, size)``. A batch of matrices is
-``(tensors, rows, blocks, size)``, and has its bases as ``(tensors, blocks, size, size)``.
+A parameter's ``factor`` and ``basis`` are ``(blocks, size, size)``. A batch or a stack of matrices
+is ``(matrices, rows, blocks, size)``, and has its bases as ``(matrices, blocks, size, size)``.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
-import torch
 from torch import Tensor
 
 from torch_gn.linalg import power_step
@@ -46,15 +43,7 @@ def products(matrices: Tensor) -> Tensor:
     return blocks.mT @ blocks
 
 
-def renew(bases: Sequence[Tensor], factors: Sequence[Tensor]) -> Tensor:
-    """Bring bases of one size closer to their factors' eigenvectors, all in one factorisation.
-
-    Returns:
-        All new blocks in terms of the old ones.
-    """
-    old = torch.cat(list(bases))
-    factor = torch.cat(list(factors))
-    scale = factor.diagonal(dim1=1, dim2=2).mean(1).view(-1, 1, 1)
-    new = power_step(factor.div_(scale).nan_to_num_(0.0, 0.0, 0.0), old)
-    torch._foreach_copy_(list(bases), new.split([len(basis) for basis in bases]))
-    return old.mT @ new
+def renewed(bases: Tensor, factors: Tensor) -> Tensor:
+    """Blocks that are closer to their factors' eigenvectors, all from one factorisation."""
+    scale = factors.diagonal(dim1=1, dim2=2).mean(1).view(-1, 1, 1)
+    return power_step((factors / scale).nan_to_num_(0.0, 0.0, 0.0), bases)

@@ -18,7 +18,7 @@ from torch_gn.autograd.kinds import has_own_addition
 from torch_gn.kronecker import bases, fusion, polar, sharded
 from torch_gn.kronecker.direction import Coefficients, Matrices, Sums, Treatment, advance
 from torch_gn.kronecker.gathering import gathered, scatter, shaped
-from torch_gn.kronecker.state import ENTRYWISE, State, is_stack, matrix_shape
+from torch_gn.kronecker.state import ENTRYWISE, Shapes, State, is_stack, matrix_shape
 from torch_gn.linalg import real
 
 RENEWAL = 12  # Steps between renewals of the bases. More often gains nothing, less often loses.
@@ -32,13 +32,17 @@ _BOUNDED = 2**24  # And another device, which bounds the working memory
 
 
 class Group(NamedTuple):
-    """Parameters that have gradients, and their `rate.Settings` as plain numbers."""
+    """Parameters that have gradients, and their `rate.Settings` as plain numbers.
+
+    ``shapes`` are those of the weights that each parameter holds, if it is stored flat.
+    """
 
     gradients: Mapping[Tensor, Tensor]
     lr: float
     factor: float
     momentum: float
     decay: float
+    shapes: Shapes | None
 
 
 class Slot(NamedTuple):
@@ -51,16 +55,21 @@ class Slot(NamedTuple):
     group: Group
 
     @property
+    def rotates(self) -> bool:
+        """Whether its basis is in use."""
+        return "basis" in self.state and not self.gradient.is_sparse
+
+    @property
     def samples(self) -> bool:
         """Whether its factor takes this gradient in."""
         step: int = self.state["step"]
-        return "basis" in self.state and (step < _OPENING or (step + 1) % SAMPLING == 0)
+        return self.rotates and (step < _OPENING or (step + 1) % SAMPLING == 0)
 
     @property
     def renews(self) -> bool:
         """Whether its basis is renewed before this step."""
         step: int = self.state["step"]
-        return "basis" in self.state and step > 0 and (step < _OPENING or step % RENEWAL == 0)
+        return self.rotates and step > 0 and (step < _OPENING or step % RENEWAL == 0)
 
 
 def _most_entries(weight: Tensor) -> int:
@@ -82,7 +91,8 @@ def batched(slots: Sequence[Slot]) -> list[list[Slot]]:
     for place, slot in enumerate(slots):
         parameter, weight, gradient, state, _ = slot
         kind: Any = place
-        if weight.numel() <= _SMALL and not gradient.is_sparse and weight is parameter:
+        alone = gradient.is_sparse or weight is not parameter or is_stack(parameter)
+        if weight.numel() <= _SMALL and not alone:
             shape = None if _is_padded(weight) else weight.shape
             kind = shape, weight.dtype, type(weight), "basis" in state, slot.samples, slot.renews
         kinds.setdefault(kind, []).append(slot)
@@ -108,8 +118,9 @@ def step(batch: Sequence[Slot], by: Tensor, turn: Tensor | None, decays: bool) -
         return _step_rows(first, coefficients, decays)
     weights = [slot.weight for slot in batch]
     rows, columns = matrix_shape(first.parameter, max(weights, key=Tensor.numel))
-    blocks = len(first.state["basis"]) if "basis" in first.state else 1
-    shape = len(batch), rows, blocks, columns // blocks
+    blocks = first.state["basis"].shape[-3] if first.rotates else 1
+    count = len(first.weight) if is_stack(first.parameter) else len(batch)
+    shape = count, rows, blocks, columns // blocks
     own = [weights, *_entrywise(batch)]
     weight, *moments = [gathered(tensors, shape) for tensors in own]
     if has_own_addition(first.weight):  # As on a manifold: it is given the move.
@@ -124,22 +135,26 @@ def step(batch: Sequence[Slot], by: Tensor, turn: Tensor | None, decays: bool) -
             tensor.add_(move)
     else:
         scatter(weight, weights)
-    return sums
+    return sums.sum(1, keepdim=True) if is_stack(first.parameter) else sums
+
+
+def local_entries(slots: Sequence[Slot], name: str) -> list[Tensor]:
+    """This rank's part of one entry of each state."""
+    return [sharded.local(slot.state[name]) for slot in slots]
 
 
 def _entrywise(batch: Sequence[Slot]) -> list[list[Tensor]]:
-    names = (name for name in ENTRYWISE if name in batch[0].state)
-    return [[sharded.local(slot.state[name]) for slot in batch] for name in names]
+    return [local_entries(batch, name) for name in ENTRYWISE if name in batch[0].state]
 
 
 def _pieces(slot: Slot, matrices: Matrices) -> Iterator[tuple[Matrices, int | None]]:
     """Whole strips at a time, each piece with the height of those that are evened out."""
-    _, rows, blocks, size = matrices.weight.shape
+    count, rows, blocks, size = matrices.weight.shape
     columns = blocks * size
-    if not rows * columns:  # A rank may have nothing of a parameter.
+    if not matrices.weight.numel():  # A rank may have nothing of a parameter.
         return
-    height = polar.strip_height(slot.weight.shape[1] if is_stack(slot.parameter) else rows, columns)
-    length = height * max(_most_entries(slot.weight) // (height * columns), 1)
+    height = polar.strip_height(rows, columns)
+    length = height * max(_most_entries(slot.weight) // (count * height * columns), 1)
     whole = rows - rows % height
     starts = sorted({*range(0, whole, length), whole, rows})
     for start, stop in itertools.pairwise(starts):
@@ -156,8 +171,8 @@ def _step_pieces(
     first = batch[0]
     count, _, blocks, size = matrices.weight.shape
     basis = sample = None
-    if "basis" in first.state:
-        basis = gathered([slot.state["basis"] for slot in batch], (count, blocks, size, size))
+    if first.rotates:
+        basis = gathered(local_entries(batch, "basis"), (count, blocks, size, size))
         sample = torch.zeros_like(basis) if first.samples else None
     sums = []
     for piece, strip in _pieces(first, matrices):
@@ -175,11 +190,13 @@ def _step_pieces(
 
 def _take_sample(batch: Sequence[Slot], sample: Tensor, by: Coefficients) -> None:
     """Each shard keeps its part of the old factor, so that their sum is the new one."""
-    factors = [slot.state["factor"] for slot in batch]
+    factors = local_entries(batch, "factor")
     factor = gathered(factors, sample.shape)
     weight = (SAMPLING * by.new_square).clamp_(max=1)
     sample.mul_(by.kept.square() * weight).nan_to_num_(0.0, 0.0, 0.0)
-    factor.mul_((1 - weight) / sharded.parts(batch[0].parameter)).add_(sample)
+    parameter = batch[0].parameter
+    shares = 1 if is_stack(parameter) else sharded.parts(parameter)
+    factor.mul_((1 - weight) / shares).add_(sample)
     scatter(factor, factors)
 
 
@@ -188,7 +205,7 @@ def _step_rows(slot: Slot, by: Coefficients, decays: bool) -> Tensor:
     (rows,) = slot.gradient.indices()
     tensors = [real(slot.weight), *(own for (own,) in _entrywise([slot]))]
     weight, *moments = read = [tensor.index_select(0, rows) for tensor in tensors]
-    shape = 1, len(rows), 1, weight.shape[1:].numel()
+    shape = 1, 1, 1, weight.numel()
     matrices = Matrices(
         *(x.reshape(shape) for x in (weight, real(slot.gradient.values()), *moments))
     )

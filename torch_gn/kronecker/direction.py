@@ -90,7 +90,7 @@ def advance(matrices: Matrices, by: Coefficients, treatment: Treatment) -> Tenso
         step = bases.rotated(step, basis.mT)
     mixed = basis is not None or strip is not None
     last = _applied(fused)(weight, remainder, step, gradient, by, mixed, decays)
-    return torch.stack([by_row.sum(1) for by_row in (*first, *last)])
+    return torch.stack([*first, *last]).sum(2)
 
 
 @Fusable

@@ -11,8 +11,10 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map_only
 
+from torch_gn.autograd.kinds import lacks_memory
+
 DEVICES = ("cuda",)
-_SMALLEST = 2**18  # Below so many entries, calling a compiled function takes longer than it saves.
+_SMALLEST = 2**15  # Below so many entries, calling a compiled function takes longer than it saves.
 _REFUSED = (
     "The compiled form of the Kronecker step {}, so the plain form is used. It takes the same "
     "steps more slowly. Check that torch.compile works on this machine."
@@ -58,7 +60,7 @@ class Fusable:
         try:
             found = _outcome(self._compiled, arguments)
         except RuntimeError as error:
-            if isinstance(error, torch.OutOfMemoryError):
+            if lacks_memory(error):
                 raise
             warnings.warn(_REFUSED.format(f"failed ({type(error).__name__})"), stacklevel=2)
             return self.plain

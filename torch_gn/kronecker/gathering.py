@@ -42,9 +42,8 @@ def gathered(tensors: list[Tensor], shape: Sequence[int]) -> Tensor:
 def shaped(array: Tensor, tensors: list[Tensor]) -> list[Tensor]:
     """The inverse of `gathered`."""
     if lengths := _lengths(tensors):
-        return (
-            array.view(-1).index_select(0, _places(lengths, array.device)).split_with_sizes(lengths)
-        )
+        entries = array.view(-1).index_select(0, _places(lengths, array.device))
+        return list(entries.split_with_sizes(lengths))
     if tensors[0].is_complex():
         array = torch.view_as_complex(array.view(-1, 2))
     return list(array.view(len(tensors), *tensors[0].shape).unbind())

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -28,7 +28,8 @@ class Kronecker(torch.optim.Optimizer):
     ``betas``, ``eps``, ``amsgrad``, ``foreach``, ``capturable`` and ``fused``.
 
     Args:
-        params: Parameters, or groups of them with their own values of the options.
+        params: Parameters, or groups of them with their own values of the options. A group's
+            ``"shapes"`` lists those of the weights that each of its flat parameters holds.
         lr: Only its course counts: a group's step is multiplied by its ``lr`` over the highest
             that any group has had so far. Let it decay to zero by the end of a run.
         betas: The first is the momentum.
@@ -50,6 +51,8 @@ class Kronecker(torch.optim.Optimizer):
         >>> loss.item() < 1e-3
         True
     """
+
+    _has_matrices = False
 
     def __init__(
         self,
@@ -84,6 +87,7 @@ class Kronecker(torch.optim.Optimizer):
         """Add parameters. They start with a warm-up of their own."""
         _check(self.defaults | param_group)
         super().add_param_group(param_group)
+        self._has_matrices |= any(p.ndim > 1 for p in param_group["params"])
 
     def rates(self) -> list[float]:
         """Each parameter's rate in its last step, in order, or 0 if it has taken none."""
@@ -96,6 +100,7 @@ class Kronecker(torch.optim.Optimizer):
         if closure is not None:
             with torch.enable_grad():
                 loss = closure()
+        refuse_flattened(self.param_groups, self._has_matrices)
         for groups in self._by_device().values():
             update(groups, self.state)
         schedule.note_peak(self.param_groups)
@@ -110,20 +115,18 @@ class Kronecker(torch.optim.Optimizer):
             for p in group["params"]:
                 if p.grad is None or not p.numel():
                     continue
-                if "mean" not in self.state.get(p, ()):
-                    _check_shaped(p)
                 if group["lr"]:
                     gradients.setdefault(p.device, {})[p] = -p.grad if group["maximize"] else p.grad
                 else:  # This is how torch.distributed.checkpoint asks for the state's tensors.
-                    self.state[p] = state.fitted(self.state[p], p, p.grad.is_sparse)
+                    self.state[p] = state.completed(self.state[p], p, group.get("shapes"))
             numbers = (
-                group["lr"],
+                float(group["lr"]),
                 schedule.factor(group, peak),
-                group["betas"][0],
-                group["weight_decay"],
+                float(group["betas"][0]),
+                float(group["weight_decay"]),
             )
             for device, own in gradients.items():
-                found.setdefault(device, []).append(Group(own, *map(float, numbers)))
+                found.setdefault(device, []).append(Group(own, *numbers, group.get("shapes")))
         return found
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -164,9 +167,18 @@ def _check(group: dict[str, Any]) -> None:
         )
 
 
-def _check_shaped(parameter: Tensor) -> None:
-    if is_flattened(parameter):
+def refuse_flattened(groups: Sequence[dict[str, Any]], had_matrices: bool) -> None:
+    """Refuse parameters whose shapes a library has taken away, unless their groups state them."""
+    unshaped = [group["params"] for group in groups if group.get("shapes") is None]
+    if any(is_flattened(tensors[0]) for tensors in unshaped if tensors):
         raise ValueError(
-            "FullyShardedDataParallel has flattened the parameters, and Kronecker needs their "
+            "FullyShardedDataParallel has flattened the parameters, and the step needs their "
             "shapes. Shard the model with fully_shard (FSDP2)."
+        )
+    vectors = [tensors for tensors in unshaped if len(tensors) == 1 and tensors[0].ndim == 1]
+    if had_matrices and groups and len(vectors) == len(groups):
+        raise ValueError(
+            "Each group's parameters have been replaced by one flat vector, as DeepSpeed's ZeRO "
+            "does, and the step needs their shapes. Shard the model with fully_shard (FSDP2). For "
+            "a flat copy of your own, list the weights' shapes as its group's \"shapes\"."
         )

@@ -42,7 +42,7 @@ _FIRST_GRADIENTS = 10  # If these were the outliers, the moments start anew.
 class Rule(NamedTuple):
     """The numbers that a tensor carries from step to step. They are stored in this order."""
 
-    count: Tensor  # Of the gradients in the moments
+    seen: Tensor  # The number of gradients in the moments
     memory: Tensor  # Of the mean squares, in steps beyond the first memory
     largest: Tensor  # The norm of the largest recent gradient
     usual: Tensor  # The mean of the root mean squares, weighted by themselves
@@ -103,9 +103,9 @@ def before(
         norms: Of the gradients.
         sound: Whether all of them are finite.
     """
-    fallen = (rule.count < _FIRST_GRADIENTS) & (_OUTLIER**2 * norms < rule.largest)
-    anew = fallen | (rule.count == 0)
-    count = rule.count.masked_fill(anew, 0) + 1
+    fallen = (rule.seen < _FIRST_GRADIENTS) & (_OUTLIER**2 * norms < rule.largest)
+    anew = fallen | (rule.seen == 0)
+    count = rule.seen.masked_fill(anew, 0) + 1
     admitted = norms.where(anew, torch.minimum(norms, _OUTLIER * rule.largest))
     largest = norms.where(anew, torch.maximum(admitted, rule.largest * (1 - 1 / _LAST_MEMORY)))
     new_square = 1 / torch.minimum(rule.memory + _FIRST_MEMORY, count)
@@ -120,10 +120,10 @@ def before(
     shrinking = (-used * settings.decay).where(sound, 0)
     stretch = (used * rule.stretch / (1 + settled)).where(counts, 0)
     coasting = (counts & (rule.holes < _FADED)).to(used.dtype)
-    weights = torch.stack([kept, new_mean, new_square]).where(counts, 0)
-    by = Coefficients(*weights.unbind(), divisor, settling, stretch, shrinking, coasting)
+    kept, new_mean, new_square = torch.stack([kept, new_mean, new_square]).where(counts, 0)
+    by = Coefficients(kept, new_mean, new_square, divisor, settling, stretch, shrinking, coasting)
     peak_lr = torch.maximum(rule.peak_lr, settings.lr)
-    return rule._replace(count=count, largest=largest, peak_lr=peak_lr, used=used), by
+    return rule._replace(seen=count, largest=largest, peak_lr=peak_lr, used=used), by
 
 
 def after(rule: Rule, settings: Settings, by: Coefficients, sums: Sums, norms: Tensor) -> Rule:
@@ -189,6 +189,6 @@ def _with_memory(rule: Rule, by: Coefficients, sums: Sums, norms: Tensor) -> Rul
     """A mean square that forgot a rare event before the next would bias the steps against them."""
     share = by.new_square * (by.kept * norms).square() / sums.squares
     event = by.kept * share**_DOMINANCE
-    memory = (rule.memory + _AGEING + event * rule.count).clamp(max=_LAST_MEMORY)
+    memory = (rule.memory + _AGEING + event * rule.seen).clamp(max=_LAST_MEMORY)
     holes = torch.maximum(sums.holes.sign(), rule.holes * (1 - by.new_mean))
     return rule._replace(memory=memory, usual=sums.squares / sums.roots, holes=holes)

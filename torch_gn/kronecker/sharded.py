@@ -1,6 +1,6 @@
 """Parameters that are ``DTensor``s, as under FSDP2. Each rank steps its own shard.
 
-The moments are sharded as their parameter is. Only the factors and a few sums cross the ranks.
+The moments are sharded as their parameter is. Only factors, bases and a few sums cross the ranks.
 """
 
 from __future__ import annotations
@@ -63,6 +63,30 @@ def parts(parameter: Tensor) -> int:
     return math.prod(group.size() for group in _cuts(parameter))
 
 
+def holders(parameter: Any, of_all_rows: bool) -> tuple[Any, ...]:
+    """The groups of ranks that hold the same rows of a parameter, or else any of its rows."""
+    if not is_sharded(parameter):
+        return ()
+    places = enumerate(parameter.placements)
+    axes = [axis for axis, place in places if of_all_rows or place.is_replicate()]
+    return tuple(map(parameter.device_mesh.get_group, axes))
+
+
+def _device_for(group: Any, tensor: Tensor) -> torch.device:
+    """Offloaded parameters lie on the host, which NCCL does not serve."""
+    offloaded = tensor.is_cpu and dist.get_backend(group) == "nccl"
+    return torch.device("cuda") if offloaded else tensor.device
+
+
+def agreed(tensor: Tensor, groups: Sequence[Any]) -> Tensor:
+    """The first rank's version of a tensor."""
+    for group in groups:
+        sent = tensor.to(_device_for(group, tensor)).contiguous()
+        dist.broadcast(sent, group=group, group_src=0)
+        tensor = sent.to(tensor.device)
+    return tensor
+
+
 def add_up(values: Sequence[Tensor], parameters: Sequence[Tensor]) -> None:
     """Sum each value in place over the shards of its parameter, with one call for each group."""
     by_group: dict[Any, list[Tensor]] = {}
@@ -71,6 +95,7 @@ def add_up(values: Sequence[Tensor], parameters: Sequence[Tensor]) -> None:
             by_group.setdefault(group, []).append(value)
     for group, shared in by_group.items():
         joined = torch.cat([value.flatten() for value in shared])
+        joined = joined.to(_device_for(group, joined))
         dist.all_reduce(joined, group=group)
-        totals = joined.split([value.numel() for value in shared])
+        totals = joined.to(shared[0].device).split([value.numel() for value in shared])
         torch._foreach_copy_(shared, list(map(Tensor.view_as, totals, shared)))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import warnings
 from collections.abc import Iterable, MutableMapping, Sequence
 from typing import Any, NamedTuple
@@ -15,7 +16,7 @@ from torch_gn.kronecker import bases, batches, rate, sharded
 from torch_gn.kronecker.batches import Group, Slot
 from torch_gn.kronecker.direction import Sums
 from torch_gn.kronecker.rate import Rule, Settings
-from torch_gn.kronecker.state import State, fitted
+from torch_gn.kronecker.state import State, fitted, is_stack, split
 from torch_gn.linalg import norms, real
 
 MOMENTUM = 0.85
@@ -35,16 +36,22 @@ def reads_are_free(device: torch.device) -> bool:
 
 
 @torch.no_grad()
-def update(groups: Iterable[Group], states: MutableMapping[Tensor, State]) -> Norms:
+def update(
+    groups: Iterable[Group], states: MutableMapping[Tensor, State], replicas: Any = None
+) -> Norms:
     """Move the parameters and their states in place, or else change nothing.
 
     A gradient that is not finite raises an error on a CPU. Elsewhere its step is left out.
+
+    Args:
+        replicas: A process group whose ranks take this very step.
     """
-    slots = [
-        _slot(parameter, gradient, states.get(parameter, {}), group)
+    owned = {
+        parameter: _slots(parameter, gradient, states.get(parameter, {}), group)
         for group in groups
         for parameter, gradient in group.gradients.items()
-    ]
+    }
+    slots = [slot for own in owned.values() for slot in own]
     together = batches.batched(slots)
     slots = [slot for batch in together for slot in batch]
     device = slots[0].weight.device
@@ -58,22 +65,39 @@ def update(groups: Iterable[Group], states: MutableMapping[Tensor, State]) -> No
             if not any(slot.state["step"] for slot in slots) and not gradient_norm:
                 warnings.warn(_ZERO_GRADIENT, stacklevel=2)
         with uninterrupted():
-            move_norm = _step(together, sizes, gradient_norm.isfinite())
-            for slot in slots:
-                slot.state["step"] += 1
-                states[slot.parameter] = slot.state
-    torch.autograd.graph.increment_version([slot.parameter for slot in slots])
+            move_norm = _step(together, sizes, gradient_norm.isfinite(), replicas)
+            states.update({parameter: _advanced(own) for parameter, own in owned.items()})
+    torch.autograd.graph.increment_version(list(owned))
     return Norms(gradient_norm, move_norm)
+
+
+def _slots(parameter: Tensor, gradient: Tensor, state: State, group: Group) -> list[Slot]:
+    """One for each weight that a parameter holds."""
+    if group.shapes is None:
+        return [_slot(parameter, gradient, state, group)]
+    parts = zip(split(parameter.detach(), group.shapes), split(gradient, group.shapes), strict=True)
+    states = state.get("parts", {})
+    return [_slot(*part, states.get(str(i), {}), group) for i, part in enumerate(parts)]
 
 
 def _slot(parameter: Tensor, gradient: Tensor, state: State, group: Group) -> Slot:
     """A sparse gradient stays so if it consists of whole rows, and no basis is in use."""
+    state = fitted(state, parameter)
     gradient = sharded.local_gradient(gradient, parameter)
     if gradient.layout != torch.strided:
         by_rows = gradient.is_sparse and gradient.sparse_dim() == 1 < gradient.ndim
-        gradient = gradient.coalesce() if by_rows and "basis" not in state else gradient.to_dense()
-    state = fitted(state, parameter, gradient.is_sparse)
+        gradient = gradient.coalesce() if by_rows and not state["rotated"] else gradient.to_dense()
     return Slot(parameter, sharded.local(parameter), gradient, state, group)
+
+
+def _advanced(slots: Sequence[Slot]) -> State:
+    """A parameter's state, once its weights have taken the step."""
+    for slot in slots:
+        slot.state["step"] += 1
+        slot.state["rotated"] = int(slot.rotates)
+    if slots[0].group.shapes is None:
+        return slots[0].state
+    return {"parts": {str(i): slot.state for i, slot in enumerate(slots)}}
 
 
 def _has_shards(slots: Sequence[Slot]) -> bool:
@@ -87,12 +111,14 @@ def _summed(table: Tensor, slots: Sequence[Slot]) -> Tensor:
     return table
 
 
-def _step(together: Sequence[Sequence[Slot]], sizes: Tensor, sound: Tensor) -> Tensor:
+def _step(
+    together: Sequence[Sequence[Slot]], sizes: Tensor, sound: Tensor, replicas: Any
+) -> Tensor:
     """Returns the norm of the move."""
     slots = [slot for batch in together for slot in batch]
     stored = [slot.state["rule"] for slot in slots]
     old = torch.stack(stored)
-    given = [(*slot.group[1:], slot.state["mean"].numel()) for slot in slots]
+    given = [_settings(slot) for slot in slots]
     table = torch.tensor(given, dtype=old.dtype, device="cpu").to(old.device, non_blocking=True)
     settings = Settings(*table.unbind(1))
     sizes = sizes.to(old.dtype)
@@ -100,14 +126,14 @@ def _step(together: Sequence[Sequence[Slot]], sizes: Tensor, sound: Tensor) -> T
         old = torch.stack(_started(Rule(*old.unbind(1)), slots, settings.entries), 1)
     rule, by = rate.before(Rule(*old.unbind(1)), settings, sizes, sound)
 
-    turns = _renewed(together)
+    turns = _renew(together, replicas)
     decays = any(slot.group.decay for slot in slots)
     parts = torch.stack(by).split([len(batch) for batch in together], 1)
     work = zip(together, parts, turns, strict=True)
     found = torch.cat([batches.step(batch, part, turn, decays) for batch, part, turn in work], 1)
     sums = Sums(*_summed(found.T, slots).unbind(1))
     if _has_shards(slots):
-        sampled = [slot for slot in slots if slot.samples]
+        sampled = [slot for slot in slots if slot.samples and not is_stack(slot.parameter)]
         factors = [slot.state["factor"] for slot in sampled]
         sharded.add_up(factors, [slot.parameter for slot in sampled])
 
@@ -115,6 +141,12 @@ def _step(together: Sequence[Sequence[Slot]], sizes: Tensor, sound: Tensor) -> T
     counted = by.new_mean[:, None] > 0
     torch._foreach_copy_(stored, new.where(counted, old).unbind())
     return sums.moves.sum().sqrt()
+
+
+def _settings(slot: Slot) -> tuple[float, ...]:
+    """Its row of `Settings`."""
+    group = slot.group
+    return group.lr, group.factor, group.momentum, group.decay, slot.state["mean"].numel()
 
 
 def _started(rule: Rule, slots: Sequence[Slot], entries: Tensor) -> Rule:
@@ -126,18 +158,26 @@ def _started(rule: Rule, slots: Sequence[Slot], entries: Tensor) -> Rule:
     return rate.started(rule, means, squares, matrices.to(entries.device, non_blocking=True))
 
 
-def _renewed(together: Sequence[Sequence[Slot]]) -> list[Tensor | None]:
-    """Renew the bases that are due. Returns the turn of each batch."""
+def _renew(together: Sequence[Sequence[Slot]], replicas: Any) -> list[Tensor | None]:
+    """Renew the bases that are due. Returns each batch's new blocks in terms of the old ones."""
     kinds: dict[Any, list[int]] = {}
     for place, (first, *_) in enumerate(together):
         if first.renews:
             basis = first.state["basis"]
-            kinds.setdefault((basis.shape[1], basis.dtype), []).append(place)
+            holders = sharded.holders(first.parameter, of_all_rows=not is_stack(first.parameter))
+            kinds.setdefault((basis.shape[-1], basis.dtype, holders), []).append(place)
     turns: list[Tensor | None] = [None] * len(together)
-    for places in kinds.values():
-        states = [slot.state for place in places for slot in together[place]]
-        turn = bases.renew([s["basis"] for s in states], [s["factor"] for s in states])
-        counts = [len(together[i]) * len(together[i][0].state["basis"]) for i in places]
-        for place, part in zip(places, turn.split(counts), strict=True):
-            turns[place] = part
+    for (size, _, holders), places in kinds.items():
+        slots = [slot for place in places for slot in together[place]]
+        stored = [basis.view(-1, size, size) for basis in batches.local_entries(slots, "basis")]
+        factors = [factor.view(-1, size, size) for factor in batches.local_entries(slots, "factor")]
+        old = torch.cat(stored)
+        new = bases.renewed(old, torch.cat(factors))
+        # Eigenvalues that are nearly equal turn a difference in rounding into another basis.
+        new = sharded.agreed(new, holders if replicas is None else (replicas,))
+        torch._foreach_copy_(stored, new.split([len(basis) for basis in stored]))
+        blocks = (len(basis) for basis in stored)
+        counts = [sum(itertools.islice(blocks, len(together[place]))) for place in places]
+        for place, turn in zip(places, (old.mT @ new).split(counts), strict=True):
+            turns[place] = turn
     return turns

@@ -77,9 +77,7 @@ def searched(problem: Objective, search: Search, state: State, **record: Any) ->
     if trial is not None and trial.plain is not None:
         loss = trial.plain
     described = StepRecord(loss=problem.loss, new_loss=loss, damping=search.damping, **record)
-    point = None if trial is None else problem.start + trial.move
-    if point is not None and problem.box is not None:
-        point = point.clamp(*problem.box)
+    point = None if trial is None else problem.inside(problem.start + trial.move)
     return Proposal(point, state, described, search.converged)
 
 

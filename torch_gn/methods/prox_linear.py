@@ -4,13 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
-import torch
 from torch import Tensor
 
 from torch_gn import checks
 from torch_gn.methods.method import ExactMethod, Options, Plan, Proposal, searched
 from torch_gn.objective.problem import Problem
-from torch_gn.record import StepRecord
 from torch_gn.solvers.nonsmooth.model import ITERATIONS, InnerOptions, ProximalModel
 from torch_gn.solvers.nonsmooth.sarah import reduce_variance
 from torch_gn.solvers.nonsmooth.svrg import Tuning
@@ -79,10 +77,7 @@ class Proximal(ExactMethod[ProximalState]):
         self, problem: Problem, state: ProximalState, plan: Plan
     ) -> Proposal[ProximalState]:
         """One iteration of the prox-linear method."""
-        rule, minibatch, estimate, box = state.rule, state.minibatch, state.estimate, problem.box
-        if box is not None and not torch.equal(inside := problem.start.clamp(*box), problem.start):
-            loss = problem.evaluate(inside - problem.start).loss
-            return Proposal(inside, state, StepRecord(loss=problem.loss, new_loss=loss))
+        rule, minibatch, estimate = state.rule, state.minibatch, state.estimate
         # Linearise g inside h.
         tuning = state.tuning.but(anchors=None) if plan.stochastic else state.tuning
         tolerance = self.options.inner_tolerance or (_LOOSE if rule.rule == "weight" else _TIGHT)

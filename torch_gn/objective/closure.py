@@ -17,9 +17,10 @@ from torch_gn.autograd.backward import BackwardObserver, Hooks, Versions
 from torch_gn.autograd.graph import clock
 from torch_gn.autograd.kinds import enclosing_wrapper, is_plain_batch
 from torch_gn.objective import host
+from torch_gn.objective.constraints import Constraints
 from torch_gn.objective.interceptor import GraphMissing, Interceptor
 from torch_gn.objective.replay import Replay, Restore
-from torch_gn.objective.scalars import checked_loss, refuse_finished
+from torch_gn.objective.scalars import NoLossError, checked_loss, refuse_finished
 from torch_gn.stored import Stored
 
 Guard = Callable[[], contextlib.AbstractContextManager[Any]]
@@ -35,6 +36,8 @@ class Habits(Stored, tag="habits"):
         projects: It has changed them since.
         simple: It needs no watching while only its gradient is wanted.
         unfused: Its loss holds a derivative of a fused kernel, which watching replaces.
+        fused: It runs attention or recurrent layers, whose unfused kernels take far more memory.
+        unrepeatable: It may be called only once in a step.
         checkpoints: It uses a checkpoint that has to be made readable.
         finished: Last time, it only handed back a loss that was computed before.
     """
@@ -43,6 +46,8 @@ class Habits(Stored, tag="habits"):
     projects: bool = False
     simple: bool = False
     unfused: bool = False
+    fused: bool = False
+    unrepeatable: bool = False
     checkpoints: bool = False
     finished: bool = False
 
@@ -80,6 +85,8 @@ class Closure:
         guards: Wrap every call that is not the first on its data.
         prepared: The user has computed gradients already, so the closure may compute nothing.
         untouched: Run compiled and fused kernels as they are. Only gradients can be taken then.
+        keeps_fused: Leave fused kernels so. The graph then shows less of the model.
+        constraints: Takes in those that it states, if the optimizer can follow them.
 
     Attributes:
         habits: Those of earlier steps, with what this one adds.
@@ -100,8 +107,12 @@ class Closure:
         guards: Sequence[Guard] = (),
         prepared: bool = False,
         untouched: bool = False,
+        keeps_fused: bool = False,
         habits: Habits | None = None,
+        constraints: Constraints | None = None,
     ) -> None:
+        self.constraints = constraints
+        self.keeps_fused = keeps_fused
         self._prepared, self.untouched = prepared, untouched
         self.habits = (habits or Habits()).but(simple=True, finished=False)
         self.function, self.kinks, self._guards = function, kinks, guards
@@ -182,7 +193,7 @@ class Closure:
             self.replay, self.kinks, self._own, self.hooks, first, stages, checkpoints
         )
         interceptor.values_only = values_only
-        interceptor.fused = fused and not (self.differentiates or checkpoints)
+        interceptor.fused = (fused or self.keeps_fused) and not (self.differentiates or checkpoints)
         # Watching doubles the time of small operations, and a plain forward pass has no need of it.
         watch = (first or self._watchful) and not self.untouched
         with contextlib.ExitStack() as stack:
@@ -191,6 +202,8 @@ class Closure:
             for guard in () if first else self._guards:
                 stack.enter_context(guard())
             stack.enter_context(torch.enable_grad())
+            if self.constraints is not None:
+                stack.enter_context(self.constraints.recording())
             if checkpoints:
                 stack.enter_context(replacements.readable_checkpoints(unfused=watch))
             stack.enter_context(replacements.visible_backward())
@@ -207,6 +220,10 @@ class Closure:
                 torch.clear_autocast_cache()  # It would serve casts of the old parameters.
                 host.allow_backward()
             self.differentiates |= interceptor.differentiates
+            if interceptor.met_fused and self.keeps_fused:
+                if self.differentiates:
+                    raise NotImplementedError("A fused kernel has no second derivative.")
+                self.habits = self.habits.but(fused=True)
             self._watchful |= interceptor.needed
             self._reads_gradients |= interceptor.handled
             gradients = [p.grad for p in self._own] if interceptor.handled and first else None
@@ -221,7 +238,9 @@ class Closure:
                 if self._prepared and self.calls == 1 and not interceptor.handled:
                     refuse_finished(returned, start)
                 if returned is None and not first:
-                    raise ValueError("The closure returned None at a trial point. Return the loss.")
+                    raise NoLossError(
+                        "The closure returned None at a trial point. Return the loss."
+                    )
                 loss = checked_loss(returned)
                 if first and self.hooks and gradients is None:
                     interceptor.note(loss, None)

@@ -35,15 +35,16 @@ class Context:
     last_group: Any = None
     met_ranks: bool = False  # A first pass has shown which ranks take part.
     new: bool = True  # No trial point has been evaluated yet.
+    generators: list[Any] | None = None  # The closure's own, once they have been looked for
     hints: Hints = field(default_factory=dict)
     patterns: dict[tuple[int, int], Pattern | None] = field(default_factory=dict)
     neighbours: dict[tuple[int, int], int] = field(default_factory=dict)
     warned: set[str] = field(default_factory=set)
 
-    def warn_once(self, message: str) -> None:
-        """In this run."""
-        if message not in self.warned:
-            self.warned.add(message)
+    def warn_once(self, message: str, kind: str | None = None) -> None:
+        """In this run, for each message or each ``kind`` of them."""
+        if (kind or message) not in self.warned:
+            self.warned.add(kind or message)
             warnings.warn(message, stacklevel=3)
 
 

@@ -8,7 +8,9 @@ import sys
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
+
+_CACHES = ("_computed", "_forward_cache")
 
 
 def lightning_module(closure: Callable[..., Any] | None) -> nn.Module | None:
@@ -68,6 +70,37 @@ def first_result_kept(closure: Any) -> Iterator[None]:
     finally:
         if result is not None:
             inner._result = result
+
+
+def _changing(metric: Any) -> list[str]:
+    """The attributes that an update may change. Some metrics count in plain numbers."""
+    counters = [name for name, value in vars(metric).items() if type(value) in (int, float)]
+    return [*metric.metric_state, *_CACHES, *counters]
+
+
+@contextlib.contextmanager
+def unobserved(module: Any) -> Iterator[None]:
+    """Around a repeated call: silence ``self.log``, and give each metric a scratch state."""
+    kind = getattr(sys.modules.get("torchmetrics"), "Metric", ())
+    states = [
+        (metric, {name: getattr(metric, name) for name in _changing(metric)})
+        for metric in module.modules()
+        if isinstance(metric, kind)
+    ]
+    for metric, _ in states:
+        for name, value in metric.metric_state.items():
+            setattr(metric, name, value.clone() if isinstance(value, Tensor) else [])
+    own_log = vars(module).get("log")
+    vars(module)["log"] = lambda *_, **__: None
+    try:
+        yield
+    finally:
+        del vars(module)["log"]
+        if own_log is not None:
+            vars(module)["log"] = own_log
+        for metric, state in states:
+            for name, value in state.items():
+                setattr(metric, name, value)
 
 
 def allow_backward(allowed: bool = True) -> None:

@@ -67,7 +67,7 @@ class Interceptor(TorchFunctionMode):
         differentiates: Whether the closure has taken a derivative to build on.
         staged: Whether a rollout has left such a graph.
         values_only: Set if a rollout need not even leave that.
-        fused: Set if fused kernels may stay so.
+        fused: Set if fused kernels may stay so, and ``met_fused`` says if one has.
         needed: Whether a repeat of the call has to be watched too.
         draws: Whether it has used a generator of its own.
         passes: The backward passes that the closure has asked for.
@@ -87,6 +87,7 @@ class Interceptor(TorchFunctionMode):
         self.losses: list[Tensor] = []
         self.handled = self.differentiates = self.staged = self.needed = self._zeroed = False
         self.values_only, self.fused, self.draws, self.passes = False, False, False, 0
+        self.met_fused = False
         self._stages, self._checkpoints = stages, checkpoints
         self._replay, self._kinks, self._first = replay, kinks, first
         self._own, self._hooks = {id(p): p for p in own}, hooks
@@ -108,6 +109,7 @@ class Interceptor(TorchFunctionMode):
         self.needed |= func in _ALTERED or (self._kinks and func in _INPUT_NOT_SAVED)
         if func in _GRADIENTS:
             return self._on_gradients(func, args, kwargs)
+        self.met_fused |= func in runtime.UNFUSED and self.fused
         if func in runtime.UNFUSED and not self.fused:
             with runtime.UNFUSED[func]():
                 return func(*args, **kwargs)

@@ -21,6 +21,7 @@ from torch_gn.losses.outer import Outer, SmoothOuter
 from torch_gn.objective.closure import Evaluation
 from torch_gn.objective.heads.averaging import averaged_over, length_of
 from torch_gn.objective.heads.split import Found, LossSplit, split_loss
+from torch_gn.objective.scalars import UnrepeatableError
 from torch_gn.parameters import Parameters
 
 _MASKED, _BENT = 1e-6, 1e-2  # Beyond rounding, even under autocast: a zeroed entry, and an angle
@@ -96,7 +97,7 @@ class Linearization:
     def check_rebuilt(self, later: Evaluation) -> None:
         """Refuse a closure that reuses outputs, which would not follow the parameters."""
         if self.graph.shares_copies_with(Graph(later.loss, self.parameters.tensors)):
-            raise ValueError(
+            raise UnrepeatableError(
                 "The closure uses outputs that were computed outside it, so the loss cannot follow "
                 "the parameters. Call the model inside: step(lambda: loss_fn(model(x), y))."
             )

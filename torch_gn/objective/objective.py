@@ -10,14 +10,15 @@ import torch
 from torch import Tensor
 
 from torch_gn.autograd.graph import pull_back
-from torch_gn.autograd.kinds import is_domain_error
+from torch_gn.autograd.kinds import may_be_refused_value
 from torch_gn.checks import require_finite
 from torch_gn.linalg import norm
 from torch_gn.objective.batch import Batch, Trial
 from torch_gn.objective.closure import Evaluation
 from torch_gn.objective.data import Data, ManyBatches
+from torch_gn.objective.scalars import NoLossError
 from torch_gn.objective.totals import Totals
-from torch_gn.parameters import coupled_decay
+from torch_gn.parameters import FEW_PARAMETERS, coupled_decay
 
 
 class Objective:
@@ -99,9 +100,20 @@ class Objective:
         """Whether the parameters are a rollout's controls, each of which serves one state."""
         return False
 
+    @property
+    def constrained(self) -> bool:
+        """Whether the closure states constraints."""
+        constraints = self.data.closure.constraints
+        return constraints is not None and bool(constraints.stated)
+
+    def is_small_and_limited(self) -> bool:
+        """Whether a few parameters have bounds or constraints."""
+        return self.size <= FEW_PARAMETERS and (self.constrained or self.box is not None)
+
     def is_stationary(self) -> bool:
-        """Whether the gradient is exactly zero, and no L1 term or bound has a say."""
-        return self.gradient_norm == 0 and not self._sparse and self.box is None
+        """Whether the gradient is exactly zero, and no L1 term or limit has a say."""
+        free = self.box is None and not self.constrained
+        return self.gradient_norm == 0 and not self._sparse and free
 
     def penalty_at(self, point: Tensor) -> float:
         """What the parameter groups add to the closure's loss."""
@@ -115,29 +127,29 @@ class Objective:
 
         A ``gradient`` of zeros is filled with the one at that point.
         """
+        if self.box is not None:
+            move = move.clamp(self.box[0] - self.start, self.box[1] - self.start)
         data, loss, shift, found = self.data, 0.0, 0.0, None
         # A fused kernel may draw its dropout otherwise than the first call did.
         fused = gradient is not None and not self.random
         data.trials += 1
-        with self.ranks.together(), data.at(self.start + move):
+        with self.ranks.together(), data.at(self.inside(self.start + move)):
             data.closure.replay.rewind()
-            try:
-                for arguments, share in data.shares():
-                    evaluation = data.closure(arguments, gradient is None, fused)
-                    loss += share * evaluation.loss.item()
-                    shift += self._shift(evaluation, share)
-                    if gradient is not None:
-                        seed, own = torch.full_like(evaluation.loss, share), self.parameters
-                        gradient += own.flatten(pull_back([evaluation.loss], [seed], own.tensors))
-                    if outputs and data.single is not None:
-                        found = data.single.outputs_in(evaluation)
-                    if data.single is not None and (loss == self.data_loss or data.context.new):
-                        data.single.check_rebuilt(evaluation)
-                    del evaluation
-            except (ValueError, RuntimeError) as error:
-                if not is_domain_error(error):
-                    raise
-                loss = math.inf
+            for arguments, share in data.shares():
+                evaluation = self._trial_call(arguments, gradient is None, fused)
+                if evaluation is None:
+                    loss = math.inf
+                    break
+                loss += share * evaluation.loss.item()
+                shift += self._shift(evaluation, share)
+                if gradient is not None:
+                    seed, own = torch.full_like(evaluation.loss, share), self.parameters
+                    gradient += own.flatten(pull_back([evaluation.loss], [seed], own.tensors))
+                if outputs and data.single is not None:
+                    found = data.single.outputs_in(evaluation)
+                if data.single is not None and (loss == self.data_loss or data.context.new):
+                    data.single.check_rebuilt(evaluation)
+                del evaluation
         data.context.new = False
         loss, shift = self.ranks.add(loss, shift)
         if gradient is not None:
@@ -147,6 +159,25 @@ class Objective:
         if not math.isfinite(loss + shift):
             return Trial(move, math.inf, found)
         return Trial(move, loss + shift, found, loss if shift else None)
+
+    def inside(self, point: Tensor) -> Tensor:
+        """Rounding may have taken a point past a bound."""
+        return point if self.box is None else point.clamp(*self.box)
+
+    def _trial_call(
+        self, arguments: tuple[Any, ...], values_only: bool, fused: bool
+    ) -> Evaluation | None:
+        """None if the model refuses this point. An error that recurs at the start is the user's."""
+        closure = self.data.closure
+        try:
+            return closure(arguments, values_only, fused)
+        except Exception as error:
+            if isinstance(error, NoLossError) or not may_be_refused_value(error):
+                raise
+        self.parameters.write(self.start)
+        closure.replay.rewind()
+        closure(arguments, values_only, fused)
+        return None
 
     def _shift(self, evaluation: Evaluation, share: float) -> float:
         """What a subclass adds to one batch's share of the loss."""

@@ -11,8 +11,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torch_gn.autograd.kinds import is_domain_error
-from torch_gn.checks import NotFiniteError
+from torch_gn.autograd.kinds import may_be_refused_value
 from torch_gn.jacobian.products import MatrixFree
 from torch_gn.jacobian.sparse import (
     MANY_UNKNOWNS,
@@ -53,7 +52,8 @@ class Problem(Objective):
         self.single, self.batch_count = data.single, data.batch_count
 
     def _take_in(self, batch: Batch, weight: float) -> None:
-        if self._reports:
+        takes_newtons = not self._refuses and self.is_small_and_limited()
+        if self._reports and not takes_newtons:
             context = self.data.context
             batch.split.report(context.optimizer, context.warn_once, self._refuses)
         batch.differentiate(weight)
@@ -103,8 +103,8 @@ class Problem(Objective):
         with contextlib.ExitStack() as stack:
             try:
                 batch = stack.enter_context(self.elsewhere(point)).single
-            except (ValueError, RuntimeError) as error:
-                if not (isinstance(error, NotFiniteError) or is_domain_error(error)):
+            except Exception as error:
+                if not may_be_refused_value(error):
                     raise
                 batch = None
             yield None if batch is None else batch.plain_jacobian

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_gn.autograd.kinds import is_plain_buffer, own_buffers
+from torch_gn.objective import generators
 
 Restore = Callable[[], None]
 
@@ -76,6 +77,8 @@ def _save(holder: Any) -> Restore:
         return functools.partial(holder.set_state, holder.get_state())  # type: ignore[return-value]
     if isinstance(holder, Tensor):
         return functools.partial(overwrite, holder, holder.detach().clone())
+    if not isinstance(holder, nn.Module):
+        return generators.saved(holder)
     table = dict(own_buffers(holder).items())
     values = [_save(buffer) for buffer in table.values() if is_plain_buffer(buffer)]
 
@@ -103,8 +106,8 @@ class Replay:
         self._numpy = _numpy_state()
         self.drew = False
 
-    def watch(self, holder: nn.Module | torch.Generator | Tensor) -> None:
-        """Include a holder of state, unless it is included already."""
+    def watch(self, holder: object) -> None:
+        """Include a module, a tensor or a generator, unless it is included already."""
         if id(holder) in self._watched:
             return
         if isinstance(holder, nn.Module) and not own_buffers(holder):
@@ -122,15 +125,15 @@ class Replay:
         now = None if self._numpy is None else _numpy_state()
         if now is self._numpy or (now and self._numpy and _position(now) == _position(self._numpy)):
             self._numpy = None
-        generators = _global_generators(self._device)
-        pairs = zip(self._start[1:], generators[1:], strict=False)  # PyTorch's, then and now
+        now_global = _global_generators(self._device)
+        pairs = zip(self._start[1:], now_global[1:], strict=False)  # PyTorch's, then and now
         same = all(torch.equal(a.args[0], b.args[0]) for a, b in pairs)
         self.drew = self._numpy is not None or not same
-        return self.bookmark(generators)
+        return self.bookmark(now_global)
 
-    def bookmark(self, generators: Sequence[Restore] = ()) -> Restore:
+    def bookmark(self, now_global: Sequence[Restore] = ()) -> Restore:
         """A function that comes back to the present state."""
-        restores = [*(generators or _global_generators(self._device))]
+        restores = [*(now_global or _global_generators(self._device))]
         restores += map(_save, self._watched.values())
         return functools.partial(_restore, restores, self._numpy and _numpy_state())
 

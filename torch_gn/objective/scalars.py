@@ -14,20 +14,35 @@ class NoLossError(ValueError):
     """The closure gave nothing to minimise."""
 
 
+class UnrepeatableError(ValueError):
+    """Further calls of the closure do not give the same function of the parameters."""
+
+
 class FinishedLoss(Exception):
     """The closure has computed nothing, as the gradients were there before. Holds its result."""
 
 
 def refuse_finished(returned: object, start: int) -> None:
     """Leave the step if a closure, called at `clock` ``start``, has made no graph of its own."""
-    nodes: list[Any] = [getattr(returned, "grad_fn", None)]
+    pending: list[tuple[Any, bool]] = [(getattr(returned, "grad_fn", None), False)]
     seen = set()
-    while nodes:  # It may have scaled or added finished losses, but has not reached a leaf itself.
-        if hasattr(node := nodes.pop(), "variable"):
+    while (
+        pending
+    ):  # It may have scaled or added finished losses, but has not reached a leaf itself.
+        node, under_old = pending.pop()
+        if node is None or (node, under_old) in seen:
+            continue
+        seen.add((node, under_old))
+        if hasattr(node, "variable"):
+            if not under_old:
+                return
+            continue
+        old = is_older(node, start)
+        # A GPU's backward passes number their nodes in a thread of their own. So a node that
+        # seems old may stand on one of this call.
+        if under_old and not old:
             return
-        if node is not None and node not in seen and not is_older(node, start):
-            seen.add(node)
-            nodes += [child for child, _ in node.next_functions]
+        pending += [(child, old) for child, _ in node.next_functions]
     raise FinishedLoss(returned)
 
 

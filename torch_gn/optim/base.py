@@ -14,24 +14,28 @@ from torch_gn import schedule
 from torch_gn.autograd import runtime
 from torch_gn.autograd.kernels import uninterrupted, without_tf32
 from torch_gn.autograd.kinds import lacks_derivative
+from torch_gn.kronecker.optimizer import refuse_flattened
 from torch_gn.kronecker.state import rates
 from torch_gn.linalg import read
 from torch_gn.methods.lbfgs import LBFGS as QuasiNewton
 from torch_gn.methods.lbfgs import Pairs
 from torch_gn.methods.method import Method, Plan, Proposal
 from torch_gn.objective import host
+from torch_gn.objective.constraints import Constraints
 from torch_gn.objective.interceptor import CheckpointFound
 from torch_gn.objective.objective import Objective
 from torch_gn.objective.problem import Problem
-from torch_gn.objective.scalars import FinishedLoss, NoLossError
+from torch_gn.objective.scalars import FinishedLoss, NoLossError, UnrepeatableError
 from torch_gn.objective.single_pass import Gradients
 from torch_gn.optim import decay, groups
 from torch_gn.optim.cheap import cheap_step, taken_back
+from torch_gn.optim.evaluation import GeneratorsFound
 from torch_gn.optim.selection import EXACT, KRONECKER, LBFGS, NONE, select
 from torch_gn.optim.state import OptionsType, Progress, StoredOptimizer
 from torch_gn.optim.traits import UNKNOWN, Traits, Unmeasured
-from torch_gn.parameters import Parameters, check_parameters, is_decoupled, trained
+from torch_gn.parameters import Parameters, check_parameters, is_decoupled, is_network, trained
 from torch_gn.record import FIRST_ORDER, StepRecord
+from torch_gn.steps.clamps import Clamps
 from torch_gn.steps.stopping import has_underflowed
 from torch_gn.steps.turns import Turns
 
@@ -53,6 +57,7 @@ class GaussNewtonOptimizer(StoredOptimizer[OptionsType]):
 
     _nonsmooth: ClassVar[bool] = False
     """Whether non-smooth losses are recognised."""
+    _has_matrices = False
 
     def _asked(self) -> str:
         """The method that the options ask for, or none."""
@@ -61,6 +66,10 @@ class GaussNewtonOptimizer(StoredOptimizer[OptionsType]):
     def _given(self, progress: Progress) -> dict[str, Any]:
         """Further `Traits` that are no matter of measuring."""
         return {"equations": 0}
+
+    def _constraints(self, progress: Progress) -> Constraints | None:
+        """What takes in the closure's constraints, if the optimizer can follow them."""
+        return None
 
     def _needs_no_closure(self) -> bool:
         """Whether a step may come from ``.grad`` alone, or from a loss of no known kind."""
@@ -91,6 +100,7 @@ class GaussNewtonOptimizer(StoredOptimizer[OptionsType]):
         except ValueError:
             self.param_groups.pop()
             raise
+        self._has_matrices |= any(p.ndim > 1 for p in tensors)
 
     def _dtypes(self) -> tuple[torch.dtype, ...]:
         return (torch.float32, torch.float64, *_CHEAP_ONLY * self._needs_no_closure())
@@ -115,8 +125,14 @@ class GaussNewtonOptimizer(StoredOptimizer[OptionsType]):
         """
         for group in self.param_groups:
             self._check_group(group)
+        if closure is None:
+            refuse_flattened(self.param_groups, self._has_matrices)
         if closure is None and not any(group["lr"] for group in self.param_groups):
             # This is how torch.distributed.checkpoint asks a fresh optimizer to make its state.
+            for group in self.param_groups:
+                for p in (p for p in group["params"] if p.grad is not None):
+                    self.state[p] = self._completed(self.state[p], p, group)
+            self._mark_state()
             if self.last_step is not None:
                 reason = select(Traits(resting=True), Turns()).reason
                 self._progress = self._progress.but(record=StepRecord(loss=None, reason=reason))
@@ -126,16 +142,7 @@ class GaussNewtonOptimizer(StoredOptimizer[OptionsType]):
             return closure()  # type: ignore[no-any-return]
         progress = self._continued()
         try:
-            while True:  # Each of these habits is learnt once.
-                try:
-                    return self._step(closure, batches, progress)  # type: ignore[no-any-return]
-                except CheckpointFound:
-                    progress = progress.with_habits(checkpoints=True)
-                except RuntimeError as error:
-                    fused = not progress.habits.unfused and self._expected(progress) == KRONECKER
-                    if not (fused and lacks_derivative(error)):
-                        raise
-                    progress = progress.with_habits(unfused=True)
+            return self._step_learning_habits(closure, batches, progress)  # type: ignore[no-any-return]
         except FinishedLoss as finished:
             self._step(None, batches, progress.with_habits(finished=True))
             return finished.args[0]  # type: ignore[no-any-return]
@@ -145,6 +152,31 @@ class GaussNewtonOptimizer(StoredOptimizer[OptionsType]):
             return self._first().new_zeros(())  # A training_step that returns None skips its batch.
         finally:
             host.allow_backward(False)
+
+    def _step_learning_habits(self, closure: Any, batches: Any, progress: Progress) -> Any:
+        """A step begins again when it finds that the closure must be run otherwise, once each."""
+        module = host.lightning_module(closure)
+        with contextlib.ExitStack() as logged:
+            while True:
+                try:
+                    return self._step(closure, batches, progress)
+                except CheckpointFound:
+                    progress = progress.with_habits(checkpoints=True)
+                    continue
+                except GeneratorsFound:  # What the steps have learnt so far was noise.
+                    progress = progress.but(exact=self._exact().first_state(), lbfgs=Pairs())
+                except UnrepeatableError:
+                    if self._asked() == EXACT or progress.habits.unrepeatable:
+                        raise
+                    progress = progress.with_habits(unrepeatable=True)
+                except RuntimeError as error:
+                    fused = self._expected(progress) == KRONECKER or self._keeps_fused(progress)
+                    if progress.habits.unfused or not (fused and lacks_derivative(error)):
+                        raise
+                    progress = progress.with_habits(unfused=True, fused=False)
+                    continue
+                if module is not None:
+                    logged.enter_context(host.unobserved(module))
 
     def _step(self, closure: Any, batches: Any, progress: Progress) -> Any:
         # An update cannot be half undone. So once it has begun, Ctrl-C waits for the step's end.
@@ -179,13 +211,25 @@ class GaussNewtonOptimizer(StoredOptimizer[OptionsType]):
             raise TypeError(_NEEDS_CLOSURE.format(self._name))
         expected = self._expected(progress)
         plain = expected == KRONECKER and not habits.unfused
-        tests_data = watch.expected is not None or (self._detects() and watch.wants_check)
+        tests_data = watch.expected is not None or (self._detects(progress) and watch.wants_check)
+        tests_data &= not habits.unrepeatable
         tensors = [*itertools.compress(self._all(), progress.trained)]
         if plain and tensors and batches is None and not tests_data and evaluator.is_alone():
             return stack.enter_context(evaluator.once(closure, tensors)), progress
         parameters = Parameters(self.param_groups)
         check_parameters(parameters.tensors, self._dtypes())
-        run = {"kinks": self._nonsmooth, "untouched": plain and habits.simple, "habits": habits}
+        if progress.clamps.end is not None:
+            progress = progress.but(clamps=progress.clamps.observed(parameters.read()))
+            parameters.clamps = progress.clamps.box
+            if parameters.clamps is not None:  # They, and no new data, have changed the loss.
+                progress = progress.but(watch=watch.expect(None))
+        run: dict[str, Any] = {
+            "kinks": self._nonsmooth,
+            "untouched": plain and habits.simple,
+            "habits": habits,
+        }
+        run["keeps_fused"] = self._keeps_fused(progress)
+        run["constraints"] = self._constraints(progress)
         data = stack.enter_context(evaluator.repeatable(closure, batches, parameters, **run))
         if expected != KRONECKER:  # Trial losses in TF32 would be too coarse to compare.
             stack.enter_context(without_tf32(parameters.device))
@@ -193,9 +237,19 @@ class GaussNewtonOptimizer(StoredOptimizer[OptionsType]):
             return Objective(data), progress
         return self._exact().evaluate(data, progress.exact), progress
 
-    def _detects(self) -> bool:
+    def _keeps_fused(self, progress: Progress) -> bool:
+        """Until a network's data is known to be fixed, a step takes no more memory than AdamW's."""
+        if self._asked() or self._nonsmooth or progress.habits.unfused:
+            return False
+        stochastic, watch = self._options.stochastic, progress.watch
+        if stochastic is None:
+            stochastic = watch.changing or not watch.compared
+        return stochastic and is_network(self._all())
+
+    def _detects(self, progress: Progress) -> bool:
         """Whether it has to be found out if the data changes."""
-        return self._options.stochastic is None and self._asked() != KRONECKER
+        cheap = self._asked() == KRONECKER or progress.habits.unrepeatable
+        return self._options.stochastic is None and not cheap
 
     def _traits(self, progress: Progress, problem: Objective | None, **given: Any) -> Traits:
         stochastic, watch, asked = self._options.stochastic, progress.watch, self._asked()
@@ -207,8 +261,15 @@ class GaussNewtonOptimizer(StoredOptimizer[OptionsType]):
         traits = Traits.recalled(progress.traits, stochastic, problem, self._exact().objective)
         uneven = len(set(self._factors()) - {0.0}) > 1
         given["open_decay"] = decay.may_be_adamws(self.param_groups)
+        habits = progress.habits if problem is None else problem.data.closure.habits
+        stays_fused = self._keeps_fused(progress) if problem is None else problem.data.closure.keeps_fused
+        given |= {"fused": habits.fused and stays_fused, "unrepeatable": habits.unrepeatable}
+        bounded = any(group.get("bounds") is not None for group in self.param_groups)
+        given["bounded"] = bounded or progress.clamps.box is not None
+        if problem is not None:
+            given["constrained"] = problem.constrained
         given |= {"asked": asked, "budget": self._options.memory_budget, "uneven": uneven}
-        return traits.given(nonsmooth=self._nonsmooth, **given, **self._given(progress))
+        return traits.given(nonsmooth=self._nonsmooth, **self._given(progress) | given)
 
     def _factors(self) -> list[float]:
         """What each group's step is multiplied by."""
@@ -272,8 +333,14 @@ class GaussNewtonOptimizer(StoredOptimizer[OptionsType]):
         if method == KRONECKER and (undoing := taken_back(problem, plan, progress)):
             return undoing, progress.but(exact=exact.first_state(), lbfgs=Pairs())
         if method == KRONECKER:
-            watch = progress.watch if self._detects() else None
+            watch = progress.watch if self._detects(progress) else None
             return cheap_step(self, problem, ending, watch), progress
+        inside = problem.inside(problem.start)
+        if problem.box is not None and not torch.equal(inside, problem.start):
+            loss = problem.evaluate(inside - problem.start).loss
+            return Proposal(inside, None, StepRecord(loss=problem.loss, new_loss=loss)), progress
+        if plan.stochastic:
+            self._evaluator.check_repeats(problem)
         begins = last is None or last.method == FIRST_ORDER or not progress.reasons
         open_decay = self._needs_no_closure() and decay.may_be_adamws(self.param_groups)
         if open_decay and begins:
@@ -311,6 +378,12 @@ class GaussNewtonOptimizer(StoredOptimizer[OptionsType]):
         state = progress.exact if better is None else exact.recovered(progress.exact)
         return better or proposal, progress.but(verdict=verdict, exact=state)
 
+    def _clamps_after(self, problem: Objective, plan: Plan, progress: Progress) -> Clamps:
+        """Cheap steps are short enough to be clamped unawares."""
+        if plan.method == KRONECKER or self._nonsmooth or not self._needs_no_closure():
+            return Clamps()
+        return progress.clamps.but(start=problem.start, end=problem.parameters.read())
+
     def _method(self, name: str) -> Method[Any]:
         return self._exact() if name == EXACT else QuasiNewton(self._options.memory_budget)
 
@@ -333,7 +406,9 @@ class GaussNewtonOptimizer(StoredOptimizer[OptionsType]):
             if record.method != FIRST_ORDER:  # A cheap step's may lack the penalty.
                 record = record.but(gradient_norm=problem.gradient_norm)
             # At a bound that only the closure knows, a failed step proves nothing.
-            converged = proposal.converged and not (data.closure.habits.projects or plan.stochastic)
+            projects = data.closure.habits.projects or progress.clamps.box is not None
+            converged = proposal.converged and not (projects or plan.stochastic)
+            progress = progress.but(clamps=self._clamps_after(problem, plan, progress))
             summands = getattr(problem.linear or problem, "summands", progress.summands)
             seen = {"habits": data.closure.habits, "rates": self._rates(problem)}
             progress = progress.but(summands=summands, **seen)

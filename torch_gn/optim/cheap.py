@@ -20,6 +20,7 @@ from torch_gn.objective.problem import SmoothProblem
 from torch_gn.objective.single_pass import Gradients
 from torch_gn.optim import decay
 from torch_gn.optim.state import Progress, StoredOptimizer
+from torch_gn.parameters import bounds_of
 from torch_gn.record import FIRST_ORDER, StepRecord
 from torch_gn.steps.watch import BatchWatch
 from torch_gn.stored import cloned
@@ -55,15 +56,22 @@ def cheap_step(
     if loss is not None:
         loss += decay.penalty(optimizer.param_groups)[0]
         require_finite(loss, 0.0)
+    context = optimizer._evaluator.context
+
+    def moved(states: Any) -> Norms:
+        norms = update(groups, states, context.process_group or context.last_group)
+        _clamp(optimizer.param_groups)
+        return norms
+
     if isinstance(problem, Gradients):
         ending.enter_context(uninterrupted())
-        return Proposal(None, None, _record(loss, update(groups, optimizer.state)))
+        return Proposal(None, None, _record(loss, moved(optimizer.state)))
     if watch is None or not (watch.wants_check or watch.is_unsure(problem.size)):
         ending.enter_context(uninterrupted())
-        record = _record(loss, update(groups, optimizer.state))
+        record = _record(loss, moved(optimizer.state))
         return Proposal(problem.parameters.read(), None, record)
     states = cloned(dict(optimizer.state))  # The closure may yet fail.
-    record = _record(loss, update(groups, states))
+    record = _record(loss, moved(states))
     point = problem.parameters.read()
     penalty = decay.penalty(optimizer.param_groups)[0]
     expected = problem.evaluate(point - problem.start).loss
@@ -89,8 +97,20 @@ def _handed_over(
             own = dict(zip(own, torch._foreach_add(dense, list(own), alpha=penalty), strict=True))
         shrinking = float(group["weight_decay"]) - penalty
         factor = schedule.factor(group, peak)
-        found.append(Group(own, float(group["lr"]), factor, group["momentum"], shrinking))
+        found.append(
+            Group(
+                own, float(group["lr"]), factor, group["momentum"], shrinking, group.get("shapes")
+            )
+        )
     return found
+
+
+@torch.no_grad()
+def _clamp(groups: list[dict[str, Any]]) -> None:
+    for group in groups:
+        if group.get("bounds") is not None and group["lr"]:
+            for parameter in filter(lambda p: p.requires_grad, group["params"]):
+                parameter.clamp_(*bounds_of(parameter, group["bounds"]))
 
 
 def _record(loss: float | None, norms: Norms) -> StepRecord:

@@ -1,35 +1,40 @@
-"""The stored form of an optimizer: plain containers that load with ``weights_only=True``."""
+"""The stored form of an optimizer: plain containers that load with ``weights_only=True``.
+
+Each parameter's entry holds tensors and numbers, as AdamW's does. All that the parameters share is
+one string of bytes in the first group. Tools for distributed checkpoints keep only entries and
+groups, and need the same keys in a fresh optimizer as in the checkpoint.
+"""
 
 from __future__ import annotations
 
+import io
 from typing import Any
+
+import torch
 
 KEY = "torch_gn"
 FORMAT = 4
 
 
-def packed(own: dict[str, Any], states: dict[int, Any], count: int) -> dict[int, Any]:
-    """An entry for every parameter, of which the first holds the shared part too.
-
-    Tools for distributed checkpoints keep only these entries, and fill in those of a fresh
-    optimizer key by key. They do not look into a tuple, so its content may change as a run goes on.
-    """
-    return {i: {KEY: (states.get(i, {}), None if i else own)} for i in range(count)}
+def encoded(own: dict[str, Any]) -> bytes:
+    """What the parameters share, as a value that no tool looks into."""
+    stream = io.BytesIO()
+    torch.save(own, stream)
+    return stream.getvalue()
 
 
-def unpacked(entries: dict[Any, Any]) -> tuple[dict[str, Any] | None, dict[Any, dict[str, Any]]]:
-    """The inverse of `packed`."""
-    pairs = {key: entry[KEY] for key, entry in entries.items() if KEY in entry}
-    own = next((own for _, own in pairs.values() if own is not None), None)
-    return own, {key: state for key, (state, _) in pairs.items()}
+def shared_part(state: dict[str, Any]) -> dict[str, Any]:
+    """What the parameters of a ``state_dict`` share. Empty if it has none."""
+    blob = next(iter(state.get("param_groups", ())), {}).get(KEY)
+    if blob is None:
+        return {}
+    own: dict[str, Any] = torch.load(io.BytesIO(blob), map_location="cpu", weights_only=True)
+    return own
 
 
-def validated(
-    state: dict[str, Any], repeated: Any, optimizer: str, shapes: list[list[int]]
-) -> dict[str, Any]:
-    """The package's own part of a ``state_dict``, if it fits this optimizer."""
-    own = state.get(KEY, repeated)
-    if not isinstance(own, dict) or "param_groups" not in state:
+def check(own: dict[str, Any], optimizer: str, shapes: list[list[int]]) -> None:
+    """Refuse the shared part of a ``state_dict``, unless it fits this optimizer."""
+    if not own:
         raise ValueError(
             f"This is not the state_dict of a torch_gn optimizer. Load the model's weights alone, "
             f"and start a new {optimizer}."
@@ -54,4 +59,3 @@ def validated(
             f"The state belongs to another model: it has {detail}. Build the same model and "
             "parameter groups, or start a new optimizer."
         )
-    return own

@@ -15,13 +15,24 @@ from torch import Tensor
 from torch_gn.autograd import runtime
 from torch_gn.autograd.kernels import without_autocast
 from torch_gn.autograd.kinds import is_sharded
-from torch_gn.objective import host
+from torch_gn.objective import generators, host
 from torch_gn.objective.closure import Closure, Guard, Habits
 from torch_gn.objective.data import Context, Data, ManyBatches
+from torch_gn.objective.objective import Objective
 from torch_gn.objective.replay import Replay
-from torch_gn.objective.scalars import FinishedLoss
+from torch_gn.objective.scalars import FinishedLoss, UnrepeatableError
 from torch_gn.objective.single_pass import Gradients, SinglePass, with_backward
 from torch_gn.parameters import Parameters
+
+_SAME = 1e-4  # Kernels that add in any order differ by less, and other samples by far more.
+_DIFFERS = (
+    "The closure gives another loss each time that it is called, so {} cannot compare trial "
+    "points. Draw the batch outside the closure, or use RGGN with its defaults."
+)
+
+
+class GeneratorsFound(Exception):
+    """Restarts a step whose closure has drawn from generators that are only now known."""
 
 
 @contextlib.contextmanager
@@ -41,15 +52,10 @@ def _undone_on_error(tensors: list[Tensor], *restores: Callable[[], Any]) -> Ite
 
 
 class Evaluator:
-    """Holds what belongs to one run in one process, and is not stored.
-
-    Attributes:
-        guards: Wrap every call of the closure that is not the first on its data.
-    """
+    """Holds what belongs to one run in one process, and is not stored."""
 
     def __init__(self, optimizer: str, process_group: Any) -> None:
         self.context, self._single_pass = Context(optimizer, process_group), SinglePass()
-        self.guards: dict[str, Guard] = {}
         self._used: dict[int, tuple[weakref.ref[Tensor], int]] = {}
 
     def note_used(self, tensors: list[Tensor]) -> None:
@@ -84,12 +90,45 @@ class Evaluator:
             return None
         return Gradients(tensors, loss.detach() if isinstance(loss, Tensor) else loss)
 
+    def check_repeats(self, problem: Objective) -> None:
+        """Once in a run: see that the closure gives the same loss again, as trial points need."""
+        if self.context.generators is not None:
+            return
+        trials = problem.data.trials
+        self.context.generators = []
+
+        def repeats() -> bool:
+            loss = problem.evaluate(torch.zeros_like(problem.start)).loss
+            return abs(loss - problem.loss) <= _SAME * abs(problem.loss)
+
+        if not repeats():
+            self.context.generators = generators.used_by(repeats)
+            for generator in self.context.generators:
+                problem.data.closure.replay.watch(generator)
+            losses = {problem.evaluate(torch.zeros_like(problem.start)).loss for _ in range(2)}
+            if max(losses) - min(losses) <= _SAME * abs(problem.loss):
+                raise GeneratorsFound
+            self.context.generators = None
+            raise UnrepeatableError(_DIFFERS.format(self.context.optimizer))
+        problem.data.trials = trials
+
     @contextlib.contextmanager
     def once(self, closure: Any, tensors: list[Tensor]) -> Iterator[Gradients]:
         """The second: one untouched call, for a cheap step on one batch in one process."""
         replay = Replay(tensors[0].device)
         with _undone_on_error(tensors, replay.rewind):
             yield self._single_pass.run(closure, tensors, replay, self._is_prepared(tensors))
+
+    @contextlib.contextmanager
+    def looking(self, closure: Any, parameters: Parameters, habits: Habits) -> Iterator[Data]:
+        """The closure's data outside a step. Gradients, buffers and generators stay as they are."""
+        gradients = [p.grad for p in parameters.tensors]
+        self.note_used(parameters.tensors)
+        with self.repeatable(closure, None, parameters, habits=habits) as data:
+            yield data
+            data.closure.replay.rewind()
+        for parameter, gradient in zip(parameters.tensors, gradients, strict=True):
+            parameter.grad = gradient
 
     @contextlib.contextmanager
     def repeatable(
@@ -105,8 +144,10 @@ class Evaluator:
                 "several times. Pass a DataLoader or a list."
             )
         context, tensors = self.context, parameters.tensors
-        guards, module = list(self.guards.values()), host.lightning_module(closure)
+        guards: list[Guard] = []
+        module = host.lightning_module(closure)
         if module is not None:
+            guards.append(functools.partial(host.unobserved, module))
             host.check_trainer(module, context.optimizer)
             if batches is None:
                 guards.append(functools.partial(host.first_result_kept, closure))
@@ -116,6 +157,8 @@ class Evaluator:
         runner = Closure(closure, tensors, guards=guards, prepared=prepared, **settings)
         for child in () if module is None else module.modules():
             runner.replay.watch(child)
+        for generator in context.generators or ():
+            runner.replay.watch(generator)
         shared = runner, parameters, context
         data = Data(*shared) if batches is None else ManyBatches(*shared, batches)
         restore = functools.partial(parameters.write, data.original, retract=False)

@@ -6,18 +6,24 @@ from collections.abc import Iterable
 from typing import Any
 
 from torch_gn import checks, schedule
+from torch_gn.optim.checkpoint import KEY
 from torch_gn.parameters import bounds_of
 
 Group = dict[str, Any]
 
-LATER = {"momentum": 0.9, "decoupled_weight_decay": False, **schedule.DEFAULTS}
-"""Options that earlier formats lack, with the values that they stand for there. They are stored
-apart from the groups, because a distributed checkpoint must have every key of a fresh one's."""
+LATER = {
+    "momentum": 0.9,
+    "decoupled_weight_decay": False,
+    "bounds": None,
+    KEY: None,
+    **schedule.DEFAULTS,
+}
+"""Entries that earlier formats lack, with the values that they stand for there."""
 
 _DECAY = "Use RGGN, whose cheap steps have it."
 REFUSED = {
     "l1_penalty": "Use ProxLinear.",
-    "bounds": "Use ProxLinear.",
+    "bounds": "Use RGGN or ProxLinear.",
     "maximize": "Negate the loss instead.",
     "decoupled_weight_decay": _DECAY,
     "momentum": _DECAY,

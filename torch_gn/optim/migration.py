@@ -82,6 +82,13 @@ def unpickled(state: Fields, optimizer: str) -> Fields:
     return {**{k: v for k, v in state.items() if k not in gone}, KEY: own}
 
 
+def unpacked(entries: dict[Any, Fields]) -> tuple[Fields, dict[Any, Fields]]:
+    """The shared part, and each parameter's state. Formats 2 and 3 kept both in one tuple."""
+    pairs = {key: entry[KEY] for key, entry in entries.items() if KEY in entry}
+    own = next((own for _, own in pairs.values() if own is not None), {})
+    return own, entries | {key: state for key, (state, _) in pairs.items()}
+
+
 def upgraded(own: Fields) -> Fields:
     """The package's part of a state, in the present format."""
     own = _format_two(own) if own["format"] == 1 else own

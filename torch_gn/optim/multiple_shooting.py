@@ -17,13 +17,6 @@ from torch_gn.shooting.stages import cut, unwrapped
 from torch_gn.solvers.quadratic.choice import DEFAULT_BUDGET
 
 
-class _Unset(float):
-    """A default that can be told from the same number."""
-
-
-_PAPERS_DECAY = _Unset(0.1)  # It would drag the constants of an equation far from their values.
-
-
 class MultipleShootingALM(GaussNewtonOptimizer[ShootingOptions]):
     """Trains a sequential network with every stage's output as a variable of its own.
 
@@ -44,11 +37,9 @@ class MultipleShootingALM(GaussNewtonOptimizer[ShootingOptions]):
             ``(stages, n)``. The stages are then the steps of the closure's `rollout`, the children
             of the model, or its calls, each on the last one's output. They may share weights, and
             the loss may read all of them. A step returns the loss of one-stage predictions.
-        weight_decay: Adds ``weight_decay / 2 * |w|^2`` to the objective. The default is the
-            paper's 0.1, which is strong, or with ``states`` none.
+        weight_decay: Adds ``weight_decay / 2 * |w|^2`` to the objective.
         solver: ``"elimination"`` removes each sample's states, in time linear in the samples.
             ``"dynamic"`` is the paper's forward dynamic programming, whose time is cubic.
-        model: Another name for ``params``.
         lr: Only its course counts: a group's step is multiplied by its ``lr`` over the highest
             that any group has had so far.
         step_scale: Multiplies the step. A group may have its own.
@@ -93,11 +84,10 @@ class MultipleShootingALM(GaussNewtonOptimizer[ShootingOptions]):
     @checks.keywords_only
     def __init__(
         self,
-        params: nn.Module | ParamsT | None = None,
+        params: nn.Module | ParamsT,
         *,
-        weight_decay: float = _PAPERS_DECAY,
+        weight_decay: float = 0.0,
         solver: Literal["elimination", "dynamic"] = "elimination",
-        model: nn.Module | None = None,
         states: Tensor | None = None,
         lr: float = 1.0,
         step_scale: float = 1.0,
@@ -114,17 +104,11 @@ class MultipleShootingALM(GaussNewtonOptimizer[ShootingOptions]):
         if states is not None:
             states, stochastic = _checked(states), False
         options = ShootingOptions.among(locals(), cuts=None if cuts is None else list(cuts))
-        if (params is None) == (model is None):
-            raise TypeError("MultipleShootingALM takes one model: MultipleShootingALM(model).")
-        # LightningCLI fills in the first argument only if it is called params.
-        given: Any = model if params is None else params
-        self._model: Any = given if isinstance(given, nn.Module) else None
+        self._model: Any = params if isinstance(params, nn.Module) else None
         if self._model is not None and states is None:
-            self._model = unwrapped(given)
+            self._model = unwrapped(self._model)
             cut(self._model, options.cuts)
-        given = given if self._model is None else self._model.parameters()
-        if isinstance(weight_decay, _Unset):
-            weight_decay = float(weight_decay) if states is None else 0.0
+        given: Any = params if self._model is None else self._model.parameters()
         defaults = {"lr": lr, "step_scale": step_scale, "weight_decay": weight_decay}
         super().__init__(given, defaults, options, process_group)
 

@@ -38,7 +38,8 @@ def upgraded(groups: list[Fields], states: dict[Tensor, State], own: Fields) -> 
 
 
 def _state(weight: Tensor, old: State, own: Fields, peak_lr: float) -> State:
-    state = first_state(weight, sparse=own["format"] == 3 and "live" not in old)
+    state = first_state(weight)
+    state["rotated"] = int(own["format"] == 2 or "live" in old)  # A sparse table had no such entry.
     if own["format"] == 2:
         moments = _moments_of_two(old)
         numbers = _numbers_of_two(weight, old, own["progress"]["memory"]["length"])
@@ -58,21 +59,17 @@ def _state(weight: Tensor, old: State, own: Fields, peak_lr: float) -> State:
         state[name].copy_(value.reshape(state[name].shape))
     square = state["square"].clamp_(min=LEAST_SQUARE)
     count = float(old["step"])
-    rule = rate.Rule(
-        count=count,
-        memory=min(_MEMORY + _AGEING * count, _LONGEST),
-        largest=math.sqrt(old["typical"]),
-        usual=float(square.sum() / square.sqrt().sum()),
-        holes=1.0,
-        age=count,
-        radial=0.0,
-        radial_square=0.0,
-        stretch=0.0,
-        lr=peak_lr,
-        peak_lr=peak_lr,
-        used=0.0,
-        **numbers,
-    )
+    numbers |= {
+        "seen": count,
+        "memory": min(_MEMORY + _AGEING * count, _LONGEST),
+        "largest": math.sqrt(old["typical"]),
+        "usual": float(square.sum() / square.sqrt().sum()),
+        "holes": 1.0,
+        "age": count,
+        "lr": peak_lr,
+        "peak_lr": peak_lr,
+    }
+    rule = [numbers.get(name, 0.0) for name in rate.Rule._fields]
     state["rule"].copy_(torch.tensor(rule, dtype=torch.float64, device="cpu"))
     return state
 
@@ -112,8 +109,6 @@ def _numbers_of_two(weight: Tensor, old: State, rule: Fields) -> Fields:
         "size": size,
         "ceiling": float(ceiling),
         "rate": float(ceiling) * min((rule["steps"] + 1) / _WARM_UP, 1),
-        "debt": 0.0,
-        "clock": 0.0,
     }
 
 

@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable
 from typing import Any, Literal
 
+import torch
+from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torch_gn import checks
 from torch_gn.kronecker.update import MOMENTUM
+from torch_gn.methods.gauss_newton.covariance import sandwich
 from torch_gn.methods.gauss_newton.method import GaussNewton, RGGNOptions
+from torch_gn.objective.constraints import Constraints
 from torch_gn.optim.base import GaussNewtonOptimizer
 from torch_gn.optim.selection import EXACT, KRONECKER
 from torch_gn.optim.state import Progress
-from torch_gn.parameters import is_decoupled
+from torch_gn.parameters import Parameters, check_parameters, is_decoupled
 from torch_gn.solvers.quadratic.choice import DEFAULT_BUDGET
 from torch_gn.solvers.quadratic.system import CG_ITERATIONS, CG_TOLERANCE
 
@@ -46,6 +51,9 @@ class RGGN(GaussNewtonOptimizer[RGGNOptions]):
         step_scale: Multiplies the step. A group may have its own.
         decoupled_weight_decay: True asks for AdamW's kind of decay alone, and so for cheap steps.
             False asks for the penalty in all steps, however large it is.
+        bounds: A pair ``(low, high)`` of numbers, tensors or None that the parameters stay
+            within. From a start outside, the first exact step only moves onto the box. A group
+            may have its own. For other limits, see `constraint`.
         step_control: ``"adaptive"`` lets the scale fall, and bends or shortens a failed step
             before it factors again. ``"paper"`` is Algorithm 1, whose scale only doubles.
             ``"authors"`` also divides it by 8 before each step, as their experiments do.
@@ -82,7 +90,7 @@ class RGGN(GaussNewtonOptimizer[RGGNOptions]):
 
     _name = "RGGN"
     _options_type = RGGNOptions
-    _later = (*GaussNewtonOptimizer._later, "momentum", "decoupled_weight_decay")
+    _later = (*GaussNewtonOptimizer._later, "momentum", "decoupled_weight_decay", "bounds")
 
     @checks.keywords_only
     def __init__(
@@ -94,6 +102,7 @@ class RGGN(GaussNewtonOptimizer[RGGNOptions]):
         lr: float = 1.0,
         step_scale: float = 1.0,
         decoupled_weight_decay: bool | None = None,
+        bounds: tuple[Any, Any] | None = None,
         step_control: Literal["adaptive", "paper", "authors"] = "adaptive",
         damping: float | None = None,
         geodesic: bool = True,
@@ -111,8 +120,47 @@ class RGGN(GaussNewtonOptimizer[RGGNOptions]):
             "weight_decay": weight_decay,
             "momentum": MOMENTUM,
             "decoupled_weight_decay": decoupled_weight_decay,
+            "bounds": bounds,
         }
         super().__init__(params, defaults, RGGNOptions.among(locals()), process_group)
+
+    @property
+    def multipliers(self) -> list[Tensor]:
+        """A tensor for each `constraint`: positive at an upper limit, and negative at a lower."""
+        return [values.clone() for values in self._progress.exact.multipliers.values]
+
+    def covariance(
+        self, closure: Callable[[], Any], params: Tensor | Iterable[Tensor] | None = None
+    ) -> Tensor:
+        """Error bars: how the entries of some parameters would vary with the noise in the data.
+
+        Call it at the end of a fit. The noise of each term of the loss is estimated from its
+        residuals, and the terms may have any weights. Nothing is changed.
+
+        Args:
+            closure: The one that was fitted. Its terms must be squares or binary cross-entropies.
+            params: Some of the optimizer's parameters, or by default all. The others, such as a
+                network's weights, may be redundant.
+
+        Returns:
+            A square matrix over their entries, in order. A parameter that the data do not determine
+            has NaN, and one on a bound has zero.
+        """
+        parameters = Parameters(self.param_groups)
+        check_parameters(parameters.tensors, (torch.float32, torch.float64))
+        chosen = [params] if isinstance(params, Tensor) else params
+        columns = parameters.columns_of(parameters.tensors if chosen is None else list(chosen))
+        state = self._progress.exact
+        with self._evaluator.looking(closure, parameters, self._progress.habits) as data:
+            weights = state.equations.balance.weights
+            budget = self._options.memory_budget
+            return sandwich(data, weights, columns, budget)
+
+    def _constraints(self, progress: Progress) -> Constraints | None:
+        if self._asked() == KRONECKER:
+            return None
+        multipliers = progress.exact.multipliers
+        return Constraints(multipliers.values, multipliers.penalties)
 
     def _exact(self) -> GaussNewton:
         return GaussNewton(self._options)
@@ -129,6 +177,7 @@ class RGGN(GaussNewtonOptimizer[RGGNOptions]):
         given = {
             "balanced": bool(self._options.balance),
             "stalled": progress.exact.equations.stalled,
+            "constrained": bool(progress.exact.multipliers.values),
         }
         return given if self._options.step_control == "adaptive" else given | {"equations": 0}
 

@@ -8,7 +8,8 @@ from typing import NamedTuple
 from torch_gn.methods.lbfgs import history_bytes
 from torch_gn.methods.method import Plan
 from torch_gn.optim.traits import DEAR, DEAR_IF_SMALL, UNKNOWN, Traits
-from torch_gn.solvers.quadratic.choice import FEW_PARAMETERS, SMALL_COST
+from torch_gn.parameters import FEW_PARAMETERS
+from torch_gn.solvers.quadratic.choice import SMALL_COST
 from torch_gn.steps.minibatch import TALL
 from torch_gn.steps.turns import Turns
 
@@ -60,6 +61,12 @@ def _suits_lbfgs(t: Traits) -> bool:
     return t.fixed or t.pass_cost < _TINY / 2
 
 
+def _suits_bounds(t: Traits) -> bool:
+    if not t.bounded or t.changing or t.half:
+        return False
+    return (t.fixed or not t.network) and (t.few or not t.modelless)
+
+
 def _is_kinked_network(t: Traits) -> bool:
     if not t.nonsmooth or t.fixed or t.few or not t.kinked:
         return False
@@ -88,6 +95,24 @@ RULES = (
     ),
     Rule(
         (EXACT,),
+        lambda t: t.constrained,
+        "the closure states constraints",
+        "each step minimises their augmented Lagrangian, and updates the multipliers",
+    ),
+    Rule(
+        (KRONECKER,),
+        lambda t: t.unrepeatable,
+        "the closure cannot be repeated: it draws its batch, or uses a graph from outside",
+        "exact steps need one that computes the same loss in each call of a step",
+    ),
+    Rule(
+        (KRONECKER,),
+        lambda t: t.fused,
+        "the network has attention or recurrent layers, and its data may change",
+        "stochastic=False allows exact steps at once",
+    ),
+    Rule(
+        (EXACT,),
         lambda t: t.balanced or _suits_equations(t),
         "balance=True is set, or the loss sums squared derivatives and has not stalled, as a "
         f"PINN's does (on changing data, a step may cost {_DEAR_SAMPLE:.0f} passes)",
@@ -112,7 +137,25 @@ RULES = (
         f"ProxLinear has over {FEW_PARAMETERS} parameters, a kinked loss, and data that may change",
         'solver="exact" or "casimir" keeps the subproblem',
     ),
+    Rule(
+        (KRONECKER,),
+        lambda t: t.changing and t.biased,
+        "the data changes, and the loss's curvature depends on the labels or is not known",
+        "exact steps would give rare labels too little weight",
+    ),
     Rule((EXACT,), lambda t: t.nonsmooth, "ProxLinear can afford them", "RGGN has cheaper ones"),
+    Rule(
+        (EXACT,),
+        _suits_bounds,
+        "there are bounds, which L-BFGS cannot keep to, and the data does not change",
+        _CHEAP,
+    ),
+    Rule(
+        (KRONECKER,),
+        lambda t: t.bounded and not t.changing,
+        "there are bounds, and no model of the loss holds or a network's data may change",
+        "composite() declares a convex loss",
+    ),
     Rule(
         (LBFGS,),
         _suits_lbfgs,

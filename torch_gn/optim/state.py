@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import itertools
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Generic, TypeVar
 
@@ -11,8 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_gn import schedule
-from torch_gn.kronecker import sharded
-from torch_gn.kronecker.state import cast
+from torch_gn.kronecker.state import cast, completed
 from torch_gn.linalg import working_dtype
 from torch_gn.methods.convergence import Verdict
 from torch_gn.methods.lbfgs import Pairs
@@ -21,10 +19,12 @@ from torch_gn.objective.closure import Habits
 from torch_gn.optim import checkpoint, groups, migration, old_moments
 from torch_gn.optim.evaluation import Evaluator
 from torch_gn.record import StepRecord
+from torch_gn.steps.clamps import Clamps
 from torch_gn.steps.turns import Turns
 from torch_gn.steps.watch import BatchWatch
 from torch_gn.stored import Stored, plain, restored
 
+_STARTED = "started"
 OptionsType = TypeVar("OptionsType", bound=Options)
 
 
@@ -47,6 +47,7 @@ class Progress(Stored, tag="progress"):
     turns: Turns = field(default_factory=Turns)
     watch: BatchWatch = field(default_factory=BatchWatch)
     habits: Habits = field(default_factory=Habits)
+    clamps: Clamps = field(default_factory=Clamps)
     verdict: Verdict = field(default_factory=Verdict)
     record: StepRecord | None = None
     converged: bool = False
@@ -65,7 +66,7 @@ class StoredOptimizer(torch.optim.Optimizer, Generic[OptionsType]):
     """An optimizer with options and a state for all its parameters together."""
 
     _name: ClassVar[str]
-    _later: ClassVar[tuple[str, ...]] = tuple(schedule.DEFAULTS)
+    _later: ClassVar[tuple[str, ...]] = (*schedule.DEFAULTS, checkpoint.KEY)
     """Its group options among `groups.LATER`."""
     _options_type: type[OptionsType]
 
@@ -75,7 +76,7 @@ class StoredOptimizer(torch.optim.Optimizer, Generic[OptionsType]):
         self._options = options
         self._progress = Progress(self._exact().first_state())
         self._reset_caches(process_group)
-        super().__init__(params, schedule.DEFAULTS | defaults)
+        super().__init__(params, schedule.DEFAULTS | {checkpoint.KEY: None} | defaults)
 
     def _exact(self) -> ExactMethod[Any]:
         """The optimizer's own method."""
@@ -98,7 +99,6 @@ class StoredOptimizer(torch.optim.Optimizer, Generic[OptionsType]):
         self._notice_clearing()
         return {
             "format": checkpoint.FORMAT,
-            "groups": [{name: group[name] for name in self._later} for group in self.param_groups],
             "optimizer": self._name,
             "shapes": self._shapes(),
             "dtype": str(self._first().dtype),
@@ -115,19 +115,19 @@ class StoredOptimizer(torch.optim.Optimizer, Generic[OptionsType]):
         own = restored(own, first.device, dtype)
         return self._options_type(**own["options"]), own["progress"]
 
-    def _adopt(self, own: dict[str, Any] | None, states: dict[Tensor, dict[str, Any]]) -> None:
-        states = {p: state for p, state in states.items() if state}
+    def _adopt(self, own: dict[str, Any], states: dict[Tensor, dict[str, Any]]) -> None:
+        states = {p: state for p, state in states.items() if state and state.get("step") != 0}
         for name in self._later:
             self.defaults.setdefault(name, groups.LATER[name])
-        stored = iter(own.get("groups", ()) if own else ())
+        stored = iter(own.get("groups", ()))
         for group in self.param_groups:
             group.update({name: group.get(name, groups.LATER[name]) for name in self._later})
-            group.update(next(stored, {}))
-        if own is not None:
+            group.update(next(stored, {}) | {checkpoint.KEY: None})
+        if own:
             options, self._progress = self._restored(own)
             budget = getattr(self, "_options", options).memory_budget
             self._options = dataclasses.replace(options, memory_budget=budget)
-        if own is not None and own["format"] < checkpoint.FORMAT:
+        if own and own["format"] < checkpoint.FORMAT:
             migration.upgrade_groups(self.param_groups, self.defaults, own)
             states |= old_moments.upgraded(self.param_groups, states, own)
         self.state.clear()
@@ -138,35 +138,39 @@ class StoredOptimizer(torch.optim.Optimizer, Generic[OptionsType]):
         """Start a new run if the user has emptied ``state``."""
         if self._progress.record is not None and not any(self.state.values()):
             self._progress = Progress(self._exact().first_state())
-            guards = self._evaluator.guards
             self._reset_caches(self._evaluator.context.process_group)
-            self._evaluator.guards = guards
 
     def _mark_state(self) -> None:
         """Drop the state of replaced parameters. Leave some, so that clearing it can be noticed."""
         for replaced in self.state.keys() - set(self._all()):
             del self.state[replaced]
         if self._progress.record is not None and not any(self.state.values()):
-            self.state[self._first()] = {"started": True}
+            self.state[self._first()] = {_STARTED: True}
 
     def _unpack_state(self) -> None:
-        """``ZeroRedundancyOptimizer`` loads by writing stored entries straight into ``state``."""
+        """``ZeroRedundancyOptimizer`` writes the entries of old formats straight into ``state``."""
         if checkpoint.KEY in self.state.get(self._first(), ()):
-            self._adopt(*checkpoint.unpacked(dict(self.state)))
+            self._adopt(*migration.unpacked(dict(self.state)))
+
+    def _completed(self, state: dict[str, Any], parameter: Tensor, group: Any) -> dict[str, Any]:
+        """A parameter's state with all the entries that cheap steps could give it."""
+        state = {name: value for name, value in state.items() if name != _STARTED}
+        if "momentum" in group and parameter.requires_grad and parameter.numel():
+            return completed(state, parameter, group.get("shapes"))
+        return state
 
     def state_dict(self) -> dict[str, Any]:
         """The options and all that the next step depends on, with a format version."""
 
         def complete(_: Any, state: dict[str, Any]) -> dict[str, Any]:
             own = self._stored()
-            states = {
-                key: {name: sharded.whole(value) for name, value in entry.items()}
-                for key, entry in sorted(state["state"].items())
-            }
-            entries = checkpoint.packed(own, states, len(own["shapes"]))
-            for group, name in itertools.product(state["param_groups"], self._later):
-                del group[name]
-            return {**state, "state": entries, checkpoint.KEY: own}
+            entries = {}
+            for group, stored in zip(self.param_groups, state["param_groups"], strict=True):
+                for parameter, key in zip(group["params"], stored["params"], strict=True):
+                    entries[key] = self._completed(state["state"].get(key, {}), parameter, group)
+            state["param_groups"][0][checkpoint.KEY] = checkpoint.encoded(own)
+            header = {name: value for name, value in own.items() if name != "progress"}
+            return {**state, "state": entries, checkpoint.KEY: header}
 
         self._unpack_state()
         with self.register_state_dict_post_hook(complete, prepend=True):
@@ -178,9 +182,13 @@ class StoredOptimizer(torch.optim.Optimizer, Generic[OptionsType]):
 
         def take(_: Any, state: dict[str, Any]) -> dict[str, Any]:
             # PyTorch would cast all to the parameters' dtype, which bfloat16 must not decide.
-            own, states = checkpoint.unpacked(state.get("state", {}))
-            own = checkpoint.validated(state, own, self._name, self._shapes())
-            self._restored(own)  # Whatever fails must do so before anything changes.
+            own, states = migration.unpacked(state.get("state", {}))
+            own = own | checkpoint.shared_part(state) | state.get(checkpoint.KEY, {})
+            groups = state.get("param_groups", ())
+            # ZeroRedundancyOptimizer joins its ranks' entries, and keeps no shared part.
+            if own or not any(checkpoint.KEY in group for group in groups):
+                checkpoint.check(own, self._name, self._shapes())
+                self._restored(own)  # Whatever fails must do so before anything changes.
             keys = (key for group in state["param_groups"] for key in group["params"])
             taken.extend([own, dict(zip(self._all(), map(states.get, keys), strict=True))])
             return {"state": {}, "param_groups": state["param_groups"]}
@@ -192,7 +200,7 @@ class StoredOptimizer(torch.optim.Optimizer, Generic[OptionsType]):
             super().load_state_dict(state_dict)
 
     def __getstate__(self) -> dict[str, Any]:
-        # A process group and a callback's guards belong to one run, and cannot be pickled.
+        # A process group belongs to one run, and cannot be pickled.
         return {**super().__getstate__(), checkpoint.KEY: self._stored()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:

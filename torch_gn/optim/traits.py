@@ -15,10 +15,20 @@ from torch import Tensor
 
 from torch_gn.jacobian.sparse import MANY_UNKNOWNS, may_be_sparse, rough_squares
 from torch_gn.jacobian.stages import couplings
+from torch_gn.losses.smooth import (
+    CrossEntropy,
+    Exponential,
+    Huber,
+    Logistic,
+    LogSumExp,
+    QuadraticForm,
+    Square,
+)
 from torch_gn.methods.gauss_newton.equations import first_sample
 from torch_gn.objective.objective import Objective
 from torch_gn.objective.problem import Problem
 from torch_gn.objective.terms import is_plain_sum
+from torch_gn.parameters import FEW_PARAMETERS
 from torch_gn.solvers.quadratic import choice
 from torch_gn.solvers.quadratic.choice import SMALL_COST
 
@@ -32,6 +42,7 @@ _CONDITION = 100.0  # Up to this, L-BFGS converges within the time of a sparse f
 _ROUND = 20.0  # The fewest passes that show what cheap steps gain: one step of L-BFGS
 # The loss's expected fall in an exact step: a poor one, and a proper one
 _EXPECTED_FALL = (0.02, 0.5)
+_UNBIASED = (Square, QuadraticForm, Huber, Logistic, CrossEntropy, LogSumExp, Exponential)
 
 
 class Unmeasured(LookupError):
@@ -50,11 +61,16 @@ class Traits:
         nonsmooth: The exact steps are prox-linear ones.
         uneven: The groups that move differ in ``lr`` or ``step_scale``.
         open_decay: A network has a weight decay that may be meant for AdamW.
+        unrepeatable: The closure may be called only once in a step.
+        fused: The graph holds fused attention or recurrent layers.
+        bounded: Some parameters have bounds.
+        constrained: The closure states constraints.
         stalled: The number of terms of a loss on which the steps for equations have stalled.
     """
 
     data = UNKNOWN
     resting = gradients_only = balanced = nonsmooth = uneven = open_decay = False
+    unrepeatable = fused = bounded = constrained = False
     asked, stalled, budget = "", 0, math.inf
 
     def __init__(self, linearized: Callable[[], Any] | None = None, **known: Any) -> None:
@@ -107,7 +123,7 @@ class Traits:
 
     @property
     def few(self) -> bool:
-        return self.size <= choice.FEW_PARAMETERS
+        return self.size <= FEW_PARAMETERS
 
     @cached_property
     def size(self) -> int:
@@ -140,6 +156,14 @@ class Traits:
     @cached_property
     def squares(self) -> bool:
         return bool(self._problem.is_least_squares())
+
+    @cached_property
+    def biased(self) -> bool:
+        """Whether a batch's curvature depends on its labels, and so would weigh rare ones less."""
+        with self._problem.first_batch() as batch:
+            other = any(not isinstance(term.outer, _UNBIASED) for term in batch.terms)
+            other |= bool(batch.split.kinks or batch.split.unknown)
+        return bool(self._problem.ranks.largest(other)[0])
 
     @cached_property
     def kinked(self) -> bool:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torch_gn.autograd import runtime
 from torch_gn.autograd.graph import vectorised
+from torch_gn.autograd.kinds import lacks_memory
 from torch_gn.jacobian.stages import Coupled, Stages
 from torch_gn.objective.interceptor import Interceptor
 from torch_gn.shooting.trajectory import ACTIVE
@@ -147,7 +148,9 @@ def _in_stages(
                 return None
         with torch.no_grad():
             states = _simulate(dynamics, start.detach(), controls.detach())
-    except RuntimeError:  # It takes derivatives itself. A real fault recurs in the plain loop.
+    except RuntimeError as error:  # It takes derivatives itself. A real fault recurs in the loop.
+        if lacks_memory(error):
+            raise
         return None
     if values_only:
         return states.requires_grad_().clone()  # The cost's graph keeps its shape.

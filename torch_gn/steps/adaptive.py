@@ -58,7 +58,7 @@ class AdaptiveSearch(Stored, tag="adaptive search"):
             system.assume_poor_start()
         if isinstance(problem.rate, Tensor):
             ceiling = problem.loss + _CEILING_MEMORY * max(ceiling - problem.loss, 0.0)
-        model = _Geodesic(system, self.geodesic, ceiling)
+        model = _Geodesic(system, self.geodesic and system.bends, ceiling)
         model.polishes = problem.gradient_norm < _POLISHED * self.gradient_norm
         scale = self.scale
         damping = search.first_damping(system) if scale is None else scale * problem.outer_norm

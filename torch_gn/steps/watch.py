@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import torch
 
 from torch_gn.objective.objective import Objective
-from torch_gn.solvers.quadratic.choice import FEW_PARAMETERS
+from torch_gn.parameters import FEW_PARAMETERS
 from torch_gn.steps.trend import Trend
 from torch_gn.stored import Stored
 

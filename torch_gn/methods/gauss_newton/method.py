@@ -6,6 +6,7 @@ import functools
 from dataclasses import dataclass, field
 
 from torch_gn import checks
+from torch_gn.methods.gauss_newton.constrained import ConstrainedStep
 from torch_gn.methods.gauss_newton.equations import Equations, EquationStep
 from torch_gn.methods.method import ExactMethod, Options, Plan, Proposal, searched
 from torch_gn.objective.data import Data
@@ -16,6 +17,7 @@ from torch_gn.solvers.quadratic.system import Settings, System
 from torch_gn.steps.adaptive import AdaptiveSearch
 from torch_gn.steps.doubling import Doubling
 from torch_gn.steps.minibatch import MinibatchRule
+from torch_gn.steps.multipliers import Multipliers
 from torch_gn.steps.norm_limit import NormLimit
 from torch_gn.steps.rounding import needs_scaling
 from torch_gn.steps.search import Search
@@ -69,6 +71,7 @@ class GaussNewtonState(Stored, tag="Gauss-Newton"):
     minibatch: MinibatchRule = field(default_factory=MinibatchRule)
     equations: Equations = field(default_factory=Equations)
     limit: NormLimit = field(default_factory=NormLimit)
+    multipliers: Multipliers = field(default_factory=Multipliers)
 
 
 class GaussNewton(ExactMethod[GaussNewtonState]):
@@ -95,8 +98,9 @@ class GaussNewton(ExactMethod[GaussNewtonState]):
         return self.objective(data)
 
     def verifies(self, state: GaussNewtonState) -> bool:
-        # Weights that stay define another minimum than the test would look for.
-        return isinstance(state.rule, AdaptiveSearch) and not state.equations.balance.weights
+        # Weights that stay, and constraints, define another minimum than the test would look for.
+        other = state.equations.balance.weights or state.multipliers.values
+        return isinstance(state.rule, AdaptiveSearch) and not other
 
     def recovered(self, state: GaussNewtonState) -> GaussNewtonState:
         first = self.first_state()
@@ -105,6 +109,9 @@ class GaussNewton(ExactMethod[GaussNewtonState]):
     def propose(
         self, problem: SmoothProblem, state: GaussNewtonState, plan: Plan
     ) -> Proposal[GaussNewtonState]:
+        if problem.constrained:
+            return self._under_constraints(problem, state)
+        state = state.but(multipliers=Multipliers())
         if plan.equations:
             return self._on_equations(problem, state, plan)
         limit = state.limit.observed(problem)
@@ -116,6 +123,22 @@ class GaussNewton(ExactMethod[GaussNewtonState]):
             limit = limit.but(expected=(search.trial or problem).loss)
             state = state.but(limit=limit, rule=state.rule.after(problem, search))
         return searched(problem, search, state, **system.report())
+
+    def _under_constraints(
+        self, problem: SmoothProblem, state: GaussNewtonState
+    ) -> Proposal[GaussNewtonState]:
+        if problem.single is None or problem.ranks.size > 1:
+            raise ValueError(
+                "Constraints need all data in one call of the closure, in one process. Leave "
+                "batches= and DistributedDataParallel out."
+            )
+        constraints = problem.data.closure.constraints
+        assert constraints is not None
+        iterate = functools.partial(self._iterate, stochastic=False)
+        step = ConstrainedStep(constraints, state.multipliers, state, iterate)
+        search = step.take(problem)
+        state = step.state.but(multipliers=step.multipliers)
+        return searched(problem, search, state, **step.report)
 
     def _on_equations(
         self, problem: SmoothProblem, state: GaussNewtonState, plan: Plan

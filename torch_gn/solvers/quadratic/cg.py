@@ -84,7 +84,7 @@ class ConjugateGradients(System):
         super().__init__(problem, settings)
         matrices = sum(p.numel() for p in problem.parameters.tensors if p.ndim > 1)
         suited = problem.rows and matrices > max(_FEW_WEIGHTS, problem.size / 2)
-        usable = suited and settings.adaptive and not settings.scaled
+        usable = suited and settings.adaptive and not settings.scaled and problem.box is None
         factors = KroneckerFactors.renewed(settings.factors, problem) if usable else None
         self.settings = settings.but(factors=factors)
         self.trace, self._rough = self._equilibrate(torch.ones_like(problem.start), seed=0)

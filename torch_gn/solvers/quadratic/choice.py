@@ -5,14 +5,18 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+from torch import Tensor
+
 from torch_gn.autograd.cost import pass_cost
 from torch_gn.jacobian.gram import dense_cost
 from torch_gn.jacobian.plan import Price
 from torch_gn.jacobian.sparse import MANY_UNKNOWNS, may_be_sparse
 from torch_gn.jacobian.stages import couplings
 from torch_gn.objective.problem import Problem, SmoothProblem
+from torch_gn.parameters import FEW_PARAMETERS
 from torch_gn.solvers.quadratic.cg import ConjugateGradients
 from torch_gn.solvers.quadratic.direct import Dual, Primal
+from torch_gn.solvers.quadratic.newton import Newton, hessian_of
 from torch_gn.solvers.quadratic.riccati import Riccati
 from torch_gn.solvers.quadratic.sparse import Sparse
 from torch_gn.solvers.quadratic.system import Settings, System
@@ -22,9 +26,6 @@ DEFAULT_BUDGET = 2**31  # Bytes that any machine for training can spare
 SOLVERS: dict[str, type[System]] = {
     cls.name: cls for cls in (Primal, Dual, ConjugateGradients, Riccati, Sparse)
 }
-
-FEW_PARAMETERS = 100
-"""Up to here, a problem is not worth pricing."""
 
 SMALL_COST = 1e10
 """Multiply-adds in a fraction of a second, below which exactness is worth more than time."""
@@ -173,11 +174,23 @@ def exact_cost(problem: Problem, budget: float, gradient: float) -> tuple[bool, 
     return True, costs[best].passes + costs[best].algebra
 
 
+def _hessian(problem: SmoothProblem) -> Tensor | None:
+    """The whole one, where Newton's steps are to be taken."""
+    partial = problem.constrained or problem.headless or problem.lacks_curvature
+    if not (partial and problem.is_small_and_limited()) or problem.single is None:
+        return None
+    return None if couplings(problem.single.graph) else hessian_of(problem)
+
+
 def build_system(problem: SmoothProblem, settings: Settings) -> System:
     """The damped Gauss-Newton system of a problem."""
     name = _choose_structured(problem, settings.name, sparse=settings.adaptive)
-    name = _choose(problem, name, settings.budget, settings.dtype(problem.start).itemsize)
-    system = SOLVERS[name](problem, settings)
+    system: System
+    if name == "auto" and settings.adaptive and (hessian := _hessian(problem)) is not None:
+        system = Newton(problem, settings, hessian)
+    else:
+        name = _choose(problem, name, settings.budget, settings.dtype(problem.start).itemsize)
+        system = SOLVERS[name](problem, settings)
     if settings.scaled or system.fair_start:
         system.scale_by_diagonal()
     elif settings.adaptive and problem.differential:

@@ -18,6 +18,7 @@ from torch_gn.stored import Stored
 
 CG_TOLERANCE = 1e-3  # A more exact solve is lost on a model that is only linearised.
 CG_ITERATIONS = 100  # After so many, a new linearisation gains more.
+_ACTIVE_SETS = 20  # They may cycle. A higher damping ends that.
 _USUAL = (1e-3, 1e4)  # A constant's curvature over a weight's
 
 
@@ -77,6 +78,8 @@ class System(ABC):
     """Whether ``iterations`` counts factorisations."""
     corrections: ClassVar[int] = 6
     """How many further solves and trials may gain more in their time than a new system."""
+    bends: ClassVar[bool] = True
+    """Whether it has a `correction`."""
     checks = True  # Whether `factor` has to read if it has failed
     fair_start, iterations, damping = False, 0, 0.0
     metric: Tensor | float = 1.0
@@ -116,9 +119,40 @@ class System(ABC):
     def direction(self, damping: float, centre: Tensor | None) -> Tensor | None:
         """The step under a damping that pulls towards ``centre`` or zero. None if it fails."""
         self.damping, self.iterations = damping, self.iterations + int(self.factorises)
-        if not self.factor(self.problem.diagonal + damping * self.metric):
-            return None
-        return self.step(None if centre is None else -damping * self.metric * centre)
+        shift = self.problem.diagonal + damping * self.metric
+        pull = None if centre is None else -damping * self.metric * centre
+        if self.problem.box is not None:
+            return self._within_bounds(self.problem.box, shift, pull)
+        return self.step(pull) if self.factor(shift) else None
+
+    def _within_bounds(
+        self, box: tuple[Tensor, Tensor], shift: Tensor | float, pull: Tensor | None
+    ) -> Tensor | None:
+        """The primal-dual active set method (Hintermueller, Ito and Kunisch).
+
+        A stiff spring holds each active parameter at its bound, so that every solver serves as it
+        is. The parameter stays active for as long as the model presses it past that bound.
+        """
+        start, gradient = self.problem.start, self.problem.gradient
+        low = box[0] - start
+        high = box[1] - start
+        below = (low >= 0) & (gradient > 0)
+        above = (high <= 0) & (gradient < 0)
+        eps = torch.finfo(start.dtype).eps
+        curvature = self.column_squares() + shift
+        # An iterative solve would spend its tolerance on the pull of the springs.
+        for _ in range(_ACTIVE_SETS if self.factorises else 1):
+            target = torch.where(below, low, high.where(above, 0))
+            # Beside a move that is not zero, what is pressed past must survive the rounding.
+            spring = curvature * (below | above) * torch.where(target == 0, 1 / eps, eps**-0.5)
+            if not self.factor(shift + spring):
+                return None
+            move = self.step(-spring * target if pull is None else pull - spring * target)
+            if torch.equal(move < low, below) and torch.equal(move > high, above):
+                break
+            below = move < low
+            above = move > high
+        return move.clamp(low, high)
 
     def unchecked_step(self, damping: float) -> Tensor | None:
         """The same without a centre. A failure may show as NaN instead, which spares a read."""

@@ -1,0 +1,118 @@
+"""The method of multipliers for a closure's constraints (Hestenes, Powell and Rockafellar).
+
+Each constraint has its own penalty, so that their units may differ. The first penalty and the test
+of progress are those of Birgin and Martinez: Practical Augmented Lagrangian Methods.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_gn.objective.constraints import Stated
+from torch_gn.stored import Stored
+
+_GROWTH = 10.0  # Of a penalty whose constraint has made too little progress
+_PROGRESS = 0.1  # The share of its error that a constraint may keep in one update
+_STUCK = 0.9  # An update that leaves this share of the violation has gained nothing.
+_HOPELESS = 6  # So many of those in a row, each under a higher penalty, show infeasibility.
+_RUNAWAY = 1e3  # A violation that grows so much shows a Lagrangian without a lower bound.
+
+
+def _largest(tensor: Tensor) -> float:
+    return float(tensor.abs().max()) if tensor.numel() else 0.0
+
+
+def violation(stated: Sequence[Stated]) -> float:
+    """The largest distance of a value from its interval."""
+    return max((_largest(constraint.excess()) for constraint in stated), default=0.0)
+
+
+@dataclass(frozen=True)
+class Multipliers(Stored, tag="multipliers"):
+    """Each tuple has an entry for each constraint.
+
+    Attributes:
+        errors: The last change of its multipliers over its penalty. That is zero once it holds,
+            and has multipliers only where it binds.
+        sizes: The largest of its values so far, up to 1. Its tolerance is relative to that.
+        violation: That of all after the last update.
+        stuck: The updates in a row that have not lowered it.
+    """
+
+    values: tuple[Tensor, ...] = ()
+    penalties: tuple[float, ...] = ()
+    errors: tuple[float, ...] = ()
+    sizes: tuple[float, ...] = ()
+    violation: float = 0.0
+    stuck: int = 0
+
+    @property
+    def infeasible(self) -> bool:
+        """Whether the steps have ended at a point that minimises a violation above zero."""
+        return self.stuck >= _HOPELESS
+
+    def suited(self, stated: Sequence[Stated], cost: float) -> Multipliers:
+        """These, or first ones if the closure states other constraints now."""
+        if [x.shape for x in self.values] == [constraint.values.shape for constraint in stated]:
+            return self
+        squares = [float(constraint.excess().square().sum()) / 2 for constraint in stated]
+        return Multipliers(
+            values=tuple(torch.zeros_like(constraint.values) for constraint in stated),
+            penalties=tuple(_GROWTH * (abs(cost) or 1.0) / max(x, 1.0) for x in squares),
+            errors=tuple(_largest(constraint.excess()) for constraint in stated),
+            sizes=tuple(min(_largest(constraint.values), 1.0) for constraint in stated),
+            violation=violation(stated),
+        )
+
+    def _changes(self, stated: Sequence[Stated]) -> list[Tensor]:
+        """What an update would add to the multipliers, over the penalty."""
+        shifts = (x / penalty for x, penalty in zip(self.values, self.penalties, strict=True))
+        return [c.excess(shift) - shift for c, shift in zip(stated, shifts, strict=True)]
+
+    def gain(self, stated: Sequence[Stated]) -> float:
+        """By how much an update would raise the Lagrangian. A finer inner solve is wasted."""
+        changes = zip(self._changes(stated), self.penalties, strict=True)
+        return sum(penalty * float(change.square().sum()) for change, penalty in changes)
+
+    def has_run_away(self, stated: Sequence[Stated]) -> bool:
+        """Whether the penalties are too low to hold the cost."""
+        return not violation(stated) <= _RUNAWAY * max(self.violation, 1.0)
+
+    def stiffened(self) -> Multipliers:
+        """With all penalties raised."""
+        return self.but(penalties=tuple(_GROWTH * penalty for penalty in self.penalties))
+
+    def updated(self, stated: Sequence[Stated], solved: bool) -> tuple[Multipliers, bool]:
+        """After an inner solve. Also returns whether all constraints hold.
+
+        Args:
+            solved: Whether that solve has ended before its limit.
+        """
+        values, penalties, errors, sizes = [], [], [], []
+        holds = True
+        for place, change in enumerate(self._changes(stated)):
+            constraint = stated[place]
+            penalty = self.penalties[place]
+            size = max(self.sizes[place], min(_largest(constraint.values), 1.0))
+            tolerance = torch.finfo(change.dtype).eps ** 0.5 * constraint.values.abs().clamp(
+                min=size
+            )
+            met = bool((change.abs() <= tolerance).all())
+            holds &= met
+            error = _largest(change)
+            slow = not met and error > _PROGRESS * self.errors[place]
+            values.append(penalty * constraint.excess(self.values[place] / penalty))
+            penalties.append(_GROWTH * penalty if slow and solved else penalty)
+            errors.append(error)
+            sizes.append(size)
+        now = violation(stated)
+        far = now > _RUNAWAY * torch.finfo(stated[0].values.dtype).eps ** 0.5 * max(sizes) / _GROWTH
+        stuck = self.stuck + int(solved) if far and now > _STUCK * self.violation else 0
+        if self.infeasible and stuck:  # Further growth would only overflow.
+            return self.but(violation=now), False
+        fields = tuple(values), tuple(penalties), tuple(errors), tuple(sizes)
+        return Multipliers(*fields, violation=now, stuck=stuck), holds
