@@ -189,6 +189,11 @@ def power_step(matrices: Tensor, bases: Tensor) -> Tensor:
     return orthonormalised(image.gather(-1, order.expand_as(image)))
 
 
+def is_held(x: Tensor, gradient: Tensor, box: tuple[Tensor, Tensor]) -> Tensor:
+    """The parameters that a bound keeps from going downhill."""
+    return ((x <= box[0]) & (gradient >= 0)) | ((x >= box[1]) & (gradient <= 0))
+
+
 def triangular(matrices: Tensor) -> Tensor:
     """The R of QR factorisations. Many tall ones go in chunks, which CUDA runs as a batch."""
     rows, columns = matrices.shape[-2:]

@@ -2,20 +2,31 @@
 
 import datetime
 import functools
+import itertools
 import os
 import sys
 
+import pytest
 import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
 import torch.nn.functional as F
-from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+from torch import nn
+from torch.distributed.checkpoint.state_dict import (
+    StateDictOptions,
+    get_optimizer_state_dict,
+    get_state_dict,
+    set_optimizer_state_dict,
+    set_state_dict,
+)
 from torch.distributed.device_mesh import init_device_mesh
-from torch.distributed.fsdp import fully_shard
+from torch.distributed.fsdp import CPUOffloadPolicy, fully_shard
+from torch.distributed.tensor.parallel import ColwiseParallel, RowwiseParallel, parallelize_module
 
 from tests.helpers import flat, mlp
 from tests.integration.ranks import attempt
-from torch_gn import RGGN
+from torch_gn import RGGN, Kronecker
+from torch_gn.kronecker import bases
 from torch_gn.kronecker.sharded import local
 
 build = functools.partial(RGGN, weight_decay=0.1, decoupled_weight_decay=True)
@@ -89,6 +100,78 @@ def first_run(mesh, folder):
     return results
 
 
+KINDS = {
+    "sharded": {},
+    "full": {"full_state_dict": True},
+    "broadcast": {"full_state_dict": True, "cpu_offload": True, "broadcast_from_rank0": True},
+    "flat": {"flatten_optimizer_state_dict": True},
+}
+
+
+def resumes(kind, mesh, folder, options):
+    """The distance of a resumed run from an unbroken one. The first layer is frozen."""
+    models, options = [network(), network()], StateDictOptions(**options)
+    for model in models:
+        model[0].requires_grad_(False)
+    first, second = ((shard(model, mesh), kind(model.parameters())) for model in models)
+    train(*first, range(3))
+    models[1].load_state_dict(models[0].state_dict())
+    stored = {"optimizer": get_optimizer_state_dict(*first, options=options)}
+    if not options.full_state_dict:
+        dcp.save(stored, checkpoint_id=folder)
+        stored = {"optimizer": get_optimizer_state_dict(*second, options=options)}
+        dcp.load(stored, checkpoint_id=folder)
+    set_optimizer_state_dict(*second, stored["optimizer"], options=options)
+    return (train(*first, range(3, 6)) - train(*second, range(3, 6))).norm().item()
+
+
+class Experts(nn.Module):
+    def __init__(self):
+        super().__init__()
+        torch.manual_seed(0)
+        self.first, self.stack = nn.Linear(5, 32), nn.Parameter(torch.randn(3, 32, 32) / 6)
+
+    def forward(self, x):
+        return (self.first(x).tanh() @ self.stack).tanh().mean((0, 2))[:, None]
+
+
+def on_four_ranks(folder):
+    """Replicas of shards, and shards of tensors that are split themselves."""
+    mesh = init_device_mesh("cpu", (2, 2), mesh_dim_names=("outer", "inner"))
+    model = fully_shard(Experts(), mesh=mesh, offload_policy=CPUOffloadPolicy(pin_memory=False))
+    optimizer = build(model.parameters())
+    with pytest.MonkeyPatch.context() as patch:  # As if each rank's kernels rounded otherwise
+        renewed = bases.renewed
+        patch.setattr(bases, "renewed", lambda *a: renewed(*a) * (1 + 1e-12 * dist.get_rank()))
+        results = {"hybrid": train(model, optimizer, range(14))}
+    results["bases"] = [
+        local(state["basis"]) for state in optimizer.state.values() if "basis" in state
+    ]
+    results["hybrid resumes"] = resumes(build, mesh, f"{folder}/hybrid", {})
+
+    def parallel():
+        plan = {"2": ColwiseParallel(), "4": RowwiseParallel()}
+        torch.manual_seed(0)
+        model = parallelize_module(mlp(5, 8, 8, 8, 1), mesh["inner"], plan)
+        return fully_shard(model, mesh=mesh["outer"]), build(model.parameters())
+
+    def steps(model, optimizer, count):
+        x = torch.randn(48, 5, generator=torch.Generator().manual_seed(0))
+        for _ in range(count):
+            optimizer.zero_grad()
+            (value := F.mse_loss(model(x), x[:, :1].sin())).backward()
+            optimizer.step()
+        return value.item()
+
+    first, second = parallel(), parallel()
+    start = steps(*first, 1)
+    steps(*first, 20)
+    dcp.save(checkpoint(*first), checkpoint_id=f"{folder}/parallel")
+    dcp.load(template := checkpoint(*second), checkpoint_id=f"{folder}/parallel")
+    set_state_dict(*second, **template)
+    return results | {"parallel": [start, steps(*first, 20), steps(*second, 20)]}
+
+
 def under_lightning(folder):
     import lightning.pytorch as pl
 
@@ -138,10 +221,14 @@ if __name__ == "__main__":
     mesh, folder = init_device_mesh("cpu", (dist.get_world_size(),)), sys.argv[1]
     if sys.argv[2] == "save":
         found = {**first_run(mesh, f"{folder}/state"), "lightning": under_lightning(folder)}
+        for kind, name in itertools.product((RGGN, Kronecker), KINDS):
+            place = f"{kind.__name__} {name}"
+            found[place] = resumes(kind, mesh, f"{folder}/{place}", KINDS[name])
     elif sys.argv[2] == "accelerate":
         found = under_accelerate()
     else:
-        found = resumed(shard(network(), mesh), f"{folder}/state")
+        found = {"resumed": resumed(shard(network(), mesh), f"{folder}/state")}
+        found |= on_four_ranks(folder)
     torch.save(found, f"{folder}/{os.environ['RANK']}.pt")
     dist.barrier()
     os._exit(0)  # The mesh keeps gloo's threads alive, and they may abort the interpreter's exit.

@@ -1,10 +1,23 @@
 """FSDP2 on real gloo ranks, against one process."""
 
+from pathlib import Path
+
 import pytest
 import torch
+from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
+from torch.distributed.checkpoint.state_dict import set_state_dict
 
 from tests.helpers import assert_near
-from tests.integration.shards import build, network, resumed, state_bytes, train
+from tests.integration.shards import (
+    KINDS,
+    Experts,
+    build,
+    loss,
+    network,
+    resumed,
+    state_bytes,
+    train,
+)
 from tests.integration.test_distributed import launch
 from torch_gn import RGGN
 
@@ -60,8 +73,46 @@ def test_a_bad_batch_on_one_rank_raises_on_all_and_changes_nothing(ranks):
         assert torch.equal(weights, rank["plain"])
 
 
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("optimizer", ["RGGN", "Kronecker"])
+def test_every_kind_of_checkpoint_resumes_exactly(ranks, optimizer, kind):
+    assert [rank[f"{optimizer} {kind}"] for rank in ranks] == [0, 0]
+
+
+@pytest.fixture(scope="module")
+def four(ranks, folder):
+    return launch("shards", 4, folder, "resume")
+
+
 @pytest.mark.filterwarnings("ignore:torch.distributed is disabled")
-@pytest.mark.usefixtures("ranks")
-def test_a_checkpoint_of_two_ranks_resumes_on_one_and_on_three(alone, folder):
+def test_a_checkpoint_of_two_ranks_resumes_on_one_and_on_four(four, alone, folder):
     assert_near(resumed(network(), folder / "state"), alone[0], 1e-7)
-    assert_near(launch("shards", 3, folder, "resume")[2], alone[0], 1e-7)
+    assert_near(four[3]["resumed"], alone[0], 1e-7)
+
+
+def test_offloaded_replicas_of_shards_follow_one_process_and_resume(four):
+    model = Experts()
+    assert_near(four[0]["hybrid"], train(model, build(model.parameters()), range(14)), 1e-6)
+    assert [rank["hybrid resumes"] for rank in four] == [0] * 4
+
+
+def test_replicas_that_round_differently_keep_the_same_bases(four):
+    assert all(map(torch.equal, four[1]["bases"], four[3]["bases"]))
+    assert torch.equal(four[0]["hybrid"], four[3]["hybrid"])
+
+
+def test_tensor_parallel_shards_train_and_resume(four):
+    start, unbroken, again = four[0]["parallel"]
+    assert again == unbroken < start / 10
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is disabled")
+def test_a_distributed_checkpoint_of_format_three_opens_as_the_manual_says(tmp_path):
+    stored = Path(__file__).parents[1] / "stored" / "format-3-distributed"
+    dcp_to_torch_save(stored, tmp_path / "whole.pt")
+    optimizer = build((model := network()).parameters())
+    set_state_dict(model, optimizer, **torch.load(tmp_path / "whole.pt"))
+    before = loss(model, 0)
+    assert [state["step"] for state in optimizer.state.values() if "basis" in state] == [15] * 6
+    train(model, optimizer, range(15, 60))
+    assert loss(model, 0) < before

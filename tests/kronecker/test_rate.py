@@ -109,6 +109,19 @@ def test_a_new_task_is_learnt_soon_after_a_long_one():
     assert F.mse_loss(model.weight.T, targets[1]) < 0.01
 
 
+def test_a_large_table_does_not_outrun_layers_that_overshoot():
+    """As a tied vocabulary would in fine-tuning, whose unseen words are always pushed one way."""
+    table, head, *layers = (nn.Parameter(torch.randn(n, 16)) for n in (2000, 1, 32, 32, 32))
+    optimizer = Kronecker([table, head, *layers])
+    for step in range(20):
+        table.grad, head.grad = torch.ones(2000, 16), torch.ones(1, 16)
+        for layer in layers:
+            layer.grad = (-1) ** step * torch.ones(32, 16)
+        optimizer.step()
+    of_table, of_head, of_layer, *_ = optimizer.rates()
+    assert of_table < 2 * of_layer < of_head / 4
+
+
 @pytest.mark.parametrize("share", [0.9, 0.5, 0.1])
 def test_a_lower_lr_does_not_lengthen_the_steps(share):
     model, target = nn.Linear(6, 2, bias=False), torch.randn(6, 2)

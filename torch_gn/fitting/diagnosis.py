@@ -13,8 +13,8 @@ from torch import Tensor
 from torch_gn.fitting.dense import triangularise
 from torch_gn.fitting.function import ALGEBRA, COARSE, MARGIN, ROUNDING, Box, Function
 from torch_gn.fitting.settings import Settings, State
-from torch_gn.fitting.system import System, is_held, length, times
-from torch_gn.linalg import random_offsets, triangular, widest
+from torch_gn.fitting.system import System, length, times
+from torch_gn.linalg import is_held, random_offsets, triangular, widest
 from torch_gn.steps.loop import Number
 from torch_gn.steps.reach import WEAK
 

@@ -12,7 +12,8 @@ from torch import Tensor
 
 from torch_gn.fitting.function import Box, Function
 from torch_gn.fitting.settings import Settings
-from torch_gn.fitting.system import is_held, length, times
+from torch_gn.fitting.system import length, times
+from torch_gn.linalg import is_held
 
 _ROUNDS = 40
 _NEAR = 1e-3  # A move that changes the residuals by this share of their norm stays at the point.

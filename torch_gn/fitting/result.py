@@ -13,9 +13,9 @@ from torch import Tensor
 from torch_gn.fitting.diagnosis import rank_floor
 from torch_gn.fitting.function import Box
 from torch_gn.fitting.settings import Settings, State, Status
-from torch_gn.fitting.system import is_held, length, times
+from torch_gn.fitting.system import length, times
 from torch_gn.jacobian.sparse import SparseJacobian
-from torch_gn.linalg import triangular, widest
+from torch_gn.linalg import is_held, triangular, widest
 from torch_gn.steps.loop import where
 
 _MESSAGES = {

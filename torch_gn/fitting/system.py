@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torch_gn.fitting.function import Box, Function
 from torch_gn.fitting.settings import PerFit, Settings
+from torch_gn.linalg import is_held
 from torch_gn.steps.loop import Number
 
 _CLIPPED = (1, 1 / 4, 1 / 16)  # Shares of a step. With 1 alone, many bounds are met one by one.
@@ -26,11 +27,6 @@ def length(vectors: Tensor) -> Tensor:
 def times(matrices: Tensor, vectors: Tensor) -> Tensor:
     """The product of each matrix with its vector."""
     return (matrices * vectors.unsqueeze(-2)).sum(-1)
-
-
-def is_held(x: Tensor, gradient: Tensor, box: Box) -> Tensor:
-    """The parameters that a bound keeps from going downhill."""
-    return ((x <= box[0]) & (gradient >= 0)) | ((x >= box[1]) & (gradient <= 0))
 
 
 @dataclass

@@ -5,7 +5,8 @@ All follows from the *agreement* of a new gradient ``g`` with the mean ``m`` of 
 short, and curvature turns it negative once they overshoot. It has the sign of a hypergradient
 (Baydin et al.: Online Learning Rate Adaptation with Hypergradient Descent).
 
-1. The rate starts far below a ceiling, and grows for as long as gradients agree.
+1. The rate starts far below a ceiling, and grows for as long as gradients agree. A large
+   tensor waits for the others.
 2. The ceiling is a share of the size of the weights, so the rule has no units.
 3. A clock counts overshoots. It lowers the rate, and the steps of the noisiest entries most.
 4. Weights that were learnt in this run also grow or shrink as a whole, where the loss asks for it.
@@ -63,13 +64,14 @@ class Rule(NamedTuple):
 
 
 class Settings(NamedTuple):
-    """What the user has asked for, and the number of a tensor's real entries."""
+    """What the user has asked for, and what kind of tensor it is."""
 
     lr: Tensor
     factor: Tensor  # On the step: lr over its peak, times step_scale
     momentum: Tensor
     decay: Tensor
-    entries: Tensor
+    entries: Tensor  # Real ones
+    matrix: Tensor  # 1 if it has several dimensions
 
 
 def started(rule: Rule, means: Tensor, squares: Tensor, matrices: Tensor) -> Rule:
@@ -144,6 +146,7 @@ def after(rule: Rule, settings: Settings, by: Coefficients, sums: Sums, norms: T
     # Disagreement counts half, so that a rate which is too low to show in the noise still grows.
     debt = rule.debt - pace * (clarity.clamp(-GROWTH / 2, GROWTH) + lag)
     rate = torch.minimum(ceiling, rule.rate * (-debt).clamp(min=0).exp())
+    rate = torch.minimum(rate, torch.maximum(rule.rate, _in_company(rule, settings, ceiling)))
     debt = remembered * debt.clamp(min=0)
 
     clock = rule.clock + pace.square() * _overshoot(rule, settings.lr, clarity)
@@ -154,6 +157,17 @@ def after(rule: Rule, settings: Settings, by: Coefficients, sums: Sums, norms: T
     penalty = settings.decay * (1 + rule.clock / SETTLING) * sums.roots * size.square()
     rule = _with_stretch(rule, by, sums.radial + penalty, size, norms)
     return _with_memory(rule, by, sums, norms)
+
+
+def _in_company(rule: Rule, settings: Settings, ceiling: Tensor) -> Tensor:
+    """A rate that does not outrun the typical matrix's. The smaller a tensor, the more it may.
+
+    A large table would not stop by itself: its rare rows do their harm on batches that come later.
+    """
+    both = torch.stack([rule.rate / ceiling, settings.entries])
+    share, entries = both.where(settings.matrix > 0, torch.nan).nanmedian(1).values
+    lead = (SPAN * (entries / settings.entries).sqrt()).clamp(min=1)
+    return (ceiling * share * lead).nan_to_num(torch.inf)
 
 
 def _overshoot(rule: Rule, lr: Tensor, clarity: Tensor) -> Tensor:

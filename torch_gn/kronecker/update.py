@@ -123,7 +123,7 @@ def _step(
     settings = Settings(*table.unbind(1))
     sizes = sizes.to(old.dtype)
     if not all(slot.state["step"] for slot in slots):
-        old = torch.stack(_started(Rule(*old.unbind(1)), slots, settings.entries), 1)
+        old = torch.stack(_started(Rule(*old.unbind(1)), slots, settings), 1)
     rule, by = rate.before(Rule(*old.unbind(1)), settings, sizes, sound)
 
     turns = _renew(together, replicas)
@@ -146,16 +146,17 @@ def _step(
 def _settings(slot: Slot) -> tuple[float, ...]:
     """Its row of `Settings`."""
     group = slot.group
-    return group.lr, group.factor, group.momentum, group.decay, slot.state["mean"].numel()
+    kind = slot.state["mean"].numel(), float(slot.parameter.ndim > 1)
+    return group.lr, group.factor, group.momentum, group.decay, *kind
 
 
-def _started(rule: Rule, slots: Sequence[Slot], entries: Tensor) -> Rule:
+def _started(rule: Rule, slots: Sequence[Slot], settings: Settings) -> Rule:
+    entries = settings.entries
     weights = [real(slot.weight).as_subclass(Tensor) for slot in slots]
     totals = torch.stack([weight.sum(dtype=entries.dtype) for weight in weights])
     squares = torch.stack([weight.to(entries.dtype).square().sum() for weight in weights])
     means, squares = _summed(torch.stack([totals, squares], 1), slots).T / entries
-    matrices = torch.tensor([slot.parameter.ndim > 1 for slot in slots], device="cpu")
-    return rate.started(rule, means, squares, matrices.to(entries.device, non_blocking=True))
+    return rate.started(rule, means, squares, settings.matrix > 0)
 
 
 def _renew(together: Sequence[Sequence[Slot]], replicas: Any) -> list[Tensor | None]:

@@ -112,8 +112,9 @@ class Objective:
 
     def is_stationary(self) -> bool:
         """Whether the gradient is exactly zero, and no L1 term or limit has a say."""
-        free = self.box is None and not self.constrained
-        return self.gradient_norm == 0 and not self._sparse and free
+        if self.gradient_norm or self._sparse or self.constrained:
+            return False
+        return torch.equal(self.inside(self.start), self.start)
 
     def penalty_at(self, point: Tensor) -> float:
         """What the parameter groups add to the closure's loss."""

@@ -262,7 +262,9 @@ class GaussNewtonOptimizer(StoredOptimizer[OptionsType]):
         uneven = len(set(self._factors()) - {0.0}) > 1
         given["open_decay"] = decay.may_be_adamws(self.param_groups)
         habits = progress.habits if problem is None else problem.data.closure.habits
-        stays_fused = self._keeps_fused(progress) if problem is None else problem.data.closure.keeps_fused
+        stays_fused = self._keeps_fused(progress)
+        if problem is not None:
+            stays_fused = problem.data.closure.keeps_fused
         given |= {"fused": habits.fused and stays_fused, "unrepeatable": habits.unrepeatable}
         bounded = any(group.get("bounds") is not None for group in self.param_groups)
         given["bounded"] = bounded or progress.clamps.box is not None

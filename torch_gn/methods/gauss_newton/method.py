@@ -24,6 +24,7 @@ from torch_gn.steps.search import Search
 from torch_gn.stored import Stored
 
 AUTHORS_SCALE, AUTHORS_RELIEF = 0.01, 8.0  # Those of Roulet et al.'s experiments
+_FAIR = 1e-3  # A damping, as a share of the curvature's diagonal
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -134,6 +135,10 @@ class GaussNewton(ExactMethod[GaussNewtonState]):
             )
         constraints = problem.data.closure.constraints
         assert constraints is not None
+        if isinstance(state.rule, AdaptiveSearch) and not problem.parameters.is_network():
+            # Penalties spread the curvatures over many decades, and each update is a fair start.
+            rule = state.rule.but(scale=min(state.rule.scale or _FAIR, _FAIR))
+            state = state.but(rule=rule, solver=state.solver.but(scaled=True))
         iterate = functools.partial(self._iterate, stochastic=False)
         step = ConstrainedStep(constraints, state.multipliers, state, iterate)
         search = step.take(problem)

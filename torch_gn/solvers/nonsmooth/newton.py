@@ -20,6 +20,7 @@ from torch_gn.linalg import (
     cholesky,
     cholesky_solve,
     concatenated,
+    is_held,
     random_signs,
     symmetric,
 )
@@ -135,7 +136,7 @@ class _Round:
         self.shard, self.regulariser = shard, regulariser
         self.smoothing, self.stiffness = smoothing, stiffness
         self._anchors = [model.anchor for model in last.models] if last else []
-        self._multiplier = last.force if last else 0.0
+        self._multiplier: Tensor | float = last.force if last else 0.0
 
     def at(self, move: Tensor, change: Tensor) -> _Point:
         models = self.shard.smoothed(self.shard.shifted(change), self.smoothing, self._anchors)
@@ -145,6 +146,17 @@ class _Round:
         shifted = move + self._multiplier / self.stiffness
         feasible = self.regulariser.shrink(shifted, self.stiffness)
         return _Point(move, change, models, slopes, feasible, self.stiffness * (shifted - feasible))
+
+    def first_point(self) -> _Point:
+        """No move. Bounds that hold begin with the force on them, or the first steps break them."""
+        regulariser, jacobian = self.regulariser, self.shard.jacobian
+        zero = torch.zeros_like(regulariser.start)
+        point = self.at(zero, zero.new_zeros(jacobian.rows))
+        if regulariser.box is None:
+            return point
+        gradient = self.shard.ranks.sum(jacobian.vjp(point.slopes)) + regulariser.linear
+        self._multiplier = -gradient * is_held(regulariser.start, gradient, regulariser.box)
+        return self.at(zero, point.change)
 
     def own_gradient(self, point: _Point) -> Tensor:
         return self.regulariser.linear + self.regulariser.diagonal * point.move + point.force
@@ -198,7 +210,7 @@ def solve_exactly(shard: StoredShard, regulariser: Regulariser, space: str, stop
         first_smoothing, typical, sharpest = first_smoothing / sharpest, typical * sharpest, 1.0
     stiffness = weight + typical if regulariser.kinked else 0.0
     stage = _Round(shard, regulariser, first_smoothing, stiffness, None)
-    point = stage.at(zero, zero.new_zeros(jacobian.rows))
+    point = stage.first_point()
     best, best_value, bound = Solution(zero, 0.0, torch.inf, 0), 0.0, -torch.inf
     iterations, spent, sharpness, idle, caution = 0, 0, 1.0, 0, 1.0
     solve: Solve | None = None

@@ -144,7 +144,7 @@ class System(ABC):
         for _ in range(_ACTIVE_SETS if self.factorises else 1):
             target = torch.where(below, low, high.where(above, 0))
             # Beside a move that is not zero, what is pressed past must survive the rounding.
-            spring = curvature * (below | above) * torch.where(target == 0, 1 / eps, eps**-0.5)
+            spring = (curvature / eps).where(target == 0, curvature / eps**0.5) * (below | above)
             if not self.factor(shift + spring):
                 return None
             move = self.step(-spring * target if pull is None else pull - spring * target)

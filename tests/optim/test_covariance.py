@@ -1,0 +1,84 @@
+"""Error bars, against the closed forms of linear models."""
+
+import pytest
+import torch
+import torch.nn.functional as F
+
+from tests.helpers import assert_near, flat, mlp, run
+from torch_gn import RGGN, curve_fit, least_squares
+
+
+def ordinary(design, y):
+    residuals = y - design @ torch.linalg.lstsq(design, y).solution
+    return residuals.square().sum() / (len(y) - design.shape[1]) * (design.T @ design).inverse()
+
+
+def parabola():
+    x = torch.linspace(-1, 1, 50)
+    y = 2 * x**2 + 0.7 * x + x**3 + 0.1 * torch.randn(50)
+    return x, y, ordinary(torch.stack([x**2, x, x**3], 1), y)
+
+
+def test_a_determined_parameter_has_its_error_beside_redundant_ones():
+    x, y, expected = parabola()
+    pair, rest = torch.ones(2, requires_grad=True), torch.ones(2, requires_grad=True)
+    optimizer = RGGN([pair, rest])
+
+    def closure():
+        return 7 * F.mse_loss(pair.prod() * x**2 + rest[0] * x + rest[1] * x**3, y)
+
+    run(optimizer, closure, 30)
+    before = flat([pair, rest]), pair.grad
+    assert_near(optimizer.covariance(closure, [rest]), expected[1:, 1:], 1e-6)
+    assert optimizer.covariance(closure).diagonal().isnan().tolist() == [True, True, False, False]
+    assert torch.equal(flat([pair, rest]), before[0])
+    assert pair.grad is before[1]
+
+
+def test_so_it_has_in_a_fit():
+    x, y, expected = parabola()
+
+    def model(x, a, b, c, d):
+        return a * b * x**2 + c * x + d * x**3
+
+    fit = least_squares(lambda p: model(x, *p) - y, [1, 1, 1, 1])
+    assert_near(fit.covariance[2:, 2:], expected[1:, 1:], 1e-6)
+    assert fit.standard_errors[:2].isnan().all()
+    with pytest.warns(Warning, match="redundant"):
+        covariance = curve_fit(model, x, y)[1]
+    assert_near(covariance[2:, 2:], expected[1:, 1:], 1e-6)
+    assert covariance[:2].isinf().all()
+
+
+def test_terms_may_have_wrong_weights_and_their_own_noise():
+    mean, (fine, coarse) = torch.zeros(1, requires_grad=True), torch.randn(2, 4000)
+    optimizer = RGGN([mean])
+
+    def closure():
+        return (mean.sinh() - 0.1 * fine).square().mean() + 3 * (
+            mean.sinh() - coarse
+        ).square().mean()
+
+    run(optimizer, closure, 10)
+    expected = (0.25**2 * 0.1**2 + 0.75**2) / 4000
+    assert optimizer.covariance(closure, mean).item() == pytest.approx(expected, rel=0.1)
+
+
+def test_a_parameter_on_its_bound_has_no_error():
+    x, y, _ = parabola()
+    w, design = torch.zeros(2, requires_grad=True), torch.stack([x**2, x], 1)
+    optimizer = RGGN([w], bounds=(None, torch.tensor([1.0, 9.0])))
+    run(optimizer, lambda: F.mse_loss(design @ w, y), 20)
+    covariance = optimizer.covariance(lambda: F.mse_loss(design @ w, y))
+    assert_near(
+        covariance, torch.block_diag(torch.zeros(1, 1), ordinary(x[:, None], y - x**2)), 1e-6
+    )
+
+
+def test_other_tensors_and_losses_are_refused():
+    model, x = mlp(2, 3), torch.randn(9, 2)
+    optimizer = RGGN(model.parameters())
+    with pytest.raises(ValueError, match="does not train"):
+        optimizer.covariance(lambda: model(x).square().mean(), [model[0].bias[0]])
+    with pytest.raises(ValueError, match="needs a loss of squares"):
+        optimizer.covariance(lambda: F.cross_entropy(model(x), x.argmax(1)))
