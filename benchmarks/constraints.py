@@ -129,9 +129,7 @@ def steered_by_slsqp(stages: int) -> tuple[float, float]:
     def cost(forces: Any) -> tuple[float, Any]:
         states, slopes = simulated(tuple(forces))
         gradient = 2 * (states[:, 0] - 3) @ slopes[:, 0] + 0.02 * forces
-        return stages * _cost(
-            states[:, 0], forces
-        ), gradient
+        return stages * _cost(states[:, 0], forces), gradient
 
     limit = {
         "type": "ineq",

@@ -167,7 +167,8 @@ def _in_company(rule: Rule, settings: Settings, ceiling: Tensor) -> Tensor:
     both = torch.stack([rule.rate / ceiling, settings.entries])
     share, entries = both.where(settings.matrix > 0, torch.nan).nanmedian(1).values
     lead = (SPAN * (entries / settings.entries).sqrt()).clamp(min=1)
-    return (ceiling * share * lead).nan_to_num(torch.inf)
+    blank = rule.ceiling > 2 * CEILING * SPAN * rule.spread  # It has nothing to lose.
+    return (ceiling * share * lead).nan_to_num(torch.inf).masked_fill(blank, torch.inf)
 
 
 def _overshoot(rule: Rule, lr: Tensor, clarity: Tensor) -> Tensor:

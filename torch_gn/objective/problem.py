@@ -173,7 +173,7 @@ class SmoothProblem(Problem):
     @contextlib.contextmanager
     def _nearby(self) -> Iterator[MatrixFree]:
         assert self.single is not None
-        with self.jacobian_at(self.start + perturbation(self.start)) as nearby:
+        with self.jacobian_at(self.inside(self.start + perturbation(self.start))) as nearby:
             yield nearby or self.single.plain_jacobian
 
     def plans_ahead(self) -> bool:

@@ -26,6 +26,12 @@ def _largest(tensor: Tensor) -> float:
     return float(tensor.abs().max()) if tensor.numel() else 0.0
 
 
+def _square_of_unit(constraint: Stated) -> float:
+    """What a large violation would be."""
+    limits = torch.stack([constraint.lower, constraint.upper]).nan_to_num(0, 0, 0)
+    return max(float(constraint.excess().square().sum()) / 2, _largest(limits) ** 2, 1.0)
+
+
 def violation(stated: Sequence[Stated]) -> float:
     """The largest distance of a value from its interval."""
     return max((_largest(constraint.excess()) for constraint in stated), default=0.0)
@@ -59,10 +65,9 @@ class Multipliers(Stored, tag="multipliers"):
         """These, or first ones if the closure states other constraints now."""
         if [x.shape for x in self.values] == [constraint.values.shape for constraint in stated]:
             return self
-        squares = [float(constraint.excess().square().sum()) / 2 for constraint in stated]
         return Multipliers(
             values=tuple(torch.zeros_like(constraint.values) for constraint in stated),
-            penalties=tuple(_GROWTH * (abs(cost) or 1.0) / max(x, 1.0) for x in squares),
+            penalties=tuple(_GROWTH * (abs(cost) or 1.0) / _square_of_unit(c) for c in stated),
             errors=tuple(_largest(constraint.excess()) for constraint in stated),
             sizes=tuple(min(_largest(constraint.values), 1.0) for constraint in stated),
             violation=violation(stated),
