@@ -26,6 +26,8 @@ NAMES = (
     "full_batch",
     "pinn",
     "pinn.long",
+    "inverse",
+    "constraints",
     "unknown_losses",
     "minibatch",
     "size",

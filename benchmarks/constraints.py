@@ -14,7 +14,8 @@ from torch import Tensor
 
 from benchmarks.hock_schittkowski import PROBLEMS, Problem
 from benchmarks.report import Table
-from torch_gn import RGGN, constraint, rollout
+from recipes.data import cart
+from torch_gn import RGGN, constraint
 
 _STEPS = 100
 _TOLERANCE = 1e-5  # On the cost, relative to 1 or more, and on the violation
@@ -85,34 +86,26 @@ def is_solved(problem: Problem, x: Tensor) -> bool:
     )
 
 
-def _cart(step: float, state: Tensor, force: Tensor) -> Tensor:
-    speed = state[1]
-    return state + step * torch.stack([speed, force[0] - 0.2 * speed * (speed**2 + 0.01).sqrt()])
-
-
-def _cost(places: Any, forces: Any) -> Any:
-    return ((places - 3) ** 2).mean() + 0.01 * (forces**2).mean()
-
-
 def steered(stages: int) -> tuple[float, float]:
     """The cost and the violation of a cart whose force and speed are limited, under RGGN."""
     forces = torch.zeros(stages, 1, dtype=torch.float64, requires_grad=True)
-    dynamics = functools.partial(_cart, 6 / stages)
     optimizer = RGGN([forces], bounds=(-1, 1))
 
     def closure() -> Tensor:
-        states = rollout(dynamics, forces.new_zeros(2), forces)
-        loss: Tensor = _cost(states[:, 0], forces) + constraint(states[:, 1], upper=_FASTEST)
+        states = cart.driven(forces)
+        loss: Tensor = cart.cost(states[:, 0], forces) + constraint(states[:, 1], upper=_FASTEST)
         return loss
 
     _until_converged(optimizer, closure)
-    states = rollout(dynamics, forces.new_zeros(2), forces.detach())
-    return float(_cost(states[:, 0], forces.detach())), max(float(states[:, 1].max()) - _FASTEST, 0)
+    states = cart.driven(forces.detach())
+    return float(cart.cost(states[:, 0], forces.detach())), max(
+        float(states[:, 1].max()) - _FASTEST, 0
+    )
 
 
 def steered_by_slsqp(stages: int) -> tuple[float, float]:
     """The same in NumPy, with the sensitivities by hand."""
-    step = 6 / stages
+    step = cart.SECONDS / stages
 
     @functools.lru_cache(1)
     def simulated(forces: tuple[float, ...]) -> tuple[Any, Any]:
@@ -129,7 +122,7 @@ def steered_by_slsqp(stages: int) -> tuple[float, float]:
     def cost(forces: Any) -> tuple[float, Any]:
         states, slopes = simulated(tuple(forces))
         gradient = 2 * (states[:, 0] - 3) @ slopes[:, 0] + 0.02 * forces
-        return stages * _cost(states[:, 0], forces), gradient
+        return stages * cart.cost(states[:, 0], forces), gradient
 
     limit = {
         "type": "ineq",

@@ -1,4 +1,4 @@
-"""Times the cheap step on a CUDA device, races it, runs the device's tests, and writes a report."""
+"""Times steps and fits on a CUDA device, runs a race and the tests, and writes a report."""
 
 from __future__ import annotations
 
@@ -23,7 +23,8 @@ from benchmarks.deep_learning.methods import OURS, PEERS, Method, Setting
 from benchmarks.deep_learning.task import cross_entropy
 from benchmarks.deep_learning.tuning import search
 from recipes.data.corpora import text
-from recipes.models import CharacterTransformer
+from recipes.data.sensors import EQUATIONS, Inverse
+from recipes.models import CharacterTransformer, mlp
 from recipes.training import warm_up_and_decay
 from torch_gn.kronecker.batches import RENEWAL
 
@@ -45,6 +46,8 @@ class Plan:
     search_seconds: float = 50.0  # For each peer
     tests: Sequence[str] = ("tests", "-k", "cuda")
     test_seconds: float = 150.0
+    pinn_width: int = 64
+    fits: int = 10_000
 
 
 def _seconds(function: Callable[[], object], device: torch.device, repeats: int = 1) -> float:
@@ -153,6 +156,39 @@ def race(plan: Plan, device: torch.device) -> Iterator[str]:
             yield f"| {name} | {setting}, the best of {runs} | {found} |"
 
 
+def _pinn_step(plan: Plan, device: torch.device) -> Callable[[], object]:
+    with device:
+        problem = Inverse(EQUATIONS["heat"], seed=0, noise=0)
+        problem.network = mlp(2, plan.pinn_width, plan.pinn_width, 1).double()
+        problem.points = torch.rand(plan.pinn_width**2, 2, dtype=torch.float64)
+    optimizer = torch_gn.RGGN(problem.parameters(), solver="dual")
+    return functools.partial(optimizer.step, problem.loss)
+
+
+def _fits(plan: Plan, device: torch.device) -> Callable[[], object]:
+    times = torch.linspace(0, 4, 200, dtype=torch.float64, device=device)
+    curves = (-(0.5 + torch.rand(plan.fits, 1, device=device)) * times).exp()
+    curves += 0.01 * torch.randn_like(curves)
+
+    def decay(t: Tensor, amplitude: Tensor, rate: Tensor) -> Tensor:
+        return amplitude * (-rate * t).exp()
+
+    return functools.partial(torch_gn.curve_fit, decay, times, curves, batched=True)
+
+
+def exact(plan: Plan, device: torch.device) -> Iterator[str]:
+    """A table of an exact step and a batch of fits, on the device and on its host."""
+    yield "| work | device, ms | host, ms | times faster |"
+    yield "| --- | --- | --- | --- |"
+    for name, build in (("a PINN's step", _pinn_step), (f"{plan.fits:,} fits", _fits)):
+        times = []
+        for place in (device, torch.device("cpu")):
+            work = build(plan, place)
+            work()
+            times.append(1e3 * _seconds(work, place, 2))
+        yield f"| {name} | {times[0]:.0f} | {times[1]:.0f} | {times[1] / times[0]:.1f} |"
+
+
 def tests(plan: Plan, device: torch.device) -> Iterator[str]:
     """The end of their output."""
     command = [sys.executable, "-m", "pytest", "-q", "--tb=line", *plan.tests]
@@ -166,7 +202,7 @@ def report(plan: Plan, device: torch.device) -> Iterator[str]:
     name = torch.cuda.get_device_name(device) if device.type == "cuda" else device.type
     yield f"# torch_gn {torch_gn.__version__} on {name}\n"
     yield f"Python {platform.python_version()}, PyTorch {torch.__version__}\n"
-    for part in (costs, race, tests):
+    for part in (costs, exact, race, tests):
         try:
             yield from part(plan, device)
         except (RuntimeError, subprocess.TimeoutExpired):

@@ -180,7 +180,7 @@ def _scaling(samples: int) -> tuple[float, float, float]:
     alm(paper_task(0))
     before, iterations, elapsed = resident_mib(), 0, 0.0
     for task in (paper_task(seed, samples) for seed in range(4)):
-        optimizer = MultipleShootingALM(task.model)
+        optimizer = MultipleShootingALM(task.model, weight_decay=task.decay)
         while not optimizer.converged:
             elapsed += seconds(partial(optimizer.step, task.loss))
             iterations += optimizer.last_step.inner_iterations if optimizer.last_step else 0

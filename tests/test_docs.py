@@ -77,8 +77,11 @@ def test_the_report_for_a_gpu_tells_how_the_tests_ended(test, verdict, tmp_path)
 def test_the_report_for_a_gpu_holds_the_costs_and_the_race():
     torch.set_default_dtype(torch.float32)
     tiny = Large(lambda: torch.nn.Linear(4, 4), lambda model: model(torch.ones(4)).sum())
-    plan = gpu_check.Plan({"tiny": tiny}, 2, 8, 1, search_seconds=0.1, tests=["--version"])
+    plan = gpu_check.Plan(
+        {"tiny": tiny}, 2, 8, 1, search_seconds=0.1, tests=["--version"], pinn_width=4, fits=3
+    )
     text = "\n".join(gpu_check.report(plan, torch.device("cpu")))
     rows = ["| tiny | fused AdamW |", "| tiny | Kronecker |", "| RGGN |", "| AdamW |", "| Muon |"]
     assert [text.count(row) for row in rows] == [1, 1, 1, 2, 1]
+    assert "| 3 fits |" in text
     assert "Traceback" not in text

@@ -49,8 +49,8 @@ def test_a_bad_closure_gets_an_error_and_changes_nothing(build, message):
     assert_same(snapshot(model, optimizer), before)
 
 
-@pytest.mark.parametrize("build", [RGGN, GRLM, ProxLinear])
-def test_outputs_from_outside_the_closure_are_refused(build):
+@pytest.mark.parametrize("build", [GRLM, lambda p: RGGN(p, solver="primal")])
+def test_outputs_from_outside_the_closure_are_refused_where_steps_must_be_exact(build):
     model, x, y, _ = regression()
     outputs = model(x)
     with pytest.raises(ValueError, match="Call the model inside"):

@@ -288,11 +288,10 @@ def test_a_badly_scaled_fit_is_not_given_up(name, dtype):
 
 
 @every_optimizer
-@pytest.mark.filterwarnings("ignore:RGGN got lr")
-@pytest.mark.parametrize("rate", [0.0, 1e-8])
+@pytest.mark.parametrize("rate", [{"lr": 0.0}, {"step_scale": 1e-8}], ids=["zero", "tiny"])
 def test_a_warm_up_from_a_tiny_rate_is_no_convergence(build, rate):
     model, _, _, closure = regression(model=mlp(3, 6, 5, 2).float())
-    optimizer = build(model.parameters(), step_scale=rate)
+    optimizer = build(model.parameters(), **rate)
     assert len(run(optimizer, closure, 3)) == 3
     assert not optimizer.converged
 

@@ -234,7 +234,8 @@ def test_a_numpy_peak_at_a_date_is_fitted_as_at_zero(offset):
 def test_a_redundant_numpy_model_is_fitted(model):
     best, covariance = curve_fit(model, T, Y)
     assert_near(model(T, *best), in_numpy(T, *curve_fit(in_numpy, T, Y)[0]), 1e-6)
-    assert np.isinf(covariance).all()
+    assert np.isinf(covariance[1]).all()
+    assert covariance[2:, 2:] == pytest.approx(curve_fit(in_numpy, T, Y)[1][1:, 1:], rel=1e-3)
 
 
 def test_a_table_is_passed_on_and_an_empty_curve_fails():

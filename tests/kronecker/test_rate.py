@@ -111,10 +111,10 @@ def test_a_new_task_is_learnt_soon_after_a_long_one():
 
 def test_a_large_table_does_not_outrun_layers_that_overshoot():
     """As a tied vocabulary would in fine-tuning, whose unseen words are always pushed one way."""
-    table, head, *layers = (nn.Parameter(torch.randn(n, 16)) for n in (2000, 1, 32, 32, 32))
+    table, head, *layers = (nn.Parameter(torch.randn(n, 16)) for n in (20_000, 1, 32, 32, 32))
     optimizer = Kronecker([table, head, *layers])
     for step in range(20):
-        table.grad, head.grad = torch.ones(2000, 16), torch.ones(1, 16)
+        table.grad, head.grad = torch.ones(20_000, 16), torch.ones(1, 16)
         for layer in layers:
             layer.grad = (-1) ** step * torch.ones(32, 16)
         optimizer.step()

@@ -4,6 +4,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 
+from recipes.data.sensors import EQUATIONS, Inverse
 from tests.helpers import assert_near, flat, mlp, run
 from torch_gn import RGGN, curve_fit, least_squares
 
@@ -82,3 +83,22 @@ def test_other_tensors_and_losses_are_refused():
         optimizer.covariance(lambda: model(x).square().mean(), [model[0].bias[0]])
     with pytest.raises(ValueError, match="needs a loss of squares"):
         optimizer.covariance(lambda: F.cross_entropy(model(x), x.argmax(1)))
+
+
+@pytest.mark.parametrize("name", EQUATIONS)
+def test_each_known_solution_solves_its_equation(name, monkeypatch):
+    problem = Inverse(EQUATIONS[name], seed=0, noise=0)
+    problem.constant.data.fill_(problem.equation.constant)
+    monkeypatch.setattr(problem, "forward", problem.truth)
+    assert problem.loss() < 1e-20
+
+
+def test_a_noisy_pinn_keeps_its_constant_and_its_equation():
+    problem = Inverse(EQUATIONS["heat"], seed=2)
+    run(optimizer := RGGN(problem.parameters()), problem.loss, 50)
+    error = optimizer.covariance(problem.loss, problem.constant).sqrt().item()
+    assert 0.002 < error < 0.006
+    assert problem.constant.item() == pytest.approx(0.1, abs=3 * error)
+    assert problem.field_error() < 0.04
+    fitted, problem.points = problem.loss(weight=0), problem.tests
+    assert problem.loss(weight=0) < 10 * fitted

@@ -242,7 +242,7 @@ def test_states_follow_their_samples_through_a_reshuffle():
     for shuffled in (False, True):
         torch.manual_seed(0)
         model, x = mlp(2, 6, 1), torch.randn(20, 2)
-        optimizer = MultipleShootingALM(model=model, weight_decay=1e-3)
+        optimizer = MultipleShootingALM(model, weight_decay=1e-3)
         for _ in range(5):
             x = x[torch.randperm(20)] if shuffled else x
             optimizer.step(lambda m=model, x=x: F.mse_loss(m(x), x[:, :1].sin()))
@@ -321,7 +321,7 @@ def test_the_inner_iterations_do_not_follow_the_samples():
         total = 0
         for seed in range(2):
             task = paper_task(seed, samples)
-            optimizer = MultipleShootingALM(task.model)
+            optimizer = MultipleShootingALM(task.model, weight_decay=task.decay)
             while not optimizer.converged:
                 optimizer.step(task.loss)
                 total += optimizer.last_step.inner_iterations

@@ -20,7 +20,7 @@ from torch_gn.steps.turns import Turns
 
 MANUAL = Path(__file__).parents[2] / "docs" / "choosing.md"
 NETWORK = {
-    **dict.fromkeys("half modelless lacks_curvature differential structured".split(), False),
+    **dict.fromkeys("half modelless lacks_curvature differential structured biased".split(), False),
     **{"data": "fixed", "size": 5000, "rows": 1000, "network": True, "squares": True},
     **{"equations": 0, "pass_cost": 1e8, "exact": (True, 5e9), "trade_off": (50.0, 0.5)},
 }
@@ -29,11 +29,17 @@ CASES = [
     ({"resting": True}, "none"),
     ({"gradients_only": True}, "kronecker"),
     ({"asked": "kronecker"}, "kronecker"),
+    ({"constrained": True, **DEAR}, "exact"),
+    ({"unrepeatable": True}, "kronecker"),
+    ({"fused": True}, "kronecker"),
     ({"data": "changing", "equations": 2, "sample_price": 10.0}, "exact"),
     ({"asked": "exact", **DEAR}, "exact"),
     ({"open_decay": True, "data": "changing"}, "kronecker"),
     ({"nonsmooth": True, "data": "changing", "kinked": True}, "kronecker"),
+    ({"biased": True, "data": "changing"}, "kronecker"),
     ({"nonsmooth": True}, "exact"),
+    ({"bounded": True, **DEAR}, "exact"),
+    ({"bounded": True, "modelless": True}, "kronecker"),
     ({"modelless": True}, "lbfgs"),
     ({"modelless": True, "half": True}, "kronecker"),
     ({"size": 5, "lacks_curvature": True}, "lbfgs"),

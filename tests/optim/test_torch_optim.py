@@ -3,7 +3,6 @@
 import copy
 import functools
 import threading
-import warnings
 
 import pytest
 import torch
@@ -246,19 +245,3 @@ def test_decoupled_decay_shrinks_the_weights_by_the_rate_in_its_group_alone(clos
     assert optimizer.last_step.loss == (12 if closure else None)
     with pytest.raises(ValueError, match="needs cheap steps"):
         RGGN(weights, weight_decay=0.1, solver="primal", decoupled_weight_decay=True)
-
-
-@pytest.mark.parametrize(
-    ("kind", "options", "count"),
-    [
-        (ProxLinear, {"weight_decay": 0.1}, 1),
-        (ProxLinear, {"weight_decay": 1e-4}, 0),
-        (RGGN, {"weight_decay": 0.1, "decoupled_weight_decay": False}, 0),
-        (RGGN, {"weight_decay": 0.1}, 0),
-    ],
-)
-def test_a_heavy_penalty_warns_once_unless_its_kind_could_be_chosen(kind, options, count):
-    (x, y), model = classes(3), mlp(6, 64, 64, 3)
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        train(model, kind(model.parameters(), **options), x, y)
-    assert sum("decoupled_weight_decay=True" in str(w.message) for w in caught) == count

@@ -34,7 +34,7 @@ _MESSAGES = {
 }
 _COVARIANCE_NOTES = (
     "",
-    " The covariance of some parameters is undefined, because the Jacobian is rank-deficient.",
+    " The covariance is undefined for some parameters, because the Jacobian is rank-deficient.",
     " The covariance is undefined, because there are no more residuals than parameters.",
     " The covariance of so large a problem is not computed.",
 )

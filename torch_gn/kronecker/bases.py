@@ -12,7 +12,7 @@ from torch_gn.linalg import power_step
 
 WHOLE = 128  # A side up to this length is one block.
 BLOCK = 64  # For longer ones. Two rotations then cost what 40 more rows in the batch would.
-_LONGEST_SIDE = 2**14  # A longer side lists items, such as words, whose neighbours are unrelated.
+LONGEST_SIDE = 2**14  # A longer side lists items, such as words, whose neighbours are unrelated.
 _LONGEST_THIN = 2**10  # With few rows, the factor is far larger than the matrix and slow to fill.
 
 
@@ -26,7 +26,7 @@ def even_part(length: int, largest: int) -> int | None:
 
 def block_size(rows: int, columns: int) -> int | None:
     """None stands for a side that is not rotated."""
-    longest = _LONGEST_SIDE if 2 * rows >= BLOCK else _LONGEST_THIN
+    longest = LONGEST_SIDE if 2 * rows >= BLOCK else _LONGEST_THIN
     if not 1 < columns <= longest:
         return None
     return columns if columns <= WHOLE else even_part(columns, BLOCK)

@@ -135,7 +135,7 @@ class Kronecker(torch.optim.Optimizer):
 
         def take(_: Any, stored: dict[str, Any]) -> dict[str, Any]:
             groups = stored["param_groups"]
-            if not all("peak_lr" in group for group in groups):
+            if not all({"peak_lr", "betas"} <= group.keys() for group in groups):
                 raise ValueError(
                     "This is not the state_dict of a Kronecker. Load it into the optimizer that "
                     "saved it, or load the model's weights alone."

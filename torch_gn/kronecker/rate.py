@@ -5,8 +5,8 @@ All follows from the *agreement* of a new gradient ``g`` with the mean ``m`` of 
 short, and curvature turns it negative once they overshoot. It has the sign of a hypergradient
 (Baydin et al.: Online Learning Rate Adaptation with Hypergradient Descent).
 
-1. The rate starts far below a ceiling, and grows for as long as gradients agree. A large
-   tensor waits for the others.
+1. The rate starts far below a ceiling, and grows for as long as gradients agree. A
+   vocabulary's table waits for the other matrices.
 2. The ceiling is a share of the size of the weights, so the rule has no units.
 3. A clock counts overshoots. It lowers the rate, and the steps of the noisiest entries most.
 4. Weights that were learnt in this run also grow or shrink as a whole, where the loss asks for it.
@@ -72,6 +72,7 @@ class Settings(NamedTuple):
     decay: Tensor
     entries: Tensor  # Real ones
     matrix: Tensor  # 1 if it has several dimensions
+    table: Tensor  # 1 if one of those lists items, such as words
 
 
 def started(rule: Rule, means: Tensor, squares: Tensor, matrices: Tensor) -> Rule:
@@ -160,15 +161,13 @@ def after(rule: Rule, settings: Settings, by: Coefficients, sums: Sums, norms: T
 
 
 def _in_company(rule: Rule, settings: Settings, ceiling: Tensor) -> Tensor:
-    """A rate that does not outrun the typical matrix's. The smaller a tensor, the more it may.
+    """The most for a table: the share of its ceiling that the typical matrix has reached.
 
-    A large table would not stop by itself: its rare rows do their harm on batches that come later.
+    A table would not stop by itself, as its rare rows do their harm on batches that come later.
     """
-    both = torch.stack([rule.rate / ceiling, settings.entries])
-    share, entries = both.where(settings.matrix > 0, torch.nan).nanmedian(1).values
-    lead = (SPAN * (entries / settings.entries).sqrt()).clamp(min=1)
+    share = (rule.rate / ceiling).where(settings.matrix > 0, torch.nan).nanmedian()
     blank = rule.ceiling > 2 * CEILING * SPAN * rule.spread  # It has nothing to lose.
-    return (ceiling * share * lead).nan_to_num(torch.inf).masked_fill(blank, torch.inf)
+    return (ceiling * share).where((settings.table > 0) & ~blank, torch.inf)
 
 
 def _overshoot(rule: Rule, lr: Tensor, clarity: Tensor) -> Tensor:

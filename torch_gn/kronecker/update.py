@@ -146,7 +146,9 @@ def _step(
 def _settings(slot: Slot) -> tuple[float, ...]:
     """Its row of `Settings`."""
     group = slot.group
-    kind = slot.state["mean"].numel(), float(slot.parameter.ndim > 1)
+    shape = slot.parameter.shape
+    table = len(shape) == 2 and max(shape) > bases.LONGEST_SIDE
+    kind = slot.state["mean"].numel(), float(len(shape) > 1), float(table)
     return group.lr, group.factor, group.momentum, group.decay, *kind
 
 

@@ -193,7 +193,8 @@ class Closure:
             self.replay, self.kinks, self._own, self.hooks, first, stages, checkpoints
         )
         interceptor.values_only = values_only
-        interceptor.fused = (fused or self.keeps_fused) and not (self.differentiates or checkpoints)
+        fused = self.keeps_fused or (fused and not checkpoints)
+        interceptor.fused = fused and not self.differentiates
         # Watching doubles the time of small operations, and a plain forward pass has no need of it.
         watch = (first or self._watchful) and not self.untouched
         with contextlib.ExitStack() as stack:
@@ -205,7 +206,9 @@ class Closure:
             if self.constraints is not None:
                 stack.enter_context(self.constraints.recording())
             if checkpoints:
-                stack.enter_context(replacements.readable_checkpoints(unfused=watch))
+                stack.enter_context(
+                    replacements.readable_checkpoints(watch and not interceptor.fused)
+                )
             stack.enter_context(replacements.visible_backward())
             if self._autocast:
                 stack.enter_context(torch.autocast(self._device_type))

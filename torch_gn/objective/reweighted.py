@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_gn.linalg import norm
-from torch_gn.objective.batch import Batch
+from torch_gn.objective.batch import Batch, Trial
 from torch_gn.objective.closure import Evaluation
 from torch_gn.objective.linearization import JACOBIANS, Linearization, Term
 from torch_gn.objective.problem import SmoothProblem
@@ -60,10 +60,17 @@ class Reweighted(SmoothProblem):
     """The objective with one more factor on each term.
 
     Its trials carry the user's objective as ``plain``. The terms must be those of a plain sum.
-    Without ``solves`` it only evaluates, which spares a backward pass.
+    Without ``solves`` it only evaluates, which spares a backward pass. ``ridge`` is a weight decay
+    on the network, which is no part of the user's objective either.
     """
 
-    def __init__(self, plain: SmoothProblem, factors: Sequence[float], solves: bool = True) -> None:
+    def __init__(
+        self,
+        plain: SmoothProblem,
+        factors: Sequence[float],
+        solves: bool = True,
+        ridge: float = 0.0,
+    ) -> None:
         vars(self).update(
             {k: v for k, v in vars(plain).items() if k not in ("sparse", "stagewise")}
         )
@@ -75,8 +82,30 @@ class Reweighted(SmoothProblem):
         self.loss = plain.loss + excess
         self.data_loss = plain.data_loss + excess
         self.gradient = plain.gradient + (changes[:-2] if solves else 0)
+        self._ridge = self._add_ridge(ridge) if ridge else None
         self.gradient_norm = norm(self.gradient)
         self.outer_norm = outer_square**0.5 or self.gradient_norm
+
+    def _add_ridge(self, weight: float) -> Tensor:
+        ridge = torch.full_like(self.start, weight)
+        for at, size in self.parameters.constants().items():
+            ridge[at : at + size] = 0
+        self.decay = self.decay + ridge
+        self.decays = True
+        self.diagonal = self.diagonal + ridge
+        self.gradient = self.gradient + ridge * self.start
+        self.loss += float(ridge @ self.start.square()) / 2
+        return ridge
+
+    def evaluate(
+        self, move: Tensor, outputs: bool = False, gradient: Tensor | None = None
+    ) -> Trial:
+        trial = super().evaluate(move, outputs, gradient)
+        if self._ridge is None:
+            return trial
+        added = float(self._ridge @ (self.start + trial.move).square()) / 2
+        plain = trial.loss if trial.plain is None else trial.plain
+        return dataclasses.replace(trial, plain=plain - added)
 
     def _changes(self, solves: bool, model: Batch) -> Tensor:
         assert isinstance(model, _Model)

@@ -14,6 +14,7 @@ from torch_gn.jacobian.sparse import rough_squares
 from torch_gn.losses.smooth import Square
 from torch_gn.objective.batch import Batch
 from torch_gn.objective.linearization import Linearization, Term
+from torch_gn.objective.noise import looks_like_noise
 from torch_gn.objective.problem import SmoothProblem
 
 _SAMPLES = 64  # Rows that give a weight to within a small factor,
@@ -81,6 +82,18 @@ def term_losses(problem: SmoothProblem, means: bool = False) -> list[float]:
         return torch.stack([*map(value, batch.terms)]).tolist()
 
     return _on_first_batch(problem, values)
+
+
+def noise_level(problem: SmoothProblem, term: int) -> float:
+    """A term's loss for each of its residuals if those look like noise on all ranks, or else 0."""
+
+    def level(batch: Batch) -> list[float]:
+        own = batch.terms[term]
+        noisy = isinstance(own.outer, Square) and looks_like_noise(batch, term)
+        return [not noisy, float(own.outer.value(own.outputs)), own.source.size]
+
+    smooth, loss, rows = _on_first_batch(problem, level) or (True, 0.0, 1)
+    return 0.0 if smooth else loss / rows
 
 
 def term_stiffness(problem: SmoothProblem, stored: bool) -> tuple[list[float], list[float]]:

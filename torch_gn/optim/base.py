@@ -182,6 +182,8 @@ class GaussNewtonOptimizer(StoredOptimizer[OptionsType]):
         # An update cannot be half undone. So once it has begun, Ctrl-C waits for the step's end.
         with contextlib.ExitStack() as ending, contextlib.ExitStack() as stack:
             problem, progress = self._evaluate(closure, batches, progress, stack)
+            if isinstance(problem, Objective):
+                progress = self._under_clamps(problem, progress)
             plan, progress = self._select(problem, progress)
             proposal, progress = self._propose(problem, plan, progress, ending)
             ending.enter_context(uninterrupted())
@@ -218,11 +220,6 @@ class GaussNewtonOptimizer(StoredOptimizer[OptionsType]):
             return stack.enter_context(evaluator.once(closure, tensors)), progress
         parameters = Parameters(self.param_groups)
         check_parameters(parameters.tensors, self._dtypes())
-        if progress.clamps.end is not None:
-            progress = progress.but(clamps=progress.clamps.observed(parameters.read()))
-            parameters.clamps = progress.clamps.box
-            if parameters.clamps is not None:  # They, and no new data, have changed the loss.
-                progress = progress.but(watch=watch.expect(None))
         run: dict[str, Any] = {
             "kinks": self._nonsmooth,
             "untouched": plain and habits.simple,
@@ -236,6 +233,18 @@ class GaussNewtonOptimizer(StoredOptimizer[OptionsType]):
         if expected in (KRONECKER, LBFGS):
             return Objective(data), progress
         return self._exact().evaluate(data, progress.exact), progress
+
+    def _under_clamps(self, problem: Objective, progress: Progress) -> Progress:
+        """Give the problem the bounds that the loop has enforced since the last exact step."""
+        clamps = progress.clamps
+        if clamps.end is None or (clamps.box is None and problem.loss == progress.watch.expected):
+            return progress
+        clamps = clamps.observed(problem.start)
+        if clamps.box is None:
+            return progress.but(clamps=clamps)
+        problem.parameters.clamps = clamps.box
+        problem.box = problem.parameters.box()
+        return progress.but(clamps=clamps, watch=progress.watch.expect(None))  # It is no new data.
 
     def _keeps_fused(self, progress: Progress) -> bool:
         """Until a network's data is known to be fixed, a step takes no more memory than AdamW's."""
@@ -329,9 +338,6 @@ class GaussNewtonOptimizer(StoredOptimizer[OptionsType]):
             if isinstance(problem, Gradients) or self._is_repeat(problem, progress):
                 return proposal, progress
             return self._verified(problem, plan, proposal, progress)  # It may be on a plateau.
-        if not progress.reasons and not (last and last.accepted) and self._needs_no_closure():
-            if method == KRONECKER or problem.parameters.is_network():
-                decay.warn_if_heavy(self.param_groups, problem)
         if method == KRONECKER and (undoing := taken_back(problem, plan, progress)):
             return undoing, progress.but(exact=exact.first_state(), lbfgs=Pairs())
         if method == KRONECKER:

@@ -54,7 +54,7 @@ def cheap_step(
         warnings.warn(_NO_GRADIENT.format(optimizer._name), stacklevel=2)
         return Proposal(None, None, StepRecord(loss=loss))
     if loss is not None:
-        loss += decay.penalty(optimizer.param_groups)[0]
+        loss += decay.penalty(optimizer.param_groups)
         require_finite(loss, 0.0)
     context = optimizer._evaluator.context
 
@@ -73,7 +73,7 @@ def cheap_step(
     states = cloned(dict(optimizer.state))  # The closure may yet fail.
     record = _record(loss, moved(states))
     point = problem.parameters.read()
-    penalty = decay.penalty(optimizer.param_groups)[0]
+    penalty = decay.penalty(optimizer.param_groups)
     expected = problem.evaluate(point - problem.start).loss
     new_loss = expected + (penalty - problem.penalty_at(point))
     ending.enter_context(uninterrupted())

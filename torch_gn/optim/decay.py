@@ -6,8 +6,6 @@ all others have the penalty. An optimizer without that option always has the pen
 
 from __future__ import annotations
 
-import math
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -32,10 +30,6 @@ _FLATTENS = (
     "L-BFGS steps, which add weight_decay / 2 * |w|^2 to the loss, and that would flatten the "
     "network. Leave weight_decay out, or pass decoupled_weight_decay=True for AdamW's kind, or "
     "decoupled_weight_decay=False if you mean the penalty."
-)
-_OUTWEIGHS = (
-    "weight_decay adds a penalty to the objective that outweighs the loss{}. That is as in Adam "
-    "and SGD. If the value was meant for AdamW, use RGGN with decoupled_weight_decay=True."
 )
 
 
@@ -100,23 +94,10 @@ def _norm(tensors: list[Any]) -> float:
     return float(torch.linalg.vector_norm(norms(whole)))
 
 
-def penalty(groups: Sequence[Group]) -> tuple[float, float]:
-    """The `cheap_penalty` on the parameters that move, and the norm of its gradient."""
-    value = slope = 0.0
+def penalty(groups: Sequence[Group]) -> float:
+    """The `cheap_penalty` on the parameters that move."""
+    value = 0.0
     for group in groups:
         if (decay := cheap_penalty(group)) and group["lr"] and (tensors := _moving(group)):
-            square = _norm([p.detach() for p in tensors]) ** 2
-            value += decay * square / 2
-            slope += decay**2 * square
-    return value, math.sqrt(slope)
-
-
-def warn_if_heavy(groups: Sequence[Group], problem: Any) -> None:
-    """Warn if one that the user could not choose outweighs the loss, or else its gradient."""
-    value, slope = penalty([group for group in groups if "decoupled_weight_decay" not in group])
-    loss = problem.data_loss
-    gradients = [g for g in problem.data_gradients().values() if g is not None] if value else []
-    if gradients and loss is None and slope > _norm(gradients):
-        warnings.warn(_OUTWEIGHS.format(" in its gradient"), stacklevel=2)
-    elif gradients and loss is not None and value > abs(loss):
-        warnings.warn(_OUTWEIGHS.format(""), stacklevel=2)
+            value += decay * _norm([p.detach() for p in tensors]) ** 2 / 2
+    return value

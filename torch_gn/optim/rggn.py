@@ -152,9 +152,7 @@ class RGGN(GaussNewtonOptimizer[RGGNOptions]):
         columns = parameters.columns_of(parameters.tensors if chosen is None else list(chosen))
         state = self._progress.exact
         with self._evaluator.looking(closure, parameters, self._progress.habits) as data:
-            weights = state.equations.balance.weights
-            budget = self._options.memory_budget
-            return sandwich(data, weights, columns, budget)
+            return sandwich(data, state.equations, columns, self._options.memory_budget)
 
     def _constraints(self, progress: Progress) -> Constraints | None:
         if self._asked() == KRONECKER:

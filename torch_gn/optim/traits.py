@@ -15,6 +15,8 @@ from torch import Tensor
 
 from torch_gn.jacobian.sparse import MANY_UNKNOWNS, may_be_sparse, rough_squares
 from torch_gn.jacobian.stages import couplings
+from torch_gn.losses.nonsmooth import Kink
+from torch_gn.losses.outer import Outer
 from torch_gn.losses.smooth import (
     CrossEntropy,
     Exponential,
@@ -43,6 +45,13 @@ _ROUND = 20.0  # The fewest passes that show what cheap steps gain: one step of 
 # The loss's expected fall in an exact step: a poor one, and a proper one
 _EXPECTED_FALL = (0.02, 0.5)
 _UNBIASED = (Square, QuadraticForm, Huber, Logistic, CrossEntropy, LogSumExp, Exponential)
+
+
+def _depends_on_labels(outer: Outer) -> bool:
+    """A kink that is as steep on both sides weighs no label more than its opposite."""
+    if isinstance(outer, Kink):
+        return bool(torch.as_tensor(outer.low + outer.high).any())
+    return outer.smooth and not isinstance(outer, _UNBIASED)
 
 
 class Unmeasured(LookupError):
@@ -161,7 +170,7 @@ class Traits:
     def biased(self) -> bool:
         """Whether a batch's curvature depends on its labels, and so would weigh rare ones less."""
         with self._problem.first_batch() as batch:
-            other = any(not isinstance(term.outer, _UNBIASED) for term in batch.terms)
+            other = any(_depends_on_labels(term.outer) for term in batch.terms)
             other |= bool(batch.split.kinks or batch.split.unknown)
         return bool(self._problem.ranks.largest(other)[0])
 

@@ -7,13 +7,13 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from torch_gn.linalg import widest
 from torch_gn.losses.smooth import Logistic, Square
+from torch_gn.methods.gauss_newton.equations import Equations
 from torch_gn.objective.batch import Batch
 from torch_gn.objective.data import Data
 from torch_gn.objective.problem import SmoothProblem
@@ -26,11 +26,12 @@ _ROUNDINGS = 100  # A singular value below so many of the largest one's rounding
 _UNDETERMINED = 0.01  # The most of a parameter's axis that may lie in the null space
 
 
-def sandwich(data: Data, weights: Sequence[float], columns: Tensor, budget: float) -> Tensor:
-    """That of some entries of the parameters, with the optimizer's ``weights`` on the terms."""
+def sandwich(data: Data, equations: Equations, columns: Tensor, budget: float) -> Tensor:
+    """That of some entries of the parameters, under the weights and the ridge that are in force."""
     plain = SmoothProblem(data)
     _check(plain, budget)
-    with contextlib.closing(Reweighted(plain, weights)) as problem:
+    weighed = Reweighted(plain, equations.balance.weights, ridge=equations.noise.ridge)
+    with contextlib.closing(weighed) as problem:
         assert problem.single is not None
         jacobian, residuals = _rows(problem.single)
         held = torch.zeros_like(problem.start, dtype=torch.bool)

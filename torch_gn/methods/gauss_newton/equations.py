@@ -19,6 +19,7 @@ from torch_gn.solvers.quadratic.choice import SMALL_COST, exact_cost
 from torch_gn.solvers.quadratic.system import System
 from torch_gn.steps.balance import Balance
 from torch_gn.steps.gaps import GapTest
+from torch_gn.steps.noise_test import NoiseTest
 from torch_gn.steps.search import Search
 from torch_gn.steps.trend import STALL, Trend, growing_window
 from torch_gn.stored import Stored
@@ -56,11 +57,12 @@ class Equations(Stored, tag="equations"):
     rows: int = 0
     sample: float = 0.0
     gaps: GapTest = field(default_factory=GapTest)
+    noise: NoiseTest = field(default_factory=NoiseTest)
 
     @property
     def stalled(self) -> int:
         """``terms``, if the steps no longer differ from those on any other loss, or else zero."""
-        return 0 if self.noise_free or self.balance.weights else self.terms
+        return 0 if self.noise_free or self.balance.weights or self.noise.ridge else self.terms
 
     def on(
         self, problem: SmoothProblem, balance: bool | None, budget: float, samples: bool
@@ -149,7 +151,7 @@ class EquationStep(Generic[_M]):
             sample = self._doubled(equations.sample) if equations.sample else 0.0
             falls = equations.noise_free and bool(sample)
             equations = equations.but(sample=sample, noise_free=falls)
-        if not equations.noise_free and not self._keep:
+        if (equations.noise.ridge or not equations.noise_free) and not self._keep:
             equations = equations.but(balance=equations.balance.faded())
         self.equations = equations
         self.report["term_weights"] = weights or None
@@ -167,7 +169,7 @@ class EquationStep(Generic[_M]):
             factors = tuple(
                 g * w for g, w in zip(gains, weights or [1.0] * len(gains), strict=True)
             )
-        with contextlib.closing(Reweighted(problem, factors)) as view:
+        with contextlib.closing(Reweighted(problem, factors, ridge=equations.noise.ridge)) as view:
             search, self.state, system = self._solve(view, self.state)
             balance, self.report = equations.balance, system.report()
             if balance.weights and (equations.noise_free or self._keep):
@@ -198,7 +200,8 @@ class EquationStep(Generic[_M]):
                 break
         (count,), weights = problem.ranks.add(sum(map(len, sample))), self.equations.balance.weights
         self.report.update(method=SAMPLED, sample_size=int(count))
-        with contextlib.closing(Reweighted(problem, weights, solves=False)) as view:
+        ridge = self.equations.noise.ridge
+        with contextlib.closing(Reweighted(problem, weights, False, ridge)) as view:
             trial = view.evaluate(point - problem.start)
             if trial.loss > view.loss:
                 self.equations = self.equations.but(sample=_GROWTH * self.equations.sample)

@@ -99,8 +99,12 @@ class GaussNewton(ExactMethod[GaussNewtonState]):
         return self.objective(data)
 
     def verifies(self, state: GaussNewtonState) -> bool:
-        # Weights that stay, and constraints, define another minimum than the test would look for.
-        other = state.equations.balance.weights or state.multipliers.values
+        # Weights, a ridge and constraints define another minimum than the test would look for.
+        other = (
+            state.equations.balance.weights
+            or state.equations.noise.ridge
+            or state.multipliers.values
+        )
         return isinstance(state.rule, AdaptiveSearch) and not other
 
     def recovered(self, state: GaussNewtonState) -> GaussNewtonState:
@@ -154,6 +158,9 @@ class GaussNewton(ExactMethod[GaussNewtonState]):
         if not plan.stochastic:
             gaps = equations.gaps.after(problem, equations.balance.equations, equations.steps)
             equations = equations.but(gaps=gaps)
+        if options.balance is None and samples:
+            noise = equations.noise.after(problem, equations.balance.equations)
+            equations = equations.but(noise=noise)
         noisy = plan.stochastic and not equations.noise_free
         solve = functools.partial(self._iterate, stochastic=noisy)
         step = EquationStep(equations, state, solve, keep=bool(options.balance))

@@ -1,0 +1,3 @@
+stages: 200
+fastest: 0.8
+steps: 50
