@@ -22,6 +22,7 @@ nav:
   - deep_learning.md
   - pinns.md
   - structure.md
+  - constraints.md
   - shooting.md
   - closures.md
   - batches.md
@@ -32,7 +33,9 @@ nav:
       - recipes/index.md
       - recipes/deep_learning.md
       - recipes/control.md
+      - recipes/limits.md
       - recipes/pinn.md
+      - recipes/sensors.md
       - recipes/trajectory.md
       - recipes/learned_weights.md
       - recipes/h_equation.md

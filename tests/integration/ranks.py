@@ -104,7 +104,7 @@ def plain(rank):
             calls = iter(range(10**6))
 
             def closure(calls=calls, failing=failing):
-                if next(calls) == failing and rank:
+                if next(calls) >= failing and rank:
                     raise KeyError("local")
                 return F.mse_loss(wrapped(x), y)
 
