@@ -94,7 +94,9 @@ FRESH = {
 SEEDS = range(5)
 
 
-def fresh_case(name: str, seed: int) -> tuple[Callable[[Tensor], Tensor], Tensor, Tensor]:
+def fresh_case(
+    name: str, seed: int, dtype: torch.dtype = torch.float64
+) -> tuple[Callable[[Tensor], Tensor], Tensor, Tensor]:
     """The residuals, the start and the truth. A start is ones, or up to 30-fold off."""
     family, generator = FRESH[name], random.Random(f"{name} {seed}")
 
@@ -106,4 +108,6 @@ def fresh_case(name: str, seed: int) -> tuple[Callable[[Tensor], Tensor], Tensor
     y = family.model(t, truth := t.new_tensor(family.draw(between, end)))
     y = y + 0.05 * y.std() * t.new_tensor([generator.gauss() for _ in t])
     off = truth * t.new_tensor([between(1 / 30, 30) for _ in truth])
-    return lambda p: family.model(t, p) - y, torch.ones_like(truth) if seed % 2 else off, truth
+    start = torch.ones_like(truth) if seed % 2 else off
+    t, y = t.to(dtype), y.to(dtype)
+    return lambda p: family.model(t, p) - y, start.to(dtype), truth

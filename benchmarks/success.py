@@ -16,6 +16,7 @@ from benchmarks.report import Table, in_parallel
 from torch_gn import RGGN, least_squares
 
 _METHODS = ("least_squares", "RGGN", "SciPy, trf")
+_ROUNDING = 1e-4  # Of the residuals' norm
 _SEEDS = range(100, 110)
 _CURVES = range(1000, 1260)  # Enough for a sparse Jacobian with two parameters each
 
@@ -37,7 +38,7 @@ def solve(method: str, residuals: Callable[[Tensor], Tensor], start: Tensor) -> 
                 warned = any("no minimum" in str(warning.message) for warning in caught)
                 return x.detach(), optimizer.converged and not warned
             theirs = scipy.optimize.least_squares(
-                lambda p: residuals(torch.from_numpy(p)).numpy(), start.numpy()
+                lambda p: residuals(torch.from_numpy(p).to(start.dtype)).numpy(), start.numpy()
             )
             return torch.from_numpy(theirs.x), bool(theirs.success)
     except ValueError:  # The start is out of range.
@@ -68,6 +69,19 @@ def fresh(method: str, name: str, seed: int) -> tuple[bool, bool]:
     return right, success and not right and not mgh.is_local_minimum(residuals, x)
 
 
+def fresh_in_float32(method: str, name: str, seed: int) -> tuple[bool, bool]:
+    """The same on float32 data. Rounding the result spoils its gradient, so float64 refines it."""
+    residuals, _, truth = fresh_case(name, seed)
+    x, success = solve(method, *fresh_case(name, seed, torch.float32)[:2])
+    found = residuals(x.double()).norm()
+    right = bool(found <= residuals(truth).norm())
+    if right or not success:
+        return right, False
+    refined = least_squares(residuals, x.double()).x
+    stays = bool(residuals(refined).norm() > (1 - _ROUNDING) * found)
+    return right, not (stays and mgh.is_local_minimum(residuals, refined))
+
+
 def many(name: str) -> tuple[int, int, bool]:
     """The curves that are right alone, those that one fit misses, and its false success."""
     functions, starts, data = zip(*map(FAMILIES[name].case, _CURVES), strict=True)
@@ -91,6 +105,7 @@ def run() -> Iterator[Table]:
         ("standard problems", standard, [(n, f) for n in mgh.PROBLEMS for f in (1, 10, 100)]),
         ("curves", curve, [(name, seed) for name in FAMILIES for seed in _SEEDS]),
         ("new curves", fresh, [(name, seed) for name in FRESH for seed in SEEDS]),
+        ("new curves in float32", fresh_in_float32, [(n, seed) for n in FRESH for seed in SEEDS]),
     ):
         results = in_parallel(judge, [(method, *case) for method in _METHODS for case in cases])
         for method in _METHODS:

@@ -129,7 +129,7 @@ class Experts(nn.Module):
     def __init__(self):
         super().__init__()
         torch.manual_seed(0)
-        self.first, self.stack = nn.Linear(5, 32), nn.Parameter(torch.randn(3, 32, 32) / 6)
+        self.first, self.stack = mlp(5, 11, 32), nn.Parameter(torch.randn(3, 32, 32) / 6)
 
     def forward(self, x):
         return (self.first(x).tanh() @ self.stack).tanh().mean((0, 2))[:, None]

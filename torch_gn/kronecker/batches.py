@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -29,6 +29,9 @@ _SHORT = 2**10  # Vectors up to this length share a batch, whatever their length
 _PLAIN = (Tensor, torch.nn.Parameter)
 _CACHED = 2**18  # Entries that a CPU steps at a time, so that they stay in its cache
 _BOUNDED = 2**24  # And another device, which bounds the working memory
+_GATHERED = 2**20  # Entries up to which each rank may even out all shards of a matrix
+
+Evening = Callable[[Tensor], Tensor]
 
 
 class Group(NamedTuple):
@@ -147,13 +150,35 @@ def _entrywise(batch: Sequence[Slot]) -> list[list[Tensor]]:
     return [local_entries(batch, name) for name in ENTRYWISE if name in batch[0].state]
 
 
-def _pieces(slot: Slot, matrices: Matrices) -> Iterator[tuple[Matrices, int | None]]:
-    """Whole strips at a time, each piece with the height of those that are evened out."""
+def _across_shards(parameter: Tensor) -> Evening | None:
+    """For a small matrix whose shards would cut its strips, so that it moves as in one process."""
+    if parameter.ndim < 2 or is_stack(parameter) or parameter.numel() > _GATHERED:
+        return None
+    cuts = sharded.row_cuts(parameter)
+    if cuts is None:
+        return None
+    rows, columns = matrix_shape(parameter, parameter)
+    height = polar.strip_height(rows, columns)
+    if cuts[0] % height == 0 or not polar.applies(height, columns):
+        return None
+    evened = functools.partial(polar.in_strips, height)
+    return functools.partial(sharded.on_all_rows, evened, parameter)
+
+
+def _pieces(slot: Slot, matrices: Matrices) -> Iterator[tuple[Matrices, Evening | None]]:
+    """Whole strips at a time, each piece with what evens it out."""
     count, rows, blocks, size = matrices.weight.shape
     columns = blocks * size
+    if slot.weight is not slot.parameter and (across := _across_shards(slot.parameter)):
+        yield matrices, across
+        return
     if not matrices.weight.numel():  # A rank may have nothing of a parameter.
         return
     height = polar.strip_height(rows, columns)
+    cuts = sharded.row_cuts(slot.parameter)
+    if cuts and slot.parameter.ndim > 1 and not is_stack(slot.parameter):
+        unsharded = polar.strip_height(len(slot.parameter), columns)
+        height = unsharded if cuts[0] % unsharded == 0 else height
     length = height * max(_most_entries(slot.weight) // (count * height * columns), 1)
     whole = rows - rows % height
     starts = sorted({*range(0, whole, length), whole, rows})
@@ -162,7 +187,8 @@ def _pieces(slot: Slot, matrices: Matrices) -> Iterator[tuple[Matrices, int | No
         piece = matrices
         if stop - start < rows:
             piece = Matrices(*(x[:, start:stop] for x in matrices if x is not None))
-        yield piece, strip if polar.applies(strip, columns) else None
+        evened = functools.partial(polar.in_strips, strip)
+        yield piece, evened if polar.applies(strip, columns) else None
 
 
 def _step_pieces(
@@ -175,14 +201,14 @@ def _step_pieces(
         basis = gathered(local_entries(batch, "basis"), (count, blocks, size, size))
         sample = torch.zeros_like(basis) if first.samples else None
     sums = []
-    for piece, strip in _pieces(first, matrices):
+    for piece, evened in _pieces(first, matrices):
         if turn is not None:  # The squares count as uncorrelated.
             turn = turn.view(count, blocks, size, size)
             piece.mean.copy_(bases.rotated(piece.mean, turn))
             piece.square.copy_(bases.rotated(piece.square, turn.square()))
         if sample is not None:
             sample += bases.products(piece.gradient.to(sample.dtype))
-        sums.append(advance(piece, by, Treatment(basis, strip, decays, fusion.pays(piece.mean))))
+        sums.append(advance(piece, by, Treatment(basis, evened, decays, fusion.pays(piece.mean))))
     if sample is not None:
         _take_sample(batch, sample, by)
     return functools.reduce(torch.add, sums) if sums else by.kept.new_zeros(len(Sums._fields), 1)
@@ -209,7 +235,7 @@ def _step_rows(slot: Slot, by: Coefficients, decays: bool) -> Tensor:
     matrices = Matrices(
         *(x.reshape(shape) for x in (weight, real(slot.gradient.values()), *moments))
     )
-    sums = advance(matrices, by, Treatment(basis=None, strip=None, decays=decays, fused=False))
+    sums = advance(matrices, by, Treatment(basis=None, evened=None, decays=decays, fused=False))
     for tensor, part in zip(tensors, read, strict=True):
         tensor.index_copy_(0, rows, part)
     Sums(*sums.unbind()).weights.mul_(len(slot.weight) / max(len(rows), 1))

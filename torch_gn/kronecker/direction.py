@@ -7,12 +7,13 @@ shortened, and it is rotated back. Matrices are ``(tensors, rows, blocks, size)`
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_gn.kronecker import bases, polar
+from torch_gn.kronecker import bases
 from torch_gn.kronecker.fusion import Fusable
 
 LATEST = 0.2  # The share of the last gradient in a step. It damps what momentum sets ringing.
@@ -61,34 +62,33 @@ class Treatment(NamedTuple):
 
     Attributes:
         basis: None if the matrices are not rotated.
-        strip: The height of the strips that are evened out, if any are.
+        evened: Evens out a step's singular values. None if that is not worth the work.
         decays: Whether any weights shrink.
         fused: Whether the entrywise passes are compiled, and the strips have 16 bits.
     """
 
     basis: Tensor | None
-    strip: int | None
+    evened: Callable[[Tensor], Tensor] | None
     decays: bool
     fused: bool
 
 
 def advance(matrices: Matrices, by: Coefficients, treatment: Treatment) -> Tensor:
     """Update moments and weights in place. Returns a column of `Sums` for each tensor."""
-    basis, strip, decays, fused = treatment
+    basis, evened, decays, fused = treatment
     weight, gradient, mean, square, remainder = matrices
     rotated = gradient.to(mean.dtype)
     if basis is not None:
         rotated = bases.rotated(rotated, basis)
-    halved = fused and strip is not None and mean.dtype == torch.float32
+    halved = fused and evened is not None and mean.dtype == torch.float32
     dtype = torch.bfloat16 if halved else mean.dtype
     step, root, first = _normalised(fused)(rotated, mean, square, by, basis is not None, dtype)
-    if strip is not None:
-        strips = step.reshape(-1, strip, mean.shape[2] * mean.shape[3])
-        step = polar.evened(strips).view(mean.shape)
+    if evened is not None:
+        step = evened(step.flatten(2)).view(mean.shape)
     step = _settled(fused)(step, root, by)
     if basis is not None:
         step = bases.rotated(step, basis.mT)
-    mixed = basis is not None or strip is not None
+    mixed = basis is not None or evened is not None
     last = _applied(fused)(weight, remainder, step, gradient, by, mixed, decays)
     return torch.stack([*first, *last]).sum(2)
 

@@ -28,6 +28,16 @@ def applies(height: int, columns: int) -> bool:
     return min(height, columns) > _THINNEST
 
 
+def in_strips(height: int, matrices: Tensor) -> Tensor:
+    """`evened` for ``(matrices, rows, columns)``. Rows that are left over make a last strip."""
+    _, rows, columns = matrices.shape
+    if rest := rows % height:
+        whole, last = matrices.split([rows - rest, rest], 1)
+        last = evened(last) if applies(rest, columns) else last
+        return torch.cat([in_strips(height, whole), last], 1)
+    return evened(matrices.reshape(-1, height, columns)).view(matrices.shape)
+
+
 def evened(strips: Tensor) -> Tensor:
     """The approximate polar factor of each strip, with the norm that the strip had.
 

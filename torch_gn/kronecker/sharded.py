@@ -6,7 +6,7 @@ The moments are sharded as their parameter is. Only factors, bases and a few sum
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -56,6 +56,27 @@ def _cuts(parameter: Any) -> dict[Any, int]:
 def has_whole_rows(parameter: Tensor) -> bool:
     """Whether each row lies on one rank."""
     return not any(_cuts(parameter).values())
+
+
+def row_cuts(parameter: Any) -> tuple[int, int] | None:
+    """The rows of a full shard and this rank's first row, if a matrix is cut once, by rows."""
+    cuts = _cuts(parameter)
+    if list(cuts.values()) != [0]:
+        return None
+    (group,) = cuts
+    rows = math.ceil(len(parameter) / group.size())
+    return rows, min(rows * group.rank(), len(parameter))
+
+
+def on_all_rows(function: Callable[[Tensor], Tensor], parameter: Tensor, own: Tensor) -> Tensor:
+    """Apply a function of ``(1, rows, columns)`` to all shards together, and keep this rank's."""
+    cuts = row_cuts(parameter)
+    assert cuts is not None
+    rows = slice(cuts[1], cuts[1] + own.shape[1])
+    joined = own.new_zeros(1, len(parameter), own.shape[2])
+    joined[:, rows] = own
+    add_up([joined], [parameter])
+    return function(joined)[:, rows].contiguous()
 
 
 def parts(parameter: Tensor) -> int:
