@@ -49,7 +49,7 @@ def _draw(problem: Inverse, error: float, run: runner.Run) -> None:
     field.set(xlabel="time", ylabel="place", title="RGGN's field, and the sensors")
     estimate.errorbar([0], [problem.constant.item()], [1.96 * error], fmt="o", capsize=6)
     estimate.axhline(problem.equation.constant, color="black", linestyle="--", label="truth")
-    estimate.set(xticks=[], title="the constant, 95% interval")
+    estimate.set(xticks=[], title="95% interval", ylabel="constant")
     estimate.legend()
     run.save(figure, "sensors")
 

@@ -25,7 +25,8 @@ def encoded(own: dict[str, Any]) -> bytes:
 
 def shared_part(state: dict[str, Any]) -> dict[str, Any]:
     """What the parameters of a ``state_dict`` share. Empty if it has none."""
-    blob = next(iter(state.get("param_groups", ())), {}).get(KEY)
+    groups = state.get("param_groups")
+    blob = groups[0].get(KEY) if groups else None
     if blob is None:
         return {}
     own: dict[str, Any] = torch.load(io.BytesIO(blob), map_location="cpu", weights_only=True)

@@ -85,7 +85,7 @@ def unpickled(state: Fields, optimizer: str) -> Fields:
 def unpacked(entries: dict[Any, Fields]) -> tuple[Fields, dict[Any, Fields]]:
     """The shared part, and each parameter's state. Formats 2 and 3 kept both in one tuple."""
     pairs = {key: entry[KEY] for key, entry in entries.items() if KEY in entry}
-    own = next((own for _, own in pairs.values() if own is not None), {})
+    own: Fields = next((own for _, own in pairs.values() if own is not None), {})
     return own, entries | {key: state for key, (state, _) in pairs.items()}
 
 

@@ -148,8 +148,8 @@ def _in_stages(
                 return None
         with torch.no_grad():
             states = _simulate(dynamics, start.detach(), controls.detach())
-    except RuntimeError as error:  # It takes derivatives itself. A real fault recurs in the loop.
-        if lacks_memory(error):
+    except RuntimeError as failure:  # It takes derivatives itself. A real fault recurs in the loop.
+        if lacks_memory(failure):
             raise
         return None
     if values_only:
