@@ -63,7 +63,8 @@ def keywords_only(constructor: _Constructor) -> _Constructor:
     @functools.wraps(constructor)
     def checked(self: Any, *arguments: Any, **options: Any) -> None:
         if len(arguments) > 1:
-            name, value = type(self).__name__, arguments[1]
+            name = type(self).__name__
+            value = arguments[1]
             raise TypeError(
                 f"{name} takes its options by name. Write {name}(params, lr={value!r}) for a "
                 f"learning rate, or {name}(params, weight_decay={value!r}) for a decay, and name "

@@ -32,7 +32,8 @@ def product(left: Tensor, right: Tensor, shift: float = 0.0) -> Tensor:
     which serves ``torch.mm``, leaves AVX-512 unused on processors that are not Intel's.
     """
     # oneDNN wants rows, and transposing pays only if each entry then serves many products.
-    (rows, depth), columns = left.shape, right.shape[0]
+    (rows, depth) = left.shape
+    columns = right.shape[0]
     in_rows = left.stride(1) == right.stride(1) == 1 and depth > 1
     if (
         left.dtype == torch.float32
@@ -113,7 +114,8 @@ def factor_of_rows(shift: Tensor, parts: Iterable[Tensor]) -> Tensor:
 
 def cholesky_solve(factor: Tensor, target: Tensor) -> Tensor:
     """Solve with a Cholesky factor. Two triangular solves beat ``torch.cholesky_solve``."""
-    columns, padding = target if target.ndim > 1 else target[:, None], len(factor) - len(target)
+    columns = target if target.ndim > 1 else target[:, None]
+    padding = len(factor) - len(target)
     columns = torch.nn.functional.pad(columns, (0, 0, 0, padding)) if padding else columns
     half = torch.linalg.solve_triangular(factor, columns, upper=False)
     solution: Tensor = torch.linalg.solve_triangular(factor.T, half, upper=True)

@@ -98,7 +98,8 @@ class Parameters:
             )
         # A group with a rate of zero is as good as frozen, and the others must not count on it.
         moving = [(p, group) for p, group in members if group.get("lr", 1.0) > 0]
-        self.paused, members = not moving, moving or members
+        self.paused = not moving
+        members = moving or members
         self.tensors: list[Tensor] = [p for p, _ in members]
         self._groups = [group for _, group in members]
         self._scheduled = [group for group in groups if "lr" in group]

@@ -86,7 +86,9 @@ class Inverse(nn.Module):
         u = self(points)
         (first,) = torch.autograd.grad(u.sum(), points, create_graph=True)
         (second,) = torch.autograd.grad(first[:, 0].sum(), points, create_graph=True)
-        residuals = self.equation.residual(Field(u, first[:, 0], first[:, 1], second[:, 0]), self.constant)
+        residuals = self.equation.residual(
+            Field(u, first[:, 0], first[:, 1], second[:, 0]), self.constant
+        )
         ends = (self(self.ends) - self.truth(self.ends)).square().mean()
         sensors = (self(self.sensors) - self.seen).square().mean()
         loss: Tensor = residuals.square().mean() + weight * (ends + sensors)

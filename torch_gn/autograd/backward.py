@@ -23,7 +23,8 @@ class BackwardObserver(TorchFunctionMode):
 
     def __init__(self, note: Callable[[Any, Any, Any], None], runs: bool = True) -> None:
         super().__init__()
-        self._note, self._runs = note, runs
+        self._note = note
+        self._runs = runs
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func in BACKWARD:

@@ -26,9 +26,10 @@ def pass_cost(graph: Graph) -> float:
             weights.update({node: shapes[0]} if shapes else {})
             continue
         total += _ENTRY * result.numel()
-        for shape in () if kind(node) in _LOOKUPS else shapes:
-            if len(shape) > 1 and tuple(result) != shape:
-                size = type(result)(shape).numel()
-                fan_out = shape[0] if shape[0] in result[1:] or len(result) < 2 else result[-1]
-                total += 3 * size * result.numel() / max(fan_out, 1)
+        if not (kind(node) in _LOOKUPS):
+            for shape in shapes:
+                if len(shape) > 1 and tuple(result) != shape:
+                    size = type(result)(shape).numel()
+                    fan_out = shape[0] if shape[0] in result[1:] or len(result) < 2 else result[-1]
+                    total += 3 * size * result.numel() / max(fan_out, 1)
     return total

@@ -52,7 +52,8 @@ def without_tf32(device: torch.device) -> Iterator[None]:
     backends: Any = torch.backends
     with contextlib.ExitStack() as stack:
         products = backends.cuda.matmul, backends.mkldnn.matmul
-        read, write = torch.get_float32_matmul_precision, torch.set_float32_matmul_precision
+        read = torch.get_float32_matmul_precision
+        write = torch.set_float32_matmul_precision
         stack.enter_context(_full_precision(products, read, write, "highest"))
         if device.type == "cuda":
             layers = backends.cudnn.conv, backends.cudnn.rnn

@@ -90,6 +90,7 @@ def readable_checkpoints(unfused: bool) -> Iterator[None]:
     directly = staticmethod(lambda function, _, *arguments: function(*arguments))
     with contextlib.ExitStack() as stack:
         stack.enter_context(_replaced(module.CheckpointFunction, "apply", lambda _: directly))
-        for name in vars(module).keys() & _CHECKPOINT_FRAMES if unfused else ():
-            stack.enter_context(_replaced(module, name, _unfusing))
+        if unfused:
+            for name in vars(module).keys() & _CHECKPOINT_FRAMES:
+                stack.enter_context(_replaced(module, name, _unfusing))
         yield

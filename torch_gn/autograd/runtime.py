@@ -85,7 +85,8 @@ _RUNS_TWICE = ("ignore", re.compile(r"Using `torch.compile\(module\)` when"), Us
 @contextlib.contextmanager
 def watch_modules(visit: Callable[[nn.Module, tuple[Any, ...]], None]) -> Iterator[None]:
     """Call ``visit`` before each forward pass of a module in this thread."""
-    thread, filters = threading.get_ident(), cast(list[Any], warnings.filters)
+    thread = threading.get_ident()
+    filters = cast(list[Any], warnings.filters)
     # Compiled modules would warn that such a hook runs twice, which does no harm here. The public
     # way to add a filter would make all once-only warnings repeat.
     filters.insert(0, _RUNS_TWICE)

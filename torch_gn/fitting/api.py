@@ -151,7 +151,8 @@ def least_squares(
         dtype = torch.promote_types(given.dtype, first.real.dtype)
         point, first = _in_double(user, given, first, batched)
         box = box[0].to(point.dtype), box[1].to(point.dtype)
-        start, own = point.detach(), user.jacobian(jac) if callable(jac) else None
+        start = point.detach()
+        own = user.jacobian(jac) if callable(jac) else None
         if differentiable and (user.leaks or not user.traced):
             raise ValueError(
                 "differentiable=True needs a function that autograd can follow. Write it with "
@@ -205,7 +206,8 @@ def least_squares(
 
 def _solve(function: Residuals, settings: Settings, sparsity: Any) -> State:
     """The end of the fits, by the system that suits them."""
-    start, first = function.start, function.first
+    start = function.start
+    first = function.first
     needed = start.shape[1] * first.numel() * start.element_size()
     if not function.batched:
         if not math.isfinite(first.sum()):

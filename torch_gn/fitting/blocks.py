@@ -30,9 +30,11 @@ def _pattern(jacobian: Any, floor: float) -> Any:
     if isinstance(jacobian, Tensor):
         if (entries := jacobian[0].T != 0).sum(1).max() > LARGEST_BLOCK:
             return None
-        (rows, columns), shape = entries.nonzero().unbind(1), (len(entries), entries.shape[1])
+        (rows, columns) = entries.nonzero().unbind(1)
+        shape = (len(entries), entries.shape[1])
         return Pattern.of(rows, columns, shape)
-    pattern, least = jacobian.pattern, floor * jacobian.column_squares().sqrt()
+    pattern = jacobian.pattern
+    least = floor * jacobian.column_squares().sqrt()
     rows, columns = pattern.entries()
     values = jacobian.values[pattern.columns < pattern.size].abs()
     kept = ~(values <= least[columns]) if floor else slice(None)
@@ -44,13 +46,15 @@ def _traced(products: MatrixFree, labels: Tensor, count: int) -> tuple[Tensor, T
 
     A NaN still gets through. It spreads from some blocks, and what it always meets together is one.
     """
-    nan, own = products.parameters.zeros(1) + torch.nan, labels < count
+    nan = products.parameters.zeros(1) + torch.nan
+    own = labels < count
     marked = random_weights(_BITS * (count + 1), nan).view(_BITS, -1)[:, labels] < 1 + _MARKED
     rows = products.jvps(nan.where(marked & own, 0)).isnan()
     marked = marked | map_rows(products.vjp, nan.where(rows, 0)).isnan()
     rows = products.jvps(nan.where(marked & own, 0)).isnan()
     bits = 2 ** torch.arange(_BITS, device=labels.device)[:, None]
-    names, found = (marked * bits).sum(0), (rows * bits).sum(0)
+    names = (marked * bits).sum(0)
+    found = (rows * bits).sum(0)
     known = names[own].unique()
     owners = torch.searchsorted(known, found).where(torch.isin(found, known), len(known))
     return torch.searchsorted(known, names).where(own, len(known)), owners, len(known)
@@ -66,7 +70,8 @@ def _descend(
     whole: Residuals, columns: Tensor, rows: Tensor, x: Tensor, settings: Settings
 ) -> State | None:
     """Descend in every block from ``x``. None if the blocks have changed each other."""
-    (count, size), width = (whole.first.shape[1], x.shape[1]), columns.shape[1]
+    (count, size) = (whole.first.shape[1], x.shape[1])
+    width = columns.shape[1]
 
     def split(vector: Tensor, table: Tensor = columns) -> Tensor:
         return F.pad(vector[0], (0, 1))[table]  # Equal bounds fix the padding.
@@ -87,18 +92,24 @@ def _descend(
         return State(point, residuals, None, settings.cost(residuals), *numbers)
 
     user = UserFunction(lambda parts: split(whole.values(join(parts), whole.members), rows))
-    user.traced, user.leaks, start = whole.traced, whole.user.leaks, split(whole.start)
+    user.traced = whole.traced
+    user.leaks = whole.user.leaks
+    start = split(whole.start)
     with torch.enable_grad():
         first = user(start.requires_grad_())
-    box, step = (split(whole.box[0]), split(whole.box[1])), whole.step
+    box = (split(whole.box[0]), split(whole.box[1]))
+    step = whole.step
     step = None if step is None else step.max()
     batch = Residuals(user, start, first, box, True, whole.own and own, step)
-    batch.subsets, limit, monitor = False, settings.max_nfev, settings.monitor
+    batch.subsets = False
+    limit = settings.max_nfev
+    monitor = settings.monitor
     # A limit like the default one is meant for all parameters, and a block gets its share.
     limit = limit * width // size if 2 * limit >= EVALUATIONS * size else limit
     shown = monitor and (lambda state: monitor(joined(state)))
     parts = descend(batch, replace(settings, monitor=shown, max_nfev=limit), split(x))
-    state, rounding = joined(parts), whole.eps**0.5 * float(parts.residuals.abs().max())
+    state = joined(parts)
+    rounding = whole.eps**0.5 * float(parts.residuals.abs().max())
     apart = (split(state.residuals, rows) - parts.residuals).abs().max() <= rounding
     return state if apart and not (parts.status == Status.NO_JACOBIAN).any() else None
 
@@ -107,11 +118,15 @@ def _in_turns(
     whole: Residuals, sparse: Any, columns: Tensor, rows: Tensor, settings: Settings
 ) -> State | None:
     """With shared parameters, joint descents and the blocks' own take turns until both stand."""
-    x, nfev, njev = whole.start, 0, 0
+    x = whole.start
+    nfev = 0
+    njev = 0
     while True:
         most = min(settings.max_nfev - nfev, _ROUND)
         joint = descend_sparsely(sparse, x, whole, replace(settings, max_nfev=most))
-        nfev, njev, state = nfev + int(joint.nfev), njev + int(joint.njev), joint
+        nfev = nfev + int(joint.nfev)
+        njev = njev + int(joint.njev)
+        state = joint
         left = replace(settings, max_nfev=settings.max_nfev - nfev - 1)
         if joint.status in (Status.STOPPED, Status.NO_JACOBIAN) or left.max_nfev < 1:
             state.status.masked_fill_(joint.status > 0, Status.LIMIT)  # The blocks are not judged.
@@ -119,7 +134,9 @@ def _in_turns(
             break
         if (parts := _descend(whole, columns, rows, joint.x, left)) is None:
             return None
-        x, nfev, njev = parts.x, nfev + int(parts.nfev), njev + int(parts.njev)
+        x = parts.x
+        nfev = nfev + int(parts.nfev)
+        njev = njev + int(parts.njev)
         settled = joint.status != Status.LIMIT and parts.cost >= (1 - _SETTLED) * joint.cost
         if settled or parts.status == Status.STOPPED:
             state = joint if joint.status < 0 < parts.status else parts
@@ -134,14 +151,17 @@ def fit_blocks(
 
     A sparse one may also have a few shared parameters.
     """
-    x, function = whole.start, sparse or whole
+    x = whole.start
+    function = sparse or whole
     nearby = x if sparse else (x + perturbation(x[0])).clamp(*whole.box)
     # The search for a pattern may misplace an entry that has nearly underflown.
-    floor, jacobian = whole.eps**0.5, function(nearby, whole.members)[1]
+    floor = whole.eps**0.5
+    jacobian = function(nearby, whole.members)[1]
     pattern = settings.scale is None and _pattern(jacobian(), floor * whole.traced)
     if not (pattern and len(read := pattern.entries()[1]) and (found := pattern.blocks())):
         return None
-    (labels, count), dead = found, len(read.unique()) < x.shape[1]
+    (labels, count) = found
+    dead = len(read.unique()) < x.shape[1]
     if (shared := int((labels == count).sum())) > (LARGEST_BLOCK if sparse else 0):
         return None
     owners = F.pad(labels, (0, 1), value=count)[pattern.columns].amin(1)
@@ -149,7 +169,8 @@ def fit_blocks(
         labels, owners, count = _traced(products, labels, count)
     elif dead and not sparse:
         return None
-    columns, rows = _table(labels, count), _table(owners, count)
+    columns = _table(labels, count)
+    rows = _table(owners, count)
     needed = columns.numel() * rows.shape[1] * x.element_size()
     if (count == 1 and not sparse) or columns.shape[1] > LARGEST_BLOCK or needed > settings.budget:
         return None

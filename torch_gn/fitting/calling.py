@@ -89,7 +89,10 @@ class _Recorder(TorchFunctionMode):
 
     def __init__(self, refuses: Callable[[Any, Any], bool] = lambda func, args: False) -> None:
         super().__init__()
-        self._refuses, self.operations, self.copies, self.drops_graph = refuses, 0, False, False
+        self._refuses = refuses
+        self.operations = 0
+        self.copies = False
+        self.drops_graph = False
         self.device: torch.device | None = None
         self.narrow = False
 
@@ -158,8 +161,12 @@ class UserFunction:
         finish: Callable[[Any, Tensor], Tensor] = _joined,
         finish_jacobian: Callable[[Any], Any] = lambda found: found,
     ) -> None:
-        self._function, self._finish, self._finish_jacobian = function, finish, finish_jacobian
-        self._numpy_data, self._distrust, self._disagreed = numpy_data, distrust, False
+        self._function = function
+        self._finish = finish
+        self._finish_jacobian = finish_jacobian
+        self._numpy_data = numpy_data
+        self._distrust = distrust
+        self._disagreed = False
         named = {name: widened(value) for name, value in (kwargs or {}).items()}
         self.narrow = self.widens = False
         self._kept: Tensor | None = None  # The residuals that were not masked at the start
@@ -168,7 +175,10 @@ class UserFunction:
         self._tracing: _Convention | None = None  # Gives a function of arrays its derivatives
         self._size: Tensor | float = 0.0
         self._took_tensors = False
-        self.traced, self.copies, self.leaks, self.operations = True, False, False, 0
+        self.traced = True
+        self.copies = False
+        self.leaks = False
+        self.operations = 0
         self.device: torch.device | None = None
 
     def __call__(self, x: Tensor) -> Tensor:
@@ -199,12 +209,14 @@ class UserFunction:
     def _apply(
         self, function: Callable[..., Any], convention: _Convention, x: Tensor, recorder: Any = None
     ) -> Any:
-        form, device = convention[0], x.device if convention[1] else None
+        form = convention[0]
+        device = x.device if convention[1] else None
         if device not in self._arguments:
             args, kwargs = self._arguments[None]
             named = {name: converted(value, x.device) for name, value in kwargs.items()}
             self._arguments[device] = [converted(value, x.device) for value in args], named
-        (args, kwargs), parameters = self._arguments[device], form(x)
+        (args, kwargs) = self._arguments[device]
+        parameters = form(x)
         widening = Widening() if self.widens else contextlib.nullcontext()
         with widening, recorder or contextlib.nullcontext():
             return function(parameters, *args, **kwargs)
@@ -216,7 +228,8 @@ class UserFunction:
         """Find the convention. Returns the residuals at ``x``, which requires a gradient."""
 
         def in_numpy(x: Tensor) -> Tensor:
-            self._convention, self.traced = _ARRAYS, False
+            self._convention = _ARRAYS
+            self.traced = False
             returned = self._in_numpy(self._function, x)
             if x.ndim == 1 and self._finish is _joined and (mask := mask_of(returned)) is not None:
                 self._kept = ~mask
@@ -231,13 +244,15 @@ class UserFunction:
         return values if self._kept is None else values[self._kept]
 
     def _watched(self, convention: _Convention, x: Tensor) -> Tensor:
-        self._convention, recorder = convention, _Recorder()
+        self._convention = convention
+        recorder = _Recorder()
         try:
             returned = self._apply(self._function, convention, x, recorder)
         finally:
             self.device = recorder.device or self.device
             self.narrow |= recorder.narrow
-        values, plain = self._finish(returned, x), not isinstance(returned, Tensor)
+        values = self._finish(returned, x)
+        plain = not isinstance(returned, Tensor)
         lost = (plain and not values.requires_grad) or (
             recorder.drops_graph and (plain or self._distrust)
         )
@@ -246,26 +261,27 @@ class UserFunction:
         if self._numpy_data and not (values.requires_grad or self.uses_numpy or self._distrust):
             raise unrelated()  # It may make its own tensors from arrays.
         self.traced = not (lost or self.uses_numpy)
-        self.operations, self.copies, self.leaks = (
-            recorder.operations,
-            recorder.copies,
-            recorder.drops_graph,
-        )
+        self.operations = recorder.operations
+        self.copies = recorder.copies
+        self.leaks = recorder.drops_graph
         return values
 
     def try_autograd(self, x: Tensor) -> None:
         """Trace a function of arrays if tensors give it the same values at a generic point."""
-        for convention in () if self._disagreed else _CONVENTIONS:
-            if convention is not _ARRAYS and (
-                convention is not _CONVERTED or any(self._arguments[None])
-            ):
-                self._tracing, self._size = convention, 0.0
-                with attempt(Exception):
-                    values = self.compared(x)
-                    torch.autograd.grad(values, x, torch.ones_like(values))
-                    self._size, self._disagreed = _size(values.detach()), False
-                    self.traced = self._took_tensors = True
-                    return
+        if not self._disagreed:
+            for convention in _CONVENTIONS:
+                if convention is not _ARRAYS and (
+                    convention is not _CONVERTED or any(self._arguments[None])
+                ):
+                    self._tracing = convention
+                    self._size = 0.0
+                    with attempt(Exception):
+                        values = self.compared(x)
+                        torch.autograd.grad(values, x, torch.ones_like(values))
+                        self._size = _size(values.detach())
+                        self._disagreed = False
+                        self.traced = self._took_tensors = True
+                        return
         self._tracing = None
 
     def _values(self, x: Tensor) -> Tensor:
@@ -298,7 +314,8 @@ class UserFunction:
 
     def compared(self, x: Tensor) -> Tensor:
         """The values of a traced function of arrays. Raises unless both libraries agree."""
-        values, expected = self._traced_values(x), self._values(x)
+        values = self._traced_values(x)
+        expected = self._values(x)
         if (values.shape, values.dtype) == (expected.shape, expected.dtype):
             # Residuals vanish at an exact fit, but their rounding errors do not.
             tolerance = torch.finfo(values.dtype).eps ** _AGREEMENT * (self._size + _size(expected))

@@ -161,7 +161,8 @@ def curve_fit(
             _warning_category(),
             stacklevel=3,
         )
-        best, covariance[failed] = best.where(usable[:, None], torch.nan), torch.nan
+        best = best.where(usable[:, None], torch.nan)
+        covariance[failed] = torch.nan
     if covariance.isinf().any():
         warnings.warn(
             "Covariance of the parameters could not be estimated: some are redundant, or "
@@ -180,7 +181,8 @@ def curve_fit(
     details = {"nfev": fit.nfev, "fvec": fit.fun}
     if leastsq and not batched and not fit.jac.is_sparse:
         # MINPACK's form of J = QR, here without pivoting: fjac.T holds R, and qtf is Q^T fvec.
-        packed, size = torch.geqrf(torch.column_stack([fit.jac, fit.fun.detach()]))[0].T, len(best)
+        packed = torch.geqrf(torch.column_stack([fit.jac, fit.fun.detach()]))[0].T
+        size = len(best)
         order = torch.arange(size, device=best.device)
         details.update(njev=fit.njev, fjac=packed[:size], ipvt=order, qtf=packed[size, :size])
     details = {name: out(value) for name, value in details.items()}
@@ -198,7 +200,8 @@ def _joined(
     parts: Iterable[tuple[LeastSquaresResult, Tensor]],
 ) -> tuple[LeastSquaresResult, Tensor]:
     """The parts of a batch as one. Their Jacobians are dropped as they come."""
-    fits, covariances = [], []
+    fits = []
+    covariances = []
     for fit, covariance in parts:
         fit.jac = fit.jac.new_empty(0)
         fits.append(fit)
@@ -226,9 +229,10 @@ def _rename_options(options: dict[str, Any], start: Tensor) -> None:
     if (diag := options.pop("diag", None)) is not None:
         options["x_scale"] = 1 / sizes_of("diag", diag, start)
     checks.number("factor", options.pop("factor", None), optional=True)  # The radius is our own.
-    for name in ("ftol", "xtol", "gtol") if options["method"] == "lm" else ():
-        if 0 <= (options.get(name, 1) or 0) < sys.float_info.epsilon:
-            options[name] = None  # Zero is how leastsq turns a test off.
+    if options["method"] == "lm":
+        for name in ("ftol", "xtol", "gtol"):
+            if 0 <= (options.get(name, 1) or 0) < sys.float_info.epsilon:
+                options[name] = None  # Zero is how leastsq turns a test off.
 
 
 def _warning_category() -> type[Warning]:
@@ -243,7 +247,8 @@ class _Model:
     """The values of ``f`` for each curve, from parameters as a tensor or as an array."""
 
     def __init__(self, f: Callable[..., Any], data: Observations) -> None:
-        self._f, self._data = f, data
+        self._f = f
+        self._data = data
         self._in_numpy = first_accepted(functools.partial(self._each, x) for x in data.x_for_numpy)
 
     def _each(self, x: Any, p: Any) -> Any:
@@ -262,7 +267,8 @@ class _Model:
     def __call__(self, p: Any) -> Any:
         if not isinstance(p, Tensor):
             return self._in_numpy(p)
-        x, own = self._data.x, self._data.own_x
+        x = self._data.x
+        own = self._data.own_x
         if p.ndim == 1:
             return self._one(x, p)
         values = vectorised(self._one, x, p) if own else vectorised(lambda p: self._one(x, p), p)
@@ -299,10 +305,12 @@ def _covariance(
 
     The fit's own covariance counts omitted points, and is Huber's under a robust loss.
     """
-    spare, eps = fit.fun.shape[-1] - free.sum(-1), torch.finfo(fit.x.dtype).eps
+    spare = fit.fun.shape[-1] - free.sum(-1)
+    eps = torch.finfo(fit.x.dtype).eps
     left = spare - data.omitted * (1 + data.y.is_complex())
     if fit.jac.is_sparse or (weights is None and not absolute):
-        covariance, scale = fit.covariance, spare.to(fit.x) / left
+        covariance = fit.covariance
+        scale = spare.to(fit.x) / left
     else:
         roots = 1 if weights is None else weights.clamp_min(eps).sqrt()[..., None]
         covariance = unscaled_covariance((roots * fit.jac).mT, free, eps)[0].to(fit.x.dtype)

@@ -82,15 +82,18 @@ class Batched(System):
         return -(image * (self._target + image / 2)).sum(-1)
 
     def _solve(self, scale: Tensor, radius: Number) -> Step:
-        factor, projected = self._matrix.mT / scale[:, None], self._target
+        factor = self._matrix.mT / scale[:, None]
+        projected = self._target
         if len(factor) < _MANY_FITS:
             step, attainable = self._by_singular_values(factor, projected, radius)
         else:
-            normal, gradient = factor.mT @ factor, times(factor.mT, projected)
+            normal = factor.mT @ factor
+            gradient = times(factor.mT, projected)
             normal += (normal.diagonal(dim1=1, dim2=2) == 0).to(normal).diag_embed()
             root, failed = torch.linalg.cholesky_ex(normal)
             step = -torch.cholesky_solve(gradient[..., None], root)[..., 0]
-            attainable, pivots = -(gradient * step).sum(-1) / 2, root.diagonal(dim1=1, dim2=2)
+            attainable = -(gradient * step).sum(-1) / 2
+            pivots = root.diagonal(dim1=1, dim2=2)
             easy = (failed == 0) & (pivots.amin(-1) > self._noise**_SQUARABLE * pivots.amax(-1))
             rest = (~(easy & (length(step) <= radius))).nonzero()[:, 0]
             parts = (part[rest] for part in (factor, projected, radius))
@@ -104,7 +107,8 @@ class Batched(System):
         left, values, right = torch.linalg.svd(factor, full_matrices=False)
         kept = values > self._noise * values[:, :1]
         target = times(left.mT, projected) * kept
-        pull, squares = values * target, torch.where(kept, values.square(), 1)
+        pull = values * target
+        squares = torch.where(kept, values.square(), 1)
         for _ in range(_SECULAR_ITERATIONS):
             size = length(parts := pull / squares)
             if not (outside := size > _SLACK * radius).any():
@@ -138,7 +142,8 @@ class Small(Batched):
             return None
         both = torch.cat([self._matrix[0], self._target])
         rows = both.mm(both.T).tolist()
-        squares, self._slopes = [rows[k][k] for k in range(size)], rows.pop()
+        squares = [rows[k][k] for k in range(size)]
+        self._slopes = rows.pop()
         for k, top in enumerate(rows):
             if not (pivot := top[k]) > 0:
                 return None
@@ -146,7 +151,8 @@ class Small(Batched):
             top[:] = [entry / pivot for entry in top]
             for row in rows:
                 if row is not top:
-                    factor, row[k] = row[k], 0.0
+                    factor = row[k]
+                    row[k] = 0.0
                     row[:] = [a - factor * b for a, b in zip(row, top, strict=True)]
         return rows if all(rows[k][k] * s < _INFLATION for k, s in enumerate(squares)) else None
 
@@ -158,7 +164,8 @@ class Small(Batched):
                 gain = -sum(map(mul, move, self._slopes)) / 2
                 return Step(scale.new_tensor([move]), size, gain, gain)
         left, singular, right = torch.linalg.svd(self._matrix.mT / scale, full_matrices=False)
-        (values,), ((targets,),) = singular.tolist(), (self._target @ left).tolist()
+        (values,) = singular.tolist()
+        ((targets,),) = (self._target @ left).tolist()
         floor = self._noise * values[0]
         pairs = [(s, t) for s, t in zip(values, targets, strict=True) if s > floor]
         damping = 0.0

@@ -26,7 +26,9 @@ _DOUBTS = 1e2, 1e5  # Differences are so much worse than at their best: at the e
 
 def is_stationary(system: System, box: Box, start: Tensor) -> Number:
     """Whether the residuals are orthogonal to every column that no bound holds."""
-    settings, eps, distance = system.settings, system.function.eps, (2 * system.cost) ** 0.5
+    settings = system.settings
+    eps = system.function.eps
+    distance = (2 * system.cost) ** 0.5
     cosine = MARGIN * max(eps**COARSE, settings.gtol, settings.ftol**0.5)
     # A root at the origin has no digits of its own, so it is measured against the start.
     rounding = system.size(system.x, system.columns) + eps * system.size(start, system.columns)
@@ -90,9 +92,12 @@ def flat_direction(
 
     ``first`` is the norm of the residuals at ``start``.
     """
-    x, wide, (size, rows) = state.x, widest(start.device), state.jacobian.shape[1:]
+    x = state.x
+    wide = widest(start.device)
+    (size, rows) = state.jacobian.shape[1:]
     transposed, residuals = settings.weighted(state.jacobian.to(wide), state.residuals.to(wide))
-    sizes, distance = typical_sizes(x, start), length(residuals)
+    sizes = typical_sizes(x, start)
+    distance = length(residuals)
     floor = rank_floor(function.noise, rows, size, wide)
 
     def is_faint(values: Tensor) -> Tensor:
@@ -111,7 +116,8 @@ def flat_direction(
     exact = (distance <= rounding) & (distance <= function.eps**0.5 * first)
     basis = _range(factor, function, _DOUBTS[0], rows)
     cosine = max(WEAK, MARGIN * settings.gtol, settings.ftol**0.5)
-    level, rank = length(times(basis.mT, projected)) <= cosine * distance, basis.any(1).sum(-1)
+    level = length(times(basis.mT, projected)) <= cosine * distance
+    rank = basis.any(1).sum(-1)
     sound = exact | (level & (rank == free.sum(-1))) | ~flat.any(-1)
     if len(fits := (level & ~sound & ((rank > 0) | ~free.all(-1))).nonzero()[:, 0]):
         # A rank that is as low elsewhere shows redundancy. With an amplitude on its bound, what it

@@ -37,8 +37,11 @@ class Differences:
         eps: float,
         step: Tensor | None,
     ) -> None:
-        self._moved, self._eps, self._step = moved, eps, step
-        self._box, self._least = box, _LEAST * start.abs()
+        self._moved = moved
+        self._eps = eps
+        self._step = step
+        self._box = box
+        self._least = _LEAST * start.abs()
         self._shrink = None if step is None else torch.ones_like(start)
         self._first = True
 
@@ -50,7 +53,8 @@ class Differences:
         if self._shrink is not None:  # What an offset has taught holds only while it lasts.
             step = step * self._shrink[fits].where(x.abs() > _OFFSET, 1)
             step = step.maximum(ROUNDING * self._eps * x.abs())
-        below, above = x - self._box[0][fits], self._box[1][fits] - x
+        below = x - self._box[0][fits]
+        above = self._box[1][fits] - x
         step = step.minimum(below.maximum(above) / 3)
         both = below.minimum(above) > step
         near = step.where(both | (above >= below), -step)
@@ -79,10 +83,12 @@ class Differences:
         if self._first:
             self._first = False
             self._lengthen(x, fits, values)
-        relative, offset = self._eps**CENTRAL, x.abs() > _OFFSET
+        relative = self._eps**CENTRAL
+        offset = x.abs() > _OFFSET
         for _ in range(_SHRINKS):
             near, far = self.steps(x, fits)
-            first, second = slopes(near), slopes(far)
+            first = slopes(near)
+            second = slopes(far)
             if not offset.any():
                 break
             bend = (first - second).norm(dim=2) / (first.norm(dim=2) + second.norm(dim=2))

@@ -33,16 +33,21 @@ class Minimum:
     """
 
     def __init__(self, function: Residuals, state: State, settings: Settings, bounds: Box) -> None:
-        self._function, self._state, self._sound = function, state, (state.status > 0)[:, None]
+        self._function = function
+        self._state = state
+        self._sound = (state.status > 0)[:, None]
         self._slopes = settings.slopes(state.residuals).where(self._sound, 0)
-        self._bends, self._wide = settings.curvatures(state.residuals), widest(state.x.device)
-        self._point, (low, high) = state.x.nan_to_num().requires_grad_(), bounds
+        self._bends = settings.curvatures(state.residuals)
+        self._wide = widest(state.x.device)
+        self._point = state.x.nan_to_num().requires_grad_()
+        (low, high) = bounds
         self._free = (low < state.x) & (state.x < high)
         self._followed = low.where(state.x <= low, high).where(~self._free, 0)
         self._residuals, self._gradient = self._linearised(self._followed - self._followed.detach())
         # An eigenvalue below this share of the diagonal is an error of the algebra, or of J.
         errors = torch.finfo(self._wide).eps + function.eps**2
-        self._floor, self._budget = MARGIN * low.shape[1] ** 0.5 * errors, settings.budget
+        self._floor = MARGIN * low.shape[1] ** 0.5 * errors
+        self._budget = settings.budget
         with torch.no_grad():
             if Graph(self._residuals, [self._point]).has_python_nodes():
                 self._require_second_derivatives()
@@ -59,10 +64,12 @@ class Minimum:
         That is for a model whose derivatives autograd finds as zero times infinity, as those of a
         power of zero. The graphs then lead only to what the residuals read beside ``x``.
         """
-        function, fits = self._function, self._function.members
+        function = self._function
+        fits = self._function.members
         x = self._point.detach() + (self._followed - self._followed.detach())
         steps = function.differences.steps(self._point.detach(), fits)
-        slopes, bends = [], []
+        slopes = []
+        bends = []
         for near, far in zip(*(side.diag_embed().unbind(1) for side in steps), strict=True):
             width = (near - far).sum(-1, keepdim=True)
             width = width.where(width != 0, 1)
@@ -81,7 +88,8 @@ class Minimum:
         """A custom backward pass may drop them silently."""
         move = self._function.differences.steps(self._point, self._function.members)[0]
         residuals, gradient = self._linearised(move)
-        change, gauss_newton = gradient - self._gradient, length(residuals - self._residuals) ** 2
+        change = gradient - self._gradient
+        gauss_newton = length(residuals - self._residuals) ** 2
         allowed = MARGIN * self._function.eps**COARSE * length(change * move) + WEAK * gauss_newton
         if (length((change - pulled(self._gradient, move, self._point)) * move) > allowed).any():
             raise ValueError(
@@ -91,7 +99,8 @@ class Minimum:
 
     def _dense(self) -> Any:
         """The map from ``u`` to ``v = H^-1 u`` and ``J v``, by Cholesky's factor."""
-        transposed, free = self._state.jacobian.to(self._wide), self._free
+        transposed = self._state.jacobian.to(self._wide)
+        free = self._free
         second = self._function.passes(self._gradient, self._point)
         if (self._sound & ~(second.sum(2) + self._gradient).isfinite()).any():
             second = self._by_differences()
@@ -119,10 +128,13 @@ class Minimum:
 
     def _sparse(self) -> Any:
         """The same by conjugate gradients, preconditioned by Gauss-Newton's part of ``H``."""
-        (free,), (bends,), eps = self._free, self._bends.to(self._wide), self._function.eps
+        (free,) = self._free
+        (bends,) = self._bends.to(self._wide)
+        eps = self._function.eps
         jacobian = self._state.jacobian
         model = jacobian.scaled(bends.abs().clamp_min(WEAK).sqrt(), free)
-        squares, normal = model.column_squares(), normal_equations(model, self._budget)
+        squares = model.column_squares()
+        normal = normal_equations(model, self._budget)
         inverse: Any = normal.factor(self._floor * squares + ~free)
         # One inverse iteration turns a random vector into the null space, if there is one.
         probe = inverse and inverse(random_signs(len(free), squares) * squares.sqrt())

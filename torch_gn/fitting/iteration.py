@@ -28,7 +28,8 @@ _PROGRESS = 0.99  # Below rounding, steps go on while they leave at most this of
 # Far from the answer, a robust cost's own curvature is near zero and invites wild steps. So while a
 # step leaves less than the first share of the cost, the model is that of reweighted least squares.
 # That is slow near the end, where its curvature counts only with the second share.
-_FALLING, _REWEIGHTED = 0.9, 0.05
+_FALLING = 0.9
+_REWEIGHTED = 0.05
 
 
 class Descent(PerFit, Loop):
@@ -51,11 +52,16 @@ class Descent(PerFit, Loop):
         reach: float | None = None,
         kind: type[System] | None = None,
     ) -> None:
-        self._function, self._members, self._settings = function, members, settings
+        self._function = function
+        self._members = members
+        self._settings = settings
         self._kind = kind or (Small if x.numel() == x.shape[1] <= Small.PARAMETERS else Batched)
         bounded = torch.cat(box).abs().min().item() < math.inf
-        (self._low, self._high), self._start, self._bounded = box, x, bounded
-        self._rows, self._ended = torch.arange(len(x), device=x.device), list[State]()
+        (self._low, self._high) = box
+        self._start = x
+        self._bounded = bounded
+        self._rows = torch.arange(len(x), device=x.device)
+        self._ended = list[State]()
         self._nfev = self._njev = self._kind.number(torch.ones_like(members))
         self._restarts, self._vetoes = self._nfev * _RESTARTS, self._nfev * _VETOES
         system = self._linearise(x.clone())
@@ -65,7 +71,8 @@ class Descent(PerFit, Loop):
         if reach is not None:
             sizes = x.abs().where(x != 0, 1)
             largest = (self._scale * sizes).amax(-1)
-            self._scale, self._radius = largest[:, None] / sizes, reach * system.number(largest)
+            self._scale = largest[:, None] / sizes
+            self._radius = reach * system.number(largest)
         # What was attainable before the last step: infinite at a start, and -1 if it has failed
         self._before: Number = math.inf
         if self._retire():
@@ -90,15 +97,19 @@ class Descent(PerFit, Loop):
         return self._retire()
 
     def _linearise(self, x: Tensor) -> System:
-        (residuals, jacobian), settings = self._function(x, self._members), self._settings
-        cost, self._rough = self._kind.number(settings.cost(residuals)), self._function.rough
+        (residuals, jacobian) = self._function(x, self._members)
+        settings = self._settings
+        cost = self._kind.number(settings.cost(residuals))
+        self._rough = self._function.rough
         self.system = self._kind(self._function, settings, x, residuals, jacobian(), cost)
         return self.system
 
     def _trust_region(self) -> tuple[Tensor, Number]:
         """The scale and the radius, from the current point alone."""
-        system, given = self.system, self._settings.scale
-        x, distance = system.x, (2 * system.cost) ** 0.5
+        system = self.system
+        given = self._settings.scale
+        x = system.x
+        distance = (2 * system.cost) ** 0.5
         own = system.columns + system.columns.logical_not()
         scale = own if given is None else given.expand_as(x)
         size = system.size(x, scale)
@@ -106,14 +117,19 @@ class Descent(PerFit, Loop):
 
     def _solve(self) -> None:
         """Find the next step, and stop fits that it cannot help."""
-        system, box = self.system, (self._low, self._high) if self._bounded else None
+        system = self.system
+        box = (self._low, self._high) if self._bounded else None
         self._point, self._step = system.step(self._scale, self._radius, box)
-        attainable, cost, eps = self._step.attainable, system.cost, self._function.eps
+        attainable = self._step.attainable
+        cost = system.cost
+        eps = self._function.eps
         before = self._before
         # Each residual is a difference of numbers of about the size of the model's values.
-        values, count = system.size(system.x, system.columns), system.residuals.shape[1]
+        values = system.size(system.x, system.columns)
+        count = system.residuals.shape[1]
         self._rounding = eps * (_SUMMATION * cost + values * (2 * cost / count) ** 0.5)
-        floor, goal = self._rounding + self._rough * eps**0.5 * cost, self._settings.gtol**2 * cost
+        floor = self._rounding + self._rough * eps**0.5 * cost
+        goal = self._settings.gtol**2 * cost
         stalled = (attainable <= floor) & (attainable > _PROGRESS * before)
         # Differences err by about the default gtol. A second true Jacobian would gain no digit.
         stalled |= (before == math.inf) & (attainable <= floor) & (attainable <= MARGIN * goal)
@@ -121,8 +137,12 @@ class Descent(PerFit, Loop):
         self._status = where(self._status == _RUNNING, status, self._status)
 
     def attempt(self) -> Number:
-        system, step, settings, function = self.system, self._step, self._settings, self._function
-        eps, xtol = function.eps, max(settings.xtol, function.eps)
+        system = self.system
+        step = self._step
+        settings = self._settings
+        function = self._function
+        eps = function.eps
+        xtol = max(settings.xtol, function.eps)
         vectors = (step.move, system.x, self._start)
         moving = system.total(lambda d, x, x0: abs(d) > xtol * (abs(x) + eps * abs(x0)), *vectors)
         # Near the end the cost is too coarse to judge a step, but the model still can.
@@ -134,7 +154,8 @@ class Descent(PerFit, Loop):
         function.rough = function.rough and far and moving > 0 and not last
         residuals, jacobian = function(self._point, self._members)
         cost = system.number(settings.cost(residuals))
-        decrease, promising = system.cost - cost, step.predicted > 0
+        decrease = system.cost - cost
+        promising = step.predicted > 0
         ratio = where(promising, decrease / where(promising, step.predicted, 1), -1)
         ratio = where(unresolved & (decrease >= -self._rounding), _NEUTRAL, ratio)
         before = math.inf if self._rough and not function.rough else step.attainable
@@ -154,7 +175,8 @@ class Descent(PerFit, Loop):
         test = functools.partial(evaporated, old_cost=self.system.cost, new_cost=trial.cost)
         lost = trial.total(test, self.system.columns, trial.columns) > 0
         vetoed = accepted & lost & (self._vetoes > 0)
-        self._vetoes, accepted = self._vetoes - 1 * vetoed, accepted ^ vetoed
+        self._vetoes = self._vetoes - 1 * vetoed
+        accepted = accepted ^ vetoed
         if some(accepted):
             if some(rejected := where(accepted, False, True)):
                 trial.put(rows := rejected.nonzero()[:, 0], self.system.take(rows))
@@ -183,7 +205,8 @@ class Descent(PerFit, Loop):
             self._solve()
 
     def _running(self, status: Number) -> State:
-        system, counts = self.system, [status, self._nfev, self._njev, 0 * self._nfev]
+        system = self.system
+        counts = [status, self._nfev, self._njev, 0 * self._nfev]
         if isinstance(status, Tensor):
             numbers = [system.cost, *torch.stack(counts)]
         else:

@@ -31,7 +31,10 @@ class Monitor:
         batched: bool,
         forms: Sequence[Callable[[Tensor], Any]],
     ) -> None:
-        self._verbose, self._batched, self._iterations, self._last = verbose, batched, 0, 0
+        self._verbose = verbose
+        self._batched = batched
+        self._iterations = 0
+        self._last = 0
         calls = [functools.partial(self._ask, callback, form) for form in forms]
         self._callback = None if callback is None else first_accepted(calls, WRONG_LIBRARY)
 
@@ -41,7 +44,8 @@ class Monitor:
             print(f"\r{done:,} of {len(state.x):,} fits have ended", end="", file=sys.stderr)
         if (moves := int(state.njev.sum())) == (self._last or len(state.x)):  # Each began with one.
             return False
-        self._iterations, self._last = self._iterations + 1, moves
+        self._iterations = self._iterations + 1
+        self._last = moves
         if self._verbose > 1 and not self._batched:
             print(f"Iteration {self._iterations}: cost {float(state.cost):.6e}")
         return self._callback is not None and self._callback(state)

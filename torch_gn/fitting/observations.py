@@ -54,9 +54,11 @@ class Observations:
         self, xdata: Any, ydata: Any, sigma: Any, batched: bool, policy: str | None, finite: bool
     ) -> None:
         device = next((x.device for x in (ydata, xdata) if isinstance(x, Tensor)), None)
-        y, self.batched = _numbers("ydata", ydata, device), batched
+        y = _numbers("ydata", ydata, device)
+        self.batched = batched
         xdata = widened(xdata)
-        y, x = torch.atleast_1d(y), _x_as_numbers(xdata, device)
+        y = torch.atleast_1d(y)
+        x = _x_as_numbers(xdata, device)
         numeric = isinstance(x, Tensor)
         if numeric and (is_array(xdata) or getattr(xdata, "dtype", None) == torch.float64):
             y = y.to(torch.promote_types(y.dtype, x.real.dtype))
@@ -69,7 +71,9 @@ class Observations:
         self._kept: Tensor | None = None
         self._root: Tensor | None = None
         self._sigma = None if sigma is None else _numbers("sigma", sigma, y.device).to(y.real.dtype)
-        self.x, self.y, pointwise = x, y, numeric and x.shape[-1:] == y.shape[-1:]
+        self.x = x
+        self.y = y
+        pointwise = numeric and x.shape[-1:] == y.shape[-1:]
         self._check_sigma()
         gaps = self._masked(ydata, sigma, xdata if pointwise else None)
         if policy == "omit":
@@ -89,7 +93,8 @@ class Observations:
         self._factor_sigma(kept)
         self.x_for_numpy = [xdata]
         if numeric and "numpy" in sys.modules:
-            array, as_given = self.x.detach().cpu().numpy(), self.x is x and not self.own_x
+            array = self.x.detach().cpu().numpy()
+            as_given = self.x is x and not self.own_x
             array = array.astype(float) if self.x.dtype == torch.float32 else array
             if not as_given or isinstance(xdata, Tensor | list | tuple):
                 self.x_for_numpy = [array]
@@ -99,7 +104,8 @@ class Observations:
                 self.x_for_numpy = [xdata, array]
 
     def _check_sigma(self) -> None:
-        sigma, points = self._sigma, self.y.shape[-1]
+        sigma = self._sigma
+        points = self.y.shape[-1]
         self._matrix = sigma is not None and sigma.shape == (points, points) != self.y.shape
         if sigma is not None and not self._matrix:
             if sigma.numel() > 1 and sigma.shape not in (self.y.shape, (points,)):

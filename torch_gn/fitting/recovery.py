@@ -36,10 +36,13 @@ _GAIN = 1e-4  # A smaller share of the cost is what a flat valley yields anywher
 
 def descend(function: Residuals, settings: Settings, x: Tensor) -> State:
     """The end of every fit, from ``x`` on."""
-    start, box, budget = function.start, function.box, _BUDGET + _EACH * x.shape[1]
+    start = function.start
+    box = function.box
+    budget = _BUDGET + _EACH * x.shape[1]
     first = Descent(function, function.members, x, box, settings)
     # A slow descent goes on unless it is leaving, and keeps half of a large limit for others.
-    most, used = settings.max_nfev // (1 + (settings.max_nfev > _ATTEMPTS * budget)), 1
+    most = settings.max_nfev // (1 + (settings.max_nfev > _ATTEMPTS * budget))
+    used = 1
     while True:
         state = first.run(min(budget, most - used))
         if isinstance(system := first.system, Small) and _is_plain(system, state, function):
@@ -59,7 +62,8 @@ def _is_plain(system: Small, state: State, function: Residuals) -> bool:
     size, count = state.jacobian.shape[1:]
     if state.status.item() <= 0 or system.inverse is None or count <= size:
         return False
-    variances, vectors = (row[k] for k, row in enumerate(system.inverse)), (state.x, function.start)
+    variances = (row[k] for k, row in enumerate(system.inverse))
+    vectors = (state.x, function.start)
 
     def doubt(x: float, start: float, low: float, high: float) -> float:
         size = max(abs(x), abs(start) or 1.0)
@@ -73,7 +77,8 @@ def descend_sparsely(function: Function, x: Tensor, whole: Residuals, settings: 
     """The end of a single fit with a sparse Jacobian. It has no other start to try."""
     settings = replace(settings, ftol=settings.ftol or settings.sparse_ftol)
     descent = Descent(function, whole.members, x, whole.box, settings, kind=Sparse)
-    first, state = descent.system, descent.run(settings.max_nfev - 1)
+    first = descent.system
+    state = descent.run(settings.max_nfev - 1)
     effects = descent.system.columns * typical_sizes(state.x, x) / typical_sizes(x, x)
     far = (state.x - x).abs() > x.abs()
     lost = far & evaporated(first.columns, effects, first.cost, state.cost)
@@ -111,7 +116,10 @@ class _Recovery:
     def __init__(
         self, function: Function, start: Tensor, distance: Tensor, box: Box, settings: Settings
     ) -> None:
-        self._function, self._start, self._distance, self._box = function, start, distance, box
+        self._function = function
+        self._start = start
+        self._distance = distance
+        self._box = box
         self._settings = replace(settings, monitor=None)
         self._budget = _BUDGET + _EACH * start.shape[1]
 
@@ -146,7 +154,8 @@ class _Recovery:
         """Follow kinks to a minimum. A last descent then ends exactly on the kink."""
         state = self._state
         left = self._settings.max_nfev - int(state.nfev[fits].max()) - self._budget
-        box, rounds = self._box_of(fits), left // kinks.EVALUATIONS
+        box = self._box_of(fits)
+        rounds = left // kinks.EVALUATIONS
         x, found, rounds = kinks.slide(
             self._function, fits, state.x[fits], box, self._settings, rounds
         )
@@ -170,11 +179,13 @@ class _Recovery:
 
     def _descend(self, fits: Tensor, x: Tensor, most: int, reach: float | None = None) -> State:
         """Another descent, which counts towards these fits' evaluations."""
-        state, left = self._state, self._settings.max_nfev - int(self._state.nfev[fits].max()) - 1
+        state = self._state
+        left = self._settings.max_nfev - int(self._state.nfev[fits].max()) - 1
         descent = Descent(self._function, fits, x, self._box_of(fits), self._settings, reach)
         other = descent.run(min(most, left))
         other.nfev, other.njev = other.nfev + state.nfev[fits], other.njev + state.njev[fits]
-        state.nfev[fits], state.njev[fits] = other.nfev, other.njev
+        state.nfev[fits] = other.nfev
+        state.njev[fits] = other.njev
         return other
 
     def _adopt(self, fits: Tensor, other: State, chosen: Tensor) -> Tensor:
@@ -186,8 +197,10 @@ class _Recovery:
         return usable & (other.cost < self._state.cost[fits] * (1 - share))
 
     def _try(self, fits: Tensor, x: Tensor, most: int, reach: float | None = None) -> None:
-        other, rounding = self._descend(fits, x, most, reach), self._function.eps**0.5
-        ended, failed = other.status > 0, self._state.status[fits] <= 0
+        other = self._descend(fits, x, most, reach)
+        rounding = self._function.eps**0.5
+        ended = other.status > 0
+        failed = self._state.status[fits] <= 0
         better = self._gains(fits, other, rounding) | (self._gains(fits, other, -rounding) & ended)
         better = better.where(failed, self._gains(fits, other, _FAR_BETTER) & ended)
         self._judge(self._adopt(fits, other, better))
@@ -195,7 +208,8 @@ class _Recovery:
     def _scan(self, wanted: Tensor, origin: Tensor, backwards: bool) -> None:
         size = origin.shape[1]
         if size <= _MOST_SCANNED and len(fits := self._affordable(wanted, scan.EVALUATIONS * size)):
-            start, box = self._start[fits], self._box_of(fits)
+            start = self._start[fits]
+            box = self._box_of(fits)
             search = scan.Scan(self._function, fits, start, box, self._settings)
             self._state.nfev[fits] += scan.EVALUATIONS * search.curved.sum(-1)
             self._try(fits, search.best(origin[fits], backwards), self._budget)
@@ -204,12 +218,16 @@ class _Recovery:
         """Take the success from fits that are free to move on at no cost."""
         if not len(fits):
             return
-        state, start, box = self._state, self._start[fits], self._box_of(fits)
-        ends, first = state.take(fits), self._distance[fits]
+        state = self._state
+        start = self._start[fits]
+        box = self._box_of(fits)
+        ends = state.take(fits)
+        first = self._distance[fits]
         flat = flat_direction(self._function, fits, ends, start, first, box, self._settings)
         if not flat.any():
             return
-        doubtful, growth = flat.any(-1), _growth(ends.x, start).where(flat.abs() > _PERTURBATION, 0)
+        doubtful = flat.any(-1)
+        growth = _growth(ends.x, start).where(flat.abs() > _PERTURBATION, 0)
         gone = growth.amax(-1) > _RUNAWAY
         state.culprit[fits] = torch.where(gone, growth.argmax(-1), flat.abs().argmax(-1))
         state.status[fits[gone]] = Status.UNDETERMINED
@@ -218,8 +236,11 @@ class _Recovery:
 
     def _perturb(self, fits: Tensor, flat: Tensor, saddles: int) -> None:
         """Only an isolated minimum draws a fit back from both sides. A saddle lets it go on."""
-        state, x = self._state, self._state.x[fits]
-        sizes, returned, moved = typical_sizes(x, self._start[fits]), fits >= 0, fits < 0
+        state = self._state
+        x = self._state.x[fits]
+        sizes = typical_sizes(x, self._start[fits])
+        returned = fits >= 0
+        moved = fits < 0
         for sign in (1, -1):
             point = (x + sign * _PERTURBATION * sizes * flat).clamp(*self._box_of(fits))
             other = self._descend(fits, point, _RETURN, _PERTURBATION)

@@ -50,8 +50,14 @@ class Residuals:
         own: Callable[..., Any] | None = None,
         step: Tensor | None = None,
     ) -> None:
-        self.user, self.box, self.batched, self.own, self.step = user, box, batched, own, step
-        self.start, self._shape, self.traced = start.detach(), first.shape, user.traced and not own
+        self.user = user
+        self.box = box
+        self.batched = batched
+        self.own = own
+        self.step = step
+        self.start = start.detach()
+        self._shape = first.shape
+        self.traced = user.traced and not own
         if batched and (first.ndim != 2 or len(first) != len(start)):
             raise ValueError(
                 f"fn returned shape {tuple(first.shape)} for {len(start)} fits. With batched=True "
@@ -64,7 +70,8 @@ class Residuals:
             )
         if self.traced and not (first.requires_grad or user.uses_numpy):
             raise unrelated()
-        self.first, self._checked = self._flat(first.detach(), len(start)), False
+        self.first = self._flat(first.detach(), len(start))
+        self._checked = False
         self.members = torch.arange(len(start), device=start.device)
         self._unused: tuple[Tensor, Tensor] | None = (start, first)
         self.eps = max(torch.finfo(first.dtype).eps, torch.finfo(start.dtype).eps)
@@ -118,7 +125,8 @@ class Residuals:
         if self.subsets is None:
             self.subsets = False
             with attempt(ValueError, IndexError, TypeError), torch.no_grad():
-                found, expected = self._on_subset(self.start[fits], fits), self.first[fits]
+                found = self._on_subset(self.start[fits], fits)
+                expected = self.first[fits]
                 self.subsets = self.traced and torch.allclose(found, expected, equal_nan=True)
         return self.subsets
 
@@ -128,7 +136,8 @@ class Residuals:
         return self.eps if self.traced or self.own else MARGIN * self.eps ** (2 * CENTRAL)
 
     def __call__(self, x: Tensor, fits: Tensor) -> Linearised:
-        unused, self._unused = self._unused, None
+        unused = self._unused
+        self._unused = None
         if unused is not None and not torch.equal(x, self.start):
             unused = None
         if self.rough or not self.traced:
@@ -139,7 +148,8 @@ class Residuals:
             return values, functools.partial(differences, x, fits, values)
         with torch.enable_grad():
             if unused is not None and unused[1].requires_grad:
-                point, values = unused[0], self._flat(unused[1], len(x))
+                point = unused[0]
+                values = self._flat(unused[1], len(x))
             else:
                 values = self.values(point := x.clone().requires_grad_(), fits)
         return values.detach(), functools.partial(self._jacobian, point, fits, values)
@@ -175,7 +185,8 @@ class Residuals:
         """
         step = self.differences.steps(x, fits)[0]
         values, jacobian = self(x := x + step, fits)
-        found, expected = jacobian().nan_to_num(0.0), self.differences(x, fits, values)
+        found = jacobian().nan_to_num(0.0)
+        expected = self.differences(x, fits, values)
         felt = expected.norm(dim=2) * step.abs() > ROUNDING * self.eps * values.norm(dim=1)[:, None]
         # A few fits of a batch may stand at a jump.
         for column in (~found.any(2).any(0) & (2 * felt.sum(0) > len(x))).nonzero()[:1]:
@@ -203,7 +214,8 @@ class Residuals:
         return MatrixFree(graph, rows, Parameters([{"params": [point]}]), [forward_mode])
 
     def _jacobian(self, point: Tensor, fits: Tensor, values: Tensor) -> Tensor:
-        transposed, x = self._by_autograd(point, fits, values), point.detach()
+        transposed = self._by_autograd(point, fits, values)
+        x = point.detach()
         if not self._checked:
             self._checked = True
             if self.user.leaks or (transposed is not None and not transposed.any((0, 2)).all()):
@@ -217,7 +229,8 @@ class Residuals:
 
     def _by_autograd(self, point: Tensor, fits: Tensor, values: Tensor) -> Tensor | None:
         """One pass serves the same row or column of all fits. None if differences are cheaper."""
-        (number, size), count = point.shape, values.shape[1]
+        (number, size) = point.shape
+        count = values.shape[1]
         custom = values.requires_grad and Graph(values, [point]).has_python_nodes()
         tall = count > 2 * size and not (self._long and count <= _FEW_ROWS)
         if tall and not custom:

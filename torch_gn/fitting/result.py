@@ -102,7 +102,8 @@ def unscaled_covariance(transposed: Tensor, free: Tensor, noise: float) -> tuple
 
     A parameter that has a part in the null space is not determined, and its entries are NaN.
     """
-    (size, count), wide = transposed.shape[-2:], widest(free.device)
+    (size, count) = transposed.shape[-2:]
+    wide = widest(free.device)
     inverse = (free / length(transposed := transposed.to(wide))).nan_to_num_(0.0, 0.0)[..., None]
     # A fixed parameter gets a row of its own, which keeps it apart from the rest.
     scaled = torch.cat([transposed * inverse, (~free).diag_embed()], -1)
@@ -126,9 +127,12 @@ def unscaled_covariance(transposed: Tensor, free: Tensor, noise: float) -> tuple
 def _covariance(state: State, settings: Settings, box: Box, noise: float) -> tuple[Tensor, Tensor]:
     """Each fit's covariance, and the index of the note on it."""
     if state.inverse is not None:
-        (size, count), cost = state.jacobian.shape[1:], state.cost.item()
+        (size, count) = state.jacobian.shape[1:]
+        cost = state.cost.item()
         return state.inverse * (2 * cost / (count - size)), torch.zeros_like(state.status)
-    transposed, squares, free = state.jacobian, 2 * state.cost, box[0] < box[1]
+    transposed = state.jacobian
+    squares = 2 * state.cost
+    free = box[0] < box[1]
     if settings.loss is not None:
         # Huber's variance of an M-estimator. The cost itself would be dominated by the outliers.
         bend = settings.curvatures(state.residuals)
@@ -159,17 +163,22 @@ def summarise(
     state: State, settings: Settings, box: Box, noise: float, batched: bool
 ) -> LeastSquaresResult:
     """The result of finished fits. ``noise`` is the Jacobian's relative error."""
-    jacobian, size, slopes = state.jacobian, state.x.shape[1], settings.slopes(state.residuals)
+    jacobian = state.jacobian
+    size = state.x.shape[1]
+    slopes = settings.slopes(state.residuals)
     if isinstance(jacobian, SparseJacobian) and slopes.numel() * size <= _DENSE_RESULT:
         state = replace(state, jacobian=jacobian.to_tensor().to_dense().T[None])
     if isinstance(state.jacobian, Tensor):
-        gradient, jacobian = times(state.jacobian, slopes), state.jacobian.mT
+        gradient = times(state.jacobian, slopes)
+        jacobian = state.jacobian.mT
         covariance, notes = _covariance(state, settings, box, noise)
     else:
-        gradient, jacobian = jacobian.vjp(slopes[0])[None], [jacobian.to_tensor()]
+        gradient = jacobian.vjp(slopes[0])[None]
+        jacobian = [jacobian.to_tensor()]
         covariance = gradient.new_tensor(torch.nan).expand(1, size, size)
         notes = torch.full_like(state.status, _TOO_LARGE)
-    slope, active = gradient.abs(), torch.zeros_like(state.x, dtype=torch.long)
+    slope = gradient.abs()
+    active = torch.zeros_like(state.x, dtype=torch.long)
     if state.inverse is None:
         slope.masked_fill_(is_held(state.x, gradient, box), 0)
         active.masked_fill_(state.x >= box[1], 1).masked_fill_(state.x <= box[0], -1)

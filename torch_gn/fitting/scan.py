@@ -35,7 +35,9 @@ class Scan:
         self, function: Function, members: Tensor, start: Tensor, box: Box, settings: Settings
     ) -> None:
         self._values = lambda x: function.values(x.clamp(*box), members)
-        self._eps, self._box, self._settings = function.eps, box, settings
+        self._eps = function.eps
+        self._box = box
+        self._settings = settings
         self._unit = start.where(start != 0, 1)
         self._axes = torch.eye(start.shape[1], dtype=torch.bool, device=start.device)
         self._linear = torch.stack([self._is_linear(axis) for axis in self._axes], 1)
@@ -43,12 +45,14 @@ class Scan:
 
     def _strides(self, x: Tensor) -> Tensor:
         """Long moves that stay in the box when they are doubled."""
-        below, above = x - self._box[0], self._box[1] - x
+        below = x - self._box[0]
+        above = self._box[1] - x
         size = _STRIDE * torch.maximum(x.abs(), self._unit.abs())
         return torch.where(above >= below, size.minimum(above / 2), -size.minimum(below / 2))
 
     def _is_linear(self, axis: Tensor) -> Tensor:
-        bent, felt = [], []
+        bent = []
+        felt = []
         for x in ((factor * self._unit).clamp(*self._box) for factor in _PROBES):
             a, b, c = (self._values(x + k * axis * self._strides(x)) for k in range(3))
             rounding = ROUNDING * self._eps * (length(a) + length(c))
@@ -74,7 +78,8 @@ class Scan:
     def best(self, x: Tensor, backwards: bool) -> Tensor:
         """One sweep from ``x``. The linear parameters always start from their first sizes."""
         x = self._unit.where(self._linear, x).clamp(*self._box)
-        (best, lowest), axes = self._solved(x), self._axes[self.curved.any(0)]
+        (best, lowest) = self._solved(x)
+        axes = self._axes[self.curved.any(0)]
         for axis in axes.flip(0) if backwards else axes:
             for factors in (_COARSE, _FINE):
                 origin = self._unit if factors is _COARSE else x
@@ -82,6 +87,7 @@ class Scan:
                     candidate = (factor * origin).where(axis & self.curved, x).clamp(*self._box)
                     point, cost = self._solved(candidate)
                     better = cost < lowest * (1 - self._eps**_SOLVED)
-                    x, lowest = candidate.where(better[:, None], x), cost.where(better, lowest)
+                    x = candidate.where(better[:, None], x)
+                    lowest = cost.where(better, lowest)
                     best = point.where(better[:, None], best)
         return best

@@ -114,7 +114,8 @@ class Settings:
 
     def curvatures(self, residuals: Tensor, floor: Any = None) -> Tensor:
         """Its second derivative, kept above ``floor`` times that of reweighted least squares."""
-        loss, squares = self.loss or ROBUST["linear"], (residuals / self.f_scale).square()
+        loss = self.loss or ROBUST["linear"]
+        squares = (residuals / self.f_scale).square()
         if floor is None:
             return loss.bend(squares)
         return loss.bend(squares).maximum((floor * loss.slope(squares).mT).mT.to(squares))

@@ -46,7 +46,8 @@ def entries_of(matrix: Any, shape: tuple[int, int], device: torch.device) -> Spa
             "residual, and a column for each parameter."
         )
     pattern = Pattern.of(matrix.indices()[0], matrix.indices()[1], shape)
-    values, kept = matrix.values().new_zeros(pattern.columns.shape), pattern.columns < shape[1]
+    values = matrix.values().new_zeros(pattern.columns.shape)
+    kept = pattern.columns < shape[1]
     return SparseJacobian(pattern, values.masked_scatter_(kept, matrix.values()))
 
 
@@ -58,11 +59,16 @@ class SparseResiduals:
     """
 
     def __init__(self, function: Residuals, sparsity: Any) -> None:
-        self._function, x = function, function.start
-        self.values, self.eps, self.noise = function.values, function.eps, function.noise
-        self._shape, self._given = (function.first.shape[1], x.shape[1]), sparsity is not None
+        self._function = function
+        x = function.start
+        self.values = function.values
+        self.eps = function.eps
+        self.noise = function.noise
+        self._shape = (function.first.shape[1], x.shape[1])
+        self._given = sparsity is not None
         self._pattern = entries_of(sparsity, self._shape, x.device).pattern if self._given else None
-        self.rough, self._member = False, function.members
+        self.rough = False
+        self._member = function.members
         self.first = self.jacobian(x, function.first)
 
     def __call__(self, x: Tensor, fits: Tensor) -> Linearised:
@@ -77,7 +83,8 @@ class SparseResiduals:
 
     def jacobian(self, x: Tensor, values: Tensor) -> SparseJacobian | None:
         """None if it has no pattern."""
-        function, known = self._function, self._pattern
+        function = self._function
+        known = self._pattern
         if function.own is not None:
             if hasattr(own := function.own(x[0]), "matmat"):
                 return None  # A linear operator shows no pattern.
@@ -127,10 +134,12 @@ class Sparse(System):
     jacobian: SparseJacobian
     # On a grid, steps are far longer than residuals. The damping suffices.
     RADIUS_AT_ZERO = math.inf
-    _damping, _length = _FIRST_DAMPING, 0.0
+    _damping = _FIRST_DAMPING
+    _length = 0.0
 
     def _factor(self, floor: Number) -> None:
-        (residuals,), values = self.residuals, self.jacobian.values.to(widest(self.x.device))
+        (residuals,) = self.residuals
+        values = self.jacobian.values.to(widest(self.x.device))
         roots = self.settings.curvatures(self.residuals, floor).sqrt().T
         self._model = SparseJacobian(self.jacobian.pattern, values * roots)
         self._gradient = self.jacobian.vjp(self.settings.slopes(residuals))[None]
@@ -140,7 +149,8 @@ class Sparse(System):
 
     def follow(self, previous: Self, scale: Tensor, overshot: Number) -> Tensor:
         """Marquardt's scaling. Under Moré's, the far points of a bundle adjustment crawl."""
-        self._damping, self._length = previous._damping, previous._length
+        self._damping = previous._damping
+        self._length = previous._length
         return self.columns.where(self.columns > 0, scale)
 
     def gradient(self) -> Tensor:
@@ -150,7 +160,8 @@ class Sparse(System):
         return -(self._gradient * move).sum(-1) - norm(self._model.jvp(move[0])) ** 2 / 2
 
     def _solve(self, scale: Tensor, radius: Number) -> Step:
-        wide, free = self._model.values.dtype, scale[0].isfinite()
+        wide = self._model.values.dtype
+        free = scale[0].isfinite()
         units = scale[0].to(wide).nan_to_num(posinf=torch.finfo(wide).max ** _HELD)
         move = torch.zeros_like(units)
         if self._length:  # A guess from the last step, which spares most second factorisations

@@ -70,8 +70,12 @@ class System(PerFit, ABC):
         cost: Number,
         floor: Number = 1.0,
     ) -> None:
-        self.function, self.settings, self.x = function, settings, x
-        self.residuals, self.jacobian, self.cost = residuals.clone(), jacobian, cost
+        self.function = function
+        self.settings = settings
+        self.x = x
+        self.residuals = residuals.clone()
+        self.jacobian = jacobian
+        self.cost = cost
         self._factor(floor)
 
     @staticmethod
@@ -115,18 +119,21 @@ class System(PerFit, ABC):
             return x + step.move, step
         scale = scale.masked_fill(is_held(x, self.gradient(), box), torch.inf)
         step = self._solve(scale, radius)
-        attainable, point = step.attainable, x + step.move
+        attainable = step.attainable
+        point = x + step.move
         if torch.equal(point.clamp(*box), point):
             return point, step
         while (blocked := is_held(x, -step.move, box) & (step.move != 0)).any():
             step = self._solve(scale.masked_fill_(blocked, torch.inf), radius)
         # Clipping may ruin a step. Stopping at the first bound never does, but may go nowhere.
-        move, limit = step.move, torch.where(step.move > 0, box[1], box[0])
+        move = step.move
+        limit = torch.where(step.move > 0, box[1], box[0])
         room = torch.where(move != 0, (limit - x) / move, torch.inf)
         fraction = room.amin(-1, keepdim=True).clamp_max(1)
         point = torch.where(room <= fraction, limit, x + fraction * move).clamp(*box)
         gain = self._decrease(fraction * move)
         for share in (share for share in _CLIPPED if share > fraction.min()):
             other = self._decrease((clipped := (x + share * move).clamp(*box)) - x)
-            point, gain = clipped.where((other > gain)[:, None], point), gain.maximum(other)
+            point = clipped.where((other > gain)[:, None], point)
+            gain = gain.maximum(other)
         return point, Step(move, step.length, self.number(gain), attainable)

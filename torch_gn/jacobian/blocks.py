@@ -118,7 +118,8 @@ class OuterBlock(Block):
     def dense(self) -> Tensor:
         samples, width, uses, _ = self.left.shape
         if uses == 1:
-            left, right = self.left, self.right[:, None]
+            left = self.left
+            right = self.right[:, None]
             return (right.mT * left if self.transposed else left.mT * right).flatten(2)
         blocks = torch.bmm(self.left.mT.reshape(samples, -1, uses), self.right)
         blocks = blocks.view(samples, width, -1, self.right.shape[2])
@@ -145,7 +146,8 @@ class OuterBlock(Block):
         return _contracted(self.left, product(self.right.flatten(0, 1), matrix))
 
     def vjp(self, weights: Tensor) -> Tensor:
-        left, right = _weighted(self.left, weights).T, self.right.flatten(0, 1).T
+        left = _weighted(self.left, weights).T
+        right = self.right.flatten(0, 1).T
         return (product(right, left) if self.transposed else product(left, right)).view(-1)
 
     def column_squares(self) -> Tensor:

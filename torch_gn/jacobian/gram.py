@@ -104,7 +104,8 @@ def _add_factored(gram: Tensor, placed: _Placed, weight: float, shift: float) ->
         width = block.left.shape[1]
         for column, other in placed[: index + 1]:
             for start, stop in bands(len(block.left) * width):
-                first, last = start // width, stop // width
+                first = start // width
+                last = stop // width
                 band = block if last - first == len(block.left) else block.take(slice(first, last))
                 reach = other if row != column else other.take(slice(0, last))
                 if last > first:

@@ -63,7 +63,8 @@ class Pattern:
     def of(cls, rows: Tensor, columns: Tensor, shape: tuple[int, int]) -> Pattern:
         """From the places of the entries, in any order and with repeats."""
         keys = (rows * shape[1] + columns).unique()
-        rows, columns = keys // shape[1], keys % shape[1]
+        rows = keys // shape[1]
+        columns = keys % shape[1]
         counts = torch.bincount(rows, minlength=shape[0])
         slots = torch.arange(len(rows), device=rows.device) - (counts.cumsum(0) - counts)[rows]
         padded = rows.new_full((shape[0], max(int(counts.max()), 1)), shape[1])
@@ -96,10 +97,12 @@ class Pattern:
 
     def _components(self, shared: Tensor) -> Tensor | None:
         """The first column that each is linked to without the shared ones. None for large sets."""
-        size, labels = self.size, torch.arange(self.size + 1, device=shared.device)
+        size = self.size
+        labels = torch.arange(self.size + 1, device=shared.device)
         columns = self.columns.masked_fill(F.pad(shared, (0, 1))[self.columns], size)
         for _ in range(_LINKS):
-            lowest, before = labels[columns].amin(1, keepdim=True).expand_as(columns), labels
+            lowest = labels[columns].amin(1, keepdim=True).expand_as(columns)
+            before = labels
             labels = labels.scatter_reduce(0, columns.flatten(), lowest.flatten(), "amin")
             labels[size] = size
             if torch.bincount(labels).max() > LARGEST_BLOCK:
@@ -115,7 +118,8 @@ class Pattern:
         members = rows[columns.argsort(stable=True)].tolist()
         taken, colours, at = [0] * len(self.columns), [], 0  # Each row's colours, as bits
         for count in torch.bincount(columns, minlength=self.size).tolist():
-            own, at = members[at : at + count], at + count
+            own = members[at : at + count]
+            at = at + count
             used = functools.reduce(operator.or_, map(taken.__getitem__, own), 0)
             free = ~used & (used + 1)
             for row in own:
@@ -137,7 +141,8 @@ class Pattern:
 def fields(shapes: Sequence[torch.Size], device: torch.device) -> Tensor:
     """A label for each parameter entry. Those of one label seldom share a row."""
     labels: dict[tuple[int, int, int], int] = {}
-    parts, total = [], sum(shape.numel() for shape in shapes)
+    parts = []
+    total = sum(shape.numel() for shape in shapes)
     for index, shape in enumerate(shapes):
         width = shape[-1] if shape and 0 < shape[-1] <= _RECORD else 1
         owner = index if len(shapes) <= _FEW_TENSORS or _MINOR * shape.numel() > total else -1
@@ -148,8 +153,11 @@ def fields(shapes: Sequence[torch.Size], device: torch.device) -> Tensor:
 
 class _Search:
     def __init__(self, products: Products, labels: Tensor, like: Tensor, eps: float) -> None:
-        self._products, self._labels, self._floor = products, labels, eps**_VISIBLE
-        self._order, sizes = labels.argsort(stable=True), torch.bincount(labels)
+        self._products = products
+        self._labels = labels
+        self._floor = eps**_VISIBLE
+        self._order = labels.argsort(stable=True)
+        sizes = torch.bincount(labels)
         self._starts = sizes.cumsum(0) - sizes
         self._numbers = self._order.argsort() - self._starts[labels]
         self._base, self._slack = _BASES[wide := eps <= torch.finfo(torch.float64).eps]
@@ -160,7 +168,8 @@ class _Search:
         # Coarse numbers can look like a column by chance, which one more product exposes.
         check = [] if wide else [random_weights(len(labels), like, seed=1)]
         self._codes = torch.stack([weights, *(weights * code for code in codes), *check])
-        self._digits, self.open = digits, torch.arange(len(sizes), device=labels.device)
+        self._digits = digits
+        self.open = torch.arange(len(sizes), device=labels.device)
         self.found = (labels[:0], labels[:0], like.new_zeros(0))
         self._scale = like.new_zeros(())
         self._powers: Tensor | None = None
@@ -171,7 +180,8 @@ class _Search:
 
     def round(self, modulus: int) -> int:
         """Probe the labels that still hide entries. Returns the number of cells that still do."""
-        labels, count = self._labels, len(self.open) * modulus
+        labels = self._labels
+        count = len(self.open) * modulus
         slots = labels.new_full((len(self._starts),), -1)
         slots[self.open] = torch.arange(len(self.open), device=labels.device)
         buckets = slots[labels] * modulus + self._numbers % modulus
@@ -179,7 +189,8 @@ class _Search:
         self._scale = self._scale.maximum(cells[..., 0].abs().amax(0))
         cells = self._without_known(cells, self._codes, buckets)
         bucket, rows = (cells[..., 0].abs() > self._floor * self._scale).nonzero().unbind(1)
-        cells, label = cells[bucket, rows], self.open[bucket // modulus]
+        cells = cells[bucket, rows]
+        label = self.open[bucket // modulus]
 
         columns, values, named = self._singles(cells, label, rows)
         named &= buckets[columns] == bucket
@@ -195,7 +206,8 @@ class _Search:
             named &= (buckets[columns] == bucket).all(0)
             news += [(rows[named], columns[i, named], values[i, named]) for i in (0, 1)]
         rows, columns, values = map(torch.cat, zip(self.found, *news, strict=True))
-        self.found, self.open = (rows, columns, values), label[~named].unique()
+        self.found = (rows, columns, values)
+        self.open = label[~named].unique()
         return len(named) - int(named.sum())
 
     def _probe(self, codes: Tensor, buckets: Tensor, count: int) -> Tensor:
@@ -262,7 +274,8 @@ def find_pattern(products: Products, labels: Tensor, like: Tensor, eps: float) -
     share = float((images != 0).to(like.dtype).mean(1).min()) if size > 2 * _SAMPLE else 0.0
     if share > _CROWDED:
         return None
-    search, history = _Search(products, labels, like, eps), [math.inf] * _PATIENCE
+    search = _Search(products, labels, like, eps)
+    history = [math.inf] * _PATIENCE
     crowding = -_SAMPLE * math.log1p(-share) / len(search.open)  # A label's entries in a row
     for modulus in (m for m in _MODULI if m > crowding / _LOAD):
         history.append(search.round(modulus))

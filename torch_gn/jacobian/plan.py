@@ -65,7 +65,9 @@ class JacobianPlan:
     """
 
     def __init__(self, products: MatrixFree, hints: Hints, split: Split | None = None) -> None:
-        self._products, self._hints, self._split = products, hints, split
+        self._products = products
+        self._hints = hints
+        self._split = split
         self._parameters = products.parameters
         self._like = self._parameters.zeros()
         calls, uncovered = find_layer_calls(products.graph, products.edges)
@@ -89,7 +91,9 @@ class JacobianPlan:
         return find_layer_calls(self._products.graph, self._products.edges, nodes)
 
     def _classify(self, calls: list[LayerCall], uncovered: set[int]) -> None:
-        products, self._all_calls, self._dense = self._products, calls, uncovered
+        products = self._products
+        self._all_calls = calls
+        self._dense = uncovered
         has_matrix = any(use.fan_in for call in self._all_calls for use in call.uses)
         if not has_matrix and min(products.rows, self._parameters.size) <= _FEW_PASSES:
             self._dense.update(*(o for call in self._all_calls for o in call.owners))
@@ -167,7 +171,8 @@ class JacobianPlan:
             failed = set().union(*(o for i in group.mixing for o in self._calls[i].owners))
             passes = split.width + min(rows.source.size, self._size_of(failed))
             if passes < fewest and (group.layouts or not failed):
-                best, fewest = group, passes
+                best = group
+                fewest = passes
         if len(self._hints) >= _MOST_HINTS:
             self._hints.clear()
         searched = len(best.mixing) < len(self._calls)
@@ -183,21 +188,26 @@ class JacobianPlan:
 
     def price(self) -> Price:
         """What `build` and the dual Gram matrix will cost."""
-        rows, dense = self._products.rows, self._size_of(self._dense)
+        rows = self._products.rows
+        dense = self._size_of(self._dense)
         one_pass = _NODE * len(self._products.graph.order) + _ACTIVATION * self._activations
         for call in self._all_calls:
             one_pass += shape_of(call.edge).numel() * sum(use.fan_in for use in call.uses)
-        passes, entries, largest = min(rows, 2 * dense), rows * dense, 0
+        passes = min(rows, 2 * dense)
+        entries = rows * dense
+        largest = 0
         gram = dense_cost(rows, 0, dense)
         for group in self._groups:
             layouts = self._needed_layouts(group)
             passes += group.split.width if layouts else 0
-            samples, own = group.split.samples, group.rows.source.size
+            samples = group.split.samples
+            own = group.rows.source.size
             for call in (self._calls[i] for i in layouts):
                 count = shape_of(call.edge).numel() // call.features
                 entries += 2 * group.split.width * count * call.features
                 for use in call.uses:
-                    size, uses = shape_of(use.edge).numel(), count / samples
+                    size = shape_of(use.edge).numel()
+                    uses = count / samples
                     entries += count * use.fan_in
                     formed = dense_cost(rows, uses, size)
                     kept = factored_cost(rows, samples, uses, call.features, use.fan_in)
@@ -225,7 +235,8 @@ class JacobianPlan:
         return StoredJacobian(row_groups, self._parameters.size, self._like)
 
     def _row_group(self, group: _Group) -> RowGroup:
-        split, layouts = group.split, self._needed_layouts(group)
+        split = group.split
+        layouts = self._needed_layouts(group)
         found: dict[int, list[Block]] = {}
         derived: dict[GradientEdge, list[Block]] = {}
         for i, left in self._left_factors(group, layouts).items():

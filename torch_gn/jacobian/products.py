@@ -61,7 +61,9 @@ class MatrixFree:
         parameters: Parameters,
         fallbacks: Sequence[Product] = (),
     ) -> None:
-        self.graph, self.groups, self.parameters = graph, groups, parameters
+        self.graph = graph
+        self.groups = groups
+        self.parameters = parameters
         self.edges: list[GradientEdge] = [edge for group in groups for edge in group.source.edges]
         self.sizes = [group.source.size for group in groups]
         self.rows = sum(self.sizes)

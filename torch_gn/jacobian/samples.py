@@ -96,13 +96,16 @@ class Layout:
 
 def rowwise_nodes(graph: Graph, outputs: Sequence[GradientEdge], samples: int) -> set[Node] | None:
     """The nodes of a plain perceptron, whose build alone shows that samples do not mix, or None."""
-    pending, seen = list(outputs), set()
+    pending = list(outputs)
+    seen = set()
     while pending:
         node = (edge := pending.pop()).node
         if node in seen or node not in graph.children:
             continue
         seen.add(node)
-        name, shape, inputs = kind(node), shape_of(edge), operands(node)
+        name = kind(node)
+        shape = shape_of(edge)
+        inputs = operands(node)
         if shape[:1] != (samples,):
             return None
         if name == "Addmm":
@@ -153,7 +156,8 @@ class SampleFinder:
         split: Split,
         like: Tensor,
     ) -> None:
-        self._sensitivities, self._split = sensitivities, split
+        self._sensitivities = sensitivities
+        self._split = split
         if split.width == 1:
             self._weights = like.new_ones(split.samples)
         else:
@@ -176,7 +180,8 @@ class SampleFinder:
         ]
 
     def _fits(self, call: int, layout: Layout) -> Tensor | bool:
-        base, scaled = self.base[call], self._scaled[call]
+        base = self.base[call]
+        scaled = self._scaled[call]
         if base is None or scaled is None or base.shape[:-1].numel() % layout.samples:
             return False
         return _matches(layout.arrange(base), layout.arrange(scaled), self._scales[:, None, None])
@@ -188,7 +193,9 @@ class SampleFinder:
 
     def layout(self, call: int) -> Layout | None:
         """The layout of a layer call that the outputs depend on, or None if it mixes samples."""
-        base, scaled, samples = self.base[call], self._scaled[call], self._split.samples
+        base = self.base[call]
+        scaled = self._scaled[call]
+        samples = self._split.samples
         assert base is not None
         assert scaled is not None
         if samples == 1:
@@ -198,7 +205,8 @@ class SampleFinder:
             return Layout(samples)
         if rows % samples == 0 and self._fits(call, Layout(samples, interleaved=True)):
             return Layout(samples, interleaved=True)
-        base, scaled = base.reshape(rows, -1), scaled.reshape(rows, -1)
+        base = base.reshape(rows, -1)
+        scaled = scaled.reshape(rows, -1)
         peak = base.abs().argmax(1, keepdim=True)
         pivot = base.gather(1, peak).to(self._scales.dtype)
         live = pivot[:, 0].abs() > torch.finfo(base.dtype).tiny * _UNDERFLOW

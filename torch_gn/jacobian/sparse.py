@@ -60,7 +60,8 @@ class SparseJacobian:
 
     def to_tensor(self) -> Tensor:
         """In PyTorch's coordinate format."""
-        places, shape = torch.stack(self.pattern.entries()), (len(self.values), self.pattern.size)
+        places = torch.stack(self.pattern.entries())
+        shape = (len(self.values), self.pattern.size)
         values = self.values[self.pattern.columns < self.pattern.size]
         return torch.sparse_coo_tensor(
             places, values, shape, is_coalesced=True, check_invariants=False
@@ -94,7 +95,8 @@ def rough_squares(jacobian: MatrixFree, probes: int = 2) -> Tensor:
 
 def _equilibrated(jacobian: MatrixFree) -> Products:
     """The products with columns of far apart units brought closer, so that none hides another."""
-    lengths, products = rough_squares(jacobian).sqrt(), jacobian.jvps
+    lengths = rough_squares(jacobian).sqrt()
+    products = jacobian.jvps
     ratios = lengths / lengths.where(lengths > 0, torch.nan).nanmedian()
     scale = (ratios.clamp(1 / _EVEN, _EVEN) / ratios).nan_to_num(1.0, 1.0)
     return lambda vectors: products(vectors * scale.to(vectors.dtype))
@@ -102,8 +104,10 @@ def _equilibrated(jacobian: MatrixFree) -> Products:
 
 def neighbours(jacobian: MatrixFree) -> int:
     """The entries in a column of ``J^T J``: the fewest of some, or the first that are few."""
-    size, like = jacobian.parameters.size, jacobian.parameters.zeros()
-    weights, fewest = random_weights(jacobian.rows, like), size
+    size = jacobian.parameters.size
+    like = jacobian.parameters.zeros()
+    weights = random_weights(jacobian.rows, like)
+    fewest = size
     for place in random_weights(size, like, seed=7).topk(min(_COLUMNS, size)).indices[:, None]:
         rows = jacobian.jvp(like.new_zeros(size).index_fill_(0, place, 1.0)) != 0
         fewest = min(fewest, int(jacobian.vjp(rows * weights).count_nonzero()))
@@ -126,7 +130,8 @@ def sparse_jacobian(
     jacobian: MatrixFree, known: Pattern | None, nearby: Nearby, eps: float
 ) -> SparseJacobian | None:
     """The Jacobian on a known pattern if that still holds, or else on one that is found now."""
-    parameters, products = jacobian.parameters, jacobian.jvps
+    parameters = jacobian.parameters
+    products = jacobian.jvps
     like = parameters.zeros()
     if known is not None and (len(known.columns), known.size) != (jacobian.rows, parameters.size):
         known = None

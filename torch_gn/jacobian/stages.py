@@ -25,7 +25,10 @@ class Stages:
     """
 
     def __init__(self, starts: Tensor, controls: Tensor, results: Tensor) -> None:
-        self.starts, self.controls, self.results, self.cut = starts, controls, results, False
+        self.starts = starts
+        self.controls = controls
+        self.results = results
+        self.cut = False
 
     @torch.no_grad()
     def by_component(self, inputs: Sequence[Tensor]) -> Tensor:

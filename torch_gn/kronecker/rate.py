@@ -33,7 +33,9 @@ HORIZON = 1000.0  # From here on, rates fall like the root of the time, as noise
 PACE = 2  # The rule slows by this power of lr over its peak, or it would undo a decay.
 
 # The memory of the mean squares, in steps. It is short while gradients fall by decades.
-_FIRST_MEMORY, _LAST_MEMORY, _AGEING = 8, 1000, 0.02
+_FIRST_MEMORY = 8
+_LAST_MEMORY = 1000
+_AGEING = 0.02
 _DOMINANCE = 8  # This power of a gradient's share in the mean square is near 1 for rare ones only.
 _OUTLIER = 20.0  # A gradient counts as at most this many times the largest recent one.
 _FADED = 1e-3  # A hole this faint is forgotten.

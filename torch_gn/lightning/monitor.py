@@ -27,7 +27,8 @@ class GaussNewtonCallback(Callback):
 
     def __init__(self, stop_on_convergence: bool = True, prefix: str = "gn/") -> None:
         super().__init__()
-        self.stop_on_convergence, self.prefix = stop_on_convergence, prefix
+        self.stop_on_convergence = stop_on_convergence
+        self.prefix = prefix
         self._logged: dict[int, StepRecord | None] = {}
 
     def on_train_batch_end(

@@ -28,8 +28,10 @@ class SwitchOptimizerCallback(Callback):
     def __init__(self, after_steps: int, optimizer: Callable[[Iterable], Optimizer] = RGGN) -> None:
         super().__init__()
         checks.count("after_steps", after_steps)
-        self.after_steps, self._build = after_steps, optimizer
-        self._switched, self._grouped = False, True
+        self.after_steps = after_steps
+        self._build = optimizer
+        self._switched = False
+        self._grouped = True
 
     def _switch(self, trainer: Any) -> None:
         groups = trainer.optimizers[0].param_groups

@@ -49,7 +49,8 @@ def composite(h: Callable[[Tensor], Tensor], outputs: Tensor) -> Tensor:
     if not isinstance(value, Tensor) or value.numel() != 1:
         found = f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else repr(value)
         raise ValueError(f"The function given to composite returned {found}. Reduce to a scalar.")
-    shape, dtype = outputs.shape, outputs.dtype
+    shape = outputs.shape
+    dtype = outputs.dtype
     return declare(
         value.reshape(()),
         outputs,

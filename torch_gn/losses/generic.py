@@ -45,7 +45,8 @@ class Generic(SmoothOuter):
     def curvature(self, z: Tensor) -> Curvature:
         """Try a diagonal Hessian, then one block per sample, then a dense one."""
         point, gradient = self._differentiate(z, again=True)
-        multiply, size = functools.partial(pulled, gradient, source=point), len(point)
+        multiply = functools.partial(pulled, gradient, source=point)
+        size = len(point)
         probe = torch.randn(size, generator=seeded(), device="cpu").to(point)
         expected = multiply(probe)
         tolerance = min(torch.finfo(self.dtype).eps ** 0.5, _COARSEST) * norm(expected)

@@ -43,13 +43,16 @@ class Verdict(Stored, tag="verdict"):
         self, objective: Objective, proposal: Proposal[Any], name: str, begins: bool
     ) -> tuple[Proposal[Any] | None, Verdict]:
         """A better step, if a run has stopped or stalls for want of the right units."""
-        small, new_loss = _is_small(objective), proposal.record.new_loss
+        small = _is_small(objective)
+        new_loss = proposal.record.new_loss
         if objective.edited or new_loss is None or not (small or proposal.converged):
             return None, self
         first = (objective.start if begins else self.first) if small else None
         whole = not isinstance(objective.rate, Tensor) and objective.rate == 1
         trend = self.trend.stepped(new_loss, _LITTLE, objective.loss) if whole else Trend()
-        trial, slow, gained = None, -trend.streak, objective.loss - new_loss
+        trial = None
+        slow = -trend.streak
+        gained = objective.loss - new_loss
         if proposal.converged and objective.loss and stopping.tested_tensors(objective):
             problem = _linearized(objective)
             trial = stopping.lower_point(problem) or _refit(problem, first, name)
@@ -59,7 +62,8 @@ class Verdict(Stored, tag="verdict"):
             trial = trial if trial and objective.loss - trial.loss > _BETTER * gained else None
         if trial is None:
             return None, Verdict(first, trend)
-        search, state = Search(trial, 0.0, 0.0), proposal.state
+        search = Search(trial, 0.0, 0.0)
+        state = proposal.state
         better = searched(objective, search, state, solver="scaled", jacobian="dense")
         return better, Verdict(first, Trend(streak=1 - _PATIENCE))
 
@@ -92,7 +96,8 @@ class _ClosureResiduals:
 
     def __init__(self, problem: Problem) -> None:
         assert problem.single is not None
-        self._problem, self._model = problem, problem.single
+        self._problem = problem
+        self._model = problem.single
         self.eps = self.noise = problem.eps
         weights = [vars(term.outer)["weight"].flatten() for term in self._model.terms]
         self._roots = (2 * torch.cat(weights)).sqrt()

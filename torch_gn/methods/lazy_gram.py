@@ -42,7 +42,8 @@ class LazyGram(ExactMethod[GramState]):
     options: GRLMOptions
 
     def first_state(self) -> GramState:
-        c, period = self.options.c, self.options.refresh_every
+        c = self.options.c
+        period = self.options.refresh_every
         return GramState(rule=FixedDamping(c) if c and period else TunedDamping(c))
 
     def verifies(self, state: GramState) -> bool:
@@ -54,7 +55,9 @@ class LazyGram(ExactMethod[GramState]):
         if plan.stochastic and tuned:
             return self._minibatch_step(SmoothProblem.of(problem), state)
         # Every m steps, take a snapshot and diagonalise its Gram matrix.
-        spectrum, age, path = state.spectrum, state.age, "stored"
+        spectrum = state.spectrum
+        age = state.age
+        path = "stored"
         if spectrum is None or self._is_due(state, spectrum):
             spectrum, path = diagonalise(SmoothProblem.of(problem), self.options.memory_budget)
             age = 0
@@ -69,7 +72,8 @@ class LazyGram(ExactMethod[GramState]):
         )
 
     def _is_due(self, state: GramState, spectrum: Spectrum) -> bool:
-        period, rule = self.options.refresh_every, state.rule
+        period = self.options.refresh_every
+        rule = state.rule
         if period is None and isinstance(rule, TunedDamping):
             return rule.wants_snapshot(spectrum, state.age)
         return state.age >= (period or 1)

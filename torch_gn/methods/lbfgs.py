@@ -66,7 +66,8 @@ class LBFGS(Method[Pairs]):
     budget: float
 
     def propose(self, problem: Objective, state: Pairs, plan: Plan) -> Proposal[Pairs]:
-        zero, rate = torch.zeros_like(problem.start), problem.rate
+        zero = torch.zeros_like(problem.start)
+        rate = problem.rate
         start = _Point(Trial(zero, problem.loss), problem.gradient.clone())
         end, state = self._iterate(problem, start, state)
         if end is not None and not isinstance(rate, Tensor) and rate != 1:
@@ -80,8 +81,11 @@ class LBFGS(Method[Pairs]):
     ) -> tuple[_Point | None, Pairs]:
         # Only the first call shows what the closure does to gradients. Uneven rates would turn the
         # sum of several iterations uphill, so they scale a single one.
-        uneven, secants, last = isinstance(problem.rate, Tensor), old.secants, old.last
-        several, point = not (problem.edited or uneven), start
+        uneven = isinstance(problem.rate, Tensor)
+        secants = old.secants
+        last = old.last
+        several = not (problem.edited or uneven)
+        point = start
         rate = problem.rate if uneven else 1.0
         network = several and problem.parameters.is_network()
         room = max(int(self.budget / (_VECTORS * problem.gradient.nbytes)), 1)
@@ -91,16 +95,19 @@ class LBFGS(Method[Pairs]):
         for _ in range(min(len(secants) + 1, _ITERATIONS) if several else 1):
             here = problem.start + point.trial.move
             if last is not None:
-                move, change = here - last[0], point.gradient - last[1]
+                move = here - last[0]
+                change = point.gradient - last[1]
                 secants = with_secant(secants, move, change, problem.eps, kept)
-            last, found = (here, point.gradient), None
+            last = (here, point.gradient)
+            found = None
             if secants:
                 move, change = secants[-1]
                 scale = -(move @ change) / (change @ inverse(change))
                 step = updated_solve(point.gradient, secants, inverse, scale)
                 found = _search(problem, point, step, rate, several)
             if found is None and point is start:
-                secants, step = (), _downhill(problem, _FIRST_MOVE * norm(here) or 1.0)
+                secants = ()
+                step = _downhill(problem, _FIRST_MOVE * norm(here) or 1.0)
                 found = _search(problem, point, step, rate, several)
             if found is None:
                 break
@@ -133,8 +140,10 @@ def _search(
     """Shorten a step until it pays, or lengthen it while the loss falls as if it were linear."""
     if trial := untestable(problem, rate * step, -float(start.gradient @ step), rate):
         return _Point(trial, start.gradient)
-    best, step = None, rate * step
-    slope, whole = -float(start.gradient @ step), not isinstance(rate, Tensor) and rate == 1
+    best = None
+    step = rate * step
+    slope = -float(start.gradient @ step)
+    whole = not isinstance(rate, Tensor) and rate == 1
     for _ in range(_ATTEMPTS):
         if not rounding(problem) < slope < math.inf or is_lost(problem, step):
             break
@@ -146,10 +155,12 @@ def _search(
         if best is not None and trial.loss >= best.trial.loss:
             break
         if ratio > _ARMIJO:
-            best, factor = _Point(trial, gradient), _LONGER
+            best = _Point(trial, gradient)
+            factor = _LONGER
             if ratio < _LINEAR or not whole:
                 break
         else:
             factor = max(0.5 / (1 - ratio), _SHORTEST)  # The minimum of a parabola
-        step, slope = factor * step, factor * slope
+        step = factor * step
+        slope = factor * slope
     return best

@@ -77,7 +77,9 @@ class Proximal(ExactMethod[ProximalState]):
         self, problem: Problem, state: ProximalState, plan: Plan
     ) -> Proposal[ProximalState]:
         """One iteration of the prox-linear method."""
-        rule, minibatch, estimate = state.rule, state.minibatch, state.estimate
+        rule = state.rule
+        minibatch = state.minibatch
+        estimate = state.estimate
         # Linearise g inside h.
         tuning = state.tuning.but(anchors=None) if plan.stochastic else state.tuning
         tolerance = self.options.inner_tolerance or (_LOOSE if rule.rule == "weight" else _TIGHT)

@@ -54,7 +54,8 @@ class Batch(Linearization):
         hints: Hints,
     ) -> None:
         super().__init__(evaluation, parameters, kinks)
-        self._outputs_after, self._hints = functools.partial(outputs_after, self), hints
+        self._outputs_after = functools.partial(outputs_after, self)
+        self._hints = hints
         self.fallbacks = tangents.fallbacks(parameters, self._outputs_after)
 
     @functools.cached_property

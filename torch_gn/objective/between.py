@@ -31,7 +31,8 @@ def between(problem: SmoothProblem, equations: Sequence[bool], seed: int) -> lis
     and then left as it is. The two differ as far as that matters.
     """
     points = Subsampling(problem, equations)
-    places, generator = points.coordinates, seeded(seed)
+    places = points.coordinates
+    generator = seeded(seed)
     if problem.ranks.add(places is None or len(places) < _PARTNERS)[0] or places is None:
         return []
     order = torch.randperm(len(places), generator=generator, device="cpu").to(places.device)

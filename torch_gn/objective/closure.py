@@ -113,18 +113,25 @@ class Closure:
     ) -> None:
         self.constraints = constraints
         self.keeps_fused = keeps_fused
-        self._prepared, self.untouched = prepared, untouched
+        self._prepared = prepared
+        self.untouched = untouched
         self.habits = (habits or Habits()).but(simple=True, finished=False)
-        self.function, self.kinks, self._guards = function, kinks, guards
-        self._own, device = own, own[0].device
-        self.replay, self.hooks, self._versions = Replay(device), Hooks(own), Versions(own)
+        self.function = function
+        self.kinks = kinks
+        self._guards = guards
+        self._own = own
+        device = own[0].device
+        self.replay = Replay(device)
+        self.hooks = Hooks(own)
+        self._versions = Versions(own)
         enclosing = enclosing_wrapper()
         self.wrappers: list[nn.Module] = [] if enclosing is None else [enclosing]
         self.sequences: dict[int, nn.Sequential] = {}
         self._unsynced: list[DistributedDataParallel] = []
         self.inputs: Tensor | None = None
         self.addition: Callable[[], Tensor | None] | None = None
-        self.calls, self.differentiates = 0, False
+        self.calls = 0
+        self.differentiates = False
         self._watchful = self._reads_gradients = False
         self._after_first_pass: Restore | None = None
         self._device_type = device.type
@@ -188,7 +195,8 @@ class Closure:
     ) -> tuple[Evaluation, bool]:
         first = self._after_first_pass is None
         self.calls += 1
-        stages, checkpoints = not self.differentiates, self.habits.checkpoints
+        stages = not self.differentiates
+        checkpoints = self.habits.checkpoints
         interceptor = Interceptor(
             self.replay, self.kinks, self._own, self.hooks, first, stages, checkpoints
         )
@@ -200,8 +208,9 @@ class Closure:
         with contextlib.ExitStack() as stack:
             if first or self.untouched:  # Compiled code would be compiled again without the hook.
                 stack.enter_context(runtime.watch_modules(self._visit))
-            for guard in () if first else self._guards:
-                stack.enter_context(guard())
+            if not first:
+                for guard in self._guards:
+                    stack.enter_context(guard())
             stack.enter_context(torch.enable_grad())
             if self.constraints is not None:
                 stack.enter_context(self.constraints.recording())
@@ -218,7 +227,8 @@ class Closure:
                     BackwardObserver(interceptor.note, runs=False) if self.untouched else None
                 )
                 with interceptor if watch else deferred or contextlib.nullcontext():
-                    start, returned = clock(), self.function(*arguments)
+                    start = clock()
+                    returned = self.function(*arguments)
             finally:
                 torch.clear_autocast_cache()  # It would serve casts of the old parameters.
                 host.allow_backward()

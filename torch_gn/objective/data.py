@@ -66,9 +66,13 @@ class Data:
     projected: Tensor | float
 
     def __init__(self, closure: Closure, parameters: Parameters, context: Context) -> None:
-        self.closure, self.parameters, self.context = closure, parameters, context
+        self.closure = closure
+        self.parameters = parameters
+        self.context = context
         self.start = self.original = parameters.origin = parameters.read()
-        self.trials, self.position, self.batch_count = 0, 0, 1
+        self.trials = 0
+        self.position = 0
+        self.batch_count = 1
         self.single: Batch | None = None
 
     def visit(self, take_in: Visit) -> float:
@@ -108,7 +112,8 @@ class Data:
 
     def recall(self, columns: Tensor | None) -> None:
         """Start from a stored sparse pattern, unless this run has one of its own."""
-        patterns, size = self.context.patterns, self.parameters.size
+        patterns = self.context.patterns
+        size = self.parameters.size
         if columns is not None and not patterns and int(columns.max()) <= size:
             patterns[len(columns), size] = Pattern(columns, size)
 
@@ -121,7 +126,8 @@ class Data:
     @contextlib.contextmanager
     def _first_pass(self) -> Iterator[None]:
         """The ranks are only known once the closure has run, or failed."""
-        error, context = None, self.context
+        error = None
+        context = self.context
         try:
             yield
         except Exception as caught:
@@ -136,7 +142,8 @@ class Data:
         now = self.parameters.read()
         self.projected = (now - self.start).abs_().nansum() if self.closure.habits.called else 0.0
         self.start = self.parameters.origin = now
-        self.closure.habits, context.met_ranks = self.closure.habits.but(called=True), True
+        self.closure.habits = self.closure.habits.but(called=True)
+        context.met_ranks = True
         self.closure.end_first_pass()
 
     def _batch(self, arguments: tuple[Any, ...], rewind: Restore) -> Batch:
@@ -145,7 +152,8 @@ class Data:
             with contextlib.nullcontext() if move is None else self.at(self.start + move):
                 return model.outputs_in(self.closure(arguments))
 
-        closure, hints = self.closure, self.context.hints
+        closure = self.closure
+        hints = self.context.hints
         batch = Batch(closure(arguments), self.parameters, closure.kinks, outputs_after, hints)
         if closure.untouched and not closure.habits.checkpoints and batch.graph.has_checkpoint():
             raise CheckpointFound
@@ -189,7 +197,8 @@ class ManyBatches(Data):
         return self._total
 
     def shares(self) -> Iterator[tuple[tuple[Any, ...], float]]:
-        counts, seen = self._counts, 0
+        counts = self._counts
+        seen = 0
         for seen, item in enumerate(self._source, 1):
             if seen <= len(counts) and counts[seen - 1]:
                 self.position = seen - 1

@@ -40,7 +40,8 @@ class GraphMissing(BaseException):
 def _unasserted(input: Tensor, *others: Any, **options: Any) -> Tensor:
     """Binary cross-entropy that is NaN outside its range. A GPU's assertion cannot be caught."""
     values = input.detach()
-    valid, stand_in = (values >= 0) & (values <= 1), values.clone()
+    valid = (values >= 0) & (values <= 1)
+    stand_in = values.clone()
     try:
         # The graph must keep its shape, so the values are changed behind autograd's back.
         input.data = stand_in.masked_fill_(~valid, 0.5)
@@ -86,11 +87,18 @@ class Interceptor(TorchFunctionMode):
         super().__init__()
         self.losses: list[Tensor] = []
         self.handled = self.differentiates = self.staged = self.needed = self._zeroed = False
-        self.values_only, self.fused, self.draws, self.passes = False, False, False, 0
+        self.values_only = False
+        self.fused = False
+        self.draws = False
+        self.passes = 0
         self.met_fused = False
-        self._stages, self._checkpoints = stages, checkpoints
-        self._replay, self._kinks, self._first = replay, kinks, first
-        self._own, self._hooks = {id(p): p for p in own}, hooks
+        self._stages = stages
+        self._checkpoints = checkpoints
+        self._replay = replay
+        self._kinks = kinks
+        self._first = first
+        self._own = {id(p): p for p in own}
+        self._hooks = hooks
         self._pending: list[tuple[Tensor, list[Tensor]]] = []
 
     def __torch_function__(
@@ -162,7 +170,8 @@ class Interceptor(TorchFunctionMode):
                         accumulate(loss, inputs)
                     continue
                 if self._zeroed:
-                    self.losses, self._zeroed = [], False
+                    self.losses = []
+                    self._zeroed = False
                 self.losses.append(loss)
                 self._pending.append((loss, reached))
             if self._first and reached and (self._hooks or len(reached) < len(self._own)):
@@ -173,7 +182,8 @@ class Interceptor(TorchFunctionMode):
             raise GraphMissing
 
     def _catch_up(self) -> None:
-        pending, self._pending = self._pending, []
+        pending = self._pending
+        self._pending = []
         if pending and not self.handled:
             self._require_graph()
             self.handled = True

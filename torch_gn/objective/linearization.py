@@ -67,7 +67,9 @@ class Linearization:
     """
 
     def __init__(self, evaluation: Evaluation, parameters: Parameters, kinks: bool) -> None:
-        self.evaluation, self.parameters, self._kinks = evaluation, parameters, kinks
+        self.evaluation = evaluation
+        self.parameters = parameters
+        self._kinks = kinks
         self.graph = Graph(evaluation.loss, parameters.tensors)
         if not self.graph.leaves:
             raise unrelated_loss()
@@ -111,7 +113,8 @@ class Linearization:
     def _pull(self, share: float, leaves: list[Tensor], heads: list[Found]) -> list[Tensor | None]:
         self._seed = torch.full_like(self.evaluation.loss, share)
         inputs: list[Any] = [*leaves, *(GradientEdge(found.node, 0) for found in heads)]
-        loss, keep = self.evaluation.loss, not self.evaluation.compiled
+        loss = self.evaluation.loss
+        keep = not self.evaluation.compiled
         return list(pull_back([loss], [self._seed], inputs, keep=keep))
 
     def take_gradient(self, share: float, heads: Sequence[Found] = ()) -> list[Tensor | None]:
@@ -130,7 +133,8 @@ class Linearization:
         if self.evaluation.gradients is None:
             return False
         theirs = share * self.parameters.flatten(self.evaluation.gradients)
-        size, own = norm(theirs), norm(self.gradient)
+        size = norm(theirs)
+        own = norm(self.gradient)
         if not 0 < size < math.inf or not own:
             return False
         masked = bool(((theirs == 0) & (self.gradient.abs() > _MASKED * own)).any())

@@ -45,22 +45,29 @@ class Objective:
     linear: Any = None
 
     def __init__(self, data: Data) -> None:
-        self.data, self._totals = data, Totals(data.parameters)
-        parameters, totals = data.parameters, self._totals
-        self.size, self.box = parameters.size, parameters.box()
+        self.data = data
+        self._totals = Totals(data.parameters)
+        parameters = data.parameters
+        totals = self._totals
+        self.size = parameters.size
+        self.box = parameters.box()
         self.rate = parameters.rate()
         self.decay = parameters.setting(coupled_decay)
         self.l1 = parameters.setting(lambda group: float(group.get("l1_penalty", 0.0)))
         self.decays = isinstance(self.decay, Tensor) or self.decay > 0
         self._sparse = isinstance(self.l1, Tensor) or self.l1 > 0
         totals.divide(data.visit(self._take_in))
-        self.start, self.ranks = data.start, data.ranks
+        self.start = data.start
+        self.ranks = data.ranks
         self.ranks.check_same(self.start)
         totals.finish(self.ranks, data.closure.wrappers)
-        self.parameters, self.sequences = parameters, list(data.closure.sequences.values())
-        self.inputs, self.random = data.closure.inputs, data.closure.replay.drew
+        self.parameters = parameters
+        self.sequences = list(data.closure.sequences.values())
+        self.inputs = data.closure.inputs
+        self.random = data.closure.replay.drew
         self.shared = totals.shared
-        self.differential, self.many = data.closure.differentiates, isinstance(data, ManyBatches)
+        self.differential = data.closure.differentiates
+        self.many = isinstance(data, ManyBatches)
         # A float64 parameter may still feed a float32 loss.
         coarse = totals.loss_like.dtype != torch.float64
         self.eps = torch.finfo(torch.float32 if coarse else self.start.dtype).eps
@@ -130,7 +137,10 @@ class Objective:
         """
         if self.box is not None:
             move = move.clamp(self.box[0] - self.start, self.box[1] - self.start)
-        data, loss, shift, found = self.data, 0.0, 0.0, None
+        data = self.data
+        loss = 0.0
+        shift = 0.0
+        found = None
         # A fused kernel may draw its dropout otherwise than the first call did.
         fused = gradient is not None and not self.random
         data.trials += 1
@@ -144,7 +154,8 @@ class Objective:
                 loss += share * evaluation.loss.item()
                 shift += self._shift(evaluation, share)
                 if gradient is not None:
-                    seed, own = torch.full_like(evaluation.loss, share), self.parameters
+                    seed = torch.full_like(evaluation.loss, share)
+                    own = self.parameters
                     gradient += own.flatten(pull_back([evaluation.loss], [seed], own.tensors))
                 if outputs and data.single is not None:
                     found = data.single.outputs_in(evaluation)

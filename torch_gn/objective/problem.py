@@ -49,7 +49,8 @@ class Problem(Objective):
         super().__init__(data)
         self.rows, self.has_extras = self._totals.rows, self._totals.has_extras
         self.term_rows, self.summands = self._totals.term_rows, self._totals.summands
-        self.single, self.batch_count = data.single, data.batch_count
+        self.single = data.single
+        self.batch_count = data.batch_count
 
     def _take_in(self, batch: Batch, weight: float) -> None:
         takes_newtons = not self._refuses and self.is_small_and_limited()
@@ -151,7 +152,8 @@ class SmoothProblem(Problem):
     @property
     def neighbours(self) -> float:
         """With how many others a typical unknown shares a residual."""
-        counts, key = self.data.context.neighbours, (self.rows, self.size)
+        counts = self.data.context.neighbours
+        key = (self.rows, self.size)
         if self.alone is None:
             return math.inf
         if key not in counts:
@@ -162,7 +164,8 @@ class SmoothProblem(Problem):
     @functools.cached_property
     def sparse(self) -> SparseJacobian | None:
         """The whitened Jacobian, if it is sparse. A shape that was dense is not tried again."""
-        patterns, key = self.data.context.patterns, (self.rows, self.size)
+        patterns = self.data.context.patterns
+        key = (self.rows, self.size)
         if self.alone is None or patterns.get(key, True) is None:
             return None
         found = sparse_jacobian(self.alone.whitened, patterns.get(key), self._nearby, self.eps)

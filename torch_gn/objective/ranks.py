@@ -23,7 +23,8 @@ class Ranks:
     def __init__(self, group: Any, device: torch.device) -> None:
         self.size = 1 if group is None else dist.get_world_size(group)
         self.index = 0 if group is None else dist.get_rank(group)
-        self._group, self._device = group, device
+        self._group = group
+        self._device = device
 
     def sum(self, tensor: Tensor) -> Tensor:
         """Add a tensor up over the ranks, in place."""

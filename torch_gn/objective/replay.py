@@ -42,7 +42,8 @@ class _NumpyState:
         module = sys.modules.get("numpy.random")
         if module is None:
             return None
-        memory, (before, state) = self._memory(module), self._last
+        memory = self._memory(module)
+        (before, state) = self._last
         # A spare normal number can be drawn without moving the generator.
         if memory is None or memory != before or state["has_gauss"]:
             self._last = memory, state = memory, module.get_state(legacy=False)

@@ -37,7 +37,8 @@ class _Model(Batch):
         vars(self).update(vars(plain))
         for cached in ("gradient", "slopes", "plan", "plain_plan", "stored", *JACOBIANS):
             vars(self).pop(cached, None)
-        self.plain, self._pairs = plain, _with_factors(plain, factors)
+        self.plain = plain
+        self._pairs = _with_factors(plain, factors)
         self.terms = [self._scaled(term, factor) for term, factor in self._pairs]
 
     @staticmethod
@@ -74,7 +75,8 @@ class Reweighted(SmoothProblem):
         vars(self).update(
             {k: v for k, v in vars(plain).items() if k not in ("sparse", "stagewise")}
         )
-        self._factors, self._plain = factors, plain
+        self._factors = factors
+        self._plain = plain
         if plain.single is not None:
             self.single = _Model(plain.single, factors)
         changes = self.total(functools.partial(self._changes, solves))

@@ -48,7 +48,8 @@ def with_backward(closure: Callable[[], Any], tensors: list[Tensor]) -> Any:
     """Run a closure that may add to ``.grad``, and a backward pass if it has left that out."""
     passes: list[Any] = []
     with torch.enable_grad(), visible_backward(), BackwardObserver(lambda *_: passes.append(None)):
-        start, loss = clock(), closure()
+        start = clock()
+        loss = closure()
     if not passes:
         refuse_finished(loss, start)
         _clear(tensors)
@@ -79,13 +80,16 @@ class SinglePass:
 
     def __init__(self) -> None:
         self._modules: list[nn.Module] = []  # Those whose buffers may change
-        self._passes, self._restricts, self._returns_loss = 0, False, False
+        self._passes = 0
+        self._restricts = False
+        self._returns_loss = False
 
     def run(
         self, closure: Callable[[], Any], tensors: list[Tensor], replay: Replay, prepared: bool
     ) -> Gradients:
         """Set ``.grad``. ``prepared``: the user has computed gradients already."""
-        looking, losses = self._passes % _INSPECTION == 0, list[Tensor]()
+        looking = self._passes % _INSPECTION == 0
+        losses = list[Tensor]()
         seen: dict[nn.Module, list[Any]] = {}
 
         def visit(module: nn.Module, _: Any) -> None:
@@ -110,7 +114,8 @@ class SinglePass:
                 stack.enter_context(runtime.watch_modules(visit))
                 stack.enter_context(visible_backward())
                 stack.enter_context(BackwardObserver(note))
-            start, returned = clock(), closure()
+            start = clock()
+            returned = closure()
         pairs = zip(tensors, before, strict=True)
         if not losses and not any(p.grad is not None and p.grad is not old for p, old in pairs):
             if prepared:

@@ -87,8 +87,10 @@ def _to_parameters(batch: Batch, outputs: list[Tensor], weights: Tensor) -> Tens
 
 def _places(batch: Batch, nodes: list[Node]) -> Tensor | None:
     """A parameter that feeds one stage has its gradient scaled by whatever that stage's is."""
-    controls, parameters = [node.stages.controls for node in nodes], batch.parameters
-    count, (steps, width) = sum(map(len, controls)), controls[0].shape[1:]
+    controls = [node.stages.controls for node in nodes]
+    parameters = batch.parameters
+    count = sum(map(len, controls))
+    (steps, width) = controls[0].shape[1:]
     weights = random_weights(count * steps * width, parameters.zeros()).view(count, steps, width)
     numbers = torch.arange(count * steps, device=parameters.device)
     plain = _to_parameters(batch, controls, weights)
@@ -105,7 +107,8 @@ def _places(batch: Batch, nodes: list[Node]) -> Tensor | None:
 def _control_jacobians(
     batch: Batch, nodes: list[Node], places: Tensor, eps: float
 ) -> Tensor | None:
-    parameters, results = batch.parameters, [node.stages.results for node in nodes]
+    parameters = batch.parameters
+    results = [node.stages.results for node in nodes]
     shape = (len(places), *results[0].shape[1:])
     rows = functools.reduce(torch.add, (n.stages.by_component(parameters.tensors) for n in nodes))
     b = _gathered(rows, places).movedim(0, 2).to(widest(parameters.device))
@@ -117,7 +120,8 @@ def _control_jacobians(
 
 def _cost_curvature(batch: Batch, nodes: list[Node]) -> Callable[[Tensor], Tensor]:
     """Products with the curvature in all states and parameters, taken as independent and flat."""
-    heads, parameters = batch.whitened, batch.parameters
+    heads = batch.whitened
+    parameters = batch.parameters
     inputs: list[Any] = [*(GradientEdge(node, 0) for node in nodes), *parameters.tensors]
     sizes = [*(node.stages.results.numel() for node in nodes), *parameters.sizes]
     push = heads.pushing(inputs)
@@ -140,8 +144,11 @@ def _assembled(
     eps: float,
 ) -> Stagewise | None:
     """Probe every third time at once: a term may hold a control and the states around it."""
-    (count, steps, n, k), like, size = b.shape, parameters.zeros(), parameters.size
-    times, split = torch.arange(steps, device=like.device), count * steps * n
+    (count, steps, n, k) = b.shape
+    like = parameters.zeros()
+    size = parameters.size
+    times = torch.arange(steps, device=like.device)
+    split = count * steps * n
     colours = COLOURS * n  # Then come the controls' probes, the other parameters', and a test.
     probes = like.new_zeros(colours + k + 2, split + size + 1)
     states = probes[:colours, :split].view(COLOURS, n, count, steps, n)
@@ -164,10 +171,12 @@ def _assembled(
     loose = images[-2, split:] * probes[-2, split:-1]
 
     test = probes[-1, :-1].to(b.dtype)
-    x, u = test[:split].view(count, steps, n, 1), _gathered(test[split:], places)[..., None]
+    x = test[:split].view(count, steps, n, 1)
+    u = _gathered(test[split:], places)[..., None]
     by_states = xx @ x + xp @ earlier(x) + ux.mT @ u + later(xp.mT @ x + up.mT @ u)
     by_controls = uu @ u + ux @ x + up @ earlier(x)
-    coupling, through = ux @ b, xx @ a + xp
+    coupling = ux @ b
+    through = xx @ a + xp
     model = Stagewise(
         a=a,
         b=b,

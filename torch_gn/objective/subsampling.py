@@ -82,7 +82,8 @@ class Subsampling:
     @property
     def coordinates(self) -> Tensor | None:
         """The first batch's: what derivatives are taken in, or else the first module's input."""
-        first, inputs = self._parts[0], self._problem.inputs
+        first = self._parts[0]
+        inputs = self._problem.inputs
         found = first.leaves
         if not found and inputs is not None and len(inputs) == first.count + self._kept:
             found = [inputs.detach()[self._kept :]]
@@ -93,7 +94,8 @@ class Subsampling:
         return [part.draw(rows / self.rows, seed) for part in self._parts]
 
     def _substitution(self, count: int, pick: Callable[[Tensor], Tensor]) -> Substitution:
-        kept, own = self._kept, {id(p) for p in self._problem.parameters.tensors}
+        kept = self._kept
+        own = {id(p) for p in self._problem.parameters.tensors}
         made: dict[int, tuple[Tensor, Tensor]] = {}  # Holds the original, whose id must last.
 
         def stand_in(tensor: Tensor) -> Tensor:
@@ -102,7 +104,8 @@ class Subsampling:
             if id(tensor) in own or isinstance(tensor, nn.Parameter):
                 return tensor
             if id(tensor) not in made:
-                first, rest = tensor[: len(tensor) - count], pick(tensor[-count:])
+                first = tensor[: len(tensor) - count]
+                rest = pick(tensor[-count:])
                 made[id(tensor)] = tensor, torch.cat([first, rest]) if len(first) else rest
             return made[id(tensor)][1]
 

@@ -64,7 +64,8 @@ def equations(problem: SmoothProblem) -> list[bool]:
         return [x for term in terms for x in (_depth(batch, term), term.source.size)]
 
     figures = _on_first_batch(problem, shapes)
-    depths, sizes = figures[::2], figures[1::2]
+    depths = figures[::2]
+    sizes = figures[1::2]
     deep = [depth > min(depths) for depth in depths]
     largest = max((size for size, flag in zip(sizes, deep, strict=True) if flag), default=0)
     return [
@@ -113,7 +114,8 @@ def term_stiffness(problem: SmoothProblem, stored: bool) -> tuple[list[float], l
 
 def _read(batch: Batch) -> list[Tensor]:
     """From some of the stored rows. A lone constant may have any unit, and is left out."""
-    traces, loose = [], batch.parameters.constants()
+    traces = []
+    loose = batch.parameters.constants()
     for rows in batch.stored.row_groups:
         some, gain = rows.subsampled(_SAMPLES)
         blocks = (block for at, block in some.blocks.items() if at not in loose)

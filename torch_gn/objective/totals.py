@@ -41,7 +41,10 @@ class Totals:
 
     def __init__(self, parameters: Parameters) -> None:
         self._parameters = parameters
-        self.loss, self.rows, self.outer_square, self.has_extras = 0.0, 0, 0.0, False
+        self.loss = 0.0
+        self.rows = 0
+        self.outer_square = 0.0
+        self.has_extras = False
         self.diagonal: Tensor | float = 0.0
         self.has_unknown = self.lacks_curvature = self.edited = self.shared = False
         self.classifies = False
@@ -84,7 +87,8 @@ class Totals:
 
     def read(self, *others: Tensor | float) -> list[float]:
         """Bring ``outer_square`` up to date, and read other numbers in the same transfer."""
-        values, self._unread = read(*others, *self._unread), []
+        values = read(*others, *self._unread)
+        self._unread = []
         self.outer_square += sum(norm**2 for norm in values[len(others) :])
         return values[: len(others)]
 
@@ -104,7 +108,9 @@ class Totals:
             flags = [getattr(self, name) for name in _FLAGS]
             flags += [isinstance(self.diagonal, Tensor), *self._used]
             sums = ranks.add(self.loss, self.outer_square, self.rows, *flags)
-            self.loss, self.outer_square, self.rows = sums[0], sums[1], int(sums[2])
+            self.loss = sums[0]
+            self.outer_square = sums[1]
+            self.rows = int(sums[2])
             vars(self).update(zip(_FLAGS, map(bool, sums[3:]), strict=False))
             penalised, *self._used = map(bool, sums[3 + len(_FLAGS) :])
             self.gradient = ranks.sum(self.gradient.clone())
@@ -122,9 +128,10 @@ class Totals:
         leaves = [leaf for leaf in self._foreign if isinstance(leaf, nn.Parameter)]
         totals = [torch.zeros_like(leaf) for leaf in leaves]
         with ranks.together():
-            for loss, share in losses if leaves else ():
-                parts = pull_back([loss], [torch.full_like(loss, share)], leaves)
-                totals = [t if p is None else t + p for t, p in zip(totals, parts, strict=True)]
+            if leaves:
+                for loss, share in losses:
+                    parts = pull_back([loss], [torch.full_like(loss, share)], leaves)
+                    totals = [t if p is None else t + p for t, p in zip(totals, parts, strict=True)]
         self._foreign.update(zip(leaves, totals, strict=True))
         if ranks.size > 1:
             self._reduce_foreign(ranks, wrappers)

@@ -193,7 +193,8 @@ class GaussNewtonOptimizer(StoredOptimizer[OptionsType]):
         """The progress, unless other parameters move now. What is known of the data stays."""
         self._unpack_state()
         self._notice_clearing()
-        before, sizes = self._progress, trained(self.param_groups)
+        before = self._progress
+        sizes = trained(self.param_groups)
         if before.trained in (sizes, ()):
             return before.but(trained=sizes)
         self._evaluator.context.hints.clear()
@@ -205,7 +206,9 @@ class GaussNewtonOptimizer(StoredOptimizer[OptionsType]):
         self, closure: Any, batches: Any, progress: Progress, stack: contextlib.ExitStack
     ) -> tuple[Objective | Gradients, Progress]:
         """Take the shortest route that serves the method which is expected."""
-        evaluator, habits, watch = self._evaluator, progress.habits, progress.watch
+        evaluator = self._evaluator
+        habits = progress.habits
+        watch = progress.watch
         if batches is None and self._needs_no_closure():
             if gradients := evaluator.from_gradients(closure, self._all(), habits):
                 return gradients, progress.with_habits(finished=habits.finished and not closure)
@@ -250,7 +253,8 @@ class GaussNewtonOptimizer(StoredOptimizer[OptionsType]):
         """Until a network's data is known to be fixed, a step takes no more memory than AdamW's."""
         if self._asked() or self._nonsmooth or progress.habits.unfused:
             return False
-        stochastic, watch = self._options.stochastic, progress.watch
+        stochastic = self._options.stochastic
+        watch = progress.watch
         if stochastic is None:
             stochastic = watch.changing or not watch.compared
         return stochastic and is_network(self._all())
@@ -261,7 +265,9 @@ class GaussNewtonOptimizer(StoredOptimizer[OptionsType]):
         return self._options.stochastic is None and not cheap
 
     def _traits(self, progress: Progress, problem: Objective | None, **given: Any) -> Traits:
-        stochastic, watch, asked = self._options.stochastic, progress.watch, self._asked()
+        stochastic = self._options.stochastic
+        watch = progress.watch
+        asked = self._asked()
         seen = watch.compared or progress.traits or (problem and problem.many)
         if stochastic is None and (asked == KRONECKER or given.get("gradients_only")):
             stochastic = True
@@ -296,7 +302,8 @@ class GaussNewtonOptimizer(StoredOptimizer[OptionsType]):
 
     def _select(self, problem: Objective | Gradients, progress: Progress) -> tuple[Plan, Progress]:
         if isinstance(problem, Gradients):
-            loss, paused = problem.data_loss, not any(group["lr"] for group in self.param_groups)
+            loss = problem.data_loss
+            paused = not any(group["lr"] for group in self.param_groups)
             traits = self._traits(progress, None, gradients_only=loss is None, resting=paused)
             progress = progress if loss is None else progress.but(watch=progress.watch.passed(loss))
             return select(traits, progress.turns), progress
@@ -332,7 +339,9 @@ class GaussNewtonOptimizer(StoredOptimizer[OptionsType]):
         self, problem: Any, plan: Plan, progress: Progress, ending: contextlib.ExitStack
     ) -> tuple[Proposal[Any], Progress]:
         """The plan's step, unless a better one undoes the first or refutes its convergence."""
-        exact, method, last = self._exact(), plan.method, progress.record
+        exact = self._exact()
+        method = plan.method
+        last = progress.record
         if method == NONE:
             proposal = self._rest(problem, progress)
             if isinstance(problem, Gradients) or self._is_repeat(problem, progress):
@@ -379,7 +388,8 @@ class GaussNewtonOptimizer(StoredOptimizer[OptionsType]):
     def _verified(
         self, problem: Objective, plan: Plan, proposal: Proposal[Any], progress: Progress
     ) -> tuple[Proposal[Any], Progress]:
-        exact, begins = self._exact(), progress.record is None
+        exact = self._exact()
+        begins = progress.record is None
         if plan.stochastic or problem.data.closure.untouched or not exact.verifies(progress.exact):
             return proposal, progress
         better, verdict = progress.verdict.checked(problem, proposal, self._name, begins)
@@ -399,9 +409,13 @@ class GaussNewtonOptimizer(StoredOptimizer[OptionsType]):
         """Write the parameters, and replace the progress."""
         reason = proposal.record.reason or plan.reason
         record = proposal.record.but(stochastic=plan.stochastic, reason=reason)
-        converged, first_move, exact = False, None, plan.method == EXACT
+        converged = False
+        first_move = None
+        exact = plan.method == EXACT
         if isinstance(problem, Objective):
-            data, point, distance = problem.data, proposal.point, torch.zeros((), device="cpu")
+            data = problem.data
+            point = proposal.point
+            distance = torch.zeros((), device="cpu")
             if point is not None:
                 data.parameters.write(point)
                 distance = torch.dist(data.parameters.read(), data.original)
@@ -420,9 +434,11 @@ class GaussNewtonOptimizer(StoredOptimizer[OptionsType]):
             summands = getattr(problem.linear or problem, "summands", progress.summands)
             seen = {"habits": data.closure.habits, "rates": self._rates(problem)}
             progress = progress.but(summands=summands, **seen)
-        turns, reasons = progress.turns, progress.reasons
+        turns = progress.turns
+        reasons = progress.reasons
         if plan.alternates and converged and not exact:
-            turns, converged = Turns(exact=True, bar=0.0), False
+            turns = Turns(exact=True, bar=0.0)
+            converged = False
         elif plan.alternates:
             turns = turns.after(exact, record, plan.trade_off)
         if plan.method != NONE:

@@ -122,7 +122,8 @@ def taken_back(problem: Any, plan: Plan, progress: Progress) -> Proposal[None] |
     """Undoes a first step that took its batch for all the data, unless it holds on the second."""
     if progress.first_move is None or not plan.stochastic or not isinstance(problem, Objective):
         return None
-    trial, linear = problem.evaluate(-progress.first_move), problem.linear or problem
+    trial = problem.evaluate(-progress.first_move)
+    linear = problem.linear or problem
     # On squares, even a small gain gives the weights their scale.
     risky = isinstance(linear, SmoothProblem) and not linear.is_least_squares()
     if not trial.loss - problem.loss < (_FIRST_GAIN * abs(trial.loss) if risky else 0.0):

@@ -55,7 +55,8 @@ class Evaluator:
     """Holds what belongs to one run in one process, and is not stored."""
 
     def __init__(self, optimizer: str, process_group: Any) -> None:
-        self.context, self._single_pass = Context(optimizer, process_group), SinglePass()
+        self.context = Context(optimizer, process_group)
+        self._single_pass = SinglePass()
         self._used: dict[int, tuple[weakref.ref[Tensor], int]] = {}
 
     def note_used(self, tensors: list[Tensor]) -> None:
@@ -143,7 +144,8 @@ class Evaluator:
                 "batches is an iterator, which can be read only once, but a step passes over it "
                 "several times. Pass a DataLoader or a list."
             )
-        context, tensors = self.context, parameters.tensors
+        context = self.context
+        tensors = parameters.tensors
         guards: list[Guard] = []
         module = host.lightning_module(closure)
         if module is not None:
@@ -155,8 +157,9 @@ class Evaluator:
                 closure = host.with_batch_argument(closure)
         prepared = batches is None and self._is_prepared(tensors)
         runner = Closure(closure, tensors, guards=guards, prepared=prepared, **settings)
-        for child in () if module is None else module.modules():
-            runner.replay.watch(child)
+        if not (module is None):
+            for child in module.modules():
+                runner.replay.watch(child)
         for generator in context.generators or ():
             runner.replay.watch(generator)
         shared = runner, parameters, context

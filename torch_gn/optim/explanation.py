@@ -37,9 +37,11 @@ def explain(optimizer: Any) -> str:
             raise TypeError(f"Pass an optimizer of torch_gn, not a {type(optimizer).__name__}.")
         optimizer = optimizer.optimizer
     optimizer._notice_clearing()
-    progress, size = optimizer._progress, sum(p.numel() for p in optimizer._all())
+    progress = optimizer._progress
+    size = sum(p.numel() for p in optimizer._all())
     lines = [f"{optimizer._name} on {size:,} parameters."]
-    traits, last = progress.traits, progress.record
+    traits = progress.traits
+    last = progress.record
     if last is None:
         return f"{lines[0]} It has taken no step yet."
     counts = Counter(_WORDS.get(name, name) for name in progress.summands)
@@ -49,7 +51,8 @@ def explain(optimizer: Any) -> str:
         outputs = f", with {traits['rows']:,} outputs in a step" if traits.get("rows") else ""
         lines.append(f"Data: {traits['data']}{outputs}.")
     if "exact" in traits:
-        (direct, cost), one_pass = traits["exact"], traits["pass_cost"]
+        (direct, cost) = traits["exact"]
+        one_pass = traits["pass_cost"]
         lines.append(
             f"Costs: an exact step by {'a factorisation' if direct else 'CG'} is estimated at "
             f"{max(cost / one_pass, 1):,.0f} forward and backward passes, and a cheap one at 1."

@@ -53,7 +53,8 @@ class GRLM(GaussNewtonOptimizer[GRLMOptions]):
         Liu, Luo and Lui: An Enhanced Levenberg-Marquardt Method via Gram Reduction.
     """
 
-    _name, _options_type = "GRLM", GRLMOptions
+    _name = "GRLM"
+    _options_type = GRLMOptions
 
     @checks.keywords_only
     def __init__(

@@ -45,8 +45,9 @@ def check_group(group: Group, defaults: Group, options: Iterable[str], optimizer
         raise ValueError(f"momentum={group['momentum']} is not valid. Pass a number below 1.")
     decoupled = group.get("decoupled_weight_decay")
     checks.one_of("decoupled_weight_decay", decoupled, (None, True, False))
-    for parameter in group["params"] if group.get("bounds") is not None else ():
-        bounds_of(parameter, group["bounds"])
+    if group.get("bounds") is not None:
+        for parameter in group["params"]:
+            bounds_of(parameter, group["bounds"])
     for name in REFUSED.keys() & group.keys() - defaults.keys():
         if name in ("l1_penalty", "bounds") or group[name]:
             raise ValueError(f"{optimizer} has no option {name}. {REFUSED[name]}")

@@ -103,12 +103,13 @@ def upgrade_groups(groups: list[Fields], defaults: Fields, own: Fields) -> None:
     peak = max(1.0, *peaks, *map(float, rates))
     for group in (*groups, defaults):
         group.update(peak_lr=peak, step_scale=peak)
-    for group in groups if own["format"] < 3 else ():
-        for name in REFUSED.keys() - {"l1_penalty", "bounds"}:  # They had no effect.
-            if name in defaults and name in LATER:
-                group[name] = LATER[name]
-            else:
-                group.pop(name, None)
+    if own["format"] < 3:
+        for group in groups:
+            for name in REFUSED.keys() - {"l1_penalty", "bounds"}:  # They had no effect.
+                if name in defaults and name in LATER:
+                    group[name] = LATER[name]
+                else:
+                    group.pop(name, None)
 
 
 def _format_four(own: Fields) -> Fields:
@@ -124,7 +125,8 @@ def _retagged(value: Any) -> Any:
     tag, *gone = _TAGS[value[KIND]]
     fields = {name: _retagged(x) for name, x in value.items() if name not in (KIND, *gone)}
     if tag == "mini-batch rule" and value.get("steps"):
-        window, levels = value["window"], (value["loss"],) if value["loss"] else ()
+        window = value["window"]
+        levels = (value["loss"],) if value["loss"] else ()
         fields["trend"] = tagged("trend", count=len(window), totals=(sum(window),), levels=levels)
     elif tag == "watch" and "falls" in value:
         fields["trend"] = tagged("trend", levels=(value["last"],), streak=value["falls"])
@@ -138,7 +140,8 @@ def _retagged(value: Any) -> Any:
 
 def _format_three(own: Fields) -> Fields:
     """The traits are measured anew. What the old length rule found lives on in the rates."""
-    old, memory = own["progress"], own["progress"]["memory"]
+    old = own["progress"]
+    memory = own["progress"]["memory"]
     moving = zip(old.get("trained", ()), own["shapes"], strict=False)
     kept = ("watch", "record", "converged", "rates")
     stall = tagged("trend", streak=-old.get("crawl", 0))
@@ -185,7 +188,8 @@ def _some(fields: Fields, names: str) -> Fields:
 
 
 def _rggn(old: Fields, options: Fields) -> Fields:
-    scale, control = old["scale"] or options["damping"], options["step_control"]
+    scale = old["scale"] or options["damping"]
+    control = options["step_control"]
     rule = tagged("Doubling", scale=scale)
     if control == "authors":
         rule = tagged("Doubling", scale=scale or AUTHORS_SCALE, relief=AUTHORS_RELIEF)
@@ -215,7 +219,8 @@ def _grlm(old: Fields, options: Fields) -> Fields:
 
 
 def _prox_linear(old: Fields, options: Fields) -> Fields:
-    name, given = options["backtracking"], options["proximal_weight"]
+    name = options["backtracking"]
+    given = options["proximal_weight"]
     name = name if name != "auto" else "weight" if given is None else "none"
     rule = tagged("Backtracking", rule=name, weight=old["weight"] or given)
     tuning = tagged("Tuning", **old["tuning"] or {})

@@ -79,7 +79,8 @@ class MultipleShootingALM(GaussNewtonOptimizer[ShootingOptions]):
         Control Problem.
     """
 
-    _name, _options_type = "MultipleShootingALM", ShootingOptions
+    _name = "MultipleShootingALM"
+    _options_type = ShootingOptions
 
     @checks.keywords_only
     def __init__(
@@ -102,7 +103,8 @@ class MultipleShootingALM(GaussNewtonOptimizer[ShootingOptions]):
         process_group: Any = None,
     ) -> None:
         if states is not None:
-            states, stochastic = _checked(states), False
+            states = _checked(states)
+            stochastic = False
         options = ShootingOptions.among(locals(), cuts=None if cuts is None else list(cuts))
         self._model: Any = params if isinstance(params, nn.Module) else None
         if self._model is not None and states is None:

@@ -73,7 +73,8 @@ class ProxLinear(GaussNewtonOptimizer[ProxLinearOptions]):
         Pillutla, Roulet, Kakade and Harchaoui: Modified Gauss-Newton Algorithms under Noise.
     """
 
-    _name, _options_type = "ProxLinear", ProxLinearOptions
+    _name = "ProxLinear"
+    _options_type = ProxLinearOptions
     _nonsmooth = True
     _later = (*GaussNewtonOptimizer._later, "momentum")
 
@@ -119,7 +120,8 @@ class ProxLinear(GaussNewtonOptimizer[ProxLinearOptions]):
         return Proximal(self._options)
 
     def _asked(self) -> str:
-        options, groups = self._options, self.param_groups
+        options = self._options
+        groups = self.param_groups
         given = options.proximal_weight or options.component_weights or options.inner_iterations
         kept = any(group["l1_penalty"] or group["bounds"] is not None for group in groups)
         return (

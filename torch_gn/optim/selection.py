@@ -13,7 +13,10 @@ from torch_gn.solvers.quadratic.choice import SMALL_COST
 from torch_gn.steps.minibatch import TALL
 from torch_gn.steps.turns import Turns
 
-EXACT, LBFGS, KRONECKER, NONE = "exact", "lbfgs", "kronecker", "none"
+EXACT = "exact"
+LBFGS = "lbfgs"
+KRONECKER = "kronecker"
+NONE = "none"
 NAMES = {EXACT: "exact steps", LBFGS: "L-BFGS steps", KRONECKER: "Kronecker steps", NONE: "no step"}
 
 _DEAR_SAMPLE = 30.0  # Up to this many passes, an exact step pays on tall batches or fresh points.

@@ -107,7 +107,8 @@ class StoredOptimizer(torch.optim.Optimizer, Generic[OptionsType]):
         }
 
     def _restored(self, own: dict[str, Any]) -> tuple[OptionsType, Progress]:
-        own, first = migration.upgraded(own), self._first()
+        own = migration.upgraded(own)
+        first = self._first()
         # Some of the state is wider than its parameters on purpose, and stays so.
         dtype = (
             None if own.get("dtype", "torch.float32") == str(first.dtype) else working_dtype(first)

@@ -34,7 +34,9 @@ from torch_gn.parameters import FEW_PARAMETERS
 from torch_gn.solvers.quadratic import choice
 from torch_gn.solvers.quadratic.choice import SMALL_COST
 
-FIXED, CHANGING, UNKNOWN = "fixed", "changing", "unknown"
+FIXED = "fixed"
+CHANGING = "changing"
+UNKNOWN = "unknown"
 
 DEAR = 100.0  # Up to this many passes, an exact step pays wherever there is no noise,
 DEAR_IF_SMALL = 300.0  # and up to this many if it is over in a moment.
@@ -80,11 +82,14 @@ class Traits:
     data = UNKNOWN
     resting = gradients_only = balanced = nonsmooth = uneven = open_decay = False
     unrepeatable = fused = bounded = constrained = False
-    asked, stalled, budget = "", 0, math.inf
+    asked = ""
+    stalled = 0
+    budget = math.inf
 
     def __init__(self, linearized: Callable[[], Any] | None = None, **known: Any) -> None:
         vars(self).update(known)
-        self._linearized, self._passing = linearized, {"_linearized", "_passing"}
+        self._linearized = linearized
+        self._passing = {"_linearized", "_passing"}
 
     @classmethod
     def recalled(
@@ -238,7 +243,8 @@ class Traits:
         The model knows nothing of a kink, as in total variation. And where penalties give every
         unknown a fair share of its curvature, factors only win on plain squares.
         """
-        problem, batch = self._problem, self._problem.alone
+        problem = self._problem
+        batch = self._problem.alone
         if batch is None or self.size <= MANY_UNKNOWNS:
             return False
         diagonal = problem.diagonal

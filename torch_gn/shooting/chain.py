@@ -35,8 +35,10 @@ class Chain:
     """
 
     def __init__(self, sweep: Sweep, loss: Tensor, share: float, parameters: Parameters) -> None:
-        self.sweep, self.parameters = sweep, parameters
-        self._loss, self._share = loss, share
+        self.sweep = sweep
+        self.parameters = parameters
+        self._loss = loss
+        self._share = share
         self.loss = share * float(loss.detach())
         self.gaps = flat(sweep.gaps).to(parameters.dtype)
         self.samples = len(sweep.output)
@@ -115,7 +117,8 @@ class Chain:
     def _output_curvature(self) -> Curvature:
         """Carry the curvature of all terms down to the output, one column of it at a time."""
         heads = self.model.whitened
-        push, columns = heads.pushing([self.output_edge]), []
+        push = heads.pushing([self.output_edge])
+        columns = []
         width = self.output.numel() // self.samples
         for unit in torch.eye(width, dtype=self.gaps.dtype, device=self.gaps.device):
             image = push([unit.repeat(self.samples)])

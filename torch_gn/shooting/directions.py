@@ -53,12 +53,18 @@ def eliminate(problem: SmoothProblem, quadratic: Quadratic) -> Direction | None:
     A sample whose whitened output has the Jacobian ``P`` in its gaps gets the weight ``S^-1``,
     where ``S = I + P P^T / penalty``. The time is linear in the samples.
     """
-    ranks, size, penalty = problem.ranks, problem.size, quadratic.penalty
+    ranks = problem.ranks
+    size = problem.size
+    penalty = quadratic.penalty
     side = min(size, int(ranks.add(sum(chain.rows.source.size for chain in quadratic.chains))[0]))
-    jacobians, residuals, frees, mixed = [], [], [], []
+    jacobians = []
+    residuals = []
+    frees = []
+    mixed = []
     with ranks.together():
         for chain, forces in zip(quadratic.chains, quadratic.forces, strict=True):
-            plan, sensitivities = chain.plan(problem.data.context.hints), chain.sensitivities
+            plan = chain.plan(problem.data.context.hints)
+            sensitivities = chain.sensitivities
             mixing = _inverse_root(sensitivities, penalty)
             stored = plan.build()
             jacobians.append(
@@ -117,7 +123,9 @@ def program_forward(
         raise ValueError('solver="dynamic" takes one batch in one process. Use "elimination".')
     if sum(map(len, owners)) > len(parameters.tensors):
         raise ValueError('solver="dynamic" cannot share weights between stages. Use "elimination".')
-    (chain,), (forces,), sweep = quadratic.chains, quadratic.forces, quadratic.chains[0].sweep
+    (chain,) = quadratic.chains
+    (forces,) = quadratic.forces
+    sweep = quadratic.chains[0].sweep
     results = [*sweep.predicted, chain.output]
     largest = max(result.numel() for result in results)
     memory = (3 + len(results)) * largest * (largest + parameters.size) * forces.element_size()
@@ -130,7 +138,8 @@ def program_forward(
     free = -variance * (quadratic.gradient - parameters.flatten(through))
     # What each gap would change by, if nothing but its own penalty counted.
     offsets = [*(forces / -quadratic.penalty).split([gap.numel() for gap in sweep.gaps]), 0.0]
-    mean, blocks = forces[:0], []
+    mean = forces[:0]
+    blocks = []
     reach: stretches.Stretch = (forces.new_zeros(0, 0), forces.new_zeros(0, 0))
     for j, (result, own) in enumerate(zip(results, owners, strict=True)):
         by_state, by_weights = _stage_jacobians(chain, result, j, own)
@@ -148,7 +157,8 @@ def program_forward(
     costate = stretches.solve_identity_plus(hessian, reach[1], slope + hessian @ mean)
     if not costate.isfinite().all():
         return None
-    weights, gaps = free.clone(), []
+    weights = free.clone()
+    gaps = []
     for j, (by_state, by_weights, columns) in reversed(list(enumerate(blocks))):
         weights[columns] -= variance[columns] * (costate @ by_weights)
         if j < len(sweep.gaps):

@@ -44,12 +44,14 @@ def write(chains: Sequence[Chain], states: Tensor, multipliers: Tensor, ranks: R
 
 
 def _find(ledger: Ledger, chain: Chain, rank: int, batch: int) -> tuple[Tensor, Tensor] | None:
-    keys, width = _keys(chain), len(chain.gaps) // chain.samples
+    keys = _keys(chain)
+    width = len(chain.gaps) // chain.samples
     entries = [entry for entries in ledger for entry in entries if entry[1].shape[1] == width]
     # The entry in the same place tells apart samples with equal inputs.
-    for own in ledger[rank][batch : batch + 1] if rank < len(ledger) else ():
-        if own[1].shape[1] == width and torch.equal(own[0], keys):
-            return own[1], own[2]
+    if rank < len(ledger):
+        for own in ledger[rank][batch : batch + 1]:
+            if own[1].shape[1] == width and torch.equal(own[0], keys):
+                return own[1], own[2]
     if not entries:
         return None
     known, states, multipliers = (torch.cat(column) for column in zip(*entries, strict=True))

@@ -67,23 +67,31 @@ class Lifted:
         limit: int,
         adaptive: bool = True,
     ) -> None:
-        self.problem, self._shooting, self._direction = problem, shooting, direction
-        self.limit, self.iterations, self.jacobian = limit, 0, "none"
-        self.weight, self.centre, self.damping = 0.0, problem.start, 0.0
+        self.problem = problem
+        self._shooting = shooting
+        self._direction = direction
+        self.limit = limit
+        self.iterations = 0
+        self.jacobian = "none"
+        self.weight = 0.0
+        self.centre = problem.start
+        self.damping = 0.0
         self.adaptive = adaptive
         self._sizes: list[int] = []
         self._last: _Evaluated | None = None
 
     def _evaluate(self, weights: Tensor, states: Tensor | None, gaps: bool = False) -> _Evaluated:
         """With ``gaps``, the second argument holds those, and the states follow from them."""
-        last, problem = self._last, self.problem
+        last = self._last
+        problem = self.problem
         if last is not None and last.point[0] is weights and last.point[1] is states:
             return last
         self.release()
         parts = iter([] if states is None else states.split(self._sizes))
         chains = []
         self._shooting.sweeps.clear()
-        self._shooting.states, self._shooting.relative = next(parts, None), gaps
+        self._shooting.states = next(parts, None)
+        self._shooting.relative = gaps
         with problem.ranks.together():
             for loss, share in problem.losses_at(weights):
                 chains.append(Chain(self._shooting.take(), loss, share, problem.parameters))
@@ -99,8 +107,9 @@ class Lifted:
 
     def release(self) -> None:
         """Free the last point's graphs."""
-        for chain in self._last.chains if self._last else ():
-            chain.release()
+        if self._last:
+            for chain in self._last.chains:
+                chain.release()
         self._last = None
 
     def feasible(self, weights: Tensor) -> tuple[Point, list[Chain]]:
@@ -121,7 +130,8 @@ class Lifted:
         return self.problem.decay * weights + self.weight * (weights - self.centre)
 
     def _stationary(self, point: Point, multipliers: Tensor, penalty: float) -> Stationary[Point]:
-        evaluated, ranks = self._evaluate(*point), self.problem.ranks
+        evaluated = self._evaluate(*point)
+        ranks = self.problem.ranks
         forces = (multipliers + penalty * evaluated.constraints).split(self._sizes)
         pairs = [c.lagrangian_gradient(f) for c, f in zip(evaluated.chains, forces, strict=True)]
         by_weights = ranks.sum(sum((pair[0] for pair in pairs[1:]), pairs[0][0]))
@@ -133,7 +143,8 @@ class Lifted:
 
     def quadratic(self, point: Point, multipliers: Tensor, penalty: float) -> Quadratic:
         """The Gauss-Newton model at a point."""
-        evaluated, problem = self._evaluate(*point), self.problem
+        evaluated = self._evaluate(*point)
+        problem = self.problem
         gradients = [chain.model.gradient for chain in evaluated.chains]
         gradient = problem.ranks.sum(sum(gradients[1:], gradients[0].clone()))
         gradient += self._own_gradient(point[0])
@@ -159,7 +170,8 @@ class Lifted:
     def _differenced(self, point: Point, direction: Direction) -> Tensor:
         """Each evaluation settles the change of one more stage, by a finite difference."""
         weights, states = point
-        gaps, wanted = self._evaluate(*point).constraints, torch.cat(direction.gaps)
+        gaps = self._evaluate(*point).constraints
+        wanted = torch.cat(direction.gaps)
         (size,) = self.problem.ranks.largest(max(norm(direction.weights), norm(wanted)))
         step = torch.finfo(weights.dtype).eps ** 0.5 / (size or 1.0)
         change = torch.zeros_like(states)
@@ -176,7 +188,8 @@ class Lifted:
                 point[0] + length * direction.weights,
                 point[1] + length * states,
             )
-        gaps, change = self._evaluate(*point).constraints, torch.cat(direction.gaps)
+        gaps = self._evaluate(*point).constraints
+        change = torch.cat(direction.gaps)
         return lambda length: (
             self._evaluate(
                 point[0] + length * direction.weights, gaps + length * change, gaps=True
@@ -203,7 +216,8 @@ class Lifted:
             slope = sum(float((c.gap_gradient + force) @ gaps) for c, force, gaps in triples)
             slope = self.problem.ranks.add(slope)[0] + float(quadratic.gradient @ direction.weights)
             along = self._path(point, direction)
-            length, ratio = 1.0, 0.0
+            length = 1.0
+            ratio = 0.0
             while length > _SHORTEST and slope < 0:
                 trial = along(length)
                 found = self.lagrangian(trial, multipliers, penalty)

@@ -120,7 +120,8 @@ def _side_by_side(function: Dynamics, states: Tensor, controls: Tensor) -> Tenso
 
 def _all_stages(dynamics: Dynamics, starts: Tensor, controls: Tensor) -> Tensor:
     """One step from each of ``(trajectories, steps)`` states."""
-    inputs, generator = (starts.flatten(0, 1), controls.flatten(0, 1)), torch.get_rng_state()
+    inputs = (starts.flatten(0, 1), controls.flatten(0, 1))
+    generator = torch.get_rng_state()
     if (results := _side_by_side(functools.partial(_checked, dynamics), *inputs)) is None:
         torch.set_rng_state(generator)
         results = torch.stack([dynamics(x, u) for x, u in zip(*inputs, strict=True)])

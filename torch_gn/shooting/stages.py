@@ -102,7 +102,8 @@ class Shooting:
     """Stands in for a model's ``forward`` during a step."""
 
     def __init__(self, model: nn.Sequential, cuts: Sequence[int] | None) -> None:
-        self.model, self.stages = model, cut(model, cuts)
+        self.model = model
+        self.stages = cut(model, cuts)
         self.sweeps: list[Sweep] = []
         self.states: Tensor | None = None
         """The flat states for the next call, or None to let the stages set them."""
@@ -123,7 +124,8 @@ class Shooting:
 
     def _forward(self, input: Any) -> Tensor:
         sweep = Sweep(input, input)
-        value, used = input, 0
+        value = input
+        used = 0
         for index, stage in enumerate(self.stages):
             for layer in stage:
                 value = layer(value)
@@ -150,7 +152,8 @@ class Shooting:
 
     def take(self) -> Sweep:
         """The one call that the closure has just made."""
-        sweeps, self.sweeps = self.sweeps, []
+        sweeps = self.sweeps
+        self.sweeps = []
         if len(sweeps) != 1:
             raise ValueError(
                 f"The closure called the model {len(sweeps)} times, but MultipleShootingALM needs "

@@ -23,7 +23,9 @@ class Trajectory:
     """
 
     def __init__(self, states: Tensor, model: nn.Module | None) -> None:
-        self.states, self.lifts, self._model = states.clone().requires_grad_(), False, model
+        self.states = states.clone().requires_grad_()
+        self.lifts = False
+        self._model = model
         self._predicted: list[Tensor] = []
         self._last: Tensor | None = None
 
@@ -63,7 +65,8 @@ class Trajectory:
     def _after(self, _: nn.Module, __: Any, output: Any) -> Tensor | None:
         if ACTIVE.get() is not self or (self._predicted and self._last is None):  # It rolls out.
             return None
-        index, states = len(self._predicted), self.by_stage
+        index = len(self._predicted)
+        states = self.by_stage
         fits = isinstance(output, Tensor) and output.numel() == states[:, 0].numel()
         if index == states.shape[1] or not fits:
             raise self._misfit("more stages, or one with another result")
@@ -87,7 +90,10 @@ class Trajectory:
 
     def gaps(self) -> Tensor:
         """Each state less its stage's result, in the call that has just ended."""
-        states, parts, self._predicted, self._last = self.by_stage, self._predicted, [], None
+        states = self.by_stage
+        parts = self._predicted
+        self._predicted = []
+        self._last = None
         if sum(part.numel() for part in parts) != states.numel():
             raise self._misfit(f"{len(parts)} stages")
         return states - torch.cat([x.reshape(len(states), -1, states.shape[2]) for x in parts], 1)

@@ -53,7 +53,9 @@ class AdaptiveSearch(Stored, tag="adaptive search"):
 
     def step(self, system: System) -> tuple[Search, AdaptiveSearch]:
         """One step, and the rule for the next."""
-        problem, ceiling, large = system.problem, self.ceiling, system.fair_start
+        problem = system.problem
+        ceiling = self.ceiling
+        large = system.fair_start
         if self.poor_start:
             system.assume_poor_start()
         if isinstance(problem.rate, Tensor):
@@ -91,7 +93,9 @@ def descend(
     limit: int,
 ) -> InnerSolve:
     """Up to ``limit`` whole steps from the data's start, as the inner solve of another method."""
-    point, steps, finished = data.start, 0, False
+    point = data.start
+    steps = 0
+    finished = False
     while steps < limit and not finished:
         data.closure.replay.rewind()
         with data.at(point), contextlib.closing(data.anew()) as here:
@@ -99,7 +103,8 @@ def descend(
             problem.rate = 1.0
             found, rule = rule.step(system := build(problem))
         point = point if found.trial is None else point + found.trial.move
-        steps, finished = steps + 1, found.converged or is_last(system, found)
+        steps = steps + 1
+        finished = found.converged or is_last(system, found)
     report = system.report() | {"inner_iterations": steps, "damping": found.damping}
     report["stationarity"] = float(problem.gradient.abs().max())
     return InnerSolve(point, rule, finished and steps == 1, report)
@@ -112,15 +117,18 @@ class _Geodesic(Damped):
     growth_ratio = loop.RISE  # Each solve is a factorisation.
 
     def __init__(self, system: System, bends: bool, ceiling: float) -> None:
-        self.problem, self._system = system.problem, system
-        self._bends, self._ceiling = bends, ceiling
+        self.problem = system.problem
+        self._system = system
+        self._bends = bends
+        self._ceiling = ceiling
 
     def at_rate(self, damping: float) -> Search:
         """With uneven rates, each group covers its own share of the way to the model's minimum.
 
         That converges, but the loss need not fall at every step. It has to stay under the ceiling.
         """
-        rate, self.metric = self.problem.rate, self._system.metric
+        rate = self.problem.rate
+        self.metric = self._system.metric
         if isinstance(rate, Tensor):
             if (found := self.search(damping, 1.0)).trial is None:
                 return found
@@ -129,7 +137,8 @@ class _Geodesic(Damped):
         return self.search(damping, rate)
 
     def solve(self, damping: float) -> Step | None:
-        system, start = self._system, self.problem.start
+        system = self._system
+        start = self.problem.start
         move = system.unchecked_step(min(damping, search.largest_damping(self.problem)))
         if move is None:
             return None
@@ -144,7 +153,8 @@ class _Geodesic(Damped):
         return self._system.column_squares() + self.problem.diagonal
 
     def follow(self, move: Tensor, step: Step) -> tuple[Trial, float] | None:
-        system, problem = self._system, self.problem
+        system = self._system
+        problem = self.problem
         slope = step.gain if move is step.move else -float(problem.gradient @ move)
         if not 0 < slope < math.inf:
             return None
@@ -175,10 +185,13 @@ class _Geodesic(Damped):
         smaller damping succeed in a curved valley. That is a chord method, which Anderson's
         acceleration keeps converging on longer moves.
         """
-        system, problem = self._system, self.problem
+        system = self._system
+        problem = self.problem
         rounds = system.corrections * (min(problem.rows, problem.size) > _SMALL)
         best = trial = problem.evaluate(move + bend, outputs=rounds > 0)
-        bends, misses, idle = [bend], [bend], 0
+        bends = [bend]
+        misses = [bend]
+        idle = 0
         for _ in range(rounds):
             if best.loss <= wanted or trial.loss == math.inf or idle == _IDLE_BENDS:
                 break

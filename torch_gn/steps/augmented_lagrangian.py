@@ -82,7 +82,8 @@ def update(
     feasible_enough: float = 0.0,
 ) -> OuterState[Point]:
     """One inner solve, then the multiplier and penalty updates."""
-    point, tolerance = state.point, max(state.tolerance, final_tolerance)
+    point = state.point
+    tolerance = max(state.tolerance, final_tolerance)
     if not problem.lagrangian(point, state.multipliers, state.penalty) <= state.ceiling:
         point = state.feasible
     found = problem.minimise(point, state.multipliers, state.penalty, tolerance)

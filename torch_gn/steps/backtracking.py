@@ -36,7 +36,8 @@ class Backtracking(Stored, tag="backtracking"):
 
     def step(self, model: ProximalModel) -> tuple[Search, Backtracking]:
         """One step, and the rule for the next."""
-        problem, proximal = model.problem, _Proximal(model, self)
+        problem = model.problem
+        proximal = _Proximal(model, self)
         found = proximal.search(proximal.first, problem.rate)
         if found.converged and proximal.negligible:
             found = found._replace(converged=model.is_certain() and not found.indefinite)
@@ -44,15 +45,20 @@ class Backtracking(Stored, tag="backtracking"):
 
 
 class _Proximal(Damped):
-    attempts, growth = _SOLVES, _FAST
+    attempts = _SOLVES
+    growth = _FAST
 
     def __init__(self, model: ProximalModel, rule: Backtracking) -> None:
-        self.problem, self._model, self._rule = model.problem, model, rule.rule
+        self.problem = model.problem
+        self._model = model
+        self._rule = rule.rule
         self.first = rule.weight or search.levenberg_damping(model.problem) or 1.0
 
     def solve(self, damping: float) -> Step | None:
         solution = self._model.solve(damping)
-        move, gain, lost = solution.move, solution.decrease, is_lost(self.problem, solution.move)
+        move = solution.move
+        gain = solution.decrease
+        lost = is_lost(self.problem, solution.move)
         self._weight, self.negligible = damping, lost or is_negligible(self.problem, max(gain, 0.0))
         self._hard = self._rule == "weight" and self._model.gave_up(solution)
         # A larger weight makes a subproblem easier.
@@ -66,7 +72,8 @@ class _Proximal(Damped):
         return self._model.column_squares()
 
     def follow(self, move: Tensor, step: Step) -> tuple[Trial, float] | None:
-        problem, rule = self.problem, self._rule
+        problem = self.problem
+        rule = self._rule
         rate = float(problem.rate.mean()) if isinstance(problem.rate, Tensor) else problem.rate
         for halving in range(_HALVINGS[rule] + 1):
             trial = problem.evaluate(move / 2**halving)

@@ -27,8 +27,10 @@ class Doubling(Stored, tag="doubling"):
 
     def step(self, system: System) -> tuple[Search, Doubling]:
         """One pass of the algorithm's outer loop, and the rule for the next."""
-        problem, rate = system.problem, system.problem.rate
-        damping, found = first_damping(system), None
+        problem = system.problem
+        rate = system.problem.rate
+        damping = first_damping(system)
+        found = None
         if self.scale is not None:
             damping = clamp_damping(self.scale / self.relief * problem.outer_norm, system)
         for _ in range(MOST_ATTEMPTS):

@@ -75,7 +75,8 @@ class TunedDamping(Stored, tag="tuned damping"):
 
     def step(self, problem: Objective, spectrum: Spectrum, age: int) -> tuple[Search, TunedDamping]:
         """One step with a snapshot that has served ``age`` steps, and the rule for the next."""
-        c, rule = self.given_c or self.c, self if age else self.but(gain=0.0)
+        c = self.given_c or self.c
+        rule = self if age else self.but(gain=0.0)
         model = _Reused(problem, spectrum, secants := self._secants(problem) if age else ())
         model.attempts = _STALE_ATTEMPTS if age else model.attempts
         if c is None:
@@ -101,7 +102,9 @@ class TunedDamping(Stored, tag="tuned damping"):
 
 class _Reused(Damped):
     def __init__(self, problem: Objective, spectrum: Spectrum, secants: tuple[Secant, ...]) -> None:
-        self.problem, self._spectrum, self._secants = problem, spectrum, secants
+        self.problem = problem
+        self._spectrum = spectrum
+        self._secants = secants
         self._floor = torch.finfo(spectrum.values.dtype).eps ** 2 * spectrum.largest()
 
     def solve(self, damping: float) -> Step:
@@ -115,7 +118,8 @@ class _Reused(Damped):
         return self._spectrum.squares + self.problem.decay
 
     def follow(self, move: Tensor, step: Step) -> tuple[Trial, float] | None:
-        trial, slope = self.problem.evaluate(move), abs(float(self.problem.gradient @ move))
+        trial = self.problem.evaluate(move)
+        slope = abs(float(self.problem.gradient @ move))
         decrease = self.problem.loss - trial.loss
         ratio = 2 * decrease / slope if slope else 1.0
         return (trial, loop.next_factor(ratio)) if decrease > 0 else None

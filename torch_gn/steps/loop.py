@@ -48,7 +48,8 @@ class Loop(ABC):
     """
 
     failures: Number = 0
-    growth, growth_ratio = RISE**2, 1.0
+    growth = RISE**2
+    growth_ratio = 1.0
 
     @abstractmethod
     def attempt(self) -> Number:
@@ -61,7 +62,8 @@ class Loop(ABC):
     def iterate(self, attempts: int) -> None:
         """Right after a failure, the damping does not fall."""
         for _ in range(attempts):
-            factor, failures = self.attempt(), self.failures
+            factor = self.attempt()
+            failures = self.failures
             kept = factor > 0
             factor = where((failures > 0) & (factor < 1), 1.0, factor)
             self.failures = where(kept, 0, failures + 1)

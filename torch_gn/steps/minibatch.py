@@ -112,7 +112,8 @@ class MinibatchRule(Stored, tag="mini-batch rule"):
 
     def _observe(self, problem: Problem) -> MinibatchRule:
         """Take in a new batch before stepping on it."""
-        weight, pace = 1 / min(_MEMORY, self.steps + 1), self.pace
+        weight = 1 / min(_MEMORY, self.steps + 1)
+        pace = self.pace
         state = self.but(
             steps=self.steps + 1,
             noise=self.noise + weight * (problem.noise() - self.noise),

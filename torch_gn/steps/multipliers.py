@@ -97,7 +97,10 @@ class Multipliers(Stored, tag="multipliers"):
         Args:
             solved: Whether that solve has ended before its limit.
         """
-        values, penalties, errors, sizes = [], [], [], []
+        values = []
+        penalties = []
+        errors = []
+        sizes = []
         holds = True
         for place, change in enumerate(self._changes(stated)):
             constraint = stated[place]

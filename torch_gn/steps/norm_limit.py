@@ -49,20 +49,25 @@ class NormLimit(Stored, tag="norm limit"):
         """Take in the loss at the start of a step."""
         if not problem.shared or self.expected is None:
             return NormLimit()
-        harm, size, cut = problem.loss - self.expected, norm(problem.start), self.cut
+        harm = problem.loss - self.expected
+        size = norm(problem.start)
+        cut = self.cut
         if abs(harm) <= FAINT * rounding(problem) and self.limit == math.inf:
             return self  # The other parameters stand still.
         limit = _FREE * max(size, 1.0) if self.limit == math.inf else _GROWTH[cut] * self.limit
         if self.ridge and harm > max(_ALARM[cut] * abs(self.expected), _RISING * self.harm):
-            limit, cut = min(limit, _CUT * size), True
+            limit = min(limit, _CUT * size)
+            cut = True
         return self.but(harm=max(harm, _FADING * self.harm), limit=limit, cut=cut)
 
     def held(self, system: System, search: Search) -> tuple[Search, NormLimit]:
         """The search's step, or else one with a ridge that keeps the weights within the limit."""
-        problem, start = system.problem, system.problem.start
+        problem = system.problem
+        start = system.problem.start
         if search.trial is None or norm(start + search.trial.move) <= self.limit:
             return search, self
-        damping, ridge = search.damping, self.ridge / 2 or search.damping
+        damping = search.damping
+        ridge = self.ridge / 2 or search.damping
         for _ in range(_ATTEMPTS):
             step = system.direction(damping + ridge, start * (-ridge / (damping + ridge)))
             if step is None or norm(start + step) > self.limit:

@@ -35,10 +35,12 @@ def evaporated(old: Any, new: Any, old_cost: Any, new_cost: Any, share: float = 
 
 def _loses_a_parameter(system: System, search: Search) -> bool:
     """The trial point is linearised only if some parameter has moved far."""
-    problem, trial = system.problem, search.trial
+    problem = system.problem
+    trial = search.trial
     if trial is None or problem.single is None:
         return False
-    start, move = problem.start, trial.move
+    start = problem.start
+    move = trial.move
     predicted = float((search.damping * system.metric * move - problem.gradient) @ move) / 2
     trusted = system.fair_start or problem.loss - trial.loss > _AS_PREDICTED * predicted
     # Of many entries, some near zero always move by more than their own size.
@@ -74,5 +76,6 @@ def within_reach(system: System, found: Search, search: Callable[[float], Search
     for _ in range(_RETREATS):
         if not lost or (shorter := search(_RETREAT * found.damping)).trial is None:
             break
-        found, lost = shorter, _loses_a_parameter(system, shorter)
+        found = shorter
+        lost = _loses_a_parameter(system, shorter)
     return found

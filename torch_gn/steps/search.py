@@ -57,7 +57,8 @@ class Damped(Loop):
 
     problem: Objective
     metric: Tensor | float = 1.0
-    attempts, polishes = MOST_ATTEMPTS, False
+    attempts = MOST_ATTEMPTS
+    polishes = False
 
     @abstractmethod
     def solve(self, damping: float) -> Step | None:
@@ -77,14 +78,18 @@ class Damped(Loop):
 
     def search(self, damping: float, rate: Tensor | float) -> Search:
         """Raise the damping until a step lowers the loss, or is too short to tell."""
-        self.failures, self._rate, self._end = 0, rate, Search(None, damping, following=damping)
+        self.failures = 0
+        self._rate = rate
+        self._end = Search(None, damping, following=damping)
         self.iterate(self.attempts)
         if (end := self._end).trial is None:
             return end._replace(following=min(damping, end.damping), converged=True)
         return end
 
     def attempt(self) -> float:
-        problem, damping, rate = self.problem, self._end.damping, self._rate
+        problem = self.problem
+        damping = self._end.damping
+        rate = self._rate
         step = self.solve(damping)  # The bounds may rest on what the first solve has read.
         if damping != self.bounded(damping):
             return 1.0
@@ -94,7 +99,8 @@ class Damped(Loop):
         if not self.failures and self._is_hidden(step, damping):
             return 1 / _RELEASE
         move = step.move if isinstance(rate, float) and rate == 1 else rate * step.move
-        trial, factor = None, 1.0
+        trial = None
+        factor = 1.0
         if step.lost or is_negligible(problem, step.gain):
             trial = problem.evaluate(move) if self.polishes and not step.lost else None
             trial = trial if trial and trial.loss <= problem.loss else None
@@ -117,7 +123,8 @@ class Damped(Loop):
         faint = step.lost or abs(step.gain) <= FAINT * rounding(self.problem)
         if not faint or self.bounded(damping / _RELEASE) >= damping:
             return False
-        squares, pull = self.squares(), damping * self.metric * step.move
+        squares = self.squares()
+        pull = damping * self.metric * step.move
         return squares is not None and is_held_back(
             self.problem, step.move, pull, squares, step.gain
         )

@@ -35,7 +35,9 @@ def has_underflowed(problem: Objective) -> bool:
 
 def tested_tensors(problem: Objective) -> list[int]:
     """All parameters of a small problem. Of a large one, the smallest tensors."""
-    sizes, chosen, total = problem.parameters.sizes, [], 0
+    sizes = problem.parameters.sizes
+    chosen = []
+    total = 0
     for position in sorted(range(len(sizes)), key=sizes.__getitem__):
         if (total := total + sizes[position]) <= _ENTRIES:
             chosen.append(position)
@@ -59,11 +61,14 @@ def lower_point(problem: Problem, sure: bool = False) -> Trial | None:
 
 def _rows(batch: Batch, positions: list[int], share: float) -> tuple[Tensor, Tensor]:
     """A batch's whitened rows and its gradient, with kinks smoothed over a share of their reach."""
-    model, wide = batch, widest(batch.parameters.device)
+    model = batch
+    wide = widest(batch.parameters.device)
     matrix = model.plain_jacobian.dense(positions, CHUNK).to(wide).nan_to_num(0.0, 0.0, 0.0)
-    rows, gradient = [matrix[:0]], matrix.new_zeros(matrix.shape[1])
+    rows = [matrix[:0]]
+    gradient = matrix.new_zeros(matrix.shape[1])
     for term, part in zip(model.terms, matrix.split(model.plain_jacobian.sizes), strict=True):
-        outer, outputs = term.outer.map(lambda field: field.to(wide)), term.outputs.to(wide)
+        outer = term.outer.map(lambda field: field.to(wide))
+        outputs = term.outputs.to(wide)
         distance, mass = outer.extent(outputs)
         local = outer.smoothed(outputs, share * distance / mass if distance else 1.0)
         curvature = local.curvature(1.0)
@@ -77,7 +82,8 @@ def _model(problem: Problem, positions: list[int], share: float) -> tuple[Tensor
     with problem.ranks.together():
         parts = [_rows(batch, positions, share) for batch in problem.batches()]
     parts = [part for own in problem.ranks.gather(parts) for part in own]
-    factor, gradient = torch.cat([r for r, _ in parts]), torch.stack([g for _, g in parts]).sum(0)
+    factor = torch.cat([r for r, _ in parts])
+    gradient = torch.stack([g for _, g in parts]).sum(0)
     linear, bend, l1 = problem.start.new_zeros(3, problem.size)
     if problem.has_extras:
         linear, bend, l1 = problem.total(lambda batch: separable_part(batch))
@@ -94,7 +100,8 @@ def _model(problem: Problem, positions: list[int], share: float) -> tuple[Tensor
 
 class _Search:
     def __init__(self, problem: Problem, columns: Tensor) -> None:
-        self._problem, self._columns = problem, columns
+        self._problem = problem
+        self._columns = columns
         self._least = max(FAINT * rounding(problem), problem.eps**0.5 * _CLEAR * abs(problem.loss))
 
     def _try(self, part: Tensor) -> Trial | None:

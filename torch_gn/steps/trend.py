@@ -38,7 +38,8 @@ class Trend(Stored, tag="trend"):
 
     def after(self, losses: Sequence[float], window: float, steps: int = 1) -> Trend:
         """Take in some steps' losses. ``count`` is zero if they have closed a window."""
-        join, count = min if self.lowest else operator.add, self.count + steps
+        join = min if self.lowest else operator.add
+        count = self.count + steps
         totals = tuple(map(join, self.totals, losses) if self.totals else losses)
         if count < window:
             return self.but(count=count, totals=totals)

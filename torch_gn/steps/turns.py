@@ -66,7 +66,8 @@ class Turns(Stored, tag="turns"):
         So they begin once the loss is far below its start and still falling. They end when it
         stops, unless they have taken it as far again: cheap steps would then throw that away.
         """
-        bar, steps = math.inf if self.bar is None else self.bar, self.steps + 1
+        bar = math.inf if self.bar is None else self.bar
+        steps = self.steps + 1
         if self.exact is None and steps <= _OPENING:
             bar = min(bar, _NOISE_FREE * loss)
         window = max(_TRIAL, steps // 2) if exact else growing_window(steps)

@@ -66,7 +66,8 @@ class BatchWatch(Stored, tag="watch"):
 
     def observe(self, problem: Objective) -> BatchWatch:
         """Take in the start of a step."""
-        inputs, loss = None if problem.random else problem.inputs, problem.loss
+        inputs = None if problem.random else problem.inputs
+        loss = problem.loss
         checksum = 0.0 if inputs is None else problem.checksum
         checksum, unknown = problem.ranks.add(checksum, inputs is None)
         watch = self.but(inputs=None if unknown else checksum)

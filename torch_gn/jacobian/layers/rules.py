@@ -163,7 +163,8 @@ def _fused_cell(node: Node, weights: Collection[int]) -> list[LayerCall]:
     """On CUDA, a cell adds the two biases itself, each to the product three slots before it."""
     calls = []
     for slot in set(weights).intersection((3, 4)):
-        gates, bias = operand(node, slot - 3), operand(node, slot)
+        gates = operand(node, slot - 3)
+        bias = operand(node, slot)
         if gates is not None and bias is not None and slot - 3 not in weights:
             calls.append(LayerCall(gates, _unchanged, shape_of(gates)[-1], [Use(bias, _summed)]))
     return calls
@@ -174,8 +175,10 @@ def _batched_product(node: Node, weights: Collection[int]) -> list[LayerCall]:
     """``einsum`` ends here, mostly with a batch of one."""
     if len(weights) != 1:
         return []
-    (slot,), (count, height, width) = weights, _result_shape(node)
-    fan_out, fan_in = width if slot else height, _operand_shape(node, slot)[2 - slot]
+    (slot,) = weights
+    (count, height, width) = _result_shape(node)
+    fan_out = width if slot else height
+    fan_in = _operand_shape(node, slot)[2 - slot]
 
     def rows(tensor: Tensor) -> Tensor:
         return (tensor if slot else tensor.mT).transpose(0, 1).flatten(1)
@@ -210,7 +213,8 @@ def _patches(image: Tensor, node: Node, kernel: torch.Size) -> Tensor:
 
 @rule("Convolution")
 def _convolution(node: Node, weights: Collection[int]) -> list[LayerCall]:
-    channels, groups = _result_shape(node)[1], saved(node, "groups")
+    channels = _result_shape(node)[1]
+    groups = saved(node, "groups")
     builders: dict[int, tuple[Build, int]] = {2: (_summed, 0)}
     if 1 not in weights:
         return _layer_calls(node, weights, _channels_last, channels, builders)
@@ -242,7 +246,8 @@ def _lookup(node: Node, weights: Collection[int]) -> list[LayerCall]:
         return []
     if saved(node, "scale_grad_by_freq") or saved(node, "dim"):
         return []
-    features, padding = table[1:].numel(), saved(node, "padding_idx")
+    features = table[1:].numel()
+    padding = saved(node, "padding_idx")
 
     def rows(sensitivity: Tensor) -> Tensor:
         sensitivity = sensitivity.reshape(-1, features)
@@ -263,7 +268,8 @@ def _bag(node: Node, weights: Collection[int]) -> list[LayerCall]:
     plain = saved(node, "mode") in (_SUM, _MEAN) and saved(node, "padding_idx") in _NO_PADDING
     if set(weights) != {0} or not plain or saved(node, "scale_grad_by_freq"):
         return []
-    index, (entries, features) = saved(node, "indices").long(), _operand_shape(node, 0)
+    index = saved(node, "indices").long()
+    (entries, features) = _operand_shape(node, 0)
     starts = saved(node, "offsets")[: _result_shape(node)[0]].long()
     bags = torch.bucketize(torch.arange(len(index), device=index.device), starts, right=True) - 1
     gains = saved(node, "per_sample_weights")
@@ -306,7 +312,8 @@ def _layer_norm(node: Node, weights: Collection[int]) -> list[LayerCall]:
     features = torch.Size(saved(node, "normalized_shape")).numel()
 
     def normalised() -> Tensor:
-        inputs, first = saved(node, "input"), saved(node, "result1")
+        inputs = saved(node, "input")
+        first = saved(node, "result1")
         centred = kind(node) == "NativeLayerNorm"
         result: Tensor = (inputs - first) * saved(node, "result2") if centred else inputs * first
         return result
@@ -330,10 +337,12 @@ def _group_norm(node: Node, weights: Collection[int]) -> list[LayerCall]:
 def _batch_norm(node: Node, weights: Collection[int]) -> list[LayerCall]:
     def normalised() -> Tensor:
         if saved(node, "training"):
-            mean, inverse = saved(node, "result1"), saved(node, "result2")
+            mean = saved(node, "result1")
+            inverse = saved(node, "result2")
         else:
             eps = saved(node, "eps" if kind(node) == "NativeBatchNorm" else "epsilon")
-            mean, inverse = saved(node, "running_mean"), (saved(node, "running_var") + eps).rsqrt()
+            mean = saved(node, "running_mean")
+            inverse = (saved(node, "running_var") + eps).rsqrt()
         result: Tensor = (_channels_last(saved(node, "input")) - mean) * inverse
         return result.movedim(-1, 1)
 

@@ -92,6 +92,7 @@ def _swaps(edge: GradientEdge) -> bool:
             as_dim(saved(edge.node, f"dim{i}") if kind(edge.node) != "T" else i, len(shape))
             for i in (0, 1)
         )
-        order[a], order[b] = b, a
+        order[a] = b
+        order[b] = a
     moved = [source for source, size in zip(order, shape, strict=True) if size > 1]
     return moved != sorted(moved)

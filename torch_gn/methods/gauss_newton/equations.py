@@ -128,7 +128,10 @@ class EquationStep(Generic[_M]):
         solve: Callable[[SmoothProblem, _M], tuple[Search, _M, System]],
         keep: bool,
     ) -> None:
-        self.equations, self.state, self._solve, self._keep = equations, state, solve, keep
+        self.equations = equations
+        self.state = state
+        self._solve = solve
+        self._keep = keep
         self.report: dict[str, Any] = {}
         self._stalls = False
 
@@ -136,13 +139,17 @@ class EquationStep(Generic[_M]):
         """The search's end. It has converged only on the user's loss, or on weights that stay."""
         weights = self.equations.balance.weights
         points = Subsampling(problem) if self.equations.sample and _is_dear(problem) else None
-        search, sample = None, 0.0
+        search = None
+        sample = 0.0
         if points and _SPARSE * self.equations.sample <= points.rows:
-            before, state = self.equations, self.state
+            before = self.equations
+            state = self.state
             with attempt(*MISFITS):  # A fault of the closure's own recurs on all points.
                 search = self._on_samples(problem, points)
             if search is None:
-                self.equations, self.state, sample = before, state, _GROWTH * before.sample
+                self.equations = before
+                self.state = state
+                sample = _GROWTH * before.sample
         if search is None:
             self.equations = self.equations.but(sample=sample)
             search = self._on(problem, ())
@@ -163,7 +170,8 @@ class EquationStep(Generic[_M]):
         return min(2 * sample, _LARGEST_SAMPLE) if sample < _LARGEST_SAMPLE else 0.0
 
     def _on(self, problem: SmoothProblem, gains: Sequence[float]) -> Search:
-        equations, weights = self.equations, self.equations.balance.weights
+        equations = self.equations
+        weights = self.equations.balance.weights
         factors = weights
         if gains:
             factors = tuple(
@@ -171,11 +179,13 @@ class EquationStep(Generic[_M]):
             )
         with contextlib.closing(Reweighted(problem, factors, ridge=equations.noise.ridge)) as view:
             search, self.state, system = self._solve(view, self.state)
-            balance, self.report = equations.balance, system.report()
+            balance = equations.balance
+            self.report = system.report()
             if balance.weights and (equations.noise_free or self._keep):
                 balance = balance.measured(*terms.term_stiffness(view, system.direct))
             sample = equations.sample and max(equations.sample, _SURPLUS * system.determined())
-        trend, steps = equations.trend, equations.steps + 1
+        trend = equations.trend
+        steps = equations.steps + 1
         if isinstance(problem.rate, Tensor) or problem.rate >= _WARMING:
             trend = trend.after(terms.term_losses(problem), growing_window(steps))
             self._stalls = (fall := trend.fall(factors)) is not None and fall < STALL
@@ -185,8 +195,10 @@ class EquationStep(Generic[_M]):
 
     def _on_samples(self, problem: SmoothProblem, points: Subsampling) -> Search:
         """Steps on fresh samples, until they have cost a few times the passes over all points."""
-        (fewest, most), rows = _ROUNDS, self.equations.sample
-        point, damping = problem.start, 0.0
+        (fewest, most) = _ROUNDS
+        rows = self.equations.sample
+        point = problem.start
+        damping = 0.0
         for _ in range(min(max(int(points.rows / rows), fewest), most)):
             sample = points.draw(rows, self.equations.steps)
             with points.sampled(sample, point) as part:
@@ -198,7 +210,8 @@ class EquationStep(Generic[_M]):
                 point = point + search.trial.move
             if self._stalls:
                 break
-        (count,), weights = problem.ranks.add(sum(map(len, sample))), self.equations.balance.weights
+        (count,) = problem.ranks.add(sum(map(len, sample)))
+        weights = self.equations.balance.weights
         self.report.update(method=SAMPLED, sample_size=int(count))
         ridge = self.equations.noise.ridge
         with contextlib.closing(Reweighted(problem, weights, False, ridge)) as view:

@@ -171,7 +171,8 @@ class GaussNewton(ExactMethod[GaussNewtonState]):
         self, problem: SmoothProblem, state: GaussNewtonState, stochastic: bool
     ) -> tuple[Search, GaussNewtonState, System]:
         """One iteration of Algorithm 1. `Doubling` is its inner loop, as the paper has it."""
-        rule, minibatch = state.rule, state.minibatch
+        rule = state.rule
+        minibatch = state.minibatch
         # Linearise g, and take the quadratic model of h.
         system = build_system(problem, state.solver.but(budget=self.options.memory_budget))
         # Minimise the regularised model, until the regularisation gives enough decrease.
@@ -185,5 +186,6 @@ class GaussNewton(ExactMethod[GaussNewtonState]):
         state = state.but(solver=solver, rule=rule, minibatch=minibatch)
         if search.converged and solver.adaptive and not solver.scaled:
             if needs_scaling(problem, system.column_squares()):
-                search, state = search._replace(converged=False), self.recovered(state)
+                search = search._replace(converged=False)
+                state = self.recovered(state)
         return search, state, system

@@ -64,17 +64,22 @@ class FromStates(ExactMethod[Chained]):
         return problem
 
     def propose(self, problem: SmoothProblem, state: Chained, plan: Plan) -> Proposal[Chained]:
-        options, start, closure = self.options, problem.start, problem.data.closure
-        trajectory, size = Trajectory(state.states.to(start), self.model), problem.size
+        options = self.options
+        start = problem.start
+        closure = problem.data.closure
+        trajectory = Trajectory(state.states.to(start), self.model)
+        size = problem.size
         # The loss's own curvature: a state first lies halfway between its data and its prediction.
         first = options.penalty or problem.outer_norm**2 / (2 * abs(problem.data_loss) or 1.0)
         loop = outer.begin(None, math.inf, state.multipliers.to(start).flatten(), first)
         loop = outer.OuterState(**vars(loop) | (state.loop or {}))
-        settings, shape = Settings(budget=options.memory_budget), trajectory.by_stage.shape
+        settings = Settings(budget=options.memory_budget)
+        shape = trajectory.by_stage.shape
         with trajectory.installed():
             if state.loop is None:
                 trajectory.by_stage.sub_(_gaps(problem, trajectory, start), alpha=_ASIDE)
-            closure.addition, trajectory.lifts = lambda: _penalised(trajectory.gaps(), loop), True
+            closure.addition = lambda: _penalised(trajectory.gaps(), loop)
+            trajectory.lifts = True
             unknowns = problem.parameters.joined(trajectory.states)
             data = Data(closure, unknowns, problem.data.context)
             build = functools.partial(Bordered, settings=settings, shape=shape)
@@ -97,14 +102,17 @@ class FromStates(ExactMethod[Chained]):
     def _is_solved(self, system: System, found: Search) -> bool:
         """Whether a step has gained little, and a lower damping would not change that."""
         assert found.trial is not None
-        loss, move = system.problem.loss, found.trial.move
-        gain, held = loss - found.trial.loss, found.damping * float(system.metric * move @ move)
+        loss = system.problem.loss
+        move = found.trial.move
+        gain = loss - found.trial.loss
+        held = found.damping * float(system.metric * move @ move)
         settled = found.following >= found.damping or 2 * held < gain
         return settled and gain <= self.options.tolerance * abs(loss)
 
 
 def _gaps(problem: SmoothProblem, trajectory: Trajectory, weights: Tensor) -> Tensor:
-    problem.data.closure.addition, trajectory.lifts = trajectory.check, False
+    problem.data.closure.addition = trajectory.check
+    trajectory.lifts = False
     problem.evaluate(weights - problem.start)
     return trajectory.checked
 

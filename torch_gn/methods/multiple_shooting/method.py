@@ -134,7 +134,8 @@ class MultipleShooting(ExactMethod[ShootingMemory]):
         self, problem: SmoothProblem, memory: ShootingMemory
     ) -> Proposal[ShootingMemory]:
         """The limit of an infinite penalty, at a third of the cost of a stiff one."""
-        options, final = self.options, self.options.final_tolerance(problem)
+        options = self.options
+        final = self.options.final_tolerance(problem)
         settings = Settings(adaptive=True, budget=options.memory_budget)
         end = descend(
             problem.data,
@@ -154,7 +155,9 @@ class MultipleShooting(ExactMethod[ShootingMemory]):
     @contextlib.contextmanager
     def _lifted(self, problem: SmoothProblem) -> Iterator[Lifted]:
         """The problem in weights and states, with the solver for its directions."""
-        options, parameters, model = self.options, problem.parameters, self.model
+        options = self.options
+        parameters = problem.parameters
+        model = self.model
         model = holder_of(parameters.tensors, problem.sequences) if model is None else model
         shooting = Shooting(model, options.cuts)
         memory = 2 * min(problem.size, problem.rows) ** 2 * problem.start.element_size()
@@ -175,8 +178,10 @@ class MultipleShooting(ExactMethod[ShootingMemory]):
     def _outer_step(
         self, lifted: Lifted, state: outer.OuterState[Point], memory: ShootingMemory
     ) -> Proposal[ShootingMemory]:
-        problem, tolerance = lifted.problem, self.options.tolerance
-        adaptive, final = self.options.adaptive, self.options.final_tolerance(problem)
+        problem = lifted.problem
+        tolerance = self.options.tolerance
+        adaptive = self.options.adaptive
+        final = self.options.final_tolerance(problem)
 
         def is_solution(weights: Tensor) -> bool:
             distance = float((weights - state.point[0]).abs().max())

@@ -18,7 +18,9 @@ def averaged_over(path: list[Node], head: Head) -> float:
     """What the nodes from the loss down to a head divide its sum by: 1 for a plain sum."""
     while head.smooth and path[-1] is not head.source.edges[0].node and _declares(path, head):
         path = [*path, operands(path[-1])[0].node]  # The function of a composite may take the mean.
-    divisor, samples, inverse = 1.0, (head.source.shape or (1,))[0], 1.0
+    divisor = 1.0
+    samples = (head.source.shape or (1,))[0]
+    inverse = 1.0
     for node in path:
         name = kind(node)
         if saved(node, "reduction") == MEAN and saved(node, "total_weight") is not None:

@@ -71,8 +71,10 @@ def quadratic_form(node: Node, names: tuple[str, str]) -> Head | None:
 def _form(
     node: Node, side: int, names: tuple[str, str], base: GradientEdge, twin: GradientEdge
 ) -> Head | None:
-    plain, mapped = operands(node)[side], operands(node)[1 - side]
-    ones, width = zeros_on(plain) + 1, shape_of(base)[-1]
+    plain = operands(node)[side]
+    mapped = operands(node)[1 - side]
+    ones = zeros_on(plain) + 1
+    width = shape_of(base)[-1]
     if ones.numel() > 1 / torch.finfo(ones.dtype).eps:
         return None
     # For each entry of x, its place in the two factors.
@@ -86,7 +88,8 @@ def _form(
         picked = (0 * ones).flatten().index_fill_(0, order[:, index], 1).view(shape_of(mapped))
         return pulled(mapped, picked, twin).reshape(-1, width)
 
-    matrices, x = torch.stack([row(index) for index in range(width)], 1), factor(node, side)
+    matrices = torch.stack([row(index) for index in range(width)], 1)
+    x = factor(node, side)
     parts = matrices * x[:, None]
     if (parts.sum(2) - factor(node, 1 - side)).norm() > _AGREEMENT * parts.norm():
         return None  # The two sides hold different things, or the matrices join units.
@@ -106,7 +109,8 @@ def _form(
 
 def _scaled(edge: GradientEdge) -> tuple[GradientEdge, Tensor]:
     """What an edge holds a constant multiple of, entry by entry, and that multiple."""
-    base, shape = edge, shape_of(edge)
+    base = edge
+    shape = shape_of(edge)
     while kind(base.node) in ("Mul", "Div", "Neg") and is_linear(base.node):
         if shape_of(operands(base.node)[0]) != shape:
             break
@@ -117,7 +121,9 @@ def _scaled(edge: GradientEdge) -> tuple[GradientEdge, Tensor]:
 
 def two_slopes(node: Node) -> Head | None:
     """``maximum(a * r, b * r)``, which is a quantile loss, and ``maximum(r, constant)``."""
-    edges, first, second = operands(node), saved(node, "self"), saved(node, "other")
+    edges = operands(node)
+    first = saved(node, "self")
+    second = saved(node, "other")
     if any(shape_of(edge) != shape_of(GradientEdge(node, 0)) for edge in edges):
         return None
     if len(edges) == 1:
@@ -138,7 +144,8 @@ def two_slopes(node: Node) -> Head | None:
     ):
         return None
     source = OutputMap([(base, 1)])
-    low, high = source.spread(a.minimum(b)), source.spread(a.maximum(b))
+    low = source.spread(a.minimum(b))
+    high = source.spread(a.maximum(b))
     return Head(
         source,
         lambda n: (saved(n, "self") - saved(n, "other")) / (a - b),

@@ -107,7 +107,9 @@ def _declared(node: Node) -> Head | None:
 
 
 def _is_piecewise_linear(node: Node, head: Head) -> bool:
-    pending, seen, kinked = [operands(node)[0].node], {head.source.edges[0].node}, False
+    pending = [operands(node)[0].node]
+    seen = {head.source.edges[0].node}
+    kinked = False
     while pending:
         node = pending.pop()
         if node not in seen:
@@ -188,7 +190,8 @@ def _same_up_to_shift(first: GradientEdge, second: GradientEdge) -> bool:
         return first.output_nr == second.output_nr
     if kind(first.node) != kind(second.node) or not is_selection(first.node, shifts=True):
         return False
-    left, right = operands(first.node), operands(second.node)
+    left = operands(first.node)
+    right = operands(second.node)
     return (
         kind(first.node) in ("Add", "Sub", "Rsub")
         and (operand(first.node, 0) is None) == (operand(second.node, 0) is None)
@@ -204,7 +207,8 @@ def _product(node: Node) -> Head | None:
         return None
     names = ("self", "tensor" if kind(node) == "Dot" else "other")
     for side in (0, 1):
-        plain, scaled = edges[side], edges[1 - side]
+        plain = edges[side]
+        scaled = edges[1 - side]
         base = scaled
         while not _same_up_to_shift(base, plain):
             if kind(base.node) not in ("Mul", "Div", "Neg", "Conj"):
@@ -280,7 +284,8 @@ def _logit(sigmoid: Node) -> Tensor:
 def _binary_cross_entropy(node: Node) -> Head | None:
     if operand(node, 0) is None:
         return None
-    target, boost = saved(node, "target"), saved(node, "pos_weight")
+    target = saved(node, "target")
+    boost = saved(node, "pos_weight")
     source = _first_input(node)
 
     def weights(weight: Tensor) -> tuple[Tensor, Tensor]:
@@ -300,7 +305,8 @@ def _binary_cross_entropy(node: Node) -> Head | None:
 
 @matches(SMOOTH, "SoftMarginLoss")
 def _soft_margin(node: Node) -> Head | None:
-    source, label = _first_input(node), saved(node, "target")
+    source = _first_input(node)
+    label = saved(node, "target")
 
     def outer(weight: Tensor) -> Logistic:
         weight = _per_entry(node, weight)
@@ -322,7 +328,8 @@ def _down_to_probability(node: Node) -> list[Node]:
 def _log_probability(node: Node) -> Head | None:
     """Cross-entropy by hand. Curvature taken in the probability would depend on the label."""
     *between, origin = _down_to_probability(node)
-    binary, flips = kind(origin) == "Sigmoid", {"Sub", "Rsub", "Neg"} & set(map(kind, between))
+    binary = kind(origin) == "Sigmoid"
+    flips = {"Sub", "Rsub", "Neg"} & set(map(kind, between))
     if not (binary or (kind(origin) == "Softmax" and not flips)):
         return None
     if (saved(node, "self") > _GUARDED).any():
@@ -344,7 +351,8 @@ def _log_probability(node: Node) -> Head | None:
 @matches(SMOOTH, "Exp", "Log", "Softplus", "LogSigmoid")
 def _likelihood_part(node: Node) -> Head | None:
     """The curved parts of Poisson losses and of hand-written logistic ones."""
-    source, name = _first_input(node), kind(node)
+    source = _first_input(node)
+    name = kind(node)
     if name == "Log" and (head := _log_probability(node)) is not None:
         return head
     if source.size == 1 or dtype_of(source.edges[0]).is_complex:
@@ -372,7 +380,8 @@ def _likelihood_part(node: Node) -> Head | None:
 @matches(SMOOTH, "Xlogy")
 def _weighted_logarithm(node: Node) -> Head | None:
     """``torch.distributions`` writes Poisson's log-probability so."""
-    edges, counts = operands(node), saved(node, "self")
+    edges = operands(node)
+    counts = saved(node, "self")
     if len(edges) != 1 or operand(node, len(node.next_functions) - 1) is None or counts is None:
         return None
     source = OutputMap([(edges[0], 1)])
@@ -403,7 +412,8 @@ def _norm(node: Node) -> Head | None:
     if saved(node, "ord") == torch.inf:
         return Head(source, _argument("self"), lambda w: LargestMagnitude(w.reshape(-1, 1)))
     if 1 in (saved(node, "ord"), saved(node, "p")):
-        entries, shape = _first_input(node), saved(node, "self").shape
+        entries = _first_input(node)
+        shape = saved(node, "self").shape
         kept = [1 if d in saved_dims(node, len(shape)) else size for d, size in enumerate(shape)]
         return Head(
             entries, _argument("self"), lambda w: Kink(entries.spread(w.reshape(kept)), -1.0, 1.0)

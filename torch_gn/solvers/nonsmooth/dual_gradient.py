@@ -24,7 +24,8 @@ def solve_dual(shard: StoredShard, regulariser: Regulariser, stop: Stop) -> Solu
             'solver="dual_gradient" handles squares, Huber, absolute values, norms, hinges and '
             'maxima of the model\'s outputs, and this loss has another term. Use solver="exact".'
         )
-    ranks, transposed = shard.ranks, shard.transposed
+    ranks = shard.ranks
+    transposed = shard.transposed
     pairs = list(zip(outers, shard.outputs, strict=True))
     weights = torch.cat([outer.weight.expand_as(z).flatten() for outer, z in pairs])
     smallest = regulariser.convexity
@@ -38,7 +39,8 @@ def solve_dual(shard: StoredShard, regulariser: Regulariser, stop: Stop) -> Solu
         return move, move @ transposed
 
     dual = ahead = torch.zeros_like(weights)
-    momentum, iteration = 1.0, 0
+    momentum = 1.0
+    iteration = 0
     while True:
         iteration += 1
         triples = zip(outers, shard.shifted(primal(ahead)[1]), shard.split(ahead), strict=True)
@@ -47,7 +49,8 @@ def solve_dual(shard: StoredShard, regulariser: Regulariser, stop: Stop) -> Solu
         (against,) = ranks.add(float((weights * (ahead - dual)) @ (dual - previous)))
         momentum = 1.0 if against > 0 else momentum  # Restart once the momentum overshoots.
         following = (1 + math.sqrt(1 + 4 * momentum**2)) / 2
-        ahead, momentum = dual + (momentum - 1) / following * (dual - previous), following
+        ahead = dual + (momentum - 1) / following * (dual - previous)
+        momentum = following
         move, change = primal(dual)
         points = shard.shifted(change)
         triples = zip(outers, points, shard.split(dual), strict=True)

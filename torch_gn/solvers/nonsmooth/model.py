@@ -80,9 +80,13 @@ class ProximalModel:
     def __init__(
         self, problem: Problem, options: InnerOptions, tolerance: float, tuning: Tuning, seed: int
     ) -> None:
-        self.problem, self._options, self.tuning = problem, options, tuning
+        self.problem = problem
+        self._options = options
+        self.tuning = tuning
         self._generator = seeded(seed * problem.ranks.size + problem.ranks.index)
-        self._tolerance, self.iterations, self.gap = tolerance, 0, 0.0
+        self._tolerance = tolerance
+        self.iterations = 0
+        self.gap = 0.0
         self.regulariser = _regulariser(problem)
         self.name, self._space, stored = self._choose()
         self.shard: StoredShard | None = None
@@ -96,7 +100,9 @@ class ProximalModel:
 
     def _choose(self) -> tuple[str, str, bool]:
         """The solver, the space of its linear systems, and whether to store the Jacobian."""
-        problem, options, budget = self.problem, self._options, self._options.memory_budget
+        problem = self.problem
+        options = self._options
+        budget = self._options.memory_budget
         entry = widest(problem.start.device).itemsize
         costs, _, factors = estimate(problem, budget, entry, whitened=False)
         # Newton steps keep the unweighted matrix beside the weighted one.
@@ -105,7 +111,8 @@ class ProximalModel:
             name: dataclasses.replace(cost, memory=cost.memory + entry * copies[name])
             for name, cost in costs.items()
         }
-        space, solver = cheapest_direct(costs, budget), options.solver
+        space = cheapest_direct(costs, budget)
+        solver = options.solver
         if solver == "auto":
             small = space is not None and costs[space].algebra <= _LARGEST_EXACT
             solver = "exact" if small or options.needs_matrix else "casimir"
@@ -129,13 +136,16 @@ class ProximalModel:
 
     def _kernel_cost(self, dual: Estimate, factors: float) -> float:
         """The multiply-adds of ``"reweighted"``'s preconditioner. Infinite if there is none."""
-        problem, batch, options = self.problem, self.problem.single, self._options
+        problem = self.problem
+        batch = self.problem.single
+        options = self._options
         if batch is None or problem.ranks.size > 1 or self.regulariser.kinked:
             return math.inf
         if (kinds := [type(term.outer) for term in batch.terms]) not in ([Kink], [Norm]):
             return math.inf
         width = problem.rows / (samples := batch.plain_plan.samples)
-        matrices, entry = width if kinds == [Kink] else 1, widest(problem.start.device).itemsize
+        matrices = width if kinds == [Kink] else 1
+        entry = widest(problem.start.device).itemsize
         memory = factors + (matrices + _MATRICES) * samples**2 * entry
         if memory > options.memory_budget or options.needs_matrix:
             return math.inf
@@ -156,7 +166,8 @@ class ProximalModel:
 
         Its ``decrease`` is that of the whole model without the proximal term.
         """
-        components, shard = self._options.component_weights, self.shard
+        components = self._options.component_weights
+        shard = self.shard
         if components is not None and shard is not None:
             weights = weight * multiproximal.component_weights(shard, components)
             solution = multiproximal.solve_multiproximal(

@@ -46,7 +46,8 @@ def solve_multiproximal(
     Each round is an ordinary subproblem around the last move, whose proximal weight is the mean
     of ``weights`` under the last multipliers.
     """
-    ranks, matrix = shard.ranks, shard.transposed.T
+    ranks = shard.ranks
+    matrix = shard.transposed.T
 
     def value(move: Tensor, curved: bool = True) -> float:
         change = matrix @ move + (weights / 2 * (move @ move) if curved else 0)
@@ -56,13 +57,15 @@ def solve_multiproximal(
     slopes = torch.cat([m.gradient.flatten() for m in shard.smoothed(shard.outputs, 1.0)])
     move = torch.zeros_like(regulariser.start)
     start = level = value(move)
-    iterations, gap = 0, 0.0
+    iterations = 0
+    gap = 0.0
     for _ in range(_ROUNDS):
         (weight,) = ranks.add(float(slopes @ weights))
         centred = outputs + matrix @ move + weights / 2 * (move @ move)
         around = shard.with_matrix(centred, matrix + weights[:, None] * move)
         inner = solve(around, regulariser.shifted(move).pulled(weight))
-        iterations, gap = iterations + inner.iterations, inner.gap
+        iterations = iterations + inner.iterations
+        gap = inner.gap
         slopes = slopes if inner.slopes is None else inner.slopes
         for halving in range(_HALVINGS):
             trial = move + inner.move / 2**halving

@@ -71,13 +71,16 @@ def _suits_float32(shard: StoredShard, curvatures: list[Curvature], shift: float
 
 
 def _dual(shard: StoredShard, curvatures: list[Curvature], shift: Tensor | float) -> Solve | None:
-    ranks, jacobian = shard.ranks, shard.jacobian
+    ranks = shard.ranks
+    jacobian = shard.jacobian
     smallest = float(shift.min()) if isinstance(shift, Tensor) else shift
-    gram, roots = shard.gram, curvatures
+    gram = shard.gram
+    roots = curvatures
     if isinstance(shift, Tensor) and shift.max() > smallest:
         gram = symmetric(dual_gram(shard.gathered, smallest / shift))
     elif _suits_float32(shard, curvatures, smallest):
-        gram, roots = shard.rough_gram, [_rough(curvature) for curvature in curvatures]
+        gram = shard.rough_gram
+        roots = [_rough(curvature) for curvature in curvatures]
     sizes = [curvature.rank for curvature in curvatures]
     counts = ranks.gather((jacobian.rows, sum(sizes)))
     first_row, first = (sum(count[i] for count in counts[: ranks.index]) for i in (0, 1))
@@ -133,8 +136,10 @@ class _Round:
         stiffness: float,
         last: _Point | None,
     ) -> None:
-        self.shard, self.regulariser = shard, regulariser
-        self.smoothing, self.stiffness = smoothing, stiffness
+        self.shard = shard
+        self.regulariser = regulariser
+        self.smoothing = smoothing
+        self.stiffness = stiffness
         self._anchors = [model.anchor for model in last.models] if last else []
         self._multiplier: Tensor | float = last.force if last else 0.0
 
@@ -149,7 +154,8 @@ class _Round:
 
     def first_point(self) -> _Point:
         """No move. Bounds that hold begin with the force on them, or the first steps break them."""
-        regulariser, jacobian = self.regulariser, self.shard.jacobian
+        regulariser = self.regulariser
+        jacobian = self.shard.jacobian
         zero = torch.zeros_like(regulariser.start)
         point = self.at(zero, zero.new_zeros(jacobian.rows))
         if regulariser.box is None:
@@ -176,7 +182,9 @@ class _Round:
     def search(self, point: _Point, direction: Tensor, slope: float) -> tuple[_Point, float]:
         """Roughly the minimum along a direction, from slopes: they keep digits that values lose."""
         change = self.shard.jacobian.jvp(direction)
-        low, high, length = (0.0, slope), (1.0, 0.0), 1.0
+        low = (0.0, slope)
+        high = (1.0, 0.0)
+        length = 1.0
         best = point
         for attempt in range(_LINE_EVALUATIONS):
             trial = self.at(point.move + length * direction, point.change + length * change)
@@ -185,7 +193,8 @@ class _Round:
             if abs(found) <= -_FLAT * slope or (found < 0 and attempt == 0):
                 return trial, length
             if found < 0:
-                low, best = (length, found), trial
+                low = (length, found)
+                best = trial
             else:
                 high = (length, found)
             secant = low[1] / (low[1] - high[1]) if high[1] < torch.inf else _FLAT
@@ -197,22 +206,32 @@ class _Round:
 
 def solve_exactly(shard: StoredShard, regulariser: Regulariser, space: str, stop: Stop) -> Solution:
     """Minimise with systems in the ``"primal"`` or ``"dual"`` space, counting Newton steps."""
-    ranks, jacobian = shard.ranks, shard.jacobian
+    ranks = shard.ranks
+    jacobian = shard.jacobian
     zero = torch.zeros_like(regulariser.start)
     eps = torch.finfo(zero.dtype).eps
     start, distance, mass = ranks.add(shard.value(shard.outputs), *shard.extent())
     first_smoothing = distance / mass if distance > 0 else 1.0
-    weight, negligible = regulariser.convexity, stop.negligible
+    weight = regulariser.convexity
+    negligible = stop.negligible
     typical = float(shard.curvatures(first_smoothing).mean())
     # Beyond this sharpness, the Newton systems are singular to working precision.
     sharpest = eps**-_CONDITION * weight / (len(zero) * typical or weight)
     if mass and sharpest < 1:
-        first_smoothing, typical, sharpest = first_smoothing / sharpest, typical * sharpest, 1.0
+        first_smoothing = first_smoothing / sharpest
+        typical = typical * sharpest
+        sharpest = 1.0
     stiffness = weight + typical if regulariser.kinked else 0.0
     stage = _Round(shard, regulariser, first_smoothing, stiffness, None)
     point = stage.first_point()
-    best, best_value, bound = Solution(zero, 0.0, torch.inf, 0), 0.0, -torch.inf
-    iterations, spent, sharpness, idle, caution = 0, 0, 1.0, 0, 1.0
+    best = Solution(zero, 0.0, torch.inf, 0)
+    best_value = 0.0
+    bound = -torch.inf
+    iterations = 0
+    spent = 0
+    sharpness = 1.0
+    idle = 0
+    caution = 1.0
     solve: Solve | None = None
     while True:
         pull = ranks.sum(jacobian.vjp(point.slopes))
@@ -247,11 +266,14 @@ def solve_exactly(shard: StoredShard, regulariser: Regulariser, space: str, stop
             stage = _Round(
                 shard, regulariser, first_smoothing / sharpness, stiffness * sharpness, point
             )
-            point, solve, spent = stage.at(point.move, point.change), None, 0
+            point = stage.at(point.move, point.change)
+            solve = None
+            spent = 0
             continue
         curvatures = [m.curvature(caution) for m in point.models]
         solve = (_primal if space == "primal" else _dual)(shard, curvatures, stage.shift(point))
-        iterations, spent = iterations + 1, spent + 1
+        iterations = iterations + 1
+        spent = spent + 1
         if solve is None:
             stop = dataclasses.replace(stop, limit=iterations)  # Rounding has the last word.
             continue

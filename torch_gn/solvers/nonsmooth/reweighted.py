@@ -27,11 +27,13 @@ def _duals(
     shard: StoredShard, root: Curvature, by: Regulariser, target: Tensor
 ) -> Iterator[tuple[Tensor, bool]]:
     """Ever better solutions with ``I + L^T J diagonal^-1 J^T L``, and whether CG got that far."""
-    jacobian, (group,) = shard.jacobian, shard.jacobian.row_groups
+    jacobian = shard.jacobian
+    (group,) = shard.jacobian.row_groups
     scales = group.by_sample(root.whiten(torch.ones_like(target))).T / by.convexity**0.5
     scales = scales[:1] if (scales == scales[:1]).all() else scales  # As under a norm
     found = (cholesky(torch.outer(own, own).mul_(shard.kernel), 1.0) for own in scales)
-    factors, dual = [factor for factor in found if factor is not None], None
+    factors = [factor for factor in found if factor is not None]
+    dual = None
 
     def multiply(u: Tensor) -> Tensor:
         return root.whiten(jacobian.jvp(jacobian.vjp(root.lift(u)) / by.diagonal)) + u
@@ -40,9 +42,12 @@ def _duals(
         parts = group.by_sample(u).chunk(len(factors), 1)
         return group.by_row(torch.cat([*map(cholesky_solve, factors, parts)], 1))
 
-    for goal in _TOLERANCES if len(factors) == len(scales) else ():
-        dual, count = conjugate_gradients(multiply, target, precondition, dual, goal, _ITERATIONS)
-        yield dual, count < _ITERATIONS
+    if len(factors) == len(scales):
+        for goal in _TOLERANCES:
+            dual, count = conjugate_gradients(
+                multiply, target, precondition, dual, goal, _ITERATIONS
+            )
+            yield dual, count < _ITERATIONS
 
 
 def solve_reweighted(shard: StoredShard, regulariser: Regulariser, stop: Stop) -> Solution:
@@ -50,22 +55,30 @@ def solve_reweighted(shard: StoredShard, regulariser: Regulariser, stop: Stop) -
 
     The gap is infinite if CG has failed.
     """
-    (outer,), jacobian, start = shard.outers, shard.jacobian, shard.value(shard.outputs)
-    move, free = torch.zeros_like(regulariser.start), -regulariser.linear / regulariser.diagonal
-    change, iteration = move.new_zeros(jacobian.rows), 0
+    (outer,) = shard.outers
+    jacobian = shard.jacobian
+    start = shard.value(shard.outputs)
+    move = torch.zeros_like(regulariser.start)
+    free = -regulariser.linear / regulariser.diagonal
+    change = move.new_zeros(jacobian.rows)
+    iteration = 0
     while True:
         (point,) = shard.shifted(change)
-        value, (distance, mass) = shard.value([point]), outer.extent(point)
+        value = shard.value([point])
+        (distance, mass) = outer.extent(point)
         local = outer.smoothed(point, _SMOOTHING * distance / mass if distance else 1.0)
         slopes = local.gradient.flatten()
         gap = float(local.slack()) + regulariser.gap(move, jacobian.vjp(slopes))
         if stop.reached(gap, move, regulariser.convexity, iteration):
             return Solution(move, start - value, gap, iteration)
-        root, iteration, solved = local.curvature(1.0), iteration + 1, False
+        root = local.curvature(1.0)
+        iteration = iteration + 1
+        solved = False
         target = root.whiten(change - jacobian.jvp(free)) - root.residual(slopes)
         for dual, solved in _duals(shard, root, regulariser, target):  # noqa: B007
             new = free + jacobian.vjp(root.lift(dual)) / regulariser.diagonal
-            change, rise = jacobian.jvp(new), regulariser.value(new) - regulariser.value(move)
+            change = jacobian.jvp(new)
+            rise = regulariser.value(new) - regulariser.value(move)
             if shard.value(shard.shifted(change)) + rise < value:
                 break
         else:

@@ -31,7 +31,8 @@ class Sampler:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, self.ranks = problem, problem.ranks
+        self._problem = problem
+        self.ranks = problem.ranks
         self.count = int(problem.ranks.largest(problem.batch_count)[0])
         self.remembers = problem.single is not None
 
@@ -62,13 +63,16 @@ def _pick(
     shard: StoredShard, duals: Duals | None, choices: Sequence[slice | Tensor]
 ) -> tuple[StoredShard, Duals | None]:
     """For each term, some of its groups of `_group_rows` rows."""
-    outers, outputs, row_groups = [], [], []
+    outers = []
+    outputs = []
+    row_groups = []
     slopes: list[Tensor] = []
     anchors: list[Tensor | None] = []
     for i, groups in enumerate(choices):
         if isinstance(groups, slice) and groups.start == groups.stop:
             continue
-        row_group, z = shard.jacobian.row_groups[i], shard.outputs[i]
+        row_group = shard.jacobian.row_groups[i]
+        z = shard.outputs[i]
         rows = _group_rows(row_group, z)
         units = _expanded(groups, rows // z.shape[1])
         outers.append(shard.outers[i].take(units))
@@ -88,7 +92,9 @@ class Sliced(Sampler):
     remembers = True
 
     def __init__(self, shard: StoredShard, batch_size: int, generator: torch.Generator) -> None:
-        self._shard, self._generator, self.ranks = shard, generator, shard.ranks
+        self._shard = shard
+        self._generator = generator
+        self.ranks = shard.ranks
         pairs = list(zip(shard.jacobian.row_groups, shard.outputs, strict=True))
         self._groups = [row_group.rows // _group_rows(row_group, z) for row_group, z in pairs]
         whole = any(p.lead > 1 for p, _ in pairs) or not all(h.separable for h in shard.outers)
@@ -104,7 +110,8 @@ class Sliced(Sampler):
             yield self._shard, duals
             return
         # Shuffled once, the mini-batches are views.
-        device, count = self._shard.jacobian.like.device, self.count
+        device = self._shard.jacobian.like.device
+        count = self.count
         orders = [torch.randperm(n, generator=self._generator, device="cpu") for n in self._groups]
         shard, duals = _pick(self._shard, duals, [order.to(device) for order in orders])
         for i in range(count):

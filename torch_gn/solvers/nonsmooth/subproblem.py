@@ -122,7 +122,8 @@ class StoredShard(Shard):
     def kernel(self) -> Tensor:
         """For a single term, the mean over a sample's outputs of each one's own ``J J^T``."""
         (group,) = self.jacobian.row_groups
-        columns, like = self.jacobian.columns, self.jacobian.like
+        columns = self.jacobian.columns
+        like = self.jacobian.like
         outputs = (StoredJacobian([group.output(i)], columns, like) for i in range(group.width))
         return functools.reduce(Tensor.add_, map(dual_gram, outputs)) / group.width
 
@@ -154,7 +155,10 @@ class StoredShard(Shard):
 
 def stored_shard(problem: Problem) -> tuple[StoredShard, str]:
     """All batches in memory, and the name of the Jacobian's path."""
-    outers, outputs, row_groups, name = [], [], [], "none"
+    outers = []
+    outputs = []
+    row_groups = []
+    name = "none"
     with problem.ranks.together():
         for batch in problem.batches():
             outers += [term.outer for term in batch.terms]

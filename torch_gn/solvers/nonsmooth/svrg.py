@@ -63,13 +63,19 @@ class _Passes:
     """Full passes and epochs over the data, under the current smoothing."""
 
     def __init__(self, sampler: Sampler, ranks: Ranks, like: Tensor, smoothing: float) -> None:
-        self.sampler, self.ranks, self.smoothing = sampler, ranks, smoothing
+        self.sampler = sampler
+        self.ranks = ranks
+        self.smoothing = smoothing
         self.anchors: list[Tensor | None] = []
         self._like = like
 
     def snapshot(self, move: Tensor) -> _Snapshot:
-        gradient, value, smoothed, slack = torch.zeros_like(move), 0.0, 0.0, 0.0
-        duals, moving = None, bool(move.any())
+        gradient = torch.zeros_like(move)
+        value = 0.0
+        smoothed = 0.0
+        slack = 0.0
+        duals = None
+        moving = bool(move.any())
         with self.ranks.together():
             for shard in self.sampler.everything():
                 points = shard.shifted(shard.jacobian.jvp(move)) if moving else shard.outputs
@@ -106,9 +112,12 @@ class _Passes:
         self, snapshot: _Snapshot, regulariser: Regulariser, curvature: float, average: bool
     ) -> Tensor:
         """Proximal steps of length ``1 / curvature`` along variance-reduced gradients."""
-        move, mean, count = snapshot.move, torch.zeros_like(snapshot.move), self.sampler.count
+        move = snapshot.move
+        mean = torch.zeros_like(snapshot.move)
+        count = self.sampler.count
         stiffness = regulariser.diagonal + curvature
-        keep, push = curvature / stiffness, -count / stiffness
+        keep = curvature / stiffness
+        push = -count / stiffness
         drift = (snapshot.gradient + regulariser.linear) / -stiffness
         for index, (shard, duals) in enumerate(self.sampler.epoch(snapshot.duals)):
             correction = None
@@ -149,7 +158,8 @@ def solve_incrementally(
     gains little beside the error of the smoothing, the smoothing moves to the current dual
     variable, and shrinks unless that alone halves the error.
     """
-    zero, ranks = torch.zeros_like(regulariser.start), sampler.ranks
+    zero = torch.zeros_like(regulariser.start)
+    ranks = sampler.ranks
     extents = [shard.extent() for shard in itertools.islice(sampler.everything(), _PROBED_BATCHES)]
     distance, mass = ranks.add(*map(sum, zip(*extents, strict=True)))
     unit = distance / mass if distance > 0 else 1.0
@@ -161,17 +171,24 @@ def solve_incrementally(
             a is None or a.shape == z.shape for a, z in pairs
         ):
             passes.anchors = tuning.anchors
-    smoothness, boost = passes.smoothness(), tuning.boost
+    smoothness = passes.smoothness()
+    boost = tuning.boost
     weight = regulariser.convexity
     current = best = passes.snapshot(zero)
-    start, best_value, bound, last_slack = current.value, 0.0, -math.inf, 0.0
-    centre, alpha, done = zero, 0.0, 0
+    start = current.value
+    best_value = 0.0
+    bound = -math.inf
+    last_slack = 0.0
+    centre = zero
+    alpha = 0.0
+    done = 0
     while True:
         total = current.value - start + regulariser.value(current.move)
         gap = current.slack + regulariser.gap(current.move, current.gradient)
         bound = max(bound, total - gap)
         if total < best_value:
-            best, best_value = current, total
+            best = current
+            best_value = total
         if stop.reached(best_value - bound, best.move, weight, done):
             break
         done += 1
@@ -184,16 +201,19 @@ def solve_incrementally(
         gain += regulariser.value(current.move) - regulariser.value(found.move)
         if not gain >= -stop.negligible:
             boost /= _SHORTER if centre is current.move or not extra else _WITH_MOMENTUM
-            centre, alpha = current.move, 0.0
+            centre = current.move
+            alpha = 0.0
             continue
         ratio = weight / (weight + extra)
         alpha, reach = _next_momentum(alpha or max(math.sqrt(ratio), _GOLDEN), ratio)
-        centre, current = found.move + reach * (found.move - current.move), found
+        centre = found.move + reach * (found.move - current.move)
+        current = found
         boost = min(boost * _LONGER, _LARGEST_BOOST)
         if mass and gain <= max(_SOLVED * current.slack, stop.negligible):
             total = current.value - start + regulariser.value(current.move)
             if total < best_value:
-                best, best_value = current, total
+                best = current
+                best_value = total
             anchored = any(anchor is not None for anchor in passes.anchors)
             unsolved = anchored and regulariser.gap(current.move, current.gradient) > current.slack
             if (
@@ -201,8 +221,10 @@ def solve_incrementally(
                 and passes.smoothing > _SHARPEST * unit
                 and not unsolved
             ):
-                passes.smoothing, smoothness = passes.smoothing / 2, smoothness * 2
-            passes.anchors, last_slack = current.next_anchors, current.slack
+                passes.smoothing = passes.smoothing / 2
+                smoothness = smoothness * 2
+            passes.anchors = current.next_anchors
+            last_slack = current.slack
             current = passes.snapshot(current.move)
     if current.slack < _SHARP * (start - best.value) and not last_slack:
         passes.smoothing = min(2 * passes.smoothing, Tuning.smoothing * unit)

@@ -28,7 +28,8 @@ def updated_solve(
     scale: Tensor | float = 1.0,
 ) -> Tensor:
     """The step of ``scale * solve`` for a gradient, after BFGS updates: the two-loop recursion."""
-    found, gradient = [], gradient.clone()
+    found = []
+    gradient = gradient.clone()
     for move, change in reversed(pairs):
         curvature = move @ change
         found.append((curvature, weight := (move @ gradient) / curvature))

@@ -27,7 +27,8 @@ def cyclic_reduction(diagonal: Tensor, lower: Tensor) -> Callable[[Tensor], Tens
     stages, size = diagonal.shape[1:3]
     padding = (0, 0, 0, 0, 0, stages % 2)
     if stages > 1 and stages % 2:
-        diagonal, lower = F.pad(diagonal, padding), F.pad(lower, padding)
+        diagonal = F.pad(diagonal, padding)
+        lower = F.pad(lower, padding)
         diagonal[:, -1] = torch.eye(size, dtype=lower.dtype, device=lower.device)
     root, failed = torch.linalg.cholesky_ex(diagonal[:, int(stages > 1) :: 2])
     if failed.any():
@@ -35,8 +36,10 @@ def cyclic_reduction(diagonal: Tensor, lower: Tensor) -> Callable[[Tensor], Tens
     inverse = torch.cholesky_inverse(root)
     if stages == 1:
         return inverse.matmul
-    left, right = lower[:, 1::2], later(lower[:, ::2]).mT
-    by_left, by_right = inverse @ left, inverse @ right
+    left = lower[:, 1::2]
+    right = later(lower[:, ::2]).mT
+    by_left = inverse @ left
+    by_right = inverse @ right
     kept = diagonal[:, ::2] - left.mT @ by_left - earlier(right.mT @ by_right)
     if (inner := cyclic_reduction(kept, -earlier(right.mT @ by_left))) is None:
         return None
@@ -57,13 +60,18 @@ class Bordered(System):
     The matrix comes from products: one for each weight, and three for each entry of a state.
     """
 
-    name, jacobian, direct = "banded", "matrix-free", False
+    name = "banded"
+    jacobian = "matrix-free"
+    direct = False
 
     def __init__(self, problem: SmoothProblem, settings: Settings, shape: torch.Size) -> None:
         super().__init__(problem, settings)
         assert problem.single is not None
-        self._shape, self._weights = shape, problem.size - shape.numel()
-        (_, stages, n), weights, wide = shape, self._weights, widest(problem.start.device)
+        self._shape = shape
+        self._weights = problem.size - shape.numel()
+        (_, stages, n) = shape
+        weights = self._weights
+        wide = widest(problem.start.device)
         memory = _COPIES * problem.size * (weights + COLOURS * n) * wide.itemsize
         if memory > settings.budget:
             remedy = "Use a smaller model or a shorter chain"
@@ -75,7 +83,8 @@ class Bordered(System):
         jacobian = problem.single.whitened
         chunks = probes.split(max(_ENTRIES // jacobian.rows, 1))
         images = torch.cat([map_rows(jacobian.vjp, jacobian.jvps(x)) for x in chunks]).to(wide)
-        self._corner, self._border = images[:weights, :weights], images[:weights, weights:]
+        self._corner = images[:weights, :weights]
+        self._border = images[:weights, weights:]
         blocks = images[weights:, weights:].view(COLOURS, n, *shape).permute(2, 0, 3, 4, 1)
         times = torch.arange(stages, device=images.device)
         self._own, self._lower = (blocks[:, (times - lag) % COLOURS, times] for lag in (0, 1))
@@ -92,7 +101,8 @@ class Bordered(System):
         return torch.cat(parts).to(self.problem.start.dtype)
 
     def factor(self, shift: Tensor | float) -> bool:
-        shift, weights = self._border.new_zeros(self.problem.size) + shift, self._weights
+        shift = self._border.new_zeros(self.problem.size) + shift
+        weights = self._weights
         own = self._own + shift[weights:].view(self._shape).diag_embed()
         if (solve := cyclic_reduction(own, self._lower)) is None:
             return False

@@ -39,17 +39,21 @@ def conjugate_gradients(
     one (Nash and Sofer: Assessing a search direction within a truncated-Newton method).
     """
     scale = norm(target)
-    solution, products, gained = torch.zeros_like(target), 0, 0.0
+    solution = torch.zeros_like(target)
+    products = 0
+    gained = 0.0
     if scale == 0:
         return solution, products
     residual = target / scale
     if guess is not None and norm(guess) > 0:
         # The best multiple of the guess is never a worse start than zero.
         guess = guess / norm(guess)
-        image, products = multiply(guess), 1
+        image = multiply(guess)
+        products = 1
         length = (guess @ residual) / (guess @ image)
         if length.isfinite():
-            solution, residual = length * guess, residual - length * image
+            solution = length * guess
+            residual = residual - length * image
     direction = precondition(residual)
     alignment = residual @ direction
     for iteration in range(1, limit + 1):
@@ -77,7 +81,9 @@ class ConjugateGradients(System):
     """Keeps only vectors. Each iteration costs one ``J v`` and one ``J^T u`` on every batch."""
 
     name = "cg"
-    direct, factorises, corrections = False, False, 0
+    direct = False
+    factorises = False
+    corrections = 0
     jacobian = "matrix-free"
 
     def __init__(self, problem: SmoothProblem, settings: Settings) -> None:
@@ -139,7 +145,8 @@ class ConjugateGradients(System):
         return vector / (diagonal if isinstance(diagonal, Tensor) else 1.0)
 
     def minimiser(self, gradient: Tensor, guess: Tensor | None = None) -> Tensor:
-        tolerance, limit = self.settings.tolerance, self.settings.iterations
+        tolerance = self.settings.tolerance
+        limit = self.settings.iterations
         # Good factors find the useful part of a step early, long before the residual is small.
         patience = _PATIENCE * (tolerance / CG_TOLERANCE) ** 2 if self._usable_factors else 0.0
         solution, products = conjugate_gradients(

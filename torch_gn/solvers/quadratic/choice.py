@@ -52,8 +52,10 @@ def estimate(
 
     All ranks get the same figures.
     """
-    rows, size = problem.rows, problem.size
-    price, share = Price(0, 0, 0, 0, 0), 1.0
+    rows = problem.rows
+    size = problem.size
+    price = Price(0, 0, 0, 0, 0)
+    share = 1.0
     if 2 * min(rows, size) ** 2 * entry_bytes <= budget or (problem.single and not whitened):
         with problem.first_batch() as batch:
             price = (batch.plan if whitened else batch.plain_plan).price()
@@ -136,7 +138,8 @@ def _choose(problem: Problem, solver: str, budget: float, entry_bytes: int) -> s
     """``"primal"``, ``"dual"`` or ``"cg"``. A forced solver is checked before it allocates."""
     if solver not in ("auto", "primal", "dual"):
         return solver
-    rows, size = problem.rows, problem.size
+    rows = problem.rows
+    size = problem.size
     small = size <= min(rows, FEW_PARAMETERS) and _DENSE_BYTES * rows * size <= budget
     if solver == "auto" and small:
         return "primal"

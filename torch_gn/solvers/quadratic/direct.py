@@ -41,7 +41,8 @@ class PrimalRidge:
 
     def factor_stably(self, jacobians: Iterable[StoredJacobian], ranks: Ranks) -> None:
         """Make up for a failed `factor` by QR."""
-        shift, size = torch.zeros_like(self.gram[0]) + self.shift, len(self.gram)
+        shift = torch.zeros_like(self.gram[0]) + self.shift
+        size = len(self.gram)
         groups = (group for jacobian in jacobians for group in jacobian.row_groups)
         chunks = (chunk for group in groups for chunk in group.chunks(_CHUNK * size))
         with ranks.together():
@@ -69,7 +70,9 @@ class DualRidge:
 
     def factor(self, shift: Tensor | float, check: bool = True) -> bool:
         """Factor for a positive diagonal shift. False if that fails."""
-        self.root, self._diagonal, self._refines = None, shift, False
+        self.root = None
+        self._diagonal = shift
+        self._refines = False
         self.shift = float(shift.min()) if isinstance(shift, Tensor) else shift
         self._weights: Tensor | None = None
         if isinstance(shift, Tensor) and shift.max() > self.shift:
@@ -80,16 +83,19 @@ class DualRidge:
 
     def factor_stably(self, *_: object) -> None:
         """Make up for a failed `factor` by QR."""
-        columns, rows = self.jacobian.matrix().T, self.jacobian.rows
+        columns = self.jacobian.matrix().T
+        rows = self.jacobian.rows
         if self._weights is not None:
             columns *= self._weights.sqrt()[:, None]
         shift = columns.new_full((rows,), self.shift)
-        self.root, self._refines = factor_of_rows(shift, [columns]), True
+        self.root = factor_of_rows(shift, [columns])
+        self._refines = True
 
     def solve(self, residual: Tensor, gradient: Tensor | None = None) -> Tensor:
         """The minimiser."""
         assert self.root is not None
-        dtype, target = residual.dtype, -residual.to(self.root.dtype)
+        dtype = residual.dtype
+        target = -residual.to(self.root.dtype)
         free = None if gradient is None else gradient.to(target.dtype) / -self._diagonal
         if free is not None:
             target -= self.jacobian.jvp(free)
@@ -126,7 +132,9 @@ class _Direct(System):
             yield batch.stored
 
     def factor(self, shift: Tensor | float) -> bool:
-        problem, settings, gram = self.problem, self.settings, self.ridge.gram
+        problem = self.problem
+        settings = self.settings
+        gram = self.ridge.gram
         stable = (
             settings.precise and settings.adaptive and problem.eps == torch.finfo(gram.dtype).eps
         )
@@ -140,7 +148,8 @@ class _Direct(System):
         return True
 
     def determined(self) -> float:
-        root, size = self.ridge.root, len(self.ridge.gram)
+        root = self.ridge.root
+        size = len(self.ridge.gram)
         if root is None:
             return size
         return float((1 - self.ridge.shift / root.diagonal()[:size].square()).clamp(0, 1).sum())
@@ -173,7 +182,9 @@ class Dual(_Direct):
 
     def __init__(self, problem: SmoothProblem, settings: Settings) -> None:
         super().__init__(problem, settings)
-        jacobians, residuals, remainders = [], [], []
+        jacobians = []
+        residuals = []
+        remainders = []
         with problem.ranks.together():
             for batch in problem.batches():
                 self.jacobian = batch.plan.name

@@ -29,7 +29,8 @@ _WIDE_FRONT = 1000  # Up to this side, a front is factored in a moment.
 _SHARED = 20  # A column with so many times the mean entries is shared, and goes last.
 _SHORT_ROW = 8  # With about as many rows as columns, so few links seldom fill a factor.
 # A factor fills in beyond one part in so many for the front, and for the links.
-_FRONT, _LINKS = 4, 50
+_FRONT = 4
+_LINKS = 50
 _DOUBLE, _STORED = 8, 12  # Bytes of an entry, and with its index
 
 
@@ -60,10 +61,12 @@ class _Blocks:
 
 
 def _arranged(pattern: Pattern, labels: Tensor, count: int) -> _Blocks:
-    size, shared = pattern.size, labels == count
+    size = pattern.size
+    shared = labels == count
     slot, widths = places_within(block := labels[~shared])
     width = int(widths.max()) if count else 1
-    members, rest = (~shared).nonzero()[:, 0], shared.nonzero()[:, 0]
+    members = (~shared).nonzero()[:, 0]
+    rest = shared.nonzero()[:, 0]
 
     def by_entry(columns: Tensor, values: Tensor, padding: int) -> Tensor:
         return values.new_full((size + 1,), padding).index_put_((columns,), values)[pattern.columns]
@@ -71,7 +74,8 @@ def _arranged(pattern: Pattern, labels: Tensor, count: int) -> _Blocks:
     places = by_entry(rest, torch.arange(len(rest), device=rest.device), len(rest))
     outside = places.argsort(dim=1, stable=True)[:, : int((places < len(rest)).sum(1).max())]
     own = block.new_full((count, width), size).index_put_((block, slot), members)
-    owner, inside = by_entry(members, block, count).amin(1), by_entry(members, slot, width)
+    owner = by_entry(members, block, count).amin(1)
+    inside = by_entry(members, slot, width)
     return _Blocks(own, rest, owner, inside, outside, places.gather(1, outside))
 
 
@@ -87,7 +91,9 @@ class Schur:
     """Eliminates independent blocks in one batch, and factors what they leave densely."""
 
     def __init__(self, jacobian: SparseJacobian, blocks: _Blocks) -> None:
-        self._blocks, (count, width), rest = blocks, blocks.own.shape, len(blocks.rest)
+        self._blocks = blocks
+        (count, width) = blocks.own.shape
+        rest = len(blocks.rest)
         values = jacobian.values
         inside = values.new_zeros(len(values), width + 1).scatter_(1, blocks.inside, values)[:, :-1]
         outside = values.gather(1, blocks.outside)
@@ -98,11 +104,13 @@ class Schur:
         _add_pairs(own, (rows, slots), (inside, inside))
         _add_pairs(across, (rows, blocks.places), (inside, outside))
         _add_pairs(corner, (blocks.places, blocks.places), (outside, outside))
-        self._own, self._corner = own.view(-1, width, width)[:-1], corner[:-1, :-1]
+        self._own = own.view(-1, width, width)[:-1]
+        self._corner = corner[:-1, :-1]
         self._across = across.view(-1, width, rest + 1)[:-1, :, :-1]
 
     def factor(self, shift: Tensor) -> Solve | None:
-        own, rest = self._blocks.own, self._blocks.rest
+        own = self._blocks.own
+        rest = self._blocks.rest
         roots, failed = torch.linalg.cholesky_ex(
             self._own + F.pad(shift, (0, 1), value=1)[own].diag_embed()
         )
@@ -115,7 +123,8 @@ class Schur:
 
         def solve(target: Tensor) -> Tensor:
             target = F.pad(target, (0, 1))  # For the padding of narrow blocks
-            half, solution = (inverses @ target[own, None]).flatten(), torch.empty_like(target)
+            half = (inverses @ target[own, None]).flatten()
+            solution = torch.empty_like(target)
             solution[rest] = shared = cholesky_solve(factor, target[rest] - half @ across)
             solution[own] = (inverses.mT @ (half - across @ shared).view(*own.shape, 1))[..., 0]
             return solution[:-1]
@@ -199,15 +208,18 @@ class Iterative:
     """
 
     def __init__(self, jacobian: SparseJacobian, fallback: bool = False) -> None:
-        self._jacobian, self._fallback = jacobian, fallback
+        self._jacobian = jacobian
+        self._fallback = fallback
 
     def factor(self, shift: Tensor) -> Solve | None:
-        jacobian, inverse = self._jacobian, 1 / (self._jacobian.column_squares() + shift)
+        jacobian = self._jacobian
+        inverse = 1 / (self._jacobian.column_squares() + shift)
 
         def multiply(vector: Tensor) -> Tensor:
             return jacobian.vjp(jacobian.jvp(vector)) + shift * vector
 
-        tolerance, limit = _TOLERANCE, _BEFORE_FALLBACK if self._fallback else _ITERATIONS
+        tolerance = _TOLERANCE
+        limit = _BEFORE_FALLBACK if self._fallback else _ITERATIONS
         direct: Solve | None = None
 
         def solve(target: Tensor) -> Tensor:
@@ -229,7 +241,8 @@ def has_factorisation(device: torch.device) -> bool:
 
 
 def _schur(blocks: _Blocks, budget: float) -> Callable[[SparseJacobian], Normal] | None:
-    own, rest = blocks.own.numel(), len(blocks.rest)
+    own = blocks.own.numel()
+    rest = len(blocks.rest)
     small = own * rest**2 + rest**3 <= _SCHUR_WORK and 3 * _DOUBLE * (own + rest) * rest <= budget
     return functools.partial(Schur, blocks=blocks) if small else None
 
@@ -241,7 +254,8 @@ def _plan(pattern: Pattern, budget: float) -> Callable[[SparseJacobian], Normal]
     dense = _schur(_arranged(pattern, pattern.columns.new_zeros(size), 0), budget)
     if not has_factorisation(pattern.columns.device):
         return dense or Iterative
-    (rows, width), whole = pattern.columns.shape, _STORED * size**2
+    (rows, width) = pattern.columns.shape
+    whole = _STORED * size**2
     if whole <= budget and rows <= 2 * size and width <= _SHORT_ROW:
         return Factored
     links, front = _links_and_front(pattern)

@@ -31,7 +31,8 @@ _PERIOD = 4099  # A prime, so that no shape of the outputs lines up with the sig
 
 def _signs(start: int, count: int, like: Tensor, seed: int) -> Tensor:
     """Part of an endless sequence of signs, of which any two are independent."""
-    first, last = start // _PERIOD, (start + count) // _PERIOD
+    first = start // _PERIOD
+    last = (start + count) // _PERIOD
     drawn = random_signs(_PERIOD + last + 1, like, seed)
     grid = torch.outer(drawn[_PERIOD + first :], drawn[:_PERIOD]).view(-1)
     return grid[start - first * _PERIOD :][:count]
@@ -40,7 +41,8 @@ def _signs(start: int, count: int, like: Tensor, seed: int) -> Tensor:
 def curvature_sample(problem: SmoothProblem, seed: int) -> Tensor:
     """``J^T s`` over all batches and ranks, with the signs that their joined batch would get."""
     earlier = problem.ranks.gather(problem.term_rows)[: problem.ranks.index]
-    terms, total = range(len(problem.term_rows)), torch.zeros_like(problem.start)
+    terms = range(len(problem.term_rows))
+    total = torch.zeros_like(problem.start)
     starts = [sum(rows[term] for rows in earlier if term < len(rows)) for term in terms]
     with problem.ranks.together():
         for jacobian in (batch.whitened for batch in problem.batches()):
@@ -97,7 +99,9 @@ class KroneckerFactors(Stored, tag="preconditioner"):
 
     def after(self, parameters: Parameters, samples: Tensor) -> KroneckerFactors:
         """Take in the rows of a matrix, which together count as one sample."""
-        weight, sides, sizes = max(1 / (self.samples + 1), _NEW_SAMPLE), [], []
+        weight = max(1 / (self.samples + 1), _NEW_SAMPLE)
+        sides = []
+        sizes = []
         parts = samples.split(parameters.sizes, 1)
         for p, part, (left, right), size in zip(
             parameters.tensors, parts, self.sides, self.sizes, strict=True
@@ -113,7 +117,8 @@ class KroneckerFactors(Stored, tag="preconditioner"):
 
     def solve(self, parameters: Parameters, shift: Tensor | float, vector: Tensor) -> Tensor:
         """Roughly ``(J^T J + shift)^-1 vector``."""
-        shifts, parts = [shift] * len(self.sizes), []
+        shifts = [shift] * len(self.sizes)
+        parts = []
         if isinstance(shift, Tensor):
             shifts = [part.mean() for part in shift.split(parameters.sizes)]
         for p, part, (left, right), curvature, own in zip(

@@ -19,8 +19,10 @@ def _uncontrolled(stretch: Maps, p: Tensor) -> Tensor:
 class Riccati(System):
     """Keeps a few small matrices for each step in time."""
 
-    name, jacobian = "riccati", "stagewise"
-    direct, corrections = False, 0
+    name = "riccati"
+    jacobian = "stagewise"
+    direct = False
+    corrections = 0
 
     def __init__(self, problem: SmoothProblem, settings: Settings) -> None:
         super().__init__(problem, settings)
@@ -41,9 +43,12 @@ class Riccati(System):
         return self._squares
 
     def factor(self, shift: Tensor | float) -> bool:
-        model, shift = self._model, torch.zeros_like(self._model.loose) + shift
-        self._shift, self._loose = shift, model.loose + shift
-        r, b = model.r + model.gather(shift, padding=1.0).diag_embed(), model.b
+        model = self._model
+        shift = torch.zeros_like(self._model.loose) + shift
+        self._shift = shift
+        self._loose = model.loose + shift
+        r = model.r + model.gather(shift, padding=1.0).diag_embed()
+        b = model.b
         # Each stage's control is eliminated first, which leaves a map between costs-to-go.
         root, failed = torch.linalg.cholesky_ex(r)
         n, reach = torch.cholesky_solve(torch.cat([model.n, b.mT], -1), root).chunk(2, -1)
@@ -65,7 +70,8 @@ class Riccati(System):
 
     def correction(self, trial: Trial) -> Tensor:
         # The solve itself undoes J^T J move, which spares the passes for J move.
-        batch, move = self.problem.single, trial.move
+        batch = self.problem.single
+        move = trial.move
         assert batch is not None
         change = batch.change(trial)
         if change is None:

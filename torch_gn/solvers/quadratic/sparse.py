@@ -17,17 +17,21 @@ class Sparse(System):
     """Solves the normal equations in the widest dtype."""
 
     name = jacobian = "sparse"
-    direct, corrections = False, 2
+    direct = False
+    corrections = 2
     _solve: Solve | None
 
     def __init__(self, problem: SmoothProblem, settings: Settings) -> None:
         super().__init__(problem, settings)
         assert problem.sparse is not None
-        device, self._narrow = problem.start.device, problem.sparse
+        device = problem.start.device
+        self._narrow = problem.sparse
         wide = SparseJacobian(problem.sparse.pattern, problem.sparse.values.to(widest(device)))
         self._normal = normal_equations(wide, settings.budget)
-        self._squares, self._solve = wide.column_squares(), None
-        self.trace, self.settings = self._squares.sum(), settings.but(pattern=wide.pattern.columns)
+        self._squares = wide.column_squares()
+        self._solve = None
+        self.trace = self._squares.sum()
+        self.settings = settings.but(pattern=wide.pattern.columns)
         # Such problems have unknowns in physical units, a fair start, and a dear factorisation.
         self.fair_start = settings.adaptive and problem.size > MANY_UNKNOWNS
 

@@ -73,7 +73,8 @@ class Spectrum(Stored, tag="spectrum"):
 def diagonalise(problem: SmoothProblem, budget: float) -> tuple[Spectrum, str]:
     """The spectrum at the current parameters, and the name of the Jacobian's path."""
     # Eigenvalues are only as precise as the largest, so float32 would lose the weak ones.
-    dtype, size = widest(problem.start.device), problem.size
+    dtype = widest(problem.start.device)
+    size = problem.size
     side = problem.rows if 0 < problem.rows < size else size
     costs, one_pass, _ = estimate(problem, budget, dtype.itemsize)
     cost = costs["primal" if side == size else "dual"]
@@ -82,7 +83,9 @@ def diagonalise(problem: SmoothProblem, budget: float) -> tuple[Spectrum, str]:
         raise refuse(problem, "GRLM", memory, budget, "Switch to RGGN, which can run matrix-free")
     system = (Primal if side == size else Dual)(problem, Settings(precise=True))
     squares = system.column_squares().clone()
-    gram, row_groups, shift = system.ridge.gram, None, 0.0
+    gram = system.ridge.gram
+    row_groups = None
+    shift = 0.0
     if isinstance(system, Dual):
         # The factors may view tensors that the user goes on to overwrite.
         row_groups = system.ridge.jacobian.map(torch.clone).pack()

@@ -81,13 +81,16 @@ class System(ABC):
     bends: ClassVar[bool] = True
     """Whether it has a `correction`."""
     checks = True  # Whether `factor` has to read if it has failed
-    fair_start, iterations, damping = False, 0, 0.0
+    fair_start = False
+    iterations = 0
+    damping = 0.0
     metric: Tensor | float = 1.0
     trace: Tensor | float
     jacobian: str
 
     def __init__(self, problem: SmoothProblem, settings: Settings) -> None:
-        self.problem, self.settings = problem, settings
+        self.problem = problem
+        self.settings = settings
         self._mean: float | None = None
 
     @abstractmethod
@@ -133,7 +136,8 @@ class System(ABC):
         A stiff spring holds each active parameter at its bound, so that every solver serves as it
         is. The parameter stays active for as long as the model presses it past that bound.
         """
-        start, gradient = self.problem.start, self.problem.gradient
+        start = self.problem.start
+        gradient = self.problem.gradient
         low = box[0] - start
         high = box[1] - start
         below = (low >= 0) & (gradient > 0)
@@ -169,18 +173,22 @@ class System(ABC):
     def scale_by_diagonal(self) -> None:
         """Marquardt's scaling: damp each coordinate in proportion to its own curvature."""
         diagonal = self.column_squares() + self.problem.diagonal
-        self.metric, self._mean = torch.where(diagonal > 0, diagonal, 1), 1.0
+        self.metric = torch.where(diagonal > 0, diagonal, 1)
+        self._mean = 1.0
 
     def assume_poor_start(self) -> bool:
         """Give up the low damping, unless its scaling was asked for. Returns whether it did."""
         if not self.fair_start or self.settings.scaled:
             return False
-        self.fair_start, self.metric, self._mean = False, 1.0, None
+        self.fair_start = False
+        self.metric = 1.0
+        self._mean = None
         return True
 
     def scale_constants(self) -> None:
         """Do so only for an equation's constants, and only if their units are far from usual."""
-        problem, constants = self.problem, self.problem.parameters.constants()
+        problem = self.problem
+        constants = self.problem.parameters.constants()
         if not constants:
             return
         loose = torch.zeros_like(problem.start, dtype=torch.bool)
