@@ -26,7 +26,7 @@ def pass_cost(graph: Graph) -> float:
             weights.update({node: shapes[0]} if shapes else {})
             continue
         total += _ENTRY * result.numel()
-        if not (kind(node) in _LOOKUPS):
+        if kind(node) not in _LOOKUPS:
             for shape in shapes:
                 if len(shape) > 1 and tuple(result) != shape:
                     size = type(result)(shape).numel()

@@ -34,4 +34,4 @@ def looks_like_noise(batch: Batch, term: int) -> bool:
     squares = residuals.square()
     correlation = residuals @ residuals[distances.argmin(1)] / squares.sum()
     kurtosis = squares.square().mean() / squares.mean().square()
-    return bool((correlation.abs() < _ALIKE) & (kurtosis < _PEAKED))
+    return bool((correlation < _ALIKE) & (kurtosis < _PEAKED))

@@ -157,7 +157,7 @@ class Evaluator:
                 closure = host.with_batch_argument(closure)
         prepared = batches is None and self._is_prepared(tensors)
         runner = Closure(closure, tensors, guards=guards, prepared=prepared, **settings)
-        if not (module is None):
+        if module is not None:
             for child in module.modules():
                 runner.replay.watch(child)
         for generator in context.generators or ():
