@@ -30,6 +30,7 @@ def test_any_model_trains(build, name, device):
 
 @every_optimizer
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.own_precision
 def test_both_precisions_train_and_report(build, dtype, device):
     model, _, _, closure = regression(model=mlp(3, 6, 5, 2).to(dtype))
     optimizer = build(model.parameters())
@@ -232,6 +233,7 @@ def test_checkpointing_steps_like_the_plain_model(build, reentrant):
 
 @every_optimizer
 @pytest.mark.parametrize("around_step", [False, True])
+@pytest.mark.own_precision
 def test_bfloat16_autocast(build, around_step, device):
     model, x, y, plain = regression(model=mlp(3, 6, 5, 2).float())
     optimizer, first, dtypes = build(model.parameters()), float(plain().detach()), set()
@@ -289,6 +291,7 @@ def test_a_badly_scaled_fit_is_not_given_up(name, dtype):
 
 @every_optimizer
 @pytest.mark.parametrize("rate", [{"lr": 0.0}, {"step_scale": 1e-8}], ids=["zero", "tiny"])
+@pytest.mark.own_precision
 def test_a_warm_up_from_a_tiny_rate_is_no_convergence(build, rate):
     model, _, _, closure = regression(model=mlp(3, 6, 5, 2).float())
     optimizer = build(model.parameters(), **rate)
@@ -338,6 +341,7 @@ def test_exact_steps_switch_reduced_precision_off_and_back(build):
 
 @any_model
 @pytest.mark.parametrize("layer", ["attention", "LSTM"])
+@pytest.mark.own_precision
 def test_a_checkpoint_around_a_fused_kernel_steps_like_the_plain_model(build, layer):
     results = []
     for call in (lambda f, x: f(x), lambda f, x: checkpoint(f, x, use_reentrant=False)):

@@ -24,6 +24,7 @@ def advance(model, optimizer, x, y, steps, minibatch):
 @every_optimizer
 @pytest.mark.parametrize("minibatch", [False, True])
 @pytest.mark.parametrize("samples", [12, 60])
+@pytest.mark.own_precision
 def test_resume_is_bit_for_bit(build, minibatch, samples, device):
     model, x, y, _ = regression(samples, model=mlp(3, 6, 5, 2).float())
     optimizer = build(model.parameters())
@@ -113,6 +114,7 @@ def test_a_distributed_checkpoint_resumes_bit_for_bit(build, minibatch, tmp_path
 @every_optimizer
 @pytest.mark.parametrize("minibatch", [False, True])
 @pytest.mark.parametrize("dtypes", [(torch.float32, torch.float64), (torch.float64, torch.float32)])
+@pytest.mark.own_precision
 def test_a_state_follows_the_parameters_dtype(build, minibatch, dtypes):
     model, x, y, _ = regression(model=mlp(3, 12, 8, 2).to(dtypes[0]))
     untrained = F.mse_loss(model(x), y).item()

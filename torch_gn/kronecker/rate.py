@@ -163,13 +163,14 @@ def after(rule: Rule, settings: Settings, by: Coefficients, sums: Sums, norms: T
 
 
 def _in_company(rule: Rule, settings: Settings, ceiling: Tensor) -> Tensor:
-    """The most for a table: the share of its ceiling that the typical matrix has reached.
+    """The most for a table: the share of its ceiling that the typical other matrix has reached.
 
     A table would not stop by itself, as its rare rows do their harm on batches that come later.
     """
-    share = (rule.rate / ceiling).where(settings.matrix > 0, torch.nan).nanmedian()
+    table = settings.table > 0
+    share = (rule.rate / ceiling).where((settings.matrix > 0) & ~table, torch.nan).nanmedian()
     blank = rule.ceiling > 2 * CEILING * SPAN * rule.spread  # It has nothing to lose.
-    return (ceiling * share).where((settings.table > 0) & ~blank, torch.inf)
+    return (ceiling * share).where(table & ~blank & share.isfinite(), torch.inf)
 
 
 def _overshoot(rule: Rule, lr: Tensor, clarity: Tensor) -> Tensor:
