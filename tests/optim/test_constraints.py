@@ -166,6 +166,19 @@ def test_a_constraint_is_never_ignored():
     assert x.tolist() == [1, 1]
 
 
+def test_a_network_on_mini_batches_and_error_bars_are_refused_under_constraints():
+    model, batches = mlp(1, 3, 1), torch.randn(8, 5, 1)
+    optimizer = RGGN(model.parameters())
+
+    def loss(x):
+        return F.mse_loss(model(x), x) + constraint(model(batches[0]), upper=0.5)
+
+    with pytest.raises(ValueError, match="fit each batch alone"):
+        [optimizer.step(lambda x=x: loss(x)) for x in batches]
+    with pytest.raises(ValueError, match="cannot follow constraints"):
+        optimizer.covariance(lambda: loss(batches[0]))
+
+
 @pytest.mark.parametrize(
     ("limits", "message"),
     [

@@ -44,6 +44,10 @@ _EDITED = (
     "The closure or a hook changes gradients or parameters, which this solver of {} cannot follow. "
     "Use RGGN with its defaults, or ProxLinear(bounds=...), or put a mask into the model."
 )
+_CONSTRAINED_BATCHES = (
+    "The data changes in every step, and a step under constraints would fit each batch alone. Give "
+    "the closure all data, or pass stochastic=False if each step is meant to solve a new problem."
+)
 _NEEDS_CLOSURE = (
     "{} needs a closure that computes the loss, because it evaluates it more than once:\n"
     "    def closure(): return loss_fn(model(x), y)\n"
@@ -356,6 +360,9 @@ class GaussNewtonOptimizer(StoredOptimizer[OptionsType]):
         if problem.box is not None and not torch.equal(inside, problem.start):
             loss = problem.evaluate(inside - problem.start).loss
             return Proposal(inside, None, StepRecord(loss=problem.loss, new_loss=loss)), progress
+        batched = self._options.stochastic or (plan.stochastic and progress.watch.changes_often)
+        if batched and problem.constrained and problem.parameters.is_network():
+            raise ValueError(_CONSTRAINED_BATCHES)
         if plan.stochastic:
             self._evaluator.check_repeats(problem)
         begins = last is None or last.method == FIRST_ORDER or not progress.reasons

@@ -146,6 +146,11 @@ class RGGN(GaussNewtonOptimizer[RGGNOptions]):
             A square matrix over their entries, in order. A parameter that the data do not determine
             has NaN, and one on a bound has zero.
         """
+        if self.multipliers:
+            raise ValueError(
+                "covariance cannot follow constraints. State the limits as bounds, or write an "
+                "equality as a term of squares with a large weight."
+            )
         parameters = Parameters(self.param_groups)
         check_parameters(parameters.tensors, (torch.float32, torch.float64))
         chosen = [params] if isinstance(params, Tensor) else params

@@ -46,7 +46,12 @@ class BatchWatch(Stored, tag="watch"):
     @property
     def changing(self) -> bool:
         """One repeat can be chance, and a few can be a loop that takes several steps a batch."""
-        return self.repeats < (_MANY if self.short_runs == _FEW else _FEW)
+        return self.repeats < (_MANY if self.changes_often else _FEW)
+
+    @property
+    def changes_often(self) -> bool:
+        """Whether several batches in a row were soon replaced."""
+        return self.short_runs == _FEW
 
     @property
     def wants_check(self) -> bool:
