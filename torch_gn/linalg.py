@@ -32,7 +32,7 @@ def product(left: Tensor, right: Tensor, shift: float = 0.0) -> Tensor:
     which serves ``torch.mm``, leaves AVX-512 unused on processors that are not Intel's.
     """
     # oneDNN wants rows, and transposing pays only if each entry then serves many products.
-    (rows, depth) = left.shape
+    rows, depth = left.shape
     columns = right.shape[0]
     in_rows = left.stride(1) == right.stride(1) == 1 and depth > 1
     if (

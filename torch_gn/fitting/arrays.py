@@ -73,8 +73,8 @@ def as_tensor(value: Any, device: torch.device | None = None) -> Tensor:
     if hasattr(value, "__array__"):
         array = value.__array__()
         known = array.dtype.kind in "biu" or array.dtype.char in "efdF"
-        widened = complex if array.dtype.kind == "c" else float
-        native = array.astype(array.dtype.newbyteorder("=") if known else widened, order="C")
+        wide = complex if array.dtype.kind == "c" else float
+        native = array.astype(array.dtype.newbyteorder("=") if known else wide, order="C")
         return _moved(torch.as_tensor(native, device="cpu" if device else None), device)
     if isinstance(value, Sequence) and not all(isinstance(x, _PLAIN) for x in value):
         return torch.stack([as_tensor(item, device) for item in value])

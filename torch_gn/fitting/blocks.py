@@ -30,7 +30,7 @@ def _pattern(jacobian: Any, floor: float) -> Any:
     if isinstance(jacobian, Tensor):
         if (entries := jacobian[0].T != 0).sum(1).max() > LARGEST_BLOCK:
             return None
-        (rows, columns) = entries.nonzero().unbind(1)
+        rows, columns = entries.nonzero().unbind(1)
         shape = (len(entries), entries.shape[1])
         return Pattern.of(rows, columns, shape)
     pattern = jacobian.pattern
@@ -70,7 +70,7 @@ def _descend(
     whole: Residuals, columns: Tensor, rows: Tensor, x: Tensor, settings: Settings
 ) -> State | None:
     """Descend in every block from ``x``. None if the blocks have changed each other."""
-    (count, size) = (whole.first.shape[1], x.shape[1])
+    count, size = (whole.first.shape[1], x.shape[1])
     width = columns.shape[1]
 
     def split(vector: Tensor, table: Tensor = columns) -> Tensor:
@@ -160,7 +160,7 @@ def fit_blocks(
     pattern = settings.scale is None and _pattern(jacobian(), floor * whole.traced)
     if not (pattern and len(read := pattern.entries()[1]) and (found := pattern.blocks())):
         return None
-    (labels, count) = found
+    labels, count = found
     dead = len(read.unique()) < x.shape[1]
     if (shared := int((labels == count).sum())) > (LARGEST_BLOCK if sparse else 0):
         return None

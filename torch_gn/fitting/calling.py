@@ -215,7 +215,7 @@ class UserFunction:
             args, kwargs = self._arguments[None]
             named = {name: converted(value, x.device) for name, value in kwargs.items()}
             self._arguments[device] = [converted(value, x.device) for value in args], named
-        (args, kwargs) = self._arguments[device]
+        args, kwargs = self._arguments[device]
         parameters = form(x)
         widening = Widening() if self.widens else contextlib.nullcontext()
         with widening, recorder or contextlib.nullcontext():
@@ -268,20 +268,22 @@ class UserFunction:
 
     def try_autograd(self, x: Tensor) -> None:
         """Trace a function of arrays if tensors give it the same values at a generic point."""
-        if not self._disagreed:
-            for convention in _CONVENTIONS:
-                if convention is not _ARRAYS and (
-                    convention is not _CONVERTED or any(self._arguments[None])
-                ):
-                    self._tracing = convention
-                    self._size = 0.0
-                    with attempt(Exception):
-                        values = self.compared(x)
-                        torch.autograd.grad(values, x, torch.ones_like(values))
-                        self._size = _size(values.detach())
-                        self._disagreed = False
-                        self.traced = self._took_tensors = True
-                        return
+        if self._disagreed:
+            self._tracing = None
+            return
+        has_data = any(self._arguments[None])
+        for convention in _CONVENTIONS:
+            if convention is _ARRAYS or (convention is _CONVERTED and not has_data):
+                continue
+            self._tracing = convention
+            self._size = 0.0
+            with attempt(Exception):
+                values = self.compared(x)
+                torch.autograd.grad(values, x, torch.ones_like(values))
+                self._size = _size(values.detach())
+                self._disagreed = False
+                self.traced = self._took_tensors = True
+                return
         self._tracing = None
 
     def _values(self, x: Tensor) -> Tensor:

@@ -94,7 +94,7 @@ def flat_direction(
     """
     x = state.x
     wide = widest(start.device)
-    (size, rows) = state.jacobian.shape[1:]
+    size, rows = state.jacobian.shape[1:]
     transposed, residuals = settings.weighted(state.jacobian.to(wide), state.residuals.to(wide))
     sizes = typical_sizes(x, start)
     distance = length(residuals)

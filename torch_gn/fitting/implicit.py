@@ -40,7 +40,7 @@ class Minimum:
         self._bends = settings.curvatures(state.residuals)
         self._wide = widest(state.x.device)
         self._point = state.x.nan_to_num().requires_grad_()
-        (low, high) = bounds
+        low, high = bounds
         self._free = (low < state.x) & (state.x < high)
         self._followed = low.where(state.x <= low, high).where(~self._free, 0)
         self._residuals, self._gradient = self._linearised(self._followed - self._followed.detach())

@@ -57,7 +57,7 @@ class Descent(PerFit, Loop):
         self._settings = settings
         self._kind = kind or (Small if x.numel() == x.shape[1] <= Small.PARAMETERS else Batched)
         bounded = torch.cat(box).abs().min().item() < math.inf
-        (self._low, self._high) = box
+        self._low, self._high = box
         self._start = x
         self._bounded = bounded
         self._rows = torch.arange(len(x), device=x.device)
@@ -97,7 +97,7 @@ class Descent(PerFit, Loop):
         return self._retire()
 
     def _linearise(self, x: Tensor) -> System:
-        (residuals, jacobian) = self._function(x, self._members)
+        residuals, jacobian = self._function(x, self._members)
         settings = self._settings
         cost = self._kind.number(settings.cost(residuals))
         self._rough = self._function.rough

@@ -229,7 +229,7 @@ class Residuals:
 
     def _by_autograd(self, point: Tensor, fits: Tensor, values: Tensor) -> Tensor | None:
         """One pass serves the same row or column of all fits. None if differences are cheaper."""
-        (number, size) = point.shape
+        number, size = point.shape
         count = values.shape[1]
         custom = values.requires_grad and Graph(values, [point]).has_python_nodes()
         tall = count > 2 * size and not (self._long and count <= _FEW_ROWS)

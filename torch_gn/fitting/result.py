@@ -102,7 +102,7 @@ def unscaled_covariance(transposed: Tensor, free: Tensor, noise: float) -> tuple
 
     A parameter that has a part in the null space is not determined, and its entries are NaN.
     """
-    (size, count) = transposed.shape[-2:]
+    size, count = transposed.shape[-2:]
     wide = widest(free.device)
     inverse = (free / length(transposed := transposed.to(wide))).nan_to_num_(0.0, 0.0)[..., None]
     # A fixed parameter gets a row of its own, which keeps it apart from the rest.
@@ -127,7 +127,7 @@ def unscaled_covariance(transposed: Tensor, free: Tensor, noise: float) -> tuple
 def _covariance(state: State, settings: Settings, box: Box, noise: float) -> tuple[Tensor, Tensor]:
     """Each fit's covariance, and the index of the note on it."""
     if state.inverse is not None:
-        (size, count) = state.jacobian.shape[1:]
+        size, count = state.jacobian.shape[1:]
         cost = state.cost.item()
         return state.inverse * (2 * cost / (count - size)), torch.zeros_like(state.status)
     transposed = state.jacobian

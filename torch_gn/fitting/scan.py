@@ -78,7 +78,7 @@ class Scan:
     def best(self, x: Tensor, backwards: bool) -> Tensor:
         """One sweep from ``x``. The linear parameters always start from their first sizes."""
         x = self._unit.where(self._linear, x).clamp(*self._box)
-        (best, lowest) = self._solved(x)
+        best, lowest = self._solved(x)
         axes = self._axes[self.curved.any(0)]
         for axis in axes.flip(0) if backwards else axes:
             for factors in (_COARSE, _FINE):

@@ -43,7 +43,7 @@ class _NumpyState:
         if module is None:
             return None
         memory = self._memory(module)
-        (before, state) = self._last
+        before, state = self._last
         # A spare normal number can be drawn without moving the generator.
         if memory is None or memory != before or state["has_gauss"]:
             self._last = memory, state = memory, module.get_state(legacy=False)

@@ -90,7 +90,7 @@ def _places(batch: Batch, nodes: list[Node]) -> Tensor | None:
     controls = [node.stages.controls for node in nodes]
     parameters = batch.parameters
     count = sum(map(len, controls))
-    (steps, width) = controls[0].shape[1:]
+    steps, width = controls[0].shape[1:]
     weights = random_weights(count * steps * width, parameters.zeros()).view(count, steps, width)
     numbers = torch.arange(count * steps, device=parameters.device)
     plain = _to_parameters(batch, controls, weights)
@@ -144,7 +144,7 @@ def _assembled(
     eps: float,
 ) -> Stagewise | None:
     """Probe every third time at once: a term may hold a control and the states around it."""
-    (count, steps, n, k) = b.shape
+    count, steps, n, k = b.shape
     like = parameters.zeros()
     size = parameters.size
     times = torch.arange(steps, device=like.device)

@@ -231,9 +231,9 @@ class GaussNewtonOptimizer(StoredOptimizer[OptionsType]):
             "kinks": self._nonsmooth,
             "untouched": plain and habits.simple,
             "habits": habits,
+            "keeps_fused": self._keeps_fused(progress),
+            "constraints": self._constraints(progress),
         }
-        run["keeps_fused"] = self._keeps_fused(progress)
-        run["constraints"] = self._constraints(progress)
         data = stack.enter_context(evaluator.repeatable(closure, batches, parameters, **run))
         if expected != KRONECKER:  # Trial losses in TF32 would be too coarse to compare.
             stack.enter_context(without_tf32(parameters.device))
@@ -280,15 +280,16 @@ class GaussNewtonOptimizer(StoredOptimizer[OptionsType]):
         traits = Traits.recalled(progress.traits, stochastic, problem, self._exact().objective)
         uneven = len(set(self._factors()) - {0.0}) > 1
         given["open_decay"] = decay.may_be_adamws(self.param_groups)
-        habits = progress.habits if problem is None else problem.data.closure.habits
-        stays_fused = self._keeps_fused(progress)
-        if problem is not None:
+        if problem is None:
+            habits = progress.habits
+            stays_fused = self._keeps_fused(progress)
+        else:
+            habits = problem.data.closure.habits
             stays_fused = problem.data.closure.keeps_fused
+            given["constrained"] = problem.constrained
         given |= {"fused": habits.fused and stays_fused, "unrepeatable": habits.unrepeatable}
         bounded = any(group.get("bounds") is not None for group in self.param_groups)
         given["bounded"] = bounded or progress.clamps.box is not None
-        if problem is not None:
-            given["constrained"] = problem.constrained
         given |= {"asked": asked, "budget": self._options.memory_budget, "uneven": uneven}
         return traits.given(nonsmooth=self._nonsmooth, **self._given(progress) | given)
 

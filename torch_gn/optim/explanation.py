@@ -51,7 +51,7 @@ def explain(optimizer: Any) -> str:
         outputs = f", with {traits['rows']:,} outputs in a step" if traits.get("rows") else ""
         lines.append(f"Data: {traits['data']}{outputs}.")
     if "exact" in traits:
-        (direct, cost) = traits["exact"]
+        direct, cost = traits["exact"]
         one_pass = traits["pass_cost"]
         lines.append(
             f"Costs: an exact step by {'a factorisation' if direct else 'CG'} is estimated at "

@@ -176,7 +176,7 @@ def _batched_product(node: Node, weights: Collection[int]) -> list[LayerCall]:
     if len(weights) != 1:
         return []
     (slot,) = weights
-    (count, height, width) = _result_shape(node)
+    count, height, width = _result_shape(node)
     fan_out = width if slot else height
     fan_in = _operand_shape(node, slot)[2 - slot]
 
@@ -269,7 +269,7 @@ def _bag(node: Node, weights: Collection[int]) -> list[LayerCall]:
     if set(weights) != {0} or not plain or saved(node, "scale_grad_by_freq"):
         return []
     index = saved(node, "indices").long()
-    (entries, features) = _operand_shape(node, 0)
+    entries, features = _operand_shape(node, 0)
     starts = saved(node, "offsets")[: _result_shape(node)[0]].long()
     bags = torch.bucketize(torch.arange(len(index), device=index.device), starts, right=True) - 1
     gains = saved(node, "per_sample_weights")

@@ -195,7 +195,7 @@ class EquationStep(Generic[_M]):
 
     def _on_samples(self, problem: SmoothProblem, points: Subsampling) -> Search:
         """Steps on fresh samples, until they have cost a few times the passes over all points."""
-        (fewest, most) = _ROUNDS
+        fewest, most = _ROUNDS
         rows = self.equations.sample
         point = problem.start
         damping = 0.0
@@ -214,7 +214,7 @@ class EquationStep(Generic[_M]):
         weights = self.equations.balance.weights
         self.report.update(method=SAMPLED, sample_size=int(count))
         ridge = self.equations.noise.ridge
-        with contextlib.closing(Reweighted(problem, weights, False, ridge)) as view:
+        with contextlib.closing(Reweighted(problem, weights, solves=False, ridge=ridge)) as view:
             trial = view.evaluate(point - problem.start)
             if trial.loss > view.loss:
                 self.equations = self.equations.but(sample=_GROWTH * self.equations.sample)

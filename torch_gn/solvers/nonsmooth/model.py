@@ -54,7 +54,7 @@ def _regulariser(problem: Problem) -> Regulariser:
     if problem.has_extras:
         parts = problem.total(lambda batch: separable_part(batch))
     linear, diagonal, l1 = parts
-    (curved, kinked) = problem.ranks.largest(bool(diagonal.any()), bool(l1.any()))
+    curved, kinked = problem.ranks.largest(bool(diagonal.any()), bool(l1.any()))
     own_l1 = problem.l1 if isinstance(problem.l1, Tensor) or problem.l1 else None
     return Regulariser(
         problem.start,

@@ -65,7 +65,7 @@ def solve_reweighted(shard: StoredShard, regulariser: Regulariser, stop: Stop) -
     while True:
         (point,) = shard.shifted(change)
         value = shard.value([point])
-        (distance, mass) = outer.extent(point)
+        distance, mass = outer.extent(point)
         local = outer.smoothed(point, _SMOOTHING * distance / mass if distance else 1.0)
         slopes = local.gradient.flatten()
         gap = float(local.slack()) + regulariser.gap(move, jacobian.vjp(slopes))

@@ -69,7 +69,7 @@ class Bordered(System):
         assert problem.single is not None
         self._shape = shape
         self._weights = problem.size - shape.numel()
-        (_, stages, n) = shape
+        _, stages, n = shape
         weights = self._weights
         wide = widest(problem.start.device)
         memory = _COPIES * problem.size * (weights + COLOURS * n) * wide.itemsize

@@ -92,7 +92,7 @@ class Schur:
 
     def __init__(self, jacobian: SparseJacobian, blocks: _Blocks) -> None:
         self._blocks = blocks
-        (count, width) = blocks.own.shape
+        count, width = blocks.own.shape
         rest = len(blocks.rest)
         values = jacobian.values
         inside = values.new_zeros(len(values), width + 1).scatter_(1, blocks.inside, values)[:, :-1]
@@ -254,7 +254,7 @@ def _plan(pattern: Pattern, budget: float) -> Callable[[SparseJacobian], Normal]
     dense = _schur(_arranged(pattern, pattern.columns.new_zeros(size), 0), budget)
     if not has_factorisation(pattern.columns.device):
         return dense or Iterative
-    (rows, width) = pattern.columns.shape
+    rows, width = pattern.columns.shape
     whole = _STORED * size**2
     if whole <= budget and rows <= 2 * size and width <= _SHORT_ROW:
         return Factored

@@ -30,8 +30,8 @@ def solve_identity_plus(first: Tensor, second: Tensor, right: Tensor) -> Tensor:
 
 def joined(first: Stretch, second: Stretch) -> Stretch:
     """One stretch, and then another. Their states may differ in size."""
-    (a, c, *cost) = first
-    (a2, c2, *later_cost) = second
+    a, c, *cost = first
+    a2, c2, *later_cost = second
     if later_cost:
         moved, c = solve_identity_plus(c, later_cost[0], torch.cat([a, c], -1)).split(
             [a.shape[-1], c.shape[-1]], -1
