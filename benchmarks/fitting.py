@@ -53,7 +53,9 @@ def _batched() -> Table:
     y, start = curve(truth) + 0.05 * torch.randn(_FITS, 40), t.new_tensor([1.0, 1.0, 0.5])
 
     def fit() -> LeastSquaresResult:
-        return least_squares(lambda p: curve(p) - y, start.repeat(_FITS, 1), _BOUNDS, batched=True)
+        return least_squares(
+            lambda p: curve(p) - y, start.repeat(_FITS, 1), bounds=_BOUNDS, batched=True
+        )
 
     ours, times = median_seconds(fit, 3), t.numpy()
 

@@ -9,7 +9,7 @@ from torch import nn
 from torch_gn import RGGN
 from torch_gn.objective.closure import Closure
 from torch_gn.objective.data import Context, Data
-from torch_gn.objective.problem import SmoothProblem
+from torch_gn.objective.problem import Problem
 from torch_gn.parameters import Parameters
 
 
@@ -49,7 +49,7 @@ def linearized(closure, tensors, **group):
     parameters = Parameters([{"params": list(tensors), **group}])
     runner = Closure(closure, parameters.tensors)
     with torch.no_grad():
-        yield SmoothProblem(Data(runner, parameters, Context("RGGN")))
+        yield Problem(Data(runner, parameters, Context("RGGN")))
 
 
 def one_step(closure, parameters, **options):

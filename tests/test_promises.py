@@ -11,6 +11,7 @@ import json
 from pathlib import Path
 
 import pytest
+import scipy.optimize
 import torch
 import torch.nn.functional as F
 
@@ -188,6 +189,7 @@ def arguments(item):
 KEYWORDS_ONLY = [
     f"torch_gn.{kind.__name__}" for kind in (RGGN, GRLM, ProxLinear, MultipleShootingALM)
 ]
+LIKE_SCIPY = {"torch_gn.least_squares": "least_squares", "torch_gn.curve_fit": "curve_fit"}
 UPGRADED = {
     ("torch_gn.MultipleShootingALM", "params=None"): "params",
     ("torch_gn.MultipleShootingALM", "*model=None"): "params",
@@ -199,6 +201,13 @@ def test_the_public_interface_only_grows():
     promised, current = json.loads((STORED / "interface.json").read_text()), interface()
     assert current.keys() == promised.keys()
     for name, before in promised.items():
+        if name in LIKE_SCIPY:
+            theirs = inspect.signature(getattr(scipy.optimize, LIKE_SCIPY[name])).parameters
+            order = [p.name for p in theirs.values() if p.kind == p.POSITIONAL_OR_KEYWORD]
+            assert [x.partition("=")[0] for x in current[name][: len(order)]] == order
+            kept = {argument.lstrip("*") for argument in before} - {"fn"}
+            assert kept <= {argument.lstrip("*") for argument in current[name]}
+            continue
         if name in KEYWORDS_ONLY:
             before = [before[0], *("*" + argument.lstrip("*") for argument in before[1:])]
         before = [UPGRADED.get((name, argument), argument) for argument in before]

@@ -7,16 +7,16 @@ from torch_gn.fitting.result import LeastSquaresResult
 from torch_gn.kronecker.optimizer import Kronecker
 from torch_gn.losses.functions import composite
 from torch_gn.objective.constraints import constraint
-from torch_gn.optim import migration
 from torch_gn.optim.explanation import explain
 from torch_gn.optim.grlm import GRLM
+from torch_gn.optim.migration import formats
 from torch_gn.optim.multiple_shooting import MultipleShootingALM
 from torch_gn.optim.prox_linear import ProxLinear
 from torch_gn.optim.rggn import RGGN
 from torch_gn.record import StepRecord
 from torch_gn.shooting.rollout import rollout
 
-migration.serve_old_names()
+formats.serve_old_names()
 
 __version__ = "0.3.0"
 

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 _BATCHED_ROWS = 256  # Of taller matrices, CUDA factors one at a time.
@@ -15,14 +15,8 @@ _BAND = 256  # Rows of a product that runs at full speed
 _UNREACHED = 1e-6  # Keeps a basis where it is in directions that no sample has reached
 _THINNEST, _SMALLEST = 32, 2**22  # The side and the work below which oneDNN's setup is not repaid
 _ALIASED, _PADDING = 128, 8  # A row length that maps to few cache lines, and one line more
+_HAS_BOTH_LIBRARIES = torch.backends.mkldnn.is_available() and torch.backends.mkl.is_available()
 _SAFE = 1e15  # Squares of numbers between this and its inverse fit into float32.
-
-
-@functools.cache
-def _onednn_linear() -> Callable[..., Tensor] | None:
-    if not torch.backends.mkldnn.is_available() or not torch.backends.mkl.is_available():
-        return None
-    return getattr(torch.ops.mkldnn, "_linear_pointwise", None)
 
 
 def product(left: Tensor, right: Tensor, shift: float = 0.0) -> Tensor:
@@ -41,10 +35,10 @@ def product(left: Tensor, right: Tensor, shift: float = 0.0) -> Tensor:
         and (min(rows, columns) >= _THINNEST if in_rows else min(rows, columns, depth) >= _BAND)
         and rows * columns * max(depth, _THINNEST) >= _SMALLEST
         and torch.backends.mkldnn.enabled
-        and (linear := _onednn_linear()) is not None
+        and _HAS_BOTH_LIBRARIES
     ):
         bias = left.new_full((columns,), shift) if shift else None
-        return linear(left.contiguous(), right.contiguous(), bias, "none", [], "")
+        return F.linear(left.contiguous().to_mkldnn(), right.contiguous(), bias).to_dense()
     return (left @ right.T).add_(shift) if shift else left @ right.T
 
 
@@ -116,7 +110,7 @@ def cholesky_solve(factor: Tensor, target: Tensor) -> Tensor:
     """Solve with a Cholesky factor. Two triangular solves beat ``torch.cholesky_solve``."""
     columns = target if target.ndim > 1 else target[:, None]
     padding = len(factor) - len(target)
-    columns = torch.nn.functional.pad(columns, (0, 0, 0, padding)) if padding else columns
+    columns = F.pad(columns, (0, 0, 0, padding)) if padding else columns
     half = torch.linalg.solve_triangular(factor, columns, upper=False)
     solution: Tensor = torch.linalg.solve_triangular(factor.T, half, upper=True)
     return (solution[:-padding] if padding else solution).view_as(target)
@@ -201,7 +195,7 @@ def triangular(matrices: Tensor) -> Tensor:
     rows, columns = matrices.shape[-2:]
     if matrices.shape[:-2].numel() > 1 and 2 * columns <= _BATCHED_ROWS < rows:
         count = (rows - 1) // _BATCHED_ROWS + 1
-        padded = torch.nn.functional.pad(matrices, (0, 0, 0, -rows % count))
+        padded = F.pad(matrices, (0, 0, 0, -rows % count))
         return triangular(triangular(padded.unflatten(-2, (count, -1))).flatten(-3, -2))
     factor: Tensor = torch.linalg.qr(matrices, mode="r").R
     return factor

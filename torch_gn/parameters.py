@@ -11,8 +11,8 @@ import torch
 from torch import Tensor, nn
 
 from torch_gn import schedule
-from torch_gn.autograd.kernels import shaped_like
-from torch_gn.autograd.kinds import has_own_addition, is_flattened, is_sharded
+from torch_gn.autograd import private
+from torch_gn.autograd.kinds import has_own_addition, is_sharded
 from torch_gn.linalg import real
 
 FEW_PARAMETERS = 100
@@ -26,7 +26,7 @@ def check_parameters(
     for tensor in tensors:
         if torch.nn.parameter.is_lazy(tensor):
             raise ValueError("A lazy module has no parameters yet. Call the model once first.")
-        if is_flattened(tensor) or (is_sharded(tensor) and not shards):
+        if private.is_flattened(tensor) or (is_sharded(tensor) and not shards):
             raise ValueError(
                 "The parameters are sharded (FSDP or DTensor) in a way that this step cannot use. "
                 "RGGN's cheap steps work under fully_shard (FSDP2), without batches=. All others "
@@ -60,6 +60,22 @@ def trained(groups: Sequence[dict[str, Any]]) -> tuple[int, ...]:
     )
 
 
+def _moving_members(groups: Sequence[dict[str, Any]]) -> list[tuple[Tensor, dict[str, Any]]]:
+    members = [(p, group) for group in groups for p in group["params"] if p.requires_grad]
+    if not members:
+        raise ValueError(
+            "Every parameter of the optimizer is frozen. Call requires_grad_() on those that "
+            "should be trained."
+        )
+    # A group with a rate of zero is as good as frozen, and the others must not count on it.
+    return [(p, group) for p, group in members if group.get("lr", 1.0) > 0] or members
+
+
+def moving_parameters(groups: Sequence[dict[str, Any]]) -> list[Tensor]:
+    """Those that a step may move."""
+    return [p for p, _ in _moving_members(groups)]
+
+
 def coupled_decay(group: dict[str, Any]) -> float:
     """The weight of the L2 penalty that a group adds to the objective of exact and L-BFGS steps."""
     return 0.0 if group.get("decoupled_weight_decay") else float(group.get("weight_decay", 0.0))
@@ -73,6 +89,11 @@ def is_decoupled(groups: Sequence[dict[str, Any]]) -> bool:
 def is_network(tensors: Sequence[Tensor]) -> bool:
     """Whether there are several matrices."""
     return sum(p.ndim > 1 for p in tensors) > 1
+
+
+def is_large_layer(tensor: Tensor) -> bool:
+    """Whether it is a module's matrix or table, with more than a few weights."""
+    return isinstance(tensor, nn.Parameter) and tensor.ndim > 1 and tensor.numel() > FEW_PARAMETERS
 
 
 def _entries(tensor: Tensor) -> Tensor:
@@ -90,19 +111,11 @@ class Parameters:
     """Flattens, splits and overwrites the parameters that require a gradient."""
 
     def __init__(self, groups: Sequence[dict[str, Any]]) -> None:
-        members = [(p, group) for group in groups for p in group["params"] if p.requires_grad]
-        if not members:
-            raise ValueError(
-                "Every parameter of the optimizer is frozen. Call requires_grad_() on those "
-                "that should be trained."
-            )
-        # A group with a rate of zero is as good as frozen, and the others must not count on it.
-        moving = [(p, group) for p, group in members if group.get("lr", 1.0) > 0]
-        self.paused = not moving
-        members = moving or members
+        members = _moving_members(groups)
+        self.paused = not any(group.get("lr", 1.0) > 0 for _, group in members)
         self.tensors: list[Tensor] = [p for p, _ in members]
-        self._groups = [group for _, group in members]
-        self._scheduled = [group for group in groups if "lr" in group]
+        self._owners = [group for _, group in members]
+        self.groups = [group for group in groups if "lr" in group]
         self.origin: Tensor | None = None
         """Where a step starts, for a parameter that has its own way to move from there."""
         self.clamps: tuple[Tensor, Tensor] | None = None
@@ -119,7 +132,7 @@ class Parameters:
 
     def joined(self, tensor: Tensor) -> Parameters:
         """The same, and last another tensor that has no weight decay."""
-        pairs = zip([*self._groups, {}], [*self.tensors, tensor], strict=True)
+        pairs = zip([*self._owners, {}], [*self.tensors, tensor], strict=True)
         return Parameters([{**group, "params": [p]} for group, p in pairs])
 
     def zeros(self, *shape: int) -> Tensor:
@@ -140,7 +153,7 @@ class Parameters:
     def split(self, vector: Tensor) -> list[Tensor]:
         """A vector in the parameters' shapes: views, unless they are complex."""
         if self._plain:
-            return shaped_like(vector, self.tensors)
+            return private.shaped_like(vector, self.tensors)
         parts = vector.split_with_sizes(self.sizes)
         return [_shaped(part, p) for part, p in zip(parts, self.tensors, strict=True)]
 
@@ -198,19 +211,20 @@ class Parameters:
                 origin = self.split(self.origin)[index]
                 parameter.data.copy_(origin)
                 if not torch.equal(part, origin):
-                    with torch.autograd._unsafe_preserve_version_counter(parameter):
-                        parameter.add_(part - origin)
+                    version = private.version(parameter)
+                    parameter.add_(part - origin)
+                    private.set_versions((parameter,), (version,))
             else:
                 parameter.data.copy_(part)
 
     def rate(self) -> Tensor | float:
         """The factor on the step that ``lr`` and ``step_scale`` ask for, as a `setting`."""
-        peak = schedule.peak(self._scheduled)
+        peak = schedule.peak(self.groups)
         return self.setting(lambda group: schedule.factor(group, peak) if "lr" in group else 0.0)
 
     def setting(self, read: Callable[[dict[str, Any]], float]) -> Tensor | float:
         """A group option: one number if all groups agree, or else one entry per coordinate."""
-        values = [read(group) for group in self._groups]
+        values = [read(group) for group in self._owners]
         if len(set(values)) == 1:
             return values[0]
         pairs = zip(values, self.sizes, strict=True)
@@ -218,10 +232,10 @@ class Parameters:
 
     def box(self) -> tuple[Tensor, Tensor] | None:
         """The groups' bounds for each coordinate, or else the clamps."""
-        if all(group.get("bounds") is None for group in self._groups):
+        if all(group.get("bounds") is None for group in self._owners):
             return self.clamps
         pairs = [
-            bounds_of(p, g.get("bounds")) for p, g in zip(self.tensors, self._groups, strict=True)
+            bounds_of(p, g.get("bounds")) for p, g in zip(self.tensors, self._owners, strict=True)
         ]
         return self.flatten([low for low, _ in pairs]), self.flatten([high for _, high in pairs])
 

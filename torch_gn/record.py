@@ -11,9 +11,9 @@ from torch_gn.stored import Stored
 
 EXACT = "Gauss-Newton"
 SAMPLED = "Gauss-Newton on samples of the points"
-FIRST_ORDER = "preconditioned gradient, not Gauss-Newton"
+KRONECKER = "preconditioned gradient, not Gauss-Newton"
 NEWTON = "Newton, not Gauss-Newton"
-QUASI_NEWTON = "L-BFGS, not Gauss-Newton"
+LBFGS = "L-BFGS, not Gauss-Newton"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,9 +29,9 @@ class StepRecord(Stored, tag="record"):
             weight of `ProxLinear` and `MultipleShootingALM`.
         trials: The number of trial points at which the loss was evaluated.
         accepted: Whether the parameters moved.
-        solver: The solver that ran, or ``"none"`` if the step had nothing to do, took a harmful
-            first step back, or only moved into the bounds. ``"scaled"`` is a step that the test
-            of convergence has found, and ``"banded"`` is multiple shooting's from given states.
+        solver: The solver that ran, or ``"none"`` if the step had nothing to do, or only moved
+            into the bounds. ``"scaled"`` is a step that the test of convergence has found, and
+            ``"banded"`` is multiple shooting's from given states.
         jacobian: ``"factored"``, ``"dense"``, ``"mixed"`` (factored for some parameters only),
             ``"matrix-free"``, ``"sparse"``, ``"stagewise"``, ``"stored"`` (an earlier step's)
             or ``"none"``.
@@ -52,7 +52,7 @@ class StepRecord(Stored, tag="record"):
             fields still refer to the loss as it was written.
         sample_size: The points in each sample.
         step_norm: The Euclidean norm of the parameters' change.
-        reason: Why this method was chosen, and what you can change. See also `explain`.
+        reason: The fact that decided on this method. See also `explain`.
     """
 
     loss: float | None
@@ -79,5 +79,6 @@ class StepRecord(Stored, tag="record"):
         """A number stays on its device, as a tensor, until it is asked for."""
         value = object.__getattribute__(self, name)
         if isinstance(value, Tensor):
-            value = vars(self)[name] = value.item()
+            value = value.item()
+            vars(self)[name] = value
         return value

@@ -8,7 +8,6 @@ from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
 
 KIND = "kind of"
 _KINDS: dict[str, type[Stored]] = {}
@@ -20,9 +19,10 @@ class Stored:
     _tag: ClassVar[str]
 
     def __init_subclass__(cls, tag: str) -> None:
-        cls._tag, _KINDS[tag] = tag, cls
+        cls._tag = tag
+        _KINDS[tag] = cls
 
-    def but(self, **changes: Any) -> Self:
+    def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed: `dataclasses.replace` in a fifth of its time."""
         copy = object.__new__(type(self))
         vars(copy).update(vars(self), **changes)
@@ -56,8 +56,3 @@ def restored(value: Any, device: torch.device, dtype: torch.dtype | None = None)
     if isinstance(value, list | tuple):
         return type(value)(restored(item, device, dtype) for item in value)
     return value
-
-
-def cloned(state: Any) -> Any:
-    """Plain containers whose tensors share no memory with the given ones."""
-    return tree_map_only(Tensor, Tensor.clone, state)

@@ -61,7 +61,7 @@ def _fit(y: Tensor, weights: Tensor | float = 1.0, robust: bool = False) -> Tens
     fits = least_squares(
         lambda p: weights * (_decay(p) - y),
         start,
-        (_LOW, _HIGH),
+        bounds=(_LOW, _HIGH),
         batched=True,
         loss="cauchy" if robust else "linear",
         f_scale=_NOISE,

@@ -198,6 +198,6 @@ def test_persistent_workers_give_every_pass_the_same_data():
         sums.append(float(batch[0].sum()))
         return F.mse_loss(model(batch[0]), batch[1])
 
-    RGGN(model.parameters()).step(closure, batches=loader)
+    RGGN(model.parameters(), stochastic=False).step(closure, batches=loader)
     assert len(sums) > 2
     assert len(set(sums)) == 1

@@ -44,6 +44,9 @@ def test_a_bad_closure_gets_an_error_and_changes_nothing(build, message):
     if message == "composite" and build is RGGN:
         optimizer = RGGN(model.parameters(), step_control="paper")  # The default takes any loss.
         before = snapshot(model, optimizer)
+    if message == "composite" and build is ProxLinear:  # So do its Kronecker steps.
+        optimizer = ProxLinear(model.parameters(), stochastic=False)
+        before = snapshot(model, optimizer)
     with pytest.raises((ValueError, TypeError), match=message):
         optimizer.step(lambda: BAD_CLOSURES[message](model, x))
     assert_same(snapshot(model, optimizer), before)
@@ -164,7 +167,7 @@ def test_a_dense_solver_is_refused_before_it_allocates(build, options):
 @pytest.mark.parametrize(("build", "solver"), [(RGGN, "cg"), (ProxLinear, "casimir")])
 def test_auto_keeps_to_the_budget(build, solver):
     model, _, _, closure = regression()
-    optimizer = build(model.parameters(), memory_budget=1000)
+    optimizer = build(model.parameters(), memory_budget=1000, stochastic=False)
     before = optimizer.step(closure)
     assert (optimizer.last_step.solver, optimizer.last_step.jacobian) == (solver, "matrix-free")
     assert closure() < before

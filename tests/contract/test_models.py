@@ -333,7 +333,8 @@ def test_exact_steps_switch_reduced_precision_off_and_back(build):
     seen, setting = set(), torch.get_float32_matmul_precision
     torch.set_float32_matmul_precision("high")
     try:
-        run(build(model.parameters()), lambda: seen.add(setting()) or plain(), 2)
+        optimizer = build(model.parameters(), stochastic=False)
+        run(optimizer, lambda: seen.add(setting()) or plain(), 2)
         assert (seen, setting()) == ({"highest"}, "high")
     finally:
         torch.set_float32_matmul_precision("highest")

@@ -37,7 +37,7 @@ def test_gradients_reach_closures_arguments_and_bounds(loss, high, device):
         fit = least_squares(
             lambda p, y: decay(t, *p) - y,
             [1.0, 1, 0],
-            (-1, [high, 9, 9]),
+            bounds=(-1, [high, 9, 9]),
             args=(y,),
             loss=loss,
             f_scale=0.1,
@@ -104,7 +104,9 @@ def test_sparse_gradients_are_the_dense_ones(coupling, options):
     gradients, weights, start = [], torch.randn(40), torch.zeros(40)
     pattern = torch.func.jacrev(residuals)(start + 1).detach()
     for way in ({"jac_sparsity": pattern}, {"x_scale": 1}):
-        fit = least_squares(residuals, start, (-9, high), differentiable=True, **way, **options)
+        fit = least_squares(
+            residuals, start, bounds=(-9, high), differentiable=True, **way, **options
+        )
         assert fit.active_mask.any()
         parts = torch.autograd.grad(fit.x @ weights, (y, high))
         gradients.append(torch.cat([part.flatten() for part in parts]))

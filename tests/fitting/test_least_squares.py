@@ -96,7 +96,9 @@ def test_a_parameter_that_autograd_cannot_follow_is_refused():
 def test_batched_fits_equal_single_ones_and_a_bad_one_disturbs_none(device):
     curve, y = decay(40)
     low, high = torch.zeros(40, 3), 1 + 2 * torch.rand(40, 3)
-    clean = least_squares(lambda p: curve(p) - y, torch.ones(40, 3), (low, high), batched=True)
+    clean = least_squares(
+        lambda p: curve(p) - y, torch.ones(40, 3), bounds=(low, high), batched=True
+    )
     assert clean.success.all()
     assert clean.active_mask.any()
     assert len(set(clean.nfev.tolist())) > 1
@@ -104,7 +106,7 @@ def test_batched_fits_equal_single_ones_and_a_bad_one_disturbs_none(device):
         assert_near(clean.x[i], by_scipy(curve, y[i], bounds=(0, high[i].cpu())).x, 1e-6)
     y[3, 5], start = torch.nan, torch.ones(40, 3)
     start[7] = torch.nan
-    fit = least_squares(lambda p: curve(p) - y, start, (low, high), batched=True)
+    fit = least_squares(lambda p: curve(p) - y, start, bounds=(low, high), batched=True)
     assert (~fit.success).nonzero()[:, 0].tolist() == [3, 7]
     assert "not finite" in fit.message[3]
     assert_near(fit.x[fit.success], clean.x[fit.success], 1e-12)
@@ -152,7 +154,7 @@ def test_float32_and_a_meta_default_device():
     t = torch.linspace(0, 1, 20).float()
     y, start = 3 * torch.exp(-2 * t) + 0.01 * torch.randn(20).float(), torch.ones(2).float()
     with torch.device("meta"):
-        fit = least_squares(lambda p: p[0] * torch.exp(-p[1] * t) - y, start, (0, 10))
+        fit = least_squares(lambda p: p[0] * torch.exp(-p[1] * t) - y, start, bounds=(0, 10))
     mixed = least_squares(lambda p: p[0] * torch.exp(-p[1] * t) - y, [1, 1])
     assert (fit.x.dtype, fit.success, mixed.success) == (torch.float32, True, True)
     assert_near(fit.x, mixed.x, 1e-4)
@@ -184,8 +186,8 @@ def test_awkward_functions():
     assert_near(least_squares(lambda p: (1j * p * t).exp() - (2j * t).exp(), 1.5).x, [2.0])
     assert_near(least_squares(lambda p: [p[0] - 1, p[0] * p[1] - 2], [3, 3]).x, [1.0, 2.0])
     assert_near(least_squares(lambda p: p.log() + 5, [10.0]).x, [np.exp(-5)])
-    assert_near(least_squares(lambda p: p.sqrt() - 0.01, [4.0], (0, 9)).x, [1e-4])
-    fixed = least_squares(lambda p: p[0] + p[1] * t - 2 * t, [1, 1], ([1, -9], [1, 9]))
+    assert_near(least_squares(lambda p: p.sqrt() - 0.01, [4.0], bounds=(0, 9)).x, [1e-4])
+    fixed = least_squares(lambda p: p[0] + p[1] * t - 2 * t, [1, 1], bounds=([1, -9], [1, 9]))
     assert fixed.x[0] == 1
     assert_near(fixed.x[1], t @ (2 * t - 1) / (t @ t))
 
@@ -213,7 +215,7 @@ def test_a_fit_that_is_stuck_on_a_slope_is_no_success():
 
 def test_a_fixed_parameter_has_no_uncertainty_and_adds_none():
     curve, y = decay()
-    fixed = least_squares(lambda p: curve(p) - y, [1, 1, 0.5], ([0, 0, 0.5], [9, 9, 0.5]))
+    fixed = least_squares(lambda p: curve(p) - y, [1, 1, 0.5], bounds=([0, 0, 0.5], [9, 9, 0.5]))
     without = least_squares(lambda p: curve(torch.cat([p, p.new_tensor([0.5])])) - y, [1, 1])
     assert_near(fixed.standard_errors, [*without.standard_errors, 0], 1e-7)
 
@@ -260,7 +262,7 @@ def test_bad_input(function, start, options, message):
 def test_many_bounds_are_met_in_few_steps(size):
     identity, y = torch.eye(size), torch.arange(size).sin()
     start = torch.full((size,), 0.2)
-    fit = least_squares(lambda p: torch.cat([p - y, 3 * p.diff()]), start, (0, 0.3))
+    fit = least_squares(lambda p: torch.cat([p - y, 3 * p.diff()]), start, bounds=(0, 0.3))
     matrix = torch.cat([identity, 3 * identity.diff(dim=0)])
     expected = scipy.optimize.lsq_linear(matrix, torch.cat([y, 0 * y[1:]]), (0, 0.3), "bvls")
     assert (fit.success, fit.nfev < 10) == (True, True)

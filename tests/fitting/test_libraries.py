@@ -75,19 +75,20 @@ def test_equal_values_do_not_excuse_a_cut_graph(hide):
     assert_near(least_squares(lambda p: hide(p)[0] * p - 4, np.ones(1)).jac, [[4.0]], 1e-8)
 
 
-def test_plain_arithmetic_keeps_autograd_and_vmap():
+@pytest.mark.parametrize("mixes", [False, True])
+def test_a_batch_of_arrays_takes_one_call_for_all_curves_unless_that_mixes_them(mixes):
     calls = []
 
     def model(x, a, b):
-        calls.append(isinstance(a, torch.Tensor))
-        return a / (1 + b * x**2)
+        calls.append(None)
+        shape = np.exp(-b * x)
+        return a * shape / (shape.mean() if mixes else 1)
 
-    fit = least_squares(lambda p: model(T, *p) - Y, np.ones(2))
-    assert_near(fit.jac[:, 0], model(T, 1, fit.x[1].item()), 1e-15)
+    true = np.stack([np.linspace(1, 2, 100), np.linspace(0.5, 3, 100)], 1)
+    curves = np.stack([model(T, *row) for row in true])
     calls.clear()
-    best, _ = curve_fit(model, T, np.tile(Y, (100, 1)), batched=True)
-    assert_near(best[-1], fit.x, 1e-7)
-    assert calls.count(False) == 3 * 100  # At the start, near it, and at the end
+    assert_near(curve_fit(model, T, curves, batched=True)[0], true, 1e-7)
+    assert (len(calls) < 1000) != mixes
 
 
 def test_a_branch_written_with_torch_is_given_tensors():

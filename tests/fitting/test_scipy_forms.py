@@ -79,19 +79,18 @@ def test_curve_fit_takes_the_options_of_scipys_solvers(options):
         ((None, (0, 2), "trf", derivative), {}),
         ((np.False_, scipy.optimize.Bounds(0, 2), None), {}),
         ((None,), {"bounds": (0, 2)}),
-        (((0, 2), "omit", False), {}),
-        (((0, 2),), {"check_finite": False}),
     ],
 )
-def test_curve_fit_takes_both_positional_orders(rest, options):
+def test_curve_fit_takes_scipys_positional_order(rest, options):
     expected = scipy.optimize.curve_fit(in_numpy, T, Y, bounds=(0, 2), **TIGHT)[0]
     assert_near(curve_fit(in_numpy, T, Y, None, None, False, *rest, **options)[0], expected, 1e-6)
 
 
-def test_no_bounds_may_be_passed_by_position():
-    shared = (in_numpy, T, Y, None, None, False, None)
-    assert_near(curve_fit(*shared, "omit")[0], BEST, 1e-7)
-    assert_near(curve_fit(*shared, check_finite=False)[0], BEST, 1e-7)
+def test_bounds_in_the_place_of_another_argument_are_refused():
+    with pytest.raises(TypeError, match="bounds by name"):
+        curve_fit(in_numpy, T, Y, None, None, False, (0, 2))
+    with pytest.raises(ValueError, match="jac="):
+        least_squares(lambda p: p - 1, [3.0], (0, 5))
 
 
 def test_least_squares_takes_all_of_scipys_arguments_by_position():

@@ -61,7 +61,7 @@ def test_a_minimum_with_a_singular_jacobian_is_a_success(name):
 
 def test_an_amplitude_on_its_bound_makes_its_rate_redundant():
     t = torch.linspace(0, 1, 20)
-    fit = least_squares(lambda p: p[0] * (-p[1] * t).exp() + 1, [1, 1], (0, 5))
+    fit = least_squares(lambda p: p[0] * (-p[1] * t).exp() + 1, [1, 1], bounds=(0, 5))
     assert (fit.success, fit.x[0]) == (True, 0)
 
 
@@ -74,7 +74,9 @@ def test_a_saddle_on_a_bound_is_left(numpy):
         return p[0] * root((t - 1) ** 2 + p[1] ** 2) + p[2]
 
     y = hyperbola([-1.0, 5.0, -5.0])
-    fit = least_squares(lambda p: hyperbola(p) - y, [0.2, 0.3, -4], ([-3, 0, -10], [3, 10, 0]))
+    fit = least_squares(
+        lambda p: hyperbola(p) - y, [0.2, 0.3, -4], bounds=([-3, 0, -10], [3, 10, 0])
+    )
     assert_near(fit.x, [-1.0, 5.0, -5.0], 1e-7)
 
 
@@ -95,7 +97,7 @@ def test_the_function_is_never_evaluated_outside_its_bounds(start, numpy):
         p = torch.from_numpy(p) if numpy else p
         return p[0] * t ** p[1] + p[2].sqrt() * (-p[1] * t).exp() - 3 * t
 
-    least_squares(residuals, start, ([0, 0, 0], [1, 2, 3]))
+    least_squares(residuals, start, bounds=([0, 0, 0], [1, 2, 3]))
     seen = torch.tensor(seen)
     assert ((seen >= 0) & (seen <= torch.tensor([1, 2, 3]))).all()
 

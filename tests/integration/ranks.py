@@ -9,6 +9,7 @@ import torch
 import torch.distributed as dist
 import torch.nn.functional as F
 from torch import nn
+from torch.distributed.algorithms.ddp_comm_hooks.default_hooks import allreduce_hook
 from torch.nn.parallel import DistributedDataParallel
 
 from tests.helpers import flat, mlp
@@ -27,9 +28,8 @@ DETERMINISTIC = {
         functools.partial(RGGN, solver="cg", inner_tolerance=1e-13, inner_iterations=200),
         F.mse_loss,
     ),
-    "auto-huber": (RGGN, F.huber_loss),
-    "mini-batch": (functools.partial(RGGN, stochastic=True), F.mse_loss),
-    "kronecker": (functools.partial(RGGN, solver="kronecker", weight_decay=1e-3), F.mse_loss),
+    "auto-huber": (functools.partial(RGGN, stochastic=False), F.huber_loss),
+    "mini-batch": (functools.partial(RGGN, solver="dual", stochastic=True), F.mse_loss),
     "grlm": (GRLM, F.mse_loss),
     "grlm-fixed": (functools.partial(GRLM, refresh_every=2, c=1.0), F.mse_loss),
     "prox-linear": (functools.partial(ProxLinear, solver="exact"), F.l1_loss),
@@ -37,6 +37,7 @@ DETERMINISTIC = {
     "dual-gradient": (functools.partial(ProxLinear, solver="dual_gradient"), F.huber_loss),
     "alm": (functools.partial(MultipleShootingALM, weight_decay=1e-2), F.mse_loss),
 }
+KRONECKER = functools.partial(RGGN, solver="kronecker", weight_decay=1e-3)
 SHARDS = {"equal-wide": (6, 6), "unequal-wide": (9, 2), "unequal-tall": (13, 27)}
 
 
@@ -87,20 +88,23 @@ def plain(rank):
         )
 
     wrapped = DistributedDataParallel(model)
-    RGGN(model[2:].parameters()).step(lambda: F.mse_loss(wrapped(x), y).backward())
+    optimizer = RGGN(model[2:].parameters(), stochastic=False)
+    optimizer.step(lambda: F.mse_loss(wrapped(x), y).backward())
     results["foreign"] = model[0].weight.grad.clone()
     model.zero_grad()
     wrapped(x).sum().backward()
     results["backward afterwards"] = model[0].weight.grad
 
     for name in ("primal", "kronecker", "grlm", "prox-linear", "alm"):
-        optimizer = DETERMINISTIC[name][0](model.parameters())
+        optimizer = (KRONECKER if name == "kronecker" else DETERMINISTIC[name][0])(
+            model.parameters()
+        )
         optimizer.step(lambda: F.mse_loss(wrapped(x), y))
         before, poisoned = flat(model.parameters()), x * (torch.nan if rank else 1)
         errors = [
             attempt(lambda o=optimizer, p=poisoned: o.step(lambda: F.mse_loss(wrapped(p), y)))
         ]
-        for failing in (0,) if name == "kronecker" else (0, 1):  # That step calls it once.
+        for failing in () if name == "kronecker" else (0, 1):  # That step leaves all to DDP.
             calls = iter(range(10**6))
 
             def closure(calls=calls, failing=failing):
@@ -113,10 +117,11 @@ def plain(rank):
 
     compiled, counts = counted(setup(1)[0])
     wrapped = DistributedDataParallel(compiled)
-    results["compiled"] = (
-        train(wrapped, DETERMINISTIC["kronecker"][0], F.mse_loss, x, y),
-        counts["called"],
-    )
+    x, y = (data[rank::2] for data in setup(40)[1:])
+    results["compiled"] = train(wrapped, KRONECKER, F.mse_loss, x, y), counts["called"]
+    results["default"] = train(DistributedDataParallel(setup(1)[0]), RGGN, F.mse_loss, x, y)
+
+    results["hook"] = [through_ddps_hook(closure) for closure in (True, False)]
 
     torch.manual_seed(rank)
     results["different"] = attempt(lambda: train(mlp(3, 2), group, F.mse_loss, x, y))
@@ -127,6 +132,23 @@ def plain(rank):
     sharded = fully_shard(nn.Linear(4, 4), mesh=init_device_mesh("cpu", (2,)))
     results["fsdp"] = attempt(lambda: GRLM(sharded.parameters()))
     return results
+
+
+def through_ddps_hook(closure):
+    """Forty batches that differ between the ranks. Returns the weights and the hook's calls."""
+    wrapped, calls = DistributedDataParallel(setup(1)[0]), []
+    wrapped.register_comm_hook(None, lambda _, bucket: calls.append(0) or allreduce_hook(_, bucket))
+    optimizer = RGGN(wrapped.parameters())
+    for x, y in torch.randn(40, 2, 2, 8, 3)[:, dist.get_rank()]:
+
+        def loss(x=x, y=y):
+            return F.mse_loss(wrapped(x), y[:, :2])
+
+        if not closure:
+            optimizer.zero_grad()
+            loss().backward()
+        optimizer.step(loss if closure else None)
+    return flat(wrapped.parameters()), len(calls)
 
 
 def solved(model, times, **arguments):

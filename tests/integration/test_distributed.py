@@ -12,7 +12,7 @@ import torch.nn.functional as F
 
 from tests.contract.common import regression
 from tests.helpers import assert_near, flat, run
-from tests.integration.ranks import DETERMINISTIC, SHARDS, from_gradients, setup, train
+from tests.integration.ranks import DETERMINISTIC, KRONECKER, SHARDS, from_gradients, setup, train
 from tests.integration.test_lightning import FOUR
 from torch_gn import RGGN
 
@@ -55,8 +55,8 @@ def test_two_ranks_equal_one_process_on_the_joined_batch(ranks, name, layout):
     assert_near(ranks[0][name, layout], alone(*DETERMINISTIC[name], sum(SHARDS[layout])), 1e-8)
 
 
-@pytest.mark.parametrize("name", ["group", "batches"])
-def test_an_explicit_group_and_unequal_numbers_of_batches(ranks, name):
+@pytest.mark.parametrize("name", ["default", "group", "batches"])
+def test_the_default_an_explicit_group_and_unequal_numbers_of_batches(ranks, name):
     assert torch.equal(ranks[0][name], ranks[1][name])
     assert_near(ranks[0][name], alone(RGGN, F.mse_loss, 40), 1e-8)
 
@@ -81,8 +81,15 @@ def test_a_state_that_zero_shards_equals_one_optimizer_for_each_ranks_parameters
 
 def test_cheap_steps_with_a_closure_keep_compiled_kernels(ranks):
     values, calls = ranks[0]["compiled"]
-    assert calls == 2  # The first of three steps finds out what the closure does.
-    assert_near(values, alone(*DETERMINISTIC["kronecker"], 40), 1e-8)
+    assert calls == 3
+    assert_near(values, alone(KRONECKER, F.mse_loss, 40), 1e-8)
+
+
+def test_cheap_steps_with_a_closure_leave_the_reduction_to_ddp(ranks):
+    for rank in ranks:
+        (found, calls), (expected, plain_calls) = rank["hook"]
+        assert torch.equal(found, expected)
+        assert calls == plain_calls == 40
 
 
 def test_independent_models_are_not_coupled(ranks):

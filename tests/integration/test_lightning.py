@@ -104,8 +104,20 @@ def test_a_resumed_fit_equals_an_unbroken_one(pl, build, batch_size, tmp_path):
     assert torch.equal(flat(resumed.parameters()), flat(unbroken.parameters()))
 
 
+def test_a_step_that_finds_the_data_fixed_logs_once(either):
+    module, (model, _, _, closure) = module_for(either, RGGN), regression()
+    RGGN(model.parameters()).step(closure)
+    trainer = fit(either, module, 2)
+    assert trainer.optimizers[0].last_step.trials >= 1
+    assert trainer.callback_metrics["loss_epoch"].item() == pytest.approx(closure().item())
+    assert module.error.update_count == 2
+
+
 def test_the_callback_logs_and_hides_trial_points(either, tmp_path):
-    module, first = module_for(either, RGGN), regression()[3]().item()
+    module, first = (
+        module_for(either, lambda p: RGGN(p, stochastic=False)),
+        regression()[3]().item(),
+    )
     logger = either.loggers.CSVLogger(tmp_path)
     trainer = fit(
         either, module, 1, callbacks=[GaussNewtonCallback()], logger=logger, log_every_n_steps=1

@@ -126,4 +126,5 @@ def test_a_node_that_lacks_an_expected_attribute_takes_the_general_path(name, mo
     monkeypatch.setitem(attributes.EXPECTED, name, "renamed")
     monkeypatch.setattr(graph, "_kinds", {})
     model = nn.Sequential(nn.Embedding(5, 3, padding_idx=1), nn.LayerNorm(3), nn.Linear(3, 1))
-    assert_right(model, lambda: F.tanh(model(torch.arange(8) % 5)), "mixed")
+    with pytest.warns(UserWarning, match=f"{name} is not what"):
+        assert_right(model, lambda: F.tanh(model(torch.arange(8) % 5)), "mixed")

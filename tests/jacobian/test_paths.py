@@ -91,7 +91,7 @@ def test_mixing_that_a_zero_layer_hid_is_found_later():
     model = nn.Sequential(nn.Linear(2, 3), nn.BatchNorm1d(3, affine=False), nn.Linear(3, 1))
     nn.init.zeros_(model[2].weight)
     x, y = torch.randn(40, 2), torch.randn(40, 1)
-    optimizer, paths = RGGN(model.parameters()), []
+    optimizer, paths = RGGN(model.parameters(), stochastic=False), []
     for _ in range(2):
         optimizer.step(lambda: F.mse_loss(model(x), y))
         paths.append(optimizer.last_step.jacobian)

@@ -203,7 +203,7 @@ def test_a_non_smooth_loss_points_to_prox_linear(loss):
     with pytest.raises(ValueError, match="ProxLinear"):
         GRLM(model.parameters()).step(lambda: loss(model(torch.randn(7, 2))))
     with pytest.warns(UserWarning, match="ProxLinear"):
-        RGGN(model.parameters()).step(lambda: loss(model(torch.randn(7, 2))))
+        RGGN(model.parameters(), stochastic=False).step(lambda: loss(model(torch.randn(7, 2))))
 
 
 def test_composite_is_an_ordinary_loss_elsewhere():

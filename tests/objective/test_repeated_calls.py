@@ -9,7 +9,7 @@ import torch.nn.functional as F
 
 from tests.helpers import flat, mlp
 from torch_gn import RGGN, rollout
-from torch_gn.autograd.runtime import innermost_mode
+from torch_gn.autograd.private import innermost_mode
 
 
 def _once(loss, model):
@@ -18,7 +18,7 @@ def _once(loss, model):
 
 
 def _twice(loss, model):
-    (3 * loss).backward()
+    (3 * loss).backward(retain_graph=True)
     _once(loss, model)
 
 
@@ -39,7 +39,7 @@ STYLES = {
 def _trained(style):
     torch.manual_seed(0)
     model, x, other = mlp(2, 6, 1), torch.randn(40, 2), torch.ones((), requires_grad=True)
-    optimizer, watched = RGGN(model.parameters()), []
+    optimizer, watched = RGGN(model.parameters(), stochastic=False), []
 
     def closure():
         watched.append(innermost_mode() is not None)

@@ -315,7 +315,7 @@ def test_lr_multiplies_all_iterations_of_a_secant_step_together(rate):
     moves = []
     for lr in (1.0, rate):
         model, loss = unknown_loss_of_a_network()
-        run(optimizer := RGGN(model.parameters()), loss, 4)
+        run(optimizer := RGGN(model.parameters(), stochastic=False), loss, 4)
         before, optimizer.param_groups[0]["lr"] = flat(model.parameters()), lr
         optimizer.step(loss)
         moves.append((flat(model.parameters()) - before) / lr)
@@ -347,7 +347,10 @@ def test_lbfgs_iterations_run_a_recurrent_layer_fused():
     loss()
     if not fused.pop():
         pytest.skip("this build has no fused LSTM")
-    losses = run(optimizer := RGGN(cell.parameters(), stochastic=False), loss, 6)
+    optimizer = RGGN(cell.parameters(), stochastic=False)
+    losses = run(optimizer, loss, 1)  # A first step also tests that the closure repeats.
+    fused.clear()
+    losses += run(optimizer, loss, 5)
     assert optimizer.last_step.solver == "secant"
-    assert fused.count(False) <= 6 < fused.count(True)
+    assert fused.count(False) <= 5 < fused.count(True)
     assert losses[-1] < losses[0] - 0.3

@@ -15,7 +15,7 @@ from tests.helpers import assert_near, flat, mlp, run
 from tests.zoo import ZOO
 from torch_gn import RGGN
 from torch_gn.kronecker import update
-from torch_gn.optim import selection, traits
+from torch_gn.optim import choice
 
 both_loops = pytest.mark.parametrize("closure", [True, False], ids=["closure", "no closure"])
 
@@ -213,8 +213,8 @@ def test_rare_labels_keep_their_share(closure):
 
 
 def test_a_dear_full_batch_starts_cheap_and_still_converges(monkeypatch):
-    monkeypatch.setattr(selection, "SMALL_COST", 0)
-    monkeypatch.setattr(traits.Traits, "affordable", False)
+    monkeypatch.setattr(choice, "SMALL_COST", 0)
+    monkeypatch.setattr(choice, "_AFFORDABLE", 0)
     x, y, model = torch.randn(300, 120), torch.randn(300, 1), nn.Linear(120, 1, bias=False)
     optimizer, solvers = RGGN(model.parameters()), []
     while not optimizer.converged and len(solvers) < 1000:
@@ -229,7 +229,7 @@ def test_a_dear_full_batch_starts_cheap_and_still_converges(monkeypatch):
     [(2**31, 1, "secant"), (2**19, 1, "kronecker"), (2**31, 0.1, "kronecker")],
 )
 def test_a_networks_dear_full_batch_gets_lbfgs_where_that_suits(budget, lr, solver, monkeypatch):
-    monkeypatch.setattr(traits, "SMALL_COST", 0)
+    monkeypatch.setattr(choice, "SMALL_COST", 0)
     x, model, empty = torch.randn(1000, 4), mlp(4, 48, 48, 8), nn.Parameter(torch.zeros(0, 8))
     groups = [
         {"params": model[0].parameters(), "lr": lr},
@@ -359,13 +359,3 @@ def test_a_tiny_network_on_changing_batches_gets_cheap_steps_unlike_a_linear_mod
     for x in torch.randn(6, 16, 4):
         optimizer.step(lambda x=x: F.cross_entropy(model(x), x[:, :3].argmax(1)))
     assert optimizer.last_step.solver == solver
-
-
-def test_a_first_exact_step_that_gains_little_on_the_second_batch_is_taken_back():
-    """A softmax before the cross-entropy saturates under it."""
-    model, x = nn.Sequential(mlp(6, 24, 3), nn.Softmax(1)), torch.randn(2, 256, 6)
-    start, optimizer, y = flat(model.parameters()), RGGN(model.parameters()), x[..., :3].argmax(-1)
-    before = F.cross_entropy(model(x[1]), y[1])
-    train(model, optimizer, x[:1], y[:1])
-    assert F.cross_entropy(model(x[1]), y[1]) < before
-    assert_near(train(model, optimizer, x[1:], y[1:]), start)

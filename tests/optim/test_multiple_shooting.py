@@ -304,7 +304,7 @@ def test_a_deep_chain_takes_rggns_steps_and_says_so_unless_it_is_given_a_penalty
         tasks[0].loss
     )
     run(
-        RGGN(tasks[1].model.parameters(), weight_decay=1e-5, decoupled_weight_decay=False),
+        RGGN(tasks[1].model.parameters(), weight_decay=1e-5, solver="primal"),
         tasks[1].loss,
         8,
     )

@@ -227,6 +227,7 @@ def test_svrg_over_batches_converges_to_the_exact_step(name, tolerance, solver):
 def test_stored_mini_batches_need_no_closure_call():
     model, x, calls = mlp(3, 5, 1), torch.randn(500, 3), []
     optimizer = ProxLinear(model.parameters(), solver="svrg", proximal_weight=1.0)
+    optimizer.step(lambda: model(x).abs().mean())  # A first step also tests that it repeats.
     optimizer.step(lambda: calls.append(0) or model(x).abs().mean())
     assert optimizer.last_step.inner_iterations > 1
     assert len(calls) == 2

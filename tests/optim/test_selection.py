@@ -1,89 +1,94 @@
-"""Which method a problem gets, and what the user is told."""
+"""Which method a problem gets, how its closure is run, and what the user is told."""
 
 import functools
 import re
 import types
-from pathlib import Path
 
 import pytest
 import torch
 import torch.nn.functional as F
 import torch.utils.checkpoint
+from torch import nn
 
 from tests.contract.common import every_optimizer, regression
 from tests.helpers import assert_near, flat, mlp, run
-from torch_gn import RGGN, ProxLinear, explain
-from torch_gn.autograd import replacements
-from torch_gn.optim.selection import NAMES, RULES, select
-from torch_gn.optim.traits import Traits, Unmeasured
-from torch_gn.steps.turns import Turns
-
-MANUAL = Path(__file__).parents[2] / "docs" / "choosing.md"
-NETWORK = {
-    **dict.fromkeys("half modelless lacks_curvature differential structured biased".split(), False),
-    **{"data": "fixed", "size": 5000, "rows": 1000, "network": True, "squares": True},
-    **{"equations": 0, "pass_cost": 1e8, "exact": (True, 5e9), "trade_off": (50.0, 0.5)},
-}
-DEAR = {"exact": (True, 1e12)}
-CASES = [
-    ({"resting": True}, "none"),
-    ({"gradients_only": True}, "kronecker"),
-    ({"asked": "kronecker"}, "kronecker"),
-    ({"constrained": True, **DEAR}, "exact"),
-    ({"unrepeatable": True}, "kronecker"),
-    ({"fused": True}, "kronecker"),
-    ({"data": "changing", "equations": 2, "sample_price": 10.0}, "exact"),
-    ({"asked": "exact", **DEAR}, "exact"),
-    ({"open_decay": True, "data": "changing"}, "kronecker"),
-    ({"nonsmooth": True, "data": "changing", "kinked": True}, "kronecker"),
-    ({"biased": True, "data": "changing"}, "kronecker"),
-    ({"nonsmooth": True}, "exact"),
-    ({"bounded": True, **DEAR}, "exact"),
-    ({"bounded": True, "modelless": True}, "kronecker"),
-    ({"modelless": True}, "lbfgs"),
-    ({"modelless": True, "half": True}, "kronecker"),
-    ({"size": 5, "lacks_curvature": True}, "lbfgs"),
-    ({"size": 5, "data": "changing", "network": False}, "exact"),
-    ({"structured": True, **DEAR}, "exact"),
-    ({"data": "unknown"}, "exact"),
-    ({"data": "unknown", **DEAR}, "kronecker"),
-    ({"data": "changing", "size": 200, "exact": (True, 1e9)}, "exact"),
-    ({"data": "changing", "differential": True, "equations": 2, "stalled": 2}, "kronecker"),
-    ({"data": "changing"}, "kronecker"),
-    ({}, "exact"),
-    (DEAR, "lbfgs"),
-    ({"budget": 1e6, **DEAR}, "kronecker"),
-]
+from torch_gn import RGGN, ProxLinear, explain, rollout
 
 
-@pytest.mark.parametrize(("case", "rule"), list(zip(CASES, RULES, strict=True)))
-def test_each_rule_decides_its_case(case, rule):
-    traits = Traits(**NETWORK | case[0])
-    before, plan = traits.known(), select(traits, Turns())
-    assert (plan.method, rule.condition in plan.reason) == (case[1], True)
-    assert traits.known() == before
-    other = select(traits, Turns(exact=plan.method != "exact"))
-    assert (other.method != plan.method) == plan.alternates == (len(rule.methods) == 2)
+def solvers(optimizer, closures):
+    found = []
+    for closure in closures:
+        optimizer.step(closure)
+        found.append(optimizer.last_step.solver)
+    return found
 
 
-def test_a_rule_that_decides_early_spares_the_measurements():
-    assert select(Traits(asked="exact", equations=0), Turns()).method == "exact"
-    with pytest.raises(Unmeasured):
-        select(Traits(), Turns())
+def test_a_network_on_fixed_data_gets_one_short_kronecker_step_and_then_exact_ones():
+    model, _, _, closure = regression(100)
+    optimizer, start = RGGN(model.parameters()), flat(model.parameters())
+    assert solvers(optimizer, [closure]) == ["kronecker"]
+    assert (flat(model.parameters()) - start).norm() < 0.01 * start.norm()
+    assert solvers(optimizer, [closure] * 2) == ["primal"] * 2
+    assert solvers(RGGN(model.parameters(), stochastic=False), [closure]) == ["primal"]
 
 
-def table():
-    rows = [
-        f"| {n} | {rule.condition} | {', in turns with '.join(NAMES[m] for m in rule.methods)} |"
-        for n, rule in enumerate(RULES, 1)
-    ]
-    return "\n".join(
-        ["<!-- rules -->", "", "| | If | Then |", "| --- | --- | --- |", *rows, "", ""]
-    )
+def test_on_batches_a_closure_gets_a_real_backward_pass_and_the_steps_of_a_plain_loop():
+    x = torch.randn(30, 16, 6)
+
+    def trained(with_closure):
+        torch.manual_seed(0)
+        model = nn.Sequential(mlp(6, 24, 24), nn.BatchNorm1d(24), nn.Dropout(), nn.Linear(24, 3))
+        optimizer, passes = RGGN(model.parameters()), []
+        model[3].weight.register_post_accumulate_grad_hook(passes.append)
+        for batch in x:
+
+            def closure(batch=batch):
+                optimizer.zero_grad()
+                F.cross_entropy(model(batch), batch[:, :3].argmax(1)).backward()
+
+            if with_closure:
+                optimizer.step(closure)
+            else:
+                closure()
+                optimizer.step()
+        assert len(passes) == len(x)
+        return flat([*model.parameters(), *model.buffers(), torch.rand(1)])
+
+    assert torch.equal(trained(True), trained(False))
 
 
-def test_the_manual_has_the_table_of_the_code():
-    assert table() in MANUAL.read_text(), "Run python -m tests.optim.test_selection"
+def test_a_closure_that_takes_a_derivative_or_simulates_gets_an_exact_first_step():
+    model, t = mlp(1, 8, 1), torch.rand(20, 1, requires_grad=True)
+
+    def equation():
+        (slope,) = torch.autograd.grad(model(t).sum(), t, create_graph=True)
+        ((slope - 1).square().mean() + model(t[:1]).square().mean()).backward()
+
+    pushes = nn.Parameter(torch.zeros(120, 1))
+
+    def steering():
+        return (rollout(lambda x, u: x + u.sin(), torch.zeros(1), pushes) - 1).square().sum()
+
+    assert solvers(RGGN(model.parameters()), [equation]) == ["primal"]
+    assert solvers(RGGN([pushes]), [steering]) == ["riccati"]
+
+
+@pytest.mark.parametrize(("noise", "last"), [(0.3, "kronecker"), (0.0, "dual")])
+def test_batches_get_exact_steps_only_while_the_loss_shows_no_floor(noise, last):
+    model, x = mlp(2, 16, 16, 1), 2 * torch.rand(250, 64, 2) - 1
+    y = torch.sin(3 * x[..., :1]) * x[..., 1:] + noise * torch.randn(250, 64, 1)
+    closures = [lambda a=a, b=b: F.mse_loss(model(a), b) for a, b in zip(x, y, strict=True)]
+    found = solvers(RGGN(model.parameters()), closures)
+    assert set(found[:10]) == {"kronecker"}
+    assert set(found[-50:]) == {last}
+
+
+def test_a_failure_in_the_test_of_the_data_leaves_the_step_whole():
+    model, x, y, _ = regression()
+    twin, batches = regression()[0], [x]
+    RGGN(model.parameters()).step(lambda: F.mse_loss(model(batches.pop()), y))
+    RGGN(twin.parameters()).step(lambda: F.mse_loss(twin(x), y))
+    assert torch.equal(flat(model.parameters()), flat(twin.parameters()))
 
 
 @every_optimizer
@@ -100,19 +105,16 @@ def test_every_step_has_a_reason_that_the_explanation_repeats(build):
     assert "Loss: squares." in explain(resumed)
 
 
-def test_the_explanation_names_the_loss_the_costs_and_the_remedy():
+def test_the_reason_states_the_fact_that_decided():
     model = mlp(6, 40, 3)
     optimizer = RGGN(model.parameters())
     for x in torch.randn(8, 32, 6):
         optimizer.step(lambda x=x: F.cross_entropy(model(x), x[:, :3].argmax(1)))
-    assert all(
-        part in explain(optimizer) for part in ("cross-entropy", "Data: changing", "Kronecker")
-    )
-    assert "stochastic=False" in optimizer.last_step.reason
+    assert optimizer.last_step.reason == "Kronecker steps, because the data changes."
     run(optimizer := RGGN(model.parameters()), lambda: model(x).square().mean(), 2)
-    assert re.search(r"exact step by a factorisation .* passes", explain(optimizer))
+    assert re.search(r"Exact steps, .* costs about \d+ gradient", optimizer.last_step.reason)
     optimizer.step()
-    assert "a closure" in optimizer.last_step.reason
+    assert "no closure" in optimizer.last_step.reason
     with pytest.raises(TypeError, match="optimizer of torch_gn"):
         explain(torch.optim.SGD(model.parameters()))
 
@@ -123,7 +125,6 @@ def functions_of_torch():
     return [{k: v for k, v in vars(owner).items() if callable(v)} for owner in owners]
 
 
-@pytest.mark.skipif(replacements.BACKWARD_ESCAPES_MODES, reason="this PyTorch needs a replacement")
 @pytest.mark.parametrize("solver", ["auto", "primal", "kronecker"])
 @pytest.mark.parametrize("batches", [None, [0, 1]])
 def test_an_ordinary_step_replaces_no_function_of_torch(solver, batches):
@@ -139,29 +140,19 @@ def test_an_ordinary_step_replaces_no_function_of_torch(solver, batches):
     assert set(seen) == {True}
 
 
-@pytest.mark.parametrize("solver", ["primal", "kronecker"])
-def test_the_replacement_for_older_releases_gives_the_same_steps(solver, monkeypatch):
-    def losses():
-        model, _, _, loss = regression()
-        return run(
-            RGGN(model.parameters(), solver=solver), lambda: torch.autograd.backward(loss()), 3
-        )
-
-    expected, real = losses(), torch.autograd.backward
-    monkeypatch.setattr(replacements, "BACKWARD_ESCAPES_MODES", True)
-    assert (losses(), torch.autograd.backward) == (expected, real)
-
-
 @pytest.mark.filterwarnings("ignore:None of the inputs")
 def test_a_reentrant_checkpoint_around_the_whole_model_is_noticed():
     model, x, y, plain = regression()
-    expected, before = run(RGGN(model.parameters()), plain, 3), functions_of_torch()
+    expected, before = (
+        run(RGGN(model.parameters(), stochastic=False), plain, 3),
+        functions_of_torch(),
+    )
     model = regression()[0]
 
     def closure():
         return F.mse_loss(torch.utils.checkpoint.checkpoint(model, x, use_reentrant=True), y)
 
-    assert run(RGGN(model.parameters()), closure, 3) == expected
+    assert run(RGGN(model.parameters(), stochastic=False), closure, 3) == expected
     assert functions_of_torch() == before
 
 
@@ -194,8 +185,3 @@ def test_a_batch_without_a_gradient_is_a_step_that_rests():
         optimizer.step(lambda _, a=inputs, m=margin: (m - model(a)).relu().mean(), batches=[0, 1])
     assert not optimizer.last_step.accepted
     assert "the gradient is zero" in optimizer.last_step.reason
-
-
-if __name__ == "__main__":
-    pattern = re.compile(r"<!-- rules -->.*?(?=<!-- end -->)", re.DOTALL)
-    MANUAL.write_text(pattern.sub(lambda _: table(), MANUAL.read_text()))

@@ -1,7 +1,7 @@
 """What the package expects each kind of node to have saved.
 
 A node that lacks one of these, as after a renaming in a later PyTorch, is treated as an unknown
-operation. No rule or matcher then applies to it, and it takes the general path.
+operation, with a warning. No rule or matcher then applies to it, and it takes the general path.
 """
 
 _BATCH_NORM = "input result1 result2 running_mean running_var training"

@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from torch_gn.autograd import private
+
 BACKWARD = (Tensor.backward, torch.autograd.backward)
 
 
@@ -36,20 +38,16 @@ class BackwardObserver(TorchFunctionMode):
 
 def accumulate(loss: Tensor, leaves: list[Tensor]) -> None:
     """A real backward pass that keeps the graph, and that no mode sees."""
-    arguments = ((loss,), (torch.ones_like(loss),), True, False, tuple(leaves))
-    torch.autograd.graph._engine_run_backward(
-        *arguments, allow_unreachable=True, accumulate_grad=True
-    )
+    private.run_backward([loss], [torch.ones_like(loss)], leaves, keep_graph=True, accumulate=True)
 
 
 class Hooks:
     """The hooks on some leaves' gradients. True if there are any."""
 
     def __init__(self, leaves: list[Tensor]) -> None:
-        self._tables = [
-            (p._backward_hooks, dict(p._backward_hooks)) for p in leaves if p._backward_hooks
-        ]
-        self._any = bool(self._tables) or any(p._post_accumulate_grad_hooks for p in leaves)
+        tables = map(private.gradient_hooks, leaves)
+        self._tables = [(table, dict(table)) for table in tables if table]
+        self._any = bool(self._tables) or any(map(private.has_accumulation_hooks, leaves))
 
     def __bool__(self) -> bool:
         return self._any
@@ -60,7 +58,10 @@ class Hooks:
 
         def switch(on: bool) -> None:
             for table, hooks in self._tables:
-                table.update(hooks) if on else table.clear()
+                if on:
+                    table.update(hooks)
+                else:
+                    table.clear()
 
         try:
             switch(on)
@@ -82,7 +83,7 @@ class Versions:
         self._end: tuple[int, ...] = ()
 
     def _now(self) -> tuple[int, ...]:
-        return tuple(leaf._version for leaf in self._leaves)
+        return tuple(map(private.version, self._leaves))
 
     @contextlib.contextmanager
     def repeated(self) -> Iterator[None]:
@@ -92,8 +93,8 @@ class Versions:
             yield
             self._end = self._now()
             return
-        torch._C._autograd._unsafe_set_version_counter(self._leaves, self._start)
+        private.set_versions(self._leaves, self._start)
         try:
             yield
         finally:
-            torch._C._autograd._unsafe_set_version_counter(self._leaves, self._end or self._start)
+            private.set_versions(self._leaves, self._end or self._start)

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import contextlib
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 from torch.autograd.graph import GradientEdge
 
+from torch_gn.autograd import private
 from torch_gn.autograd.attributes import EXPECTED
 from torch_gn.autograd.kinds import lacks_memory
 
@@ -28,6 +29,11 @@ SELECTIONS = RESHAPES | frozenset(
 OWN = "torch_gn_own"
 """The attribute of a custom node whose backward pass is known to be differentiable."""
 
+UNEXPECTED = (
+    f"In PyTorch {torch.__version__}, {{}} is not what torch_gn expects, so it takes a general "
+    "path. The results stay right, but may take far longer. Upgrade torch_gn, or report this."
+)
+
 _kinds: dict[type, str] = {}
 
 
@@ -36,31 +42,28 @@ def kind(node: Node) -> str:
     cls = type(node)
     if cls not in _kinds:
         name = cls.__name__.rstrip("0123456789").removesuffix("Backward")
-        whole = all(hasattr(cls, f"_saved_{x}") for x in EXPECTED.get(cls.__name__, "").split())
-        _kinds[cls] = name if whole else f"an unfamiliar {name}"
+        _kinds[cls] = name
+        if not all(private.saves(cls, x) for x in EXPECTED.get(cls.__name__, "").split()):
+            distrust(node)
     return _kinds[cls]
 
 
-def clock() -> int:
-    """The number that this thread's next node will get."""
-    return torch.autograd._get_sequence_nr()
-
-
-def is_older(node: Node, time: int) -> bool:
-    """Whether a node was made before `clock` gave this number."""
-    return bool(node._sequence_nr() < time)
+def distrust(node: Node) -> None:
+    """From now on, treat such nodes as an operation that no rule and no matcher knows."""
+    _kinds[type(node)] = f"an unfamiliar {_kinds[type(node)]}"
+    warnings.warn(UNEXPECTED.format(type(node).__name__), stacklevel=2)
 
 
 def saved(node: Node, name: str) -> Any:
     """An argument or result that the node kept for its backward pass, detached."""
-    value = getattr(node, "_saved_" + name, None)
+    value = private.saved_value(node, name)
     return detached(value) if isinstance(value, Tensor) else value
 
 
 def detached(value: Tensor) -> Tensor:
     """The value without its graph, unless that would drop a forward-mode tangent."""
     value = value if type(value) is Tensor else value.as_subclass(Tensor)
-    return value if forward_ad._current_level >= 0 else value.detach()
+    return value if private.in_forward_mode() else value.detach()
 
 
 def saved_dims(node: Node, ndim: int) -> tuple[int, ...]:
@@ -90,12 +93,12 @@ def operands(node: Node) -> list[GradientEdge]:
 
 def shape_of(edge: GradientEdge) -> torch.Size:
     """The shape of the tensor on an edge."""
-    return torch.Size(edge.node._input_metadata[edge.output_nr].shape)
+    return torch.Size(private.metadata_of(edge).shape)
 
 
 def dtype_of(edge: GradientEdge) -> torch.dtype:
     """The dtype of the tensor on an edge."""
-    dtype: torch.dtype = edge.node._input_metadata[edge.output_nr].dtype
+    dtype: torch.dtype = private.metadata_of(edge).dtype
     return dtype
 
 
@@ -116,7 +119,8 @@ class Graph:
         self.children: dict[Node, list[Node]] = {}
         self.leaves: dict[Node, int] = {}
         self.foreign: list[Tensor] = []
-        self._seen = seen = set[Node]()
+        seen: set[Node] = set()
+        self._seen = seen
         stack: list[tuple[Node, list[Node] | None]] = [(self.root, None)]
         while stack:
             node, inputs = stack.pop()
@@ -176,20 +180,16 @@ def pull_back(
     """One vector-Jacobian product that may ``keep`` the graph. Unreached inputs give None."""
     if not outputs or not inputs:
         return [None] * len(inputs)
-    # The engine checks its arguments itself. The checks of torch.autograd.grad cost as much as a
-    # small pass, and import SymPy.
-    arguments = (tuple(outputs), tuple(cotangents), keep, create_graph, tuple(inputs))
-    result: Sequence[Tensor | None] = torch.autograd.graph._engine_run_backward(
-        *arguments, allow_unreachable=True, accumulate_grad=False
+    return private.run_backward(
+        outputs, cotangents, inputs, keep_graph=keep, create_graph=create_graph
     )
-    return result
 
 
 def zeros_on(edge: GradientEdge | Tensor) -> Tensor:
     """Zeros like a tensor, or like the one on an edge."""
     if isinstance(edge, Tensor):
         return torch.zeros_like(edge)
-    kept = edge.node._input_metadata[edge.output_nr]
+    kept = private.metadata_of(edge)
     return torch.zeros(kept.shape, dtype=kept.dtype, device=kept.device)
 
 
@@ -214,17 +214,6 @@ def pull_back_flat(
 
 
 @contextlib.contextmanager
-def _quiet_fallback() -> Iterator[None]:
-    """Silence vmap's note on slow operations. A filter would make once-only warnings repeat."""
-    switch = vars(torch._C._functorch)["_set_vmap_fallback_warning_enabled"]
-    try:
-        switch(False)
-        yield
-    finally:
-        switch(True)
-
-
-@contextlib.contextmanager
 def attempt(*errors: type[Exception]) -> Iterator[None]:
     """Suppress a ``RuntimeError`` and these others, but not a lack of memory."""
     expected: tuple[type[Exception], ...] = (RuntimeError, *errors)
@@ -237,7 +226,7 @@ def attempt(*errors: type[Exception]) -> Iterator[None]:
 
 def vectorised(function: Callable[..., Tensor], *stacks: Tensor) -> Tensor | None:
     """`map_rows` in one pass, or None for a backward pass that has no batching rule."""
-    with attempt(), _quiet_fallback():
+    with attempt(), private.quiet_vmap():
         result: Tensor = torch.vmap(function)(*stacks)
         return result
     return None  # A real fault recurs in a loop.

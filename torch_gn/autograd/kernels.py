@@ -10,7 +10,6 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
 
 
 def _set_precision(owner: Any, precision: str) -> None:
@@ -63,19 +62,11 @@ def without_tf32(device: torch.device) -> Iterator[None]:
         yield
 
 
-@contextlib.contextmanager
-def without_autocast(device: torch.device) -> Iterator[None]:
+def without_autocast(device: torch.device) -> contextlib.AbstractContextManager[Any]:
     """For the optimizer's own algebra."""
-    autocast = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(
-        device.type
-    )
-    try:
-        if autocast:
-            torch.set_autocast_enabled(device.type, False)
-        yield
-    finally:
-        if autocast:
-            torch.set_autocast_enabled(device.type, True)
+    if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
+        return torch.autocast(device.type, enabled=False)
+    return contextlib.nullcontext()
 
 
 @contextlib.contextmanager
@@ -84,22 +75,15 @@ def uninterrupted() -> Iterator[None]:
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    # The public wrappers look each handler up in an enumeration, which takes ten times as long.
-    handlers: Any = vars(signal)["_signal"]
     caught: list[Any] = []
-    before = handlers.getsignal(signal.SIGINT)
+    before = signal.getsignal(signal.SIGINT)
     if not callable(before):
         yield
         return
-    handlers.signal(signal.SIGINT, lambda *arguments: caught.append(arguments))
+    signal.signal(signal.SIGINT, lambda *arguments: caught.append(arguments))
     try:
         yield
     finally:
-        handlers.signal(signal.SIGINT, before)
+        signal.signal(signal.SIGINT, before)
         if caught:
             before(*caught[0])
-
-
-def shaped_like(vector: Tensor, tensors: list[Tensor]) -> list[Tensor]:
-    """Consecutive views of a vector in the shapes of some tensors, in one call."""
-    return list(torch._C._nn.unflatten_dense_tensors(vector, tensors))

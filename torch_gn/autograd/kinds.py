@@ -6,14 +6,15 @@ from typing import TypeGuard
 
 import torch
 from torch import Tensor, nn
-from torch.nn.parallel import DistributedDataParallel
+
+from torch_gn.autograd import private
 
 
 def is_plain_batch(value: object) -> bool:
     """Whether a value is a dense tensor with rows, outside any ``torch.func`` transform."""
     return (
         isinstance(value, Tensor)
-        and not torch._C._functorch.is_functorch_wrapped_tensor(value)
+        and not private.is_transformed(value)
         and value.layout == torch.strided
         and not value.is_nested
         and value.ndim > 0
@@ -43,27 +44,6 @@ def may_be_refused_value(error: Exception) -> bool:
     return not (isinstance(error, (*faults, NotImplementedError)) or lacks_memory(error))
 
 
-def lacks_derivative(error: RuntimeError) -> bool:
-    """Whether a kernel could not be differentiated as often as the loss asks."""
-    return isinstance(error, NotImplementedError) or "is not implemented" in str(error)
-
-
-def has_hooks(module: nn.Module) -> bool:
-    """Whether calling the module does more than its ``forward``."""
-    return bool(module._forward_hooks or module._forward_pre_hooks)
-
-
-def own_buffers(module: nn.Module) -> dict[str, Tensor | None]:
-    """The live table of a module's buffers, without its children's."""
-    return module._buffers
-
-
-def enclosing_wrapper() -> nn.Module | None:
-    """The ``DistributedDataParallel`` whose forward pass is running, if there is one."""
-    wrapper: nn.Module | None = DistributedDataParallel._get_active_ddp_module()
-    return wrapper
-
-
 def has_own_addition(parameter: Tensor) -> bool:
     """Whether a subclass defines ``add_``, as one on a manifold does to stay there."""
     return type(parameter).add_ is not Tensor.add_
@@ -72,10 +52,3 @@ def has_own_addition(parameter: Tensor) -> bool:
 def is_sharded(parameter: Tensor) -> bool:
     """Whether this is a ``DTensor``, as FSDP2 makes them. Importing that class takes long."""
     return type(parameter).__name__ == "DTensor"
-
-
-def is_flattened(parameter: Tensor) -> bool:
-    """Whether the first FSDP has joined this parameter with others, and so lost its shape."""
-    return type(parameter).__name__ == "FlatParameter" or any(
-        getattr(parameter, flag, False) for flag in ("_is_flat_param", "_fsdp_flattened")
-    )

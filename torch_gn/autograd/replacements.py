@@ -1,24 +1,20 @@
-"""The only functions of PyTorch that a step ever replaces, where no public hook can do the job."""
+"""Makes checkpoints readable. Theirs are the only functions of PyTorch that a step replaces."""
 
 from __future__ import annotations
 
 import contextlib
-import sys
+import inspect
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
 import torch.utils.checkpoint
-from torch.overrides import TorchFunctionMode, handle_torch_function
+from torch.overrides import TorchFunctionMode
 
-from torch_gn.autograd.runtime import UNFUSED, innermost_mode
+from torch_gn.autograd import private
+from torch_gn.autograd.runtime import UNFUSED
 
-BACKWARD_ESCAPES_MODES = torch.__version__ < "2.14"
-"""Older releases may not show ``torch.autograd.backward`` to a ``TorchFunctionMode``."""
-
-_BACKWARD = torch.autograd.backward
-_CHECKPOINT_FRAMES = [f"_checkpoint_without_reentrant_generator{end}" for end in ("", "_impl")]
 _LOCK = threading.Lock()
 _USERS: dict[str, tuple[int, Any]] = {}  # For each name: how many need it, and what it held
 
@@ -41,23 +37,9 @@ def _replaced(owner: Any, name: str, replace: Callable[[Any], Any]) -> Iterator[
                 setattr(owner, name, original)
 
 
-def visible_backward() -> contextlib.AbstractContextManager[None]:
-    """Show ``torch.autograd.backward`` to the modes of the thread that calls it."""
-
-    def backward(tensors: Any, grad_tensors: Any = None, *others: Any, **options: Any) -> Any:
-        if innermost_mode() is None:
-            return _BACKWARD(tensors, grad_tensors, *others, **options)
-        options.update(zip(("retain_graph", "create_graph"), others, strict=False))
-        return handle_torch_function(_BACKWARD, (), tensors, grad_tensors=grad_tensors, **options)
-
-    if not BACKWARD_ESCAPES_MODES:
-        return contextlib.nullcontext()
-    return _replaced(torch.autograd, "backward", lambda _: backward)
-
-
 def in_checkpoint() -> bool:
     """Whether the caller runs within ``torch.utils.checkpoint``."""
-    frame: Any = sys._getframe()
+    frame: Any = inspect.currentframe()
     while frame is not None and frame.f_globals is not vars(torch.utils.checkpoint):
         frame = frame.f_back
     return frame is not None
@@ -91,6 +73,6 @@ def readable_checkpoints(unfused: bool) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         stack.enter_context(_replaced(module.CheckpointFunction, "apply", lambda _: directly))
         if unfused:
-            for name in vars(module).keys() & _CHECKPOINT_FRAMES:
+            for name in vars(module).keys() & private.CHECKPOINT_GENERATORS:
                 stack.enter_context(_replaced(module, name, _unfusing))
         yield

@@ -8,28 +8,24 @@ import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 import torch
 import torch.nn.functional as F
 from torch import nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
-from torch.overrides import TorchFunctionMode
 
-_F = TypeVar("_F", bound=Callable[..., Any])
+from torch_gn.autograd import private
 
 
 @contextlib.contextmanager
 def _unfused_recurrence() -> Iterator[None]:
-    backends = torch.backends
-    before = backends.mkldnn.enabled, backends.cudnn.enabled
-    torch._C._set_mkldnn_enabled(False)
-    torch._C._set_cudnn_enabled(False)
-    try:
+    backends: list[Any] = [torch.backends.mkldnn, torch.backends.cudnn]
+    with contextlib.ExitStack() as stack:
+        for backend in backends:
+            stack.callback(setattr, backend, "enabled", backend.enabled)
+            backend.enabled = False
         yield
-    finally:
-        torch._C._set_mkldnn_enabled(bool(before[0]))
-        torch._C._set_cudnn_enabled(bool(before[1]))
 
 
 def _unfused_attention() -> contextlib.AbstractContextManager[Any]:
@@ -46,20 +42,12 @@ UNFUSED: dict[Callable[..., Any], Callable[[], contextlib.AbstractContextManager
 }
 """Fused kernels hide their matrix products and have no second derivative."""
 
-MAKE_DUAL = vars(torch)["_make_dual"]
-"""Every forward-mode derivative starts with this."""
-
 
 def eager() -> Any:
     """A context in which compiled code leaves ordinary nodes in the graph."""
     # Nothing is compiled before dynamo is imported, and importing it takes seconds.
     compiling = "torch._dynamo" in sys.modules
     return torch.compiler.set_stance("force_eager") if compiling else contextlib.nullcontext()
-
-
-def never_compiled(function: _F) -> _F:
-    """Keep ``torch.compile`` out of a function, without importing it."""
-    return cast(_F, vars(torch)["_disable_dynamo"](function))
 
 
 _VISITS: dict[int, list[Callable[[nn.Module, tuple[Any, ...]], None]]] = {}  # By thread
@@ -78,7 +66,6 @@ def _visit_all(module: nn.Module, arguments: tuple[Any, ...]) -> None:
                 visit(child, ())
 
 
-_HOOKS = vars(nn.modules.module)["_global_forward_pre_hooks"]
 _RUNS_TWICE = ("ignore", re.compile(r"Using `torch.compile\(module\)` when"), UserWarning, None, 0)
 
 
@@ -93,7 +80,7 @@ def watch_modules(visit: Callable[[nn.Module, tuple[Any, ...]], None]) -> Iterat
     try:
         with _LOCK:
             _VISITS.setdefault(thread, []).append(visit)
-            _HOOKS[_HOOK] = _visit_all
+            private.MODULE_HOOKS[_HOOK] = _visit_all
         yield
     finally:
         with _LOCK, contextlib.suppress(ValueError):  # The closure may have reset the filters.
@@ -101,18 +88,5 @@ def watch_modules(visit: Callable[[nn.Module, tuple[Any, ...]], None]) -> Iterat
             if not _VISITS[thread]:
                 del _VISITS[thread]
             if not _VISITS:
-                del _HOOKS[_HOOK]
+                del private.MODULE_HOOKS[_HOOK]
             filters.remove(_RUNS_TWICE)
-
-
-def innermost_mode() -> TorchFunctionMode | None:
-    """The mode that sees each operation first."""
-    mode: TorchFunctionMode | None = vars(torch.overrides)["_get_current_function_mode"]()
-    return mode
-
-
-def without_innermost_mode() -> contextlib.AbstractContextManager[Any]:
-    """Let operations pass that mode by."""
-    return cast(
-        contextlib.AbstractContextManager[Any], vars(torch.overrides)["_pop_mode_temporarily"]()
-    )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
 import numbers
 import sys
@@ -18,10 +17,10 @@ from torch_gn.autograd.graph import attempt, pulled
 from torch_gn.autograd.kinds import lacks_memory
 from torch_gn.autograd.replacements import readable_checkpoints
 from torch_gn.autograd.runtime import eager
-from torch_gn.fitting.arguments import UNBOUNDED, box_of, robust_of, scipys_order, sizes_of
+from torch_gn.fitting.arguments import UNBOUNDED, box_of, robust_of, sizes_of
 from torch_gn.fitting.arrays import are_numpys, as_tensor
 from torch_gn.fitting.blocks import fit_blocks
-from torch_gn.fitting.calling import ConventionChanged, UserFunction, unrelated
+from torch_gn.fitting.calling import UserFunction, unrelated
 from torch_gn.fitting.function import Box
 from torch_gn.fitting.implicit import Minimum
 from torch_gn.fitting.monitor import Monitor
@@ -31,71 +30,68 @@ from torch_gn.fitting.result import LeastSquaresResult, summarise
 from torch_gn.fitting.settings import BUDGET, EVALUATIONS, GTOL, XTOL, Settings, State, Status
 from torch_gn.fitting.sparse import SparseResiduals
 from torch_gn.fitting.widening import is_narrow
-from torch_gn.jacobian.sparse import MANY_UNKNOWNS, perturbation
+from torch_gn.jacobian.sparse import MANY_UNKNOWNS
 from torch_gn.linalg import widest
 
-_SCIPYS_ORDER = """jac bounds method ftol xtol gtol x_scale loss f_scale diff_step tr_solver
-tr_options jac_sparsity max_nfev verbose args kwargs callback workers"""
 _AT_START = {Status.NO_RESIDUALS: "residuals are", Status.NO_JACOBIAN: "Jacobian is"}
 _FEW_PARAMETERS = 12  # Up to here one descent is faster than a batch, and as safe.
 _BATCHED_EVALUATIONS = 200  # For each parameter. A whole batch waits for its slowest fit.
 _SPARSE_FTOL = 1e-8  # SciPy's default. The last digits would take many dear steps.
 
 
-@scipys_order(2, _SCIPYS_ORDER, lambda rest: callable(rest[0]) or isinstance(rest[0], str))
 def least_squares(
-    fn: Callable[..., Any],
+    fun: Callable[..., Any],
     x0: Any,
+    jac: str | Callable[..., Any] | None = None,
     bounds: Any = UNBOUNDED,
-    batched: bool = False,
-    *,
-    loss: Literal["linear", "huber", "soft_l1", "cauchy", "arctan"] | Callable[..., Any] = "linear",
-    f_scale: float = 1.0,
+    method: Literal["trf", "dogbox", "lm"] = "trf",
     ftol: float | None = None,
     xtol: float | None = XTOL,
     gtol: float | None = GTOL,
-    max_nfev: float | None = None,
-    args: Sequence[Any] = (),
-    kwargs: Mapping[str, Any] | None = None,
-    jac: str | Callable[..., Any] | None = None,
-    jac_sparsity: Any = None,
     x_scale: Any = None,
+    loss: Literal["linear", "huber", "soft_l1", "cauchy", "arctan"] | Callable[..., Any] = "linear",
+    f_scale: float = 1.0,
     diff_step: Any = None,
-    method: Literal["trf", "dogbox", "lm"] = "trf",
-    callback: Callable[..., Any] | None = None,
-    verbose: int = 0,
-    memory_budget: float = BUDGET,
     tr_solver: str | None = None,
     tr_options: Mapping[str, Any] | None = None,
+    jac_sparsity: Any = None,
+    max_nfev: float | None = None,
+    verbose: int = 0,
+    args: Sequence[Any] = (),
+    kwargs: Mapping[str, Any] | None = None,
+    callback: Callable[..., Any] | None = None,
     workers: int | Callable[..., Any] | None = None,
+    *,
+    batched: bool = False,
+    memory_budget: float = BUDGET,
     differentiable: bool = False,
 ) -> LeastSquaresResult:
-    """Minimise ``sum(fn(x)^2) / 2`` by Levenberg-Marquardt.
+    """Minimise ``sum(fun(x)^2) / 2`` by Levenberg-Marquardt.
 
     Columns are scaled and the Jacobian is factored by QR, so badly scaled and ill-conditioned
     problems keep their digits. A fit that ends with a parameter running away, or without effect,
     is tried again from other starts, and is no success if that does not help.
 
     Args:
-        fn: Maps ``p`` parameters to ``n`` residuals, or to a tuple of blocks of them. If its data
+        fun: Maps ``p`` parameters to ``n`` residuals, or to a tuple of blocks of them. If its data
             are arrays or lists it gets arrays, unless it is written with torch. Complex residuals
-            count as two real ones. It may be passed as ``fun``.
+            count as two real ones.
         x0: The start: a tensor, an array or a list. The fit runs in float64. Its results are
             float32 if the start and the residuals are.
         bounds: Lower and upper bounds, each of which broadcasts against ``x0``. Equal bounds fix
             a parameter.
-        batched: Solve independent fits at once. ``x0`` is ``(fits, p)``, ``fn`` maps that to
+        batched: Solve independent fits at once. ``x0`` is ``(fits, p)``, ``fun`` maps that to
             ``(fits, n)``, and row ``b`` of the result depends on ``x[b]`` alone.
         loss: A robust loss, as SciPy defines it.
         f_scale: The size of residual at which a robust loss sets in.
         ftol: Stop when the cost can fall by less than this fraction. None turns a test off.
         xtol: Stop when the step is shorter than this fraction of ``x``, after column scaling.
         gtol: Stop when the cosine between the residuals and the Jacobian's range is below this.
-        max_nfev: The most evaluations of ``fn``: by default ``1000 p``, or ``200 p`` if batched.
-        args: Further arguments of ``fn``.
-        kwargs: Further keyword arguments of ``fn``.
+        max_nfev: The most evaluations of ``fun``: by default ``1000 p``, or ``200 p`` if batched.
+        args: Further arguments of ``fun``.
+        kwargs: Further keyword arguments of ``fun``.
         jac: A function of the same arguments that returns the Jacobian. SciPy's names for
-            differences are accepted, and apply wherever autograd cannot follow ``fn``.
+            differences are accepted, and apply wherever autograd cannot follow ``fun``.
         jac_sparsity: The Jacobian's pattern, as a SciPy matrix, a tensor or an array. A torch
             function of more than 500 parameters needs none: its pattern is searched for.
         x_scale: The size of each parameter, for the trust region. By default, and for ``"jac"``,
@@ -110,7 +106,7 @@ def least_squares(
         tr_options: See ``method``.
         workers: Accepted for SciPy's sake. Differences are taken in this process.
         differentiable: Give ``x``, ``fun`` and ``cost`` a graph to the bounds and to every tensor
-            that ``fn`` reads, which has to be written with torch. The backward pass raises if
+            that ``fun`` reads, which has to be written with torch. The backward pass raises if
             the fit failed or its minimum is not isolated. In a batch it warns, and skips those.
 
     Examples:
@@ -137,16 +133,17 @@ def least_squares(
         checks.number(name, value, zero=True, optional=True)
         if value is not None and value < sys.float_info.epsilon:
             message = f"{name}={value} is below the machine epsilon, which turns its test off."
-            warnings.warn(f"{message} Pass None for that.", stacklevel=3)
+            warnings.warn(f"{message} Pass None for that.", stacklevel=2)
     x_scale = None if isinstance(x_scale, str) and x_scale == "jac" else x_scale
     numpy_data = are_numpys(x0, *(args := tuple(args)), *(kwargs or {}).values())
     numpy_data &= not differentiable
     attach = differentiable and torch.is_grad_enabled()
-    if not isinstance(user := fn, UserFunction):
-        user = UserFunction(fn, args, kwargs, numpy_data, distrust=jac is not None)
+    if isinstance(fun, UserFunction):
+        user = fun
+    else:
+        user = UserFunction(fun, args, kwargs, numpy_data, distrust=jac is not None)
 
-    def fit() -> LeastSquaresResult:
-        user.widens = False
+    with torch.inference_mode(False), torch.no_grad(), eager(), readable_checkpoints(False):
         given, first, box = _first_call(user, x0, bounds, batched)
         dtype = torch.promote_types(given.dtype, first.real.dtype)
         point, first = _in_double(user, given, first, batched)
@@ -158,12 +155,6 @@ def least_squares(
                 "differentiable=True needs a function that autograd can follow. Write it with "
                 "torch operations, without NumPy, math, .item() or torch.tensor(...)."
             )
-        if user.uses_numpy and (batched or own is None):
-            # Zeros and equal entries, as starts have them, can hide a difference in meaning.
-            move = perturbation(start.nan_to_num(0, 0, 0).flatten()).view_as(start)
-            nearby = (start + move).clamp(*box)
-            with torch.enable_grad():
-                user.try_autograd((nearby if batched else nearby[0]).requires_grad_())
         monitor = Monitor(callback, verbose, batched, user.forms)
         settings = Settings(
             ftol or 0.0,
@@ -180,8 +171,6 @@ def least_squares(
         step = None if diff_step is None else sizes_of("diff_step", diff_step, start)
         function = Residuals(user, point, first, box, batched, own, step)
         state = _solve(function, settings, jac_sparsity)
-        if batched and user.uses_numpy and user.traced:
-            user.compared(state.x)
         result = summarise(state, settings, box, function.noise, batched)
         if attach:
             with torch.enable_grad():
@@ -197,11 +186,6 @@ def least_squares(
                     if isinstance(value, Tensor) and value.is_floating_point():
                         result[name] = _narrowed(value, dtype)
         return result
-
-    while True:  # Each change rules a convention out for good.
-        with torch.inference_mode(False), torch.no_grad(), eager(), readable_checkpoints(False):
-            with contextlib.suppress(ConventionChanged):
-                return fit()
 
 
 def _solve(function: Residuals, settings: Settings, sparsity: Any) -> State:
@@ -308,7 +292,7 @@ def _start(x0: Any, batched: bool) -> Tensor:
     if start.dtype not in (torch.float32, torch.float64):
         start = start.to(widest(start.device))
     start = start if start.ndim else start[None]
-    if start.ndim != 1 + batched or not start.numel():
+    if start.ndim != (2 if batched else 1) or not start.numel():
         wanted = "(fits, parameters)" if batched else "a vector, or pass batched=True for many fits"
         raise ValueError(f"x0 has shape {tuple(start.shape)}. Make it {wanted}.")
     if not batched and not math.isfinite(start.abs().max()):

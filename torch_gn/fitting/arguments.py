@@ -1,11 +1,10 @@
-"""The arguments that `least_squares` and `curve_fit` share, in SciPy's forms and in ours."""
+"""The arguments that `least_squares` and `curve_fit` share."""
 
 from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,32 +17,6 @@ from torch_gn.losses.robust import ROBUST, Robust
 from torch_gn.parameters import bounds_of
 
 UNBOUNDED = (-math.inf, math.inf)
-_F = TypeVar("_F", bound=Callable[..., Any])
-
-
-def scipys_order(
-    shared: int, names: str, applies: Callable[[Sequence[Any]], bool]
-) -> Callable[[_F], _F]:
-    """Take the arguments after the ``shared`` ones as ``names``, if that ``applies`` to them.
-
-    SciPy's ``fun`` is our ``fn``.
-    """
-    order = names.split()
-
-    def decorate(function: _F) -> _F:
-        @functools.wraps(function)
-        def call(*args: Any, **kwargs: Any) -> Any:
-            if "fun" in kwargs and not args:
-                kwargs["fn"] = kwargs.pop("fun")
-            if 0 < len(rest := args[shared:]) <= len(order) and applies(rest):
-                pairs = zip(order, rest, strict=False)
-                named = {name: x for name, x in pairs if x is not None or name not in kwargs}
-                return function(*args[:shared], **named, **kwargs)
-            return function(*args, **kwargs)
-
-        return cast(_F, call)
-
-    return decorate
 
 
 def box_of(start: Tensor, bounds: Any) -> Box:

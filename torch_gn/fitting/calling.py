@@ -6,13 +6,12 @@ import contextlib
 import functools
 import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torch_gn.autograd.graph import attempt
 from torch_gn.autograd.kinds import lacks_memory
 from torch_gn.fitting.arrays import (
     ArrayCompatible,
@@ -27,22 +26,23 @@ from torch_gn.fitting.widening import Widening, is_narrow
 _TO_NUMBER = (Tensor.__float__, Tensor.item, Tensor.__complex__)
 _DETACHES = (*_TO_NUMBER, Tensor.tolist, Tensor.detach, Tensor.data.__get__)  # type: ignore[attr-defined]
 _COPIES = (*_DETACHES, Tensor.clone)
-_CUTS_GRAPH = {*_DETACHES, Tensor.__deepcopy__, Tensor.__reduce_ex__, Tensor.untyped_storage}
 WRONG_LIBRARY = (TypeError, AttributeError)
 """What a tensor raises in place of an array, and the reverse. Other errors may be meant."""
 _MISFITS = (*WRONG_LIBRARY, RuntimeError, ValueError, LookupError, AssertionError)
-_AGREEMENT = 0.75  # The share of their digits that two orders of the same arithmetic have in common
-
-_Convention = tuple[Callable[[Tensor], Any], bool]
-"""The form of the parameters, and whether arrays and lists in ``args`` are made tensors."""
-_TENSORS: _Convention = (lambda x: x, False)
-_CONVERTED: _Convention = (lambda x: x, True)
-_ARRAYS: _Convention = (to_numpy, False)
-_CONVENTIONS = (_TENSORS, _CONVERTED, _ARRAYS, (lambda x: x.as_subclass(ArrayCompatible), True))
 
 
-class ConventionChanged(TypeError):
-    """The function must be called in another way than so far, and the fit begun again."""
+class _Convention(NamedTuple):
+    """The form of the parameters, and whether arrays and lists in ``args`` are made tensors."""
+
+    form: Callable[[Tensor], Any]
+    converts: bool
+
+
+_TENSORS = _Convention(lambda x: x, converts=False)
+_CONVERTED = _Convention(lambda x: x, converts=True)
+_ARRAYS = _Convention(to_numpy, converts=False)
+_MIXED = _Convention(lambda x: x.as_subclass(ArrayCompatible), converts=True)
+_CONVENTIONS = (_TENSORS, _CONVERTED, _ARRAYS, _MIXED)
 
 
 def unrelated() -> ValueError:
@@ -85,9 +85,9 @@ def _library_signs(error: Exception) -> tuple[bool, ...]:
 
 
 class _Recorder(TorchFunctionMode):
-    """Notes what a call does that decides how later ones may be made. It may refuse operations."""
+    """Notes what a call does that decides how later ones may be made, or refuses all of torch."""
 
-    def __init__(self, refuses: Callable[[Any, Any], bool] = lambda func, args: False) -> None:
+    def __init__(self, refuses: bool = False) -> None:
         super().__init__()
         self._refuses = refuses
         self.operations = 0
@@ -98,9 +98,9 @@ class _Recorder(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         self.operations += 1
-        if self._refuses(func, args):
+        if self._refuses:
             # An operator would replace a TypeError by one of its own.
-            raise AttributeError("fn mixes NumPy and tensors")
+            raise AttributeError("fun mixes NumPy and tensors")
         if func in _COPIES:
             self.copies = True
             self.drops_graph |= func in _TO_NUMBER and args[0].requires_grad
@@ -124,7 +124,7 @@ def _joined(values: Any, x: Tensor) -> Tensor:
         return as_tensor(values, x.device)
     except (TypeError, ValueError, RuntimeError):
         raise TypeError(
-            f"fn returned a {type(values).__name__}. Return the residuals as a tensor or an array."
+            f"fun returned a {type(values).__name__}. Return the residuals as a tensor or an array."
         ) from None
 
 
@@ -166,15 +166,12 @@ class UserFunction:
         self._finish_jacobian = finish_jacobian
         self._numpy_data = numpy_data
         self._distrust = distrust
-        self._disagreed = False
         named = {name: widened(value) for name, value in (kwargs or {}).items()}
-        self.narrow = self.widens = False
+        self.narrow = False
+        self.widens = False
         self._kept: Tensor | None = None  # The residuals that were not masked at the start
         self._arguments: dict[Any, Any] = {None: (tuple(map(widened, args)), named)}
         self._convention = _TENSORS
-        self._tracing: _Convention | None = None  # Gives a function of arrays its derivatives
-        self._size: Tensor | float = 0.0
-        self._took_tensors = False
         self.traced = True
         self.copies = False
         self.leaks = False
@@ -182,10 +179,14 @@ class UserFunction:
         self.device: torch.device | None = None
 
     def __call__(self, x: Tensor) -> Tensor:
-        # A batch of arrays may take a call for each fit, so it is compared at its ends alone.
-        if self._tracing is None or not (x.requires_grad or x.ndim > 1):
-            return self._values(x)
-        return self.compared(x) if x.ndim == 1 else self._traced_values(x)
+        try:
+            returned = self._apply(self._function, self._convention, x)
+        except WRONG_LIBRARY:
+            if not (self.uses_numpy and self._numpy_data):
+                raise
+            # A branch that only now has run may be written with torch.
+            returned = self._apply(self._function, _CONVERTED, x)
+        return self._unmasked(self._finish(returned, x))
 
     @property
     def uses_numpy(self) -> bool:
@@ -209,20 +210,19 @@ class UserFunction:
     def _apply(
         self, function: Callable[..., Any], convention: _Convention, x: Tensor, recorder: Any = None
     ) -> Any:
-        form = convention[0]
-        device = x.device if convention[1] else None
+        device = x.device if convention.converts else None
         if device not in self._arguments:
             args, kwargs = self._arguments[None]
             named = {name: converted(value, x.device) for name, value in kwargs.items()}
             self._arguments[device] = [converted(value, x.device) for value in args], named
         args, kwargs = self._arguments[device]
-        parameters = form(x)
+        parameters = convention.form(x)
         widening = Widening() if self.widens else contextlib.nullcontext()
         with widening, recorder or contextlib.nullcontext():
             return function(parameters, *args, **kwargs)
 
     def _in_numpy(self, function: Callable[..., Any], x: Tensor) -> Any:
-        return self._apply(function, _ARRAYS, x, _Recorder(lambda func, args: True))
+        return self._apply(function, _ARRAYS, x, _Recorder(refuses=True))
 
     def settle(self, x: Tensor) -> Tensor:
         """Find the convention. Returns the residuals at ``x``, which requires a gradient."""
@@ -235,7 +235,6 @@ class UserFunction:
                 self._kept = ~mask
             return self._unmasked(self._finish(returned, x))
 
-        self._tracing = None
         calls = [functools.partial(self._watched, convention) for convention in _CONVENTIONS]
         values: Tensor = first_accepted([in_numpy, *calls] if self._numpy_data else calls)(x)
         return values
@@ -257,7 +256,7 @@ class UserFunction:
             recorder.drops_graph and (plain or self._distrust)
         )
         if lost and not self.uses_numpy and "numpy" in sys.modules and plain:
-            raise TypeError("fn computes with NumPy or math, not tensors")  # Arrays are faster.
+            raise TypeError("fun computes with NumPy or math, not tensors")  # Arrays are faster.
         if self._numpy_data and not (values.requires_grad or self.uses_numpy or self._distrust):
             raise unrelated()  # It may make its own tensors from arrays.
         self.traced = not (lost or self.uses_numpy)
@@ -265,71 +264,3 @@ class UserFunction:
         self.copies = recorder.copies
         self.leaks = recorder.drops_graph
         return values
-
-    def try_autograd(self, x: Tensor) -> None:
-        """Trace a function of arrays if tensors give it the same values at a generic point."""
-        if self._disagreed:
-            self._tracing = None
-            return
-        has_data = any(self._arguments[None])
-        for convention in _CONVENTIONS:
-            if convention is _ARRAYS or (convention is _CONVERTED and not has_data):
-                continue
-            self._tracing = convention
-            self._size = 0.0
-            with attempt(Exception):
-                values = self.compared(x)
-                torch.autograd.grad(values, x, torch.ones_like(values))
-                self._size = _size(values.detach())
-                self._disagreed = False
-                self.traced = self._took_tensors = True
-                return
-        self._tracing = None
-
-    def _values(self, x: Tensor) -> Tensor:
-        try:
-            return self._unmasked(self._finish(self._apply(self._function, self._convention, x), x))
-        except WRONG_LIBRARY as error:
-            if not (self._numpy_data and self._took_tensors):
-                raise
-            self._numpy_data = False  # A branch that only now has run is written with torch.
-            raise ConventionChanged from error
-
-    def _traced_values(self, x: Tensor) -> Tensor:
-        def refuses(func: Any, args: Any) -> bool:
-            hidden = func in _CUTS_GRAPH and args[0].requires_grad
-            # NumPy warns when it is handed tensors of data. Only a batch gains enough from it.
-            return hidden or (func is Tensor.__array__ and x.ndim == 1)
-
-        assert self._tracing is not None
-        recorder = _Recorder(refuses)
-        try:
-            values = self._finish(self._apply(self._function, self._tracing, x, recorder), x)
-        except Exception as error:  # It was not written for tensors.
-            if lacks_memory(error):
-                raise
-            raise self._disagreement() from error
-        if recorder.drops_graph or (x.requires_grad and not values.requires_grad):
-            raise self._disagreement()
-        self.operations = recorder.operations
-        return values
-
-    def compared(self, x: Tensor) -> Tensor:
-        """The values of a traced function of arrays. Raises unless both libraries agree."""
-        values = self._traced_values(x)
-        expected = self._values(x)
-        if (values.shape, values.dtype) == (expected.shape, expected.dtype):
-            # Residuals vanish at an exact fit, but their rounding errors do not.
-            tolerance = torch.finfo(values.dtype).eps ** _AGREEMENT * (self._size + _size(expected))
-            close = (values.detach() - expected).abs() <= tolerance
-            if close.all() or (close | ~(values.isfinite() | expected.isfinite())).all():
-                return values
-        raise self._disagreement()
-
-    def _disagreement(self) -> ConventionChanged:
-        self._disagreed = True
-        return ConventionChanged()
-
-
-def _size(values: Tensor) -> Tensor:
-    return values.abs().nan_to_num(0, 0, 0).amax(-1, keepdim=True)

@@ -9,33 +9,26 @@ import math
 import numbers
 import sys
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
 from torch_gn import checks
-from torch_gn.autograd.graph import vectorised
+from torch_gn.autograd.graph import attempt, vectorised
 from torch_gn.fitting.api import least_squares
-from torch_gn.fitting.arguments import UNBOUNDED, box_of, robust_of, scipys_order, sizes_of
+from torch_gn.fitting.arguments import UNBOUNDED, box_of, robust_of, sizes_of
 from torch_gn.fitting.arrays import are_numpys, as_tensor
 from torch_gn.fitting.calling import UserFunction, first_accepted
 from torch_gn.fitting.observations import Observations
 from torch_gn.fitting.result import LeastSquaresResult, unscaled_covariance
 from torch_gn.fitting.settings import BUDGET
 
+_ROUNDINGS = 100  # By so many, two orders of the same arithmetic may differ.
 _COPIES = 12  # Of its Jacobian and residuals: what a fit holds at most, with its graphs
 
 
-def _is_scipys(rest: Sequence[Any]) -> bool:
-    """Whether these begin with ``check_finite, bounds``, and not ``bounds, nan_policy``."""
-    if rest[0] is None:
-        return len(rest) == 1 or not isinstance(rest[1], str | None)
-    return isinstance(rest[0], numbers.Number) or getattr(rest[0], "shape", None) == ()
-
-
-@scipys_order(6, "check_finite bounds method jac", _is_scipys)
 def curve_fit(
     f: Callable[..., Any],
     xdata: Any,
@@ -43,13 +36,14 @@ def curve_fit(
     p0: Any = None,
     sigma: Any = None,
     absolute_sigma: bool = False,
+    check_finite: bool | None = None,
     bounds: Any = UNBOUNDED,
-    nan_policy: Literal["raise", "omit"] | None = None,
-    batched: bool = False,
+    method: Literal["trf", "dogbox", "lm"] | None = None,
+    jac: str | Callable[..., Any] | None = None,
     *,
     full_output: bool = False,
-    check_finite: bool | None = None,
-    jac: str | Callable[..., Any] | None = None,
+    nan_policy: Literal["raise", "omit"] | None = None,
+    batched: bool = False,
     differentiable: bool = False,
     **options: Any,
 ) -> tuple[Any, ...]:
@@ -65,11 +59,11 @@ def curve_fit(
             for as many parameters as ``f`` has.
         sigma: The observations' standard deviations, or their covariance matrix ``(n, n)``.
         absolute_sigma: Take ``sigma`` as it is, instead of scaling it to the residuals.
-        bounds: Lower and upper bounds. SciPy's order, with ``check_finite``, ``bounds``,
-            ``method`` and ``jac`` from here on, is accepted too.
+        bounds: Lower and upper bounds.
+        method: Accepted for SciPy's sake. All run the same method.
         nan_policy: ``"omit"`` leaves out points with a NaN, and ``"raise"`` refuses them. None
             omits them in a batch, and refuses them otherwise.
-        batched: Fit each row of ``ydata``, through ``torch.func.vmap`` where ``f`` allows it.
+        batched: Fit each row of ``ydata``, with one call for all where ``f`` allows it.
             A batch that would exceed ``memory_budget`` runs in parts.
         full_output: Also return ``{"nfev": ..., "fvec": ...}``, the message and the status.
             Under ``"lm"`` the dictionary has the Jacobian's QR factors too.
@@ -95,6 +89,9 @@ def curve_fit(
         [3.0, 2.0]
     """
     checks.one_of("nan_policy", nan_policy, (None, "raise", "omit"))
+    if check_finite is not None and not isinstance(check_finite, numbers.Number):
+        if getattr(check_finite, "shape", None) != ():
+            raise TypeError(f"check_finite={check_finite!r} is no boolean. Pass bounds by name.")
     for name in {"args", "kwargs"}.intersection(options):
         raise ValueError(f"curve_fit takes no {name}. Bind them with functools.partial.")
     policy = nan_policy or ("omit" if batched else None)
@@ -104,7 +101,7 @@ def curve_fit(
     start = _start(f, p0, bounds, data)
     low, high = box_of(start, bounds)
     unbounded = bool((low.isinf() & high.isinf()).all())
-    options["method"] = options.get("method") or ("lm" if unbounded else "trf")
+    options["method"] = method or ("lm" if unbounded else "trf")
     _rename_options(options, start)
     given = (xdata,) if hasattr(xdata, "__array__") else (xdata, ydata, p0)
     numpy_data = are_numpys(*given) and not differentiable
@@ -159,7 +156,7 @@ def curve_fit(
             f"{len(failed):,} of {len(best):,} fits failed, and their results are NaN. The first "
             f"is fit {failed[0]}: {cause}",
             _warning_category(),
-            stacklevel=3,
+            stacklevel=2,
         )
         best = best.where(usable[:, None], torch.nan)
         covariance[failed] = torch.nan
@@ -168,7 +165,7 @@ def curve_fit(
             "Covariance of the parameters could not be estimated: some are redundant, or "
             "there are no more data points than parameters.",
             _warning_category(),
-            stacklevel=3,
+            stacklevel=2,
         )
     tensors = differentiable or any(isinstance(x, Tensor) for x in (xdata, ydata))
     arrays = "numpy" in sys.modules and not tensors
@@ -249,15 +246,26 @@ class _Model:
     def __init__(self, f: Callable[..., Any], data: Observations) -> None:
         self._f = f
         self._data = data
+        self._broadcasts = True
         self._in_numpy = first_accepted(functools.partial(self._each, x) for x in data.x_for_numpy)
 
     def _each(self, x: Any, p: Any) -> Any:
         if p.ndim == 1:
             return self._f(x, *p)
-        # A model may return the same buffer each time.
-        return [
-            copy.copy(self._f(x[i] if self._data.own_x else x, *row)) for i, row in enumerate(p)
-        ]
+
+        def curve(index: int) -> Any:
+            # A model may return the same buffer each time.
+            return copy.copy(self._f(x[index] if self._data.own_x else x, *p[index]))
+
+        if self._broadcasts:
+            # One call with columns of parameters serves all curves, unless it mixes them.
+            with attempt(Exception):
+                curves = self._f(x, *p.T[..., None])
+                probes = (0, len(p) // 2, len(p) - 1)
+                if len(curves) == len(p) and all(_same(curves[i], curve(i)) for i in probes):
+                    return curves
+            self._broadcasts = False
+        return [curve(index) for index in range(len(p))]
 
     def _one(self, x: Any, p: Tensor) -> Tensor:
         if not isinstance(values := self._f(x, *p.unbind()), Tensor):
@@ -275,6 +283,14 @@ class _Model:
         if values is None:
             values = torch.stack([self._one(x[i] if own else x, row) for i, row in enumerate(p)])
         return values
+
+
+def _same(first: Any, second: Any) -> bool:
+    """Whether two curves agree up to rounding."""
+    first = as_tensor(first)
+    second = as_tensor(second)
+    rounding = _ROUNDINGS * torch.finfo(second.dtype).eps * second.abs().nan_to_num(0, 0, 0).max()
+    return first.shape == second.shape and first.allclose(second, 0, float(rounding), True)
 
 
 def _start(f: Callable[..., Any], p0: Any, bounds: Any, data: Observations) -> Tensor:

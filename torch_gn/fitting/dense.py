@@ -16,9 +16,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torch_gn.fitting.function import ALGEBRA
+from torch_gn.fitting.numbers import Number, some
 from torch_gn.fitting.system import Step, System, length, times
 from torch_gn.linalg import triangular
-from torch_gn.steps.loop import Number, some
 
 _SLACK = 1.05  # A step may be so much longer than the radius.
 _SECULAR_ITERATIONS = 8  # Newton's method on 1 / |step|, which is almost linear, needs about three.

@@ -12,10 +12,10 @@ from torch import Tensor
 
 from torch_gn.fitting.dense import triangularise
 from torch_gn.fitting.function import ALGEBRA, COARSE, MARGIN, ROUNDING, Box, Function
+from torch_gn.fitting.numbers import Number
 from torch_gn.fitting.settings import Settings, State
 from torch_gn.fitting.system import System, length, times
 from torch_gn.linalg import is_held, random_offsets, triangular, widest
-from torch_gn.steps.loop import Number
 from torch_gn.steps.reach import WEAK
 
 # Multiples of the start, and the decades by which the parameters are spread around each. At one of

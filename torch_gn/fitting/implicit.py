@@ -94,7 +94,7 @@ class Minimum:
         if (length((change - pulled(self._gradient, move, self._point)) * move) > allowed).any():
             raise ValueError(
                 "differentiable=True needs second derivatives, and a custom autograd.Function in "
-                "fn gives none, or wrong ones. Write its backward pass with torch operations."
+                "fun gives none, or wrong ones. Write its backward pass with torch operations."
             )
 
     def _dense(self) -> Any:

@@ -1,4 +1,4 @@
-"""Fits in the loop, with trust regions (Moré: The Levenberg-Marquardt Algorithm)."""
+"""Levenberg-Marquardt for fits, with trust regions (Moré: The Levenberg-Marquardt Algorithm)."""
 
 from __future__ import annotations
 
@@ -11,10 +11,11 @@ from torch import Tensor
 from torch_gn.fitting.dense import Batched, Small
 from torch_gn.fitting.diagnosis import is_stationary
 from torch_gn.fitting.function import MARGIN, Box, Function
+from torch_gn.fitting.numbers import Number, some, where
 from torch_gn.fitting.settings import PerFit, Settings, State, Status
 from torch_gn.fitting.system import System
-from torch_gn.steps.loop import GOOD, POOR, SUFFICIENT, Loop, Number, next_factor, some, where
-from torch_gn.steps.reach import evaporated
+from torch_gn.steps.levenberg_marquardt import FALL, GOOD, POOR, RISE, SUFFICIENT
+from torch_gn.steps.reach import has_vanished
 
 _RUNNING = Status.RUNNING
 _NEUTRAL = (POOR + GOOD) / 2  # A gain ratio that leaves the radius as it is
@@ -32,7 +33,7 @@ _FALLING = 0.9
 _REWEIGHTED = 0.05
 
 
-class Descent(PerFit, Loop):
+class Descent(PerFit):
     """The iteration on some fits. Its own tensors have a row for each that is still running.
 
     Args:
@@ -75,26 +76,33 @@ class Descent(PerFit, Loop):
             self._radius = reach * system.number(largest)
         # What was attainable before the last step: infinite at a start, and -1 if it has failed
         self._before: Number = math.inf
+        self._failed: Number = False
         if self._retire():
             self._solve()
             self._confirm()
 
     def run(self, evaluations: int) -> State:
         """Iterate until every fit has stopped, or for so many more evaluations."""
-        if self._retire():
-            self.iterate(evaluations)
+        for _ in range(evaluations):
+            if not self._retire():
+                break
+            self._resize(*self._attempt())
+            self._solve()
+            self._confirm()
+            monitor = self._settings.monitor
+            if monitor and monitor(self._state(self._status)):
+                self._status = where(self._status == _RUNNING, Status.STOPPED, self._status)
         return self._state(where(self._status == _RUNNING, Status.LIMIT, self._status))
 
-    def adapt(self, factor: Number) -> bool:
+    def _resize(self, accepted: Number, ratio: Number) -> None:
+        """Adapt the radius to a step's gain ratio. Right after a failure, it does not grow."""
+        good = where(self._failed, 1.0, 1 / FALL)
+        factor = where(accepted, where(ratio > GOOD, good, where(ratio > POOR, 1.0, RISE)), RISE**2)
+        self._failed = where(accepted, False, True)
         factor = factor.to(self._radius) if isinstance(factor, Tensor) else factor
         radius = self._step.length / factor  # A good step within the radius does not shrink it.
         changes = (factor > 1) | ((factor < 1) & (radius > self._radius))
         self._radius = where(changes, radius, self._radius)
-        self._solve()
-        self._confirm()
-        if (monitor := self._settings.monitor) and monitor(self._state(self._status)):
-            self._status = where(self._status == _RUNNING, Status.STOPPED, self._status)
-        return self._retire()
 
     def _linearise(self, x: Tensor) -> System:
         residuals, jacobian = self._function(x, self._members)
@@ -136,7 +144,8 @@ class Descent(PerFit, Loop):
         status = where(attainable <= goal, Status.GRADIENT, where(stalled, Status.COST, _RUNNING))
         self._status = where(self._status == _RUNNING, status, self._status)
 
-    def attempt(self) -> Number:
+    def _attempt(self) -> tuple[Number, Number]:
+        """Try the step. Returns whether it was taken, and its gain over the prediction."""
         system = self.system
         step = self._step
         settings = self._settings
@@ -167,12 +176,12 @@ class Descent(PerFit, Loop):
         flat = accepted & (ratio > POOR) & (step.attainable <= settings.ftol * system.cost)
         self._status = where(moving == 0, Status.STEP, where(flat, Status.COST, self._status))
         self._before = where(accepted, before, -1)
-        return where(accepted, next_factor(ratio), 0.0)
+        return accepted, ratio
 
     def _accept(self, trial: System, accepted: Number, overshot: Number) -> Number:
         """Move on, except where the Jacobian is not finite or a parameter would evaporate."""
         accepted = accepted & (trial.total(abs, trial.columns) < math.inf)
-        test = functools.partial(evaporated, old_cost=self.system.cost, new_cost=trial.cost)
+        test = functools.partial(has_vanished, old_cost=self.system.cost, new_cost=trial.cost)
         lost = trial.total(test, self.system.columns, trial.columns) > 0
         vetoed = accepted & lost & (self._vetoes > 0)
         self._vetoes = self._vetoes - 1 * vetoed

@@ -17,7 +17,7 @@ from torch_gn.fitting.residuals import Residuals
 from torch_gn.fitting.settings import Settings, State, Status
 from torch_gn.fitting.sparse import Sparse
 from torch_gn.fitting.system import length
-from torch_gn.steps.reach import WEAK, evaporated
+from torch_gn.steps.reach import WEAK, has_vanished
 
 _BUDGET, _EACH = 60, 20  # Evaluations of a descent, and more by parameter. Few good ones need more.
 _ATTEMPTS = 4  # Budgets that the later starts take together
@@ -81,7 +81,7 @@ def descend_sparsely(function: Function, x: Tensor, whole: Residuals, settings: 
     state = descent.run(settings.max_nfev - 1)
     effects = descent.system.columns * typical_sizes(state.x, x) / typical_sizes(x, x)
     far = (state.x - x).abs() > x.abs()
-    lost = far & evaporated(first.columns, effects, first.cost, state.cost)
+    lost = far & has_vanished(first.columns, effects, first.cost, state.cost)
     if state.status > 0 and lost.any():
         state.status.fill_(Status.UNDETERMINED)
         state.culprit = lost.int().argmax(1)

@@ -60,15 +60,15 @@ class Residuals:
         self.traced = user.traced and not own
         if batched and (first.ndim != 2 or len(first) != len(start)):
             raise ValueError(
-                f"fn returned shape {tuple(first.shape)} for {len(start)} fits. With batched=True "
+                f"fun returned shape {tuple(first.shape)} for {len(start)} fits. With batched=True "
                 "it must map (fits, parameters) to (fits, residuals)."
             )
         if not first.numel() or (not batched and first.ndim > 1):
             raise ValueError(
-                f"fn returned shape {tuple(first.shape)}. Return a vector of residuals: flatten "
+                f"fun returned shape {tuple(first.shape)}. Return a vector of residuals: flatten "
                 "them, or pass batched=True for independent fits."
             )
-        if self.traced and not (first.requires_grad or user.uses_numpy):
+        if self.traced and not first.requires_grad:
             raise unrelated()
         self.first = self._flat(first.detach(), len(start))
         self._checked = False
@@ -99,7 +99,7 @@ class Residuals:
             return x.new_full(self._shape, torch.nan)
         if values.shape != self._shape:
             raise ValueError(
-                f"fn returned shape {tuple(values.shape)} after {tuple(self._shape)}. Keep the "
+                f"fun returned shape {tuple(values.shape)} after {tuple(self._shape)}. Keep the "
                 "number of residuals fixed, and mask with torch.where."
             )
         return values

@@ -12,11 +12,11 @@ from torch import Tensor
 
 from torch_gn.fitting.diagnosis import rank_floor
 from torch_gn.fitting.function import Box
+from torch_gn.fitting.numbers import where
 from torch_gn.fitting.settings import Settings, State, Status
 from torch_gn.fitting.system import length, times
 from torch_gn.jacobian.sparse import SparseJacobian
 from torch_gn.linalg import is_held, triangular, widest
-from torch_gn.steps.loop import where
 
 _MESSAGES = {
     Status.STOPPED: "The callback stopped the fit.",
@@ -24,7 +24,7 @@ _MESSAGES = {
         "No minimum was found: parameter {index} (now {value:g}) runs away or has lost its effect. "
         "Start closer, bound it, or use a simpler model."
     ),
-    Status.STALLED: "No step lowers the cost, though the gradient is not small. Is fn smooth here?",
+    Status.STALLED: "No step lowers the cost, though the gradient is not small. Is fun smooth?",
     Status.NO_JACOBIAN: "The Jacobian is not finite at the start.",
     Status.NO_RESIDUALS: "The residuals are not finite at the start.",
     Status.LIMIT: "The limit on evaluations was reached: raise max_nfev, or start closer.",

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torch_gn.fitting.arrays import as_tensor
 from torch_gn.fitting.function import Linearised
+from torch_gn.fitting.numbers import Number
 from torch_gn.fitting.residuals import Residuals
 from torch_gn.fitting.system import Step, System
 from torch_gn.jacobian import sparse
@@ -21,7 +22,6 @@ from torch_gn.jacobian.products import MatrixFree
 from torch_gn.jacobian.sparse import SparseJacobian
 from torch_gn.linalg import norm, widest
 from torch_gn.solvers.quadratic.normal import normal_equations
-from torch_gn.steps.loop import Number
 
 _FIRST_DAMPING = 1e-4  # Relative to the columns' squares. Such problems mostly have a fair start.
 _FALL = 10  # Each point begins with so much less damping than the last one needed.
@@ -102,7 +102,7 @@ class SparseResiduals:
             if not (found := sparse.filled(known, products.jvps, x[0], self.eps)):
                 raise ValueError(
                     "jac_sparsity leaves out entries of the Jacobian. Correct it, or leave it out, "
-                    "and the pattern is found from fn."
+                    "and the pattern is found from fun."
                 )
             return found
 

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from torch_gn.fitting.function import Box, Function
+from torch_gn.fitting.numbers import Number
 from torch_gn.fitting.settings import PerFit, Settings
 from torch_gn.linalg import is_held
-from torch_gn.steps.loop import Number
 
 _CLIPPED = (1, 1 / 4, 1 / 16)  # Shares of a step. With 1 alone, many bounds are met one by one.
 

@@ -12,6 +12,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from torch_gn.autograd import private
+
 _WIDER = {torch.float32: torch.float64, torch.complex64: torch.complex128}
 
 
@@ -48,5 +50,5 @@ class Widening(TorchFunctionMode):
 
     def __exit__(self, *details: Any) -> None:
         super().__exit__(*details)  # type: ignore[no-untyped-call]
-        if any(copy._version for _, copy in self._copies.values()):
+        if any(private.version(copy) for _, copy in self._copies.values()):
             raise RuntimeError("The function writes into a tensor that has to stay float32.")

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
-from torch_gn.autograd.graph import map_rows, pull_back, shape_of
+from torch_gn.autograd.graph import UNEXPECTED, map_rows, pull_back, shape_of
 from torch_gn.jacobian import blocks
 from torch_gn.jacobian.blocks import Block, DenseBlock, OuterBlock
 from torch_gn.jacobian.gram import dense_cost, factored_cost
@@ -19,14 +21,16 @@ from torch_gn.jacobian.layers.search import find_layer_calls, trace_weight
 from torch_gn.jacobian.products import MatrixFree, Rows
 from torch_gn.jacobian.samples import Layout, SampleFinder, Split, possible_splits, rowwise_nodes
 from torch_gn.jacobian.stored import RowGroup, StoredJacobian
+from torch_gn.linalg import random_signs
 from torch_gn.losses.curvature import Diagonal
 
-Hints = dict[tuple[object, ...], tuple[Split | None, frozenset[int]]]
-"""What earlier steps found for a graph of the same build: the split, and the calls that mix.
+Hints = dict[tuple[object, ...], Any]
+"""What earlier steps found for a graph of the same build, such as the calls that mix samples.
 
-A hint saves the search. It never saves the check, so it does not change a result.
+A hint saves the search. It never saves the check for mixing, so it does not change a result.
 """
 
+_DIFFERENT = 0.05  # Of a product's norm: beyond what autocast rounds away
 _FEW_PASSES = 64  # So many batched passes take less time than the check for mixing.
 _BATCHED_ENTRIES = 2**24  # Bounds their activations.
 _MOST_HINTS = 256  # Shapes that change in every step must not fill the memory.
@@ -70,6 +74,10 @@ class JacobianPlan:
         self._split = split
         self._parameters = products.parameters
         self._like = self._parameters.zeros()
+        self._kind_of_graph = ("rules hold", frozenset(map(type, products.graph.order)))
+        if hints.get(self._kind_of_graph) is False:
+            self._drop_rules()
+            return
         calls, uncovered = find_layer_calls(products.graph, products.edges)
         # A first layer that serves all samples, as a table of positions does, makes a weight.
         key = ("shared", *(call.features for call in calls))
@@ -83,6 +91,9 @@ class JacobianPlan:
             self._classify(*self._calls_without(calls, shared))
             hints[key] = (None, frozenset(shared if self._size_of(self._dense) < before else ()))
         self._classify(*self._calls_without(calls, hints[key][1]))
+
+    def _drop_rules(self) -> None:
+        self._classify([], set(self._products.graph.leaves.values()))
 
     def _calls_without(
         self, calls: list[LayerCall], shared: Iterable[int]
@@ -221,7 +232,23 @@ class JacobianPlan:
         return Price(one_pass, passes, gram, entries, largest)
 
     def build(self) -> StoredJacobian:
-        """Run the backward passes and keep their results."""
+        """Run the backward passes and keep their results.
+
+        For each new kind of graph, what the layer rules give is checked against autograd.
+        """
+        stored = self._stored()
+        if self._calls and self._kind_of_graph not in self._hints:
+            weights = random_signs(stored.rows, self._like)
+            expected = self._products.vjp(weights)
+            wrong = bool((stored.vjp(weights) - expected).norm() > _DIFFERENT * expected.norm())
+            self._hints[self._kind_of_graph] = not wrong
+            if wrong:
+                warnings.warn(UNEXPECTED.format("the node of a layer"), stacklevel=2)
+                self._drop_rules()
+                stored = self._stored()
+        return stored
+
+    def _stored(self) -> StoredJacobian:
         row_groups = [self._row_group(group) for group in self._groups]
         positions = sorted(self._dense)
         if positions and row_groups:

@@ -9,8 +9,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves, tree_map_only
 
+from torch_gn.autograd import private
 from torch_gn.autograd.kinds import lacks_memory
 
 DEVICES = ("cuda",)
@@ -72,8 +72,8 @@ class Fusable:
 
 def _outcome(function: Callable[..., Any], arguments: tuple[Any, ...]) -> list[Tensor]:
     """What a call on copies returns, and what it makes of those."""
-    copies = tree_map_only(Tensor, Tensor.clone, arguments)
-    return [x for x in tree_leaves([function(*copies), copies]) if isinstance(x, Tensor)]
+    copies = private.map_tensors(Tensor.clone, arguments)
+    return private.tensors_in([function(*copies), copies])
 
 
 def _agree(found: Tensor, expected: Tensor) -> bool:

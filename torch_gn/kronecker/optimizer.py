@@ -10,8 +10,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torch_gn import checks, schedule
-from torch_gn.autograd import runtime
-from torch_gn.autograd.kinds import is_flattened
+from torch_gn.autograd.private import is_flattened, never_compiled
 from torch_gn.kronecker import state
 from torch_gn.kronecker.batches import Group
 from torch_gn.kronecker.update import MOMENTUM, update
@@ -93,7 +92,7 @@ class Kronecker(torch.optim.Optimizer):
         """Each parameter's rate in its last step, in order, or 0 if it has taken none."""
         return state.rates((p for group in self.param_groups for p in group["params"]), self.state)
 
-    @runtime.never_compiled
+    @never_compiled
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Take a step from ``.grad``, after calling the closure, if there is one."""
         loss = None

@@ -8,7 +8,7 @@ from typing import Any
 from torch_gn.kronecker.optimizer import Kronecker
 from torch_gn.lightning.base import Callback
 from torch_gn.optim.base import GaussNewtonOptimizer
-from torch_gn.record import FIRST_ORDER, StepRecord
+from torch_gn.record import KRONECKER, StepRecord
 
 _ON_PROGRESS_BAR = ("loss", "damping")
 _RATES: dict[str, Any] = {"rate_min": min, "rate": statistics.median, "rate_max": max}
@@ -60,7 +60,7 @@ class GaussNewtonCallback(Callback):
         for index, optimizer in enumerate(optimizers):
             prefix = self.prefix + (f"{index}/" if len(optimizers) > 1 else "")
             record = None if isinstance(optimizer, Kronecker) else optimizer.last_step
-            cheap = record is None or record.method == FIRST_ORDER
+            cheap = record is None or record.method == KRONECKER
             rates = [rate for rate in optimizer.rates() if rate] if cheap else []
             for name, statistic in _RATES.items():
                 if rates:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_gn.autograd.graph import attempt
 from torch_gn.linalg import seeded
-from torch_gn.objective.problem import SmoothProblem
+from torch_gn.objective.problem import Problem
 from torch_gn.objective.subsampling import MISFITS, Subsampling
 from torch_gn.objective.terms import term_losses
 
@@ -19,12 +19,12 @@ _PROBES = 2039  # So many meet even a thin front, in a few tries. No grid has th
 _PARTNERS = 4  # A partner is the nearest of one point in so many, so that it may lie across a gap.
 
 
-def mean_square(problem: SmoothProblem, equations: Sequence[bool]) -> float:
+def mean_square(problem: Problem, equations: Sequence[bool]) -> float:
     """That of the equations' residuals, on each rank's first batch."""
     return sum(itertools.compress(term_losses(problem, means=True), equations))
 
 
-def between(problem: SmoothProblem, equations: Sequence[bool], seed: int) -> list[float]:
+def between(problem: Problem, equations: Sequence[bool], seed: int) -> list[float]:
     """`mean_square` between the points, in two ways, or none if the closure does not allow that.
 
     What else belongs to a point, such as a source that was computed before, is first interpolated,

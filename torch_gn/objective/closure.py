@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,42 +14,60 @@ from torch.nn.parallel import DistributedDataParallel
 
 from torch_gn.autograd import replacements, runtime
 from torch_gn.autograd.backward import BackwardObserver, Hooks, Versions
-from torch_gn.autograd.graph import clock
-from torch_gn.autograd.kinds import enclosing_wrapper, is_plain_batch
+from torch_gn.autograd.kinds import is_plain_batch
+from torch_gn.autograd.private import enclosing_wrapper
 from torch_gn.objective import host
 from torch_gn.objective.constraints import Constraints
-from torch_gn.objective.interceptor import GraphMissing, Interceptor
+from torch_gn.objective.interceptor import GraphMissing, Interceptor, Observer
 from torch_gn.objective.replay import Replay, Restore
-from torch_gn.objective.scalars import NoLossError, checked_loss, refuse_finished
+from torch_gn.objective.scalars import NoLossError, checked_loss
 from torch_gn.stored import Stored
 
 Guard = Callable[[], contextlib.AbstractContextManager[Any]]
 
 
 @dataclass(frozen=True)
-class Habits(Stored, tag="habits"):
+class ClosureFlags(Stored, tag="closure flags"):
     """What the closure has been seen to do, which decides how it is run.
 
     Attributes:
         called: It has been called. A change of the parameters in its first call alone is an
             initialisation from the data.
         projects: It has changed them since.
+        edits: It has changed them, or their gradients, so that no model of the loss holds.
         simple: It needs no watching while only its gradient is wanted.
-        unfused: Its loss holds a derivative of a fused kernel, which watching replaces.
+        differentiates: Its loss has held a derivative of the model.
+        simulates: It has called `rollout`.
         fused: It runs attention or recurrent layers, whose unfused kernels take far more memory.
+        constrained: It has stated constraints.
         unrepeatable: It may be called only once in a step.
         checkpoints: It uses a checkpoint that has to be made readable.
-        finished: Last time, it only handed back a loss that was computed before.
     """
 
     called: bool = False
     projects: bool = False
+    edits: bool = False
     simple: bool = False
-    unfused: bool = False
+    differentiates: bool = False
+    simulates: bool = False
     fused: bool = False
+    constrained: bool = False
     unrepeatable: bool = False
     checkpoints: bool = False
-    finished: bool = False
+
+    @property
+    def needs_unfused(self) -> bool:
+        """A fused kernel has no second derivative, which the gradient of such a loss takes."""
+        return self.differentiates and self.fused
+
+    def with_seen(self, observer: Observer, constraints: Constraints | None) -> ClosureFlags:
+        """Take in a call."""
+        return self.replace(
+            differentiates=self.differentiates or observer.differentiates,
+            simulates=self.simulates or observer.simulates,
+            fused=self.fused or observer.met_fused,
+            constrained=bool(constraints and constraints.stated),
+        )
 
 
 @dataclass(frozen=True)
@@ -83,13 +101,11 @@ class Closure:
         own: The optimizer's parameters.
         kinks: Keep what is needed to recognise non-smooth losses.
         guards: Wrap every call that is not the first on its data.
-        prepared: The user has computed gradients already, so the closure may compute nothing.
-        untouched: Run compiled and fused kernels as they are. Only gradients can be taken then.
-        keeps_fused: Leave fused kernels so. The graph then shows less of the model.
+        gradient_only: The graph will not be read, so fused and compiled kernels may stay so.
         constraints: Takes in those that it states, if the optimizer can follow them.
 
     Attributes:
-        habits: Those of earlier steps, with what this one adds.
+        flags: Those of earlier steps, with what this one adds.
         replay: The random state and the buffers from before the first call.
         hooks: The parameters' gradient hooks, which the optimizer's own passes must not meet.
         sequences: The ``nn.Sequential`` modules that it called, outermost first.
@@ -105,17 +121,15 @@ class Closure:
         own: list[Tensor],
         kinks: bool = False,
         guards: Sequence[Guard] = (),
-        prepared: bool = False,
-        untouched: bool = False,
-        keeps_fused: bool = False,
-        habits: Habits | None = None,
+        gradient_only: bool = False,
+        flags: ClosureFlags | None = None,
         constraints: Constraints | None = None,
     ) -> None:
         self.constraints = constraints
-        self.keeps_fused = keeps_fused
-        self._prepared = prepared
-        self.untouched = untouched
-        self.habits = (habits or Habits()).but(simple=True, finished=False)
+        self.gradient_only = gradient_only
+        flags = flags or ClosureFlags()
+        self.runs_compiled = gradient_only and flags.simple
+        self.flags = flags.replace(simple=True)
         self.function = function
         self.kinks = kinks
         self._guards = guards
@@ -130,9 +144,9 @@ class Closure:
         self._unsynced: list[DistributedDataParallel] = []
         self.inputs: Tensor | None = None
         self.addition: Callable[[], Tensor | None] | None = None
-        self.calls = 0
         self.differentiates = False
-        self._watchful = self._reads_gradients = False
+        self._watchful = False
+        self._reads_gradients = False
         self._after_first_pass: Restore | None = None
         self._device_type = device.type
         self._autocast = torch.is_autocast_enabled(device.type)
@@ -168,7 +182,8 @@ class Closure:
     def close(self) -> None:
         """Hand the ``DistributedDataParallel`` modules back as they were."""
         for module in self._unsynced:
-            module.require_backward_grad_sync = module.require_forward_param_sync = True
+            module.require_backward_grad_sync = True
+            module.require_forward_param_sync = True
 
     def __call__(
         self, arguments: tuple[Any, ...], values_only: bool = False, fused: bool = False
@@ -179,11 +194,21 @@ class Closure:
             values_only: The graph will be read but not differentiated.
             fused: It will be differentiated but not read, so fused kernels may run.
         """
+        values_only &= not self._reads_gradients
+        fused = self.gradient_only or (fused and not self.flags.checkpoints)
+        first = self._after_first_pass is None
+        stages = not self.differentiates
+        interceptor = Interceptor(
+            self.replay, self.kinks, self._own, self.hooks, first, stages, self.flags.checkpoints
+        )
+        interceptor.values_only = values_only
+        interceptor.fused = fused and not self.flags.differentiates
         try:
-            values_only &= not self._reads_gradients
-            evaluation, staged = self._call(arguments, values_only, fused)
-            # Only now is it known whether a rollout's short cut will do.
-            if not (staged and self.differentiates):
+            evaluation = self._call(arguments, interceptor, first)
+            # A rollout's short cut and a fused kernel both lack second derivatives, and only now
+            # is it known whether the loss needs them.
+            first_order = interceptor.staged or (interceptor.fused and interceptor.met_fused)
+            if not (first_order and self.differentiates):
                 return evaluation if self.addition is None else _added(evaluation, self.addition)
         except GraphMissing:
             self._reads_gradients = True
@@ -191,22 +216,36 @@ class Closure:
         return self(arguments)
 
     def _call(
-        self, arguments: tuple[Any, ...], values_only: bool, fused: bool
-    ) -> tuple[Evaluation, bool]:
-        first = self._after_first_pass is None
-        self.calls += 1
-        stages = not self.differentiates
-        checkpoints = self.habits.checkpoints
-        interceptor = Interceptor(
-            self.replay, self.kinks, self._own, self.hooks, first, stages, checkpoints
-        )
-        interceptor.values_only = values_only
-        fused = self.keeps_fused or (fused and not checkpoints)
-        interceptor.fused = fused and not self.differentiates
+        self, arguments: tuple[Any, ...], interceptor: Interceptor, first: bool
+    ) -> Evaluation:
+        with self._surroundings(interceptor, first):
+            returned = self.function(*arguments)
+        losses = interceptor.losses
+        self.differentiates |= interceptor.differentiates
+        self._watchful |= interceptor.needed
+        self._reads_gradients |= interceptor.handled
+        self.flags = self.flags.with_seen(interceptor, self.constraints)
+        meddles = interceptor.passes > 1 or interceptor.handled or interceptor.draws
+        if meddles or self.differentiates:
+            self.flags = self.flags.replace(simple=False)
+
+        if returned is None and not losses and not first:
+            raise NoLossError("The closure returned None at a trial point. Return the loss.")
+        backward = bool(losses)
+        with torch.enable_grad():
+            loss = sum(losses[1:], losses[0]) if backward else checked_loss(returned)
+            if first and self.hooks and not (backward or interceptor.handled):
+                interceptor.note(loss, None)  # The hooks may edit the gradient.
+        gradients = [p.grad for p in self._own] if interceptor.handled and first else None
+        return Evaluation(loss, backward, gradients, self.runs_compiled)
+
+    @contextlib.contextmanager
+    def _surroundings(self, interceptor: Interceptor, first: bool) -> Iterator[None]:
+        """All that is in force during one call."""
         # Watching doubles the time of small operations, and a plain forward pass has no need of it.
-        watch = (first or self._watchful) and not self.untouched
+        watched = (first or self._watchful) and not self.runs_compiled
         with contextlib.ExitStack() as stack:
-            if first or self.untouched:  # Compiled code would be compiled again without the hook.
+            if first or self.runs_compiled:  # Without the hook it would be compiled again.
                 stack.enter_context(runtime.watch_modules(self._visit))
             if not first:
                 for guard in self._guards:
@@ -214,50 +253,16 @@ class Closure:
             stack.enter_context(torch.enable_grad())
             if self.constraints is not None:
                 stack.enter_context(self.constraints.recording())
-            if checkpoints:
-                stack.enter_context(
-                    replacements.readable_checkpoints(watch and not interceptor.fused)
-                )
-            stack.enter_context(replacements.visible_backward())
+            if self.flags.checkpoints:
+                unfused = watched and not interceptor.fused
+                stack.enter_context(replacements.readable_checkpoints(unfused))
             if self._autocast:
                 stack.enter_context(torch.autocast(self._device_type))
             stack.enter_context(self._versions.repeated())
-            try:
-                deferred = (
-                    BackwardObserver(interceptor.note, runs=False) if self.untouched else None
-                )
-                with interceptor if watch else deferred or contextlib.nullcontext():
-                    start = clock()
-                    returned = self.function(*arguments)
-            finally:
-                torch.clear_autocast_cache()  # It would serve casts of the old parameters.
-                host.allow_backward()
-            self.differentiates |= interceptor.differentiates
-            if interceptor.met_fused and self.keeps_fused:
-                if self.differentiates:
-                    raise NotImplementedError("A fused kernel has no second derivative.")
-                self.habits = self.habits.but(fused=True)
-            self._watchful |= interceptor.needed
-            self._reads_gradients |= interceptor.handled
-            gradients = [p.grad for p in self._own] if interceptor.handled and first else None
-            if (
-                interceptor.passes > 1
-                or interceptor.handled
-                or interceptor.draws
-                or self.differentiates
-            ):
-                self.habits = self.habits.but(simple=False)
-            if not interceptor.losses:
-                if self._prepared and self.calls == 1 and not interceptor.handled:
-                    refuse_finished(returned, start)
-                if returned is None and not first:
-                    raise NoLossError(
-                        "The closure returned None at a trial point. Return the loss."
-                    )
-                loss = checked_loss(returned)
-                if first and self.hooks and gradients is None:
-                    interceptor.note(loss, None)
-                    gradients = [p.grad for p in self._own]
-                return Evaluation(loss, False, gradients, self.untouched), interceptor.staged
-            total = sum(interceptor.losses[1:], interceptor.losses[0])
-            return Evaluation(total, True, gradients, self.untouched), interceptor.staged
+            stack.callback(host.allow_backward)
+            stack.callback(torch.clear_autocast_cache)  # It would serve casts of old parameters.
+            if watched:
+                stack.enter_context(interceptor)
+            elif self.runs_compiled:
+                stack.enter_context(BackwardObserver(interceptor.note, runs=False))
+            yield

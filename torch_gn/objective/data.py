@@ -33,9 +33,8 @@ class Context:
     optimizer: str
     process_group: Any = None
     last_group: Any = None
-    met_ranks: bool = False  # A first pass has shown which ranks take part.
-    new: bool = True  # No trial point has been evaluated yet.
-    generators: list[Any] | None = None  # The closure's own, once they have been looked for
+    takes_any_loss: bool = False  # The optimizer has steps for a loss that is not recognised.
+    generators: list[Any] = field(default_factory=list)  # The closure's own
     hints: Hints = field(default_factory=dict)
     patterns: dict[tuple[int, int], Pattern | None] = field(default_factory=dict)
     neighbours: dict[tuple[int, int], int] = field(default_factory=dict)
@@ -69,7 +68,9 @@ class Data:
         self.closure = closure
         self.parameters = parameters
         self.context = context
-        self.start = self.original = parameters.origin = parameters.read()
+        self.start = parameters.read()
+        self.original = self.start
+        parameters.origin = self.start
         self.trials = 0
         self.position = 0
         self.batch_count = 1
@@ -136,14 +137,16 @@ class Data:
         if group is None:
             group = shared_group(self.closure.wrappers, self.parameters.tensors)
             # A closure that fails before it calls the model must still tell the other ranks.
-            context.last_group = group = context.last_group if group is None and error else group
+            if group is None and error:
+                group = context.last_group
+            context.last_group = group
         self.ranks = Ranks(group, self.parameters.device)
         self.ranks.agree(error)
         now = self.parameters.read()
-        self.projected = (now - self.start).abs_().nansum() if self.closure.habits.called else 0.0
-        self.start = self.parameters.origin = now
-        self.closure.habits = self.closure.habits.but(called=True)
-        context.met_ranks = True
+        self.projected = (now - self.start).abs_().nansum() if self.closure.flags.called else 0.0
+        self.start = now
+        self.parameters.origin = now
+        self.closure.flags = self.closure.flags.replace(called=True)
         self.closure.end_first_pass()
 
     def _batch(self, arguments: tuple[Any, ...], rewind: Restore) -> Batch:
@@ -155,7 +158,7 @@ class Data:
         closure = self.closure
         hints = self.context.hints
         batch = Batch(closure(arguments), self.parameters, closure.kinks, outputs_after, hints)
-        if closure.untouched and not closure.habits.checkpoints and batch.graph.has_checkpoint():
+        if closure.runs_compiled and not closure.flags.checkpoints and batch.graph.has_checkpoint():
             raise CheckpointFound
         return batch
 

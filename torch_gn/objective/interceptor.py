@@ -8,10 +8,9 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 from torch import Tensor
-from torch.autograd import forward_ad
 from torch.overrides import TorchFunctionMode
 
-from torch_gn.autograd import runtime
+from torch_gn.autograd import private, runtime
 from torch_gn.autograd.backward import BACKWARD, Hooks, accumulate, backward_arguments
 from torch_gn.autograd.kinds import is_plain_batch
 from torch_gn.autograd.replacements import in_checkpoint
@@ -24,13 +23,13 @@ _RUNNING_STATISTICS = (F.batch_norm, F.instance_norm)
 _INPUT_NOT_SAVED = (torch.relu, F.relu, Tensor.relu, torch.max, Tensor.max)
 _GRADIENTS = (*BACKWARD, _READ, _WRITE, torch.autograd.grad)
 _ALTERED = frozenset((F.binary_cross_entropy, *runtime.UNFUSED))
-_HIDDEN = frozenset((torch._C._set_grad_enabled, *runtime.UNFUSED))  # When in a checkpoint
+_HIDDEN = frozenset((private.SET_GRAD_ENABLED, *runtime.UNFUSED))  # When in a checkpoint
 _SPECIAL = _ALTERED.union(_HIDDEN, _GRADIENTS, _RUNNING_STATISTICS, _INPUT_NOT_SAVED)
-_SPECIAL |= {runtime.MAKE_DUAL}
+_SPECIAL |= {private.MAKE_DUAL}
 
 
 class CheckpointFound(BaseException):
-    """Restarts a step in which a checkpoint would hide part of the graph, or recompute another."""
+    """Restarts a call in which a checkpoint would hide part of the graph, or recompute another."""
 
 
 class GraphMissing(BaseException):
@@ -52,7 +51,40 @@ def _unasserted(input: Tensor, *others: Any, **options: Any) -> Tensor:
     return loss
 
 
-class Interceptor(TorchFunctionMode):
+class Observer(TorchFunctionMode):
+    """Notes what any later call of the closure has to allow for.
+
+    Attributes:
+        differentiates: Whether the closure has taken a derivative to build on.
+        simulates: Set by a rollout.
+        met_fused: Whether it has run attention or a recurrent layer.
+        draws: Whether it has used a generator of its own.
+    """
+
+    def __init__(self, replay: Replay) -> None:
+        super().__init__()
+        self.differentiates = False
+        self.simulates = False
+        self.met_fused = False
+        self.draws = False
+        self._replay = replay
+
+    def observe(self, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> None:
+        """Take in an operation before it runs."""
+        if func is private.MAKE_DUAL or kwargs.get("create_graph"):
+            self.differentiates = True
+        if func in runtime.UNFUSED:
+            self.met_fused = True
+        if kwargs.get("generator") is not None:
+            self._replay.watch(kwargs["generator"])
+            self.draws = True
+        if func in _RUNNING_STATISTICS:
+            for buffer in (*args[1:3], kwargs.get("running_mean"), kwargs.get("running_var")):
+                if buffer is not None:
+                    self._replay.watch(buffer)
+
+
+class Interceptor(Observer):
     """Turns ``backward`` into a note of the loss. The pass runs only if ``.grad`` is then used.
 
     Args:
@@ -65,12 +97,10 @@ class Interceptor(TorchFunctionMode):
     Attributes:
         losses: Those that count for ``own``.
         handled: Whether ``.grad`` holds what the closure means by the gradient.
-        differentiates: Whether the closure has taken a derivative to build on.
         staged: Whether a rollout has left such a graph.
         values_only: Set if a rollout need not even leave that.
-        fused: Set if fused kernels may stay so, and ``met_fused`` says if one has.
+        fused: Set if fused kernels may stay so.
         needed: Whether a repeat of the call has to be watched too.
-        draws: Whether it has used a generator of its own.
         passes: The backward passes that the closure has asked for.
     """
 
@@ -84,17 +114,17 @@ class Interceptor(TorchFunctionMode):
         stages: bool,
         checkpoints: bool,
     ) -> None:
-        super().__init__()
+        super().__init__(replay)
         self.losses: list[Tensor] = []
-        self.handled = self.differentiates = self.staged = self.needed = self._zeroed = False
+        self.handled = False
+        self.staged = False
+        self.needed = False
         self.values_only = False
         self.fused = False
-        self.draws = False
         self.passes = 0
-        self.met_fused = False
+        self._zeroed = False
         self._stages = stages
         self._checkpoints = checkpoints
-        self._replay = replay
         self._kinks = kinks
         self._first = first
         self._own = {id(p): p for p in own}
@@ -110,23 +140,15 @@ class Interceptor(TorchFunctionMode):
             kwargs = {}
         if func in _HIDDEN and self._first and not self._checkpoints and in_checkpoint():
             raise CheckpointFound
-        if kwargs.get("generator") is not None:
-            self._replay.watch(kwargs["generator"])
-            self.draws = True
-        self.differentiates |= func is runtime.MAKE_DUAL or bool(kwargs.get("create_graph"))
+        self.observe(func, args, kwargs)
         self.needed |= func in _ALTERED or (self._kinks and func in _INPUT_NOT_SAVED)
         if func in _GRADIENTS:
             return self._on_gradients(func, args, kwargs)
-        self.met_fused |= func in runtime.UNFUSED and self.fused
         if func in runtime.UNFUSED and not self.fused:
             with runtime.UNFUSED[func]():
                 return func(*args, **kwargs)
         if func is F.binary_cross_entropy and not self._first:
             return _unasserted(*args, **kwargs)
-        if func in _RUNNING_STATISTICS:
-            for buffer in (*args[1:3], kwargs.get("running_mean"), kwargs.get("running_var")):
-                if buffer is not None:
-                    self._replay.watch(buffer)
         result = func(*args, **kwargs)
         if self._kinks and func in _INPUT_NOT_SAVED and args and result is not args[0]:
             node: Any = (result if isinstance(result, Tensor) else result[0]).grad_fn
@@ -138,7 +160,7 @@ class Interceptor(TorchFunctionMode):
         """Whether a rollout from these tensors may take its short cut."""
         self.needed = True
         plain = all(is_plain_batch(t) and t.is_floating_point() for t in tensors)
-        return self._stages and plain and torch.is_grad_enabled() and forward_ad._current_level < 0
+        return self._stages and plain and torch.is_grad_enabled() and not private.in_forward_mode()
 
     def _on_gradients(self, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
         if func in BACKWARD:
@@ -163,7 +185,7 @@ class Interceptor(TorchFunctionMode):
         self.passes += 1
         inputs = [inputs] if isinstance(inputs, Tensor) else inputs and list(inputs)
         reached = [p for p in inputs or self._own.values() if id(p) in self._own]
-        with torch._C.DisableTorchFunction():
+        with private.without_modes():
             for loss in backward_losses(losses, weights):
                 if inputs and not reached:  # It is another optimizer's loss.
                     if self._first:

@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves, tree_map_only
 
+from torch_gn.autograd import private
 from torch_gn.linalg import norm, widest
 
 _T = TypeVar("_T")
@@ -57,7 +57,7 @@ class Ranks:
         """
         if self.size == 1:
             return [item]
-        own = {id(x): x for x in tree_leaves(item) if isinstance(x, Tensor)}  # Each is sent once.
+        own = {id(x): x for x in private.tensors_in(item)}  # Each is sent once.
         blanks = {key: torch.empty_like(x, device="meta") for key, x in own.items()}
         outlines: list[Any] = [None] * self.size
         dist.all_gather_object(outlines, (_swapped(item, blanks), [*blanks.values()]), self._group)
@@ -114,7 +114,7 @@ def _bytes(tensor: Tensor, device: torch.device) -> Tensor:
 
 
 def _swapped(item: Any, by_id: dict[int, Tensor]) -> Any:
-    return tree_map_only(Tensor, lambda tensor: by_id[id(tensor)], item)
+    return private.map_tensors(lambda tensor: by_id[id(tensor)], item)
 
 
 def shared_group(wrappers: Sequence[nn.Module], tensors: Sequence[Tensor]) -> Any:

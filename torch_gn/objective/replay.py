@@ -2,22 +2,20 @@
 
 from __future__ import annotations
 
-import ctypes
 import functools
 import random
 import sys
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torch_gn.autograd.kinds import is_plain_buffer, own_buffers
+from torch_gn.autograd.kinds import is_plain_buffer
+from torch_gn.autograd.private import own_buffers
 from torch_gn.objective import generators
 
 Restore = Callable[[], None]
-
-_TWISTER_BYTES = 4 * (624 + 1)  # Its key and its position
 
 
 def _global_generators(device: torch.device) -> list[functools.partial[None]]:
@@ -32,32 +30,10 @@ def _global_generators(device: torch.device) -> list[functools.partial[None]]:
     return restores
 
 
-class _NumpyState:
-    """NumPy takes long to copy its global generator, so an unchanged one is not copied again."""
-
-    def __init__(self) -> None:
-        self._last: tuple[bytes | None, dict[str, Any]] = (None, {})
-
-    def __call__(self) -> dict[str, Any] | None:
-        module = sys.modules.get("numpy.random")
-        if module is None:
-            return None
-        memory = self._memory(module)
-        before, state = self._last
-        # A spare normal number can be drawn without moving the generator.
-        if memory is None or memory != before or state["has_gauss"]:
-            self._last = memory, state = memory, module.get_state(legacy=False)
-        return state
-
-    @staticmethod
-    def _memory(module: Any) -> bytes | None:
-        generator: Any = getattr(module, "get_bit_generator", lambda: None)()
-        if type(generator) is not module.MT19937:
-            return None
-        return ctypes.string_at(generator.ctypes.state_address, _TWISTER_BYTES)
-
-
-_numpy_state = _NumpyState()
+def _numpy_state() -> dict[str, Any] | None:
+    """That of NumPy's global generator, if NumPy is in use."""
+    module = sys.modules.get("numpy.random")
+    return None if module is None else module.get_state(legacy=False)
 
 
 def _position(state: dict[str, Any]) -> tuple[Any, ...]:
@@ -121,21 +97,30 @@ class Replay:
         # A tensor that joined twice is restored last from its earlier copy.
         _restore(reversed(self._start), self._numpy)
 
+    def has_drawn(self) -> bool:
+        """Whether PyTorch's or NumPy's global generator has moved since the start."""
+        pairs = zip(self._start[1:], _global_generators(self._device)[1:], strict=False)
+        if any(not torch.equal(then.args[0], now.args[0]) for then, now in pairs):
+            return True
+        return self._numpy_has_drawn()
+
+    def _numpy_has_drawn(self) -> bool:
+        now = None if self._numpy is None else _numpy_state()
+        return bool(self._numpy and now and _position(now) != _position(self._numpy))
+
     def end_first_pass(self) -> Restore:
         """A `bookmark`. NumPy's generator is slow to set, so it is dropped if it was not used."""
-        now = None if self._numpy is None else _numpy_state()
-        if now is self._numpy or (now and self._numpy and _position(now) == _position(self._numpy)):
+        if not self._numpy_has_drawn():
             self._numpy = None
-        now_global = _global_generators(self._device)
-        pairs = zip(self._start[1:], now_global[1:], strict=False)  # PyTorch's, then and now
-        same = all(torch.equal(a.args[0], b.args[0]) for a, b in pairs)
-        self.drew = self._numpy is not None or not same
-        return self.bookmark(now_global)
+        self.drew = self.has_drawn()
+        return self.bookmark()
 
-    def bookmark(self, now_global: Sequence[Restore] = ()) -> Restore:
+    def bookmark(self) -> Restore:
         """A function that comes back to the present state."""
-        restores = [*(now_global or _global_generators(self._device))]
-        restores += map(_save, self._watched.values())
+        restores: list[Restore] = [
+            *_global_generators(self._device),
+            *map(_save, self._watched.values()),
+        ]
         return functools.partial(_restore, restores, self._numpy and _numpy_state())
 
 

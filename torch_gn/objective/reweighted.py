@@ -14,7 +14,7 @@ from torch_gn.linalg import norm
 from torch_gn.objective.batch import Batch, Trial
 from torch_gn.objective.closure import Evaluation
 from torch_gn.objective.linearization import JACOBIANS, Linearization, Term
-from torch_gn.objective.problem import SmoothProblem
+from torch_gn.objective.problem import Problem
 
 
 def _padded(factors: Sequence[float]) -> Iterator[float]:
@@ -57,7 +57,7 @@ class _Model(Batch):
         return self.plain.gradient + self.excess_gradient()
 
 
-class Reweighted(SmoothProblem):
+class Reweighted(Problem):
     """The objective with one more factor on each term.
 
     Its trials carry the user's objective as ``plain``. The terms must be those of a plain sum.
@@ -67,7 +67,7 @@ class Reweighted(SmoothProblem):
 
     def __init__(
         self,
-        plain: SmoothProblem,
+        plain: Problem,
         factors: Sequence[float],
         solves: bool = True,
         ridge: float = 0.0,

@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torch_gn.autograd.graph import is_older
+from torch_gn.autograd.private import node_number
 
 
 class NoLossError(ValueError):
@@ -18,32 +18,29 @@ class UnrepeatableError(ValueError):
     """Further calls of the closure do not give the same function of the parameters."""
 
 
-class FinishedLoss(Exception):
-    """The closure has computed nothing, as the gradients were there before. Holds its result."""
+def is_finished(returned: object, start: int) -> bool:
+    """Whether a closure has made no graph of its own since the node numbered ``start``.
 
-
-def refuse_finished(returned: object, start: int) -> None:
-    """Leave the step if a closure, called at `clock` ``start``, has made no graph of its own."""
+    It may have scaled or added losses that were computed before, but has reached no leaf itself.
+    """
     pending: list[tuple[Any, bool]] = [(getattr(returned, "grad_fn", None), False)]
     seen = set()
-    while (
-        pending
-    ):  # It may have scaled or added finished losses, but has not reached a leaf itself.
+    while pending:
         node, under_old = pending.pop()
         if node is None or (node, under_old) in seen:
             continue
         seen.add((node, under_old))
         if hasattr(node, "variable"):
             if not under_old:
-                return
+                return False
             continue
-        old = is_older(node, start)
+        old = node_number(node) < start
         # A GPU's backward passes number their nodes in a thread of their own. So a node that
         # seems old may stand on one of this call.
         if under_old and not old:
-            return
+            return False
         pending += [(child, old) for child, _ in node.next_functions]
-    raise FinishedLoss(returned)
+    return True
 
 
 def backward_losses(losses: Any, weights: Any) -> list[Tensor]:

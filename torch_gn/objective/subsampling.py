@@ -21,7 +21,7 @@ from torch_gn.autograd.graph import attempt
 from torch_gn.autograd.substitution import Substitution
 from torch_gn.linalg import seeded
 from torch_gn.objective.linearization import Linearization, Term
-from torch_gn.objective.problem import AnyLossProblem, SmoothProblem
+from torch_gn.objective.problem import Problem
 
 _DIGITS = 0.25  # The share of them that high derivatives keep when the batch changes
 _GOLDEN = (math.sqrt(5) - 1) / 2  # Its multiples spread most evenly.
@@ -70,7 +70,7 @@ class Subsampling:
         rows: The Jacobian's rows for the points of all batches and ranks.
     """
 
-    def __init__(self, problem: SmoothProblem, equations: Sequence[bool] = ()) -> None:
+    def __init__(self, problem: Problem, equations: Sequence[bool] = ()) -> None:
         self._problem = problem
         with problem.ranks.together():
             self._parts = parts = [_Points(batch, equations) for batch in problem.batches()]
@@ -112,9 +112,7 @@ class Subsampling:
         return Substitution(stand_in)
 
     @contextlib.contextmanager
-    def replaced(
-        self, pick: Callable[[int, Tensor], Tensor], point: Tensor
-    ) -> Iterator[SmoothProblem]:
+    def replaced(self, pick: Callable[[int, Tensor], Tensor], point: Tensor) -> Iterator[Problem]:
         """The problem at ``point``, with ``pick(batch, rows)`` for all that has a row per point."""
         data = self._problem.data
         data.closure.replay.rewind()
@@ -124,19 +122,19 @@ class Subsampling:
                     self._parts[part.position].count, functools.partial(pick, part.position)
                 )
             )
-            yield AnyLossProblem(part)
+            yield Problem(part)
 
     def sampled(self, samples: list[Tensor], point: Tensor) -> AbstractContextManager[Any]:
         """The problem on some points, linearised at ``point``, where the parameters are held."""
         return self.replaced(lambda batch, rows: rows[samples[batch].to(rows.device)], point)
 
-    def gains(self, part: SmoothProblem) -> list[float]:
+    def gains(self, part: Problem) -> list[float]:
         """The factor by which each term of a sample stands for the whole: 1 for a mean."""
         whole = self._problem.ranks.sum(torch.stack([p.weights for p in self._parts]).sum(0))
         share = part.total(lambda batch: torch.stack([t.total_weight() for t in batch.terms]))
         return (whole / share).where(share != 0, 1).tolist()
 
-    def check(self, part: SmoothProblem, samples: list[Tensor]) -> None:
+    def check(self, part: Problem, samples: list[Tensor]) -> None:
         """Raise unless a sample at the start gives its points their own residuals."""
         with part.ranks.together():
             for batch, points, sample in zip(part.batches(), self._parts, samples, strict=True):

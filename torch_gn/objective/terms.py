@@ -15,13 +15,13 @@ from torch_gn.losses.smooth import Square
 from torch_gn.objective.batch import Batch
 from torch_gn.objective.linearization import Linearization, Term
 from torch_gn.objective.noise import looks_like_noise
-from torch_gn.objective.problem import SmoothProblem
+from torch_gn.objective.problem import Problem
 
 _SAMPLES = 64  # Rows that give a weight to within a small factor,
 _PROBES = 4  # and random products that do
 
 
-def _on_first_batch(problem: SmoothProblem, read: Callable[[Batch], list[float]]) -> list[float]:
+def _on_first_batch(problem: Problem, read: Callable[[Batch], list[float]]) -> list[float]:
     """Figures from each rank's first batch, added up. Empty if the ranks have different terms."""
     with problem.first_batch() as batch:
         figures = read(batch)
@@ -29,7 +29,7 @@ def _on_first_batch(problem: SmoothProblem, read: Callable[[Batch], list[float]]
     return problem.ranks.add(*figures) if most == -fewest and figures else []
 
 
-def is_plain_sum(problem: SmoothProblem, squares: bool) -> bool:
+def is_plain_sum(problem: Problem, squares: bool) -> bool:
     """Whether the loss adds its terms up, and, with ``squares``, whether it holds nothing else.
 
     Penalties do not count. A part that is linear in the outputs does, as it keeps the squares
@@ -52,7 +52,7 @@ def _depth(model: Linearization, term: Term) -> int:
     return sum(kind(node) in operations.CONTRACTIONS for node in nodes)
 
 
-def equations(problem: SmoothProblem) -> list[bool]:
+def equations(problem: Problem) -> list[bool]:
     """Which terms are equations, as opposed to conditions and data.
 
     Each derivative passes through the weights again. So an equation is a term that does so more
@@ -73,7 +73,7 @@ def equations(problem: SmoothProblem) -> list[bool]:
     ]
 
 
-def term_losses(problem: SmoothProblem, means: bool = False) -> list[float]:
+def term_losses(problem: Problem, means: bool = False) -> list[float]:
     """Each term's value on a first batch. ``means`` divides it by the weight of its rows."""
 
     def value(term: Term) -> Tensor:
@@ -85,7 +85,7 @@ def term_losses(problem: SmoothProblem, means: bool = False) -> list[float]:
     return _on_first_batch(problem, values)
 
 
-def noise_level(problem: SmoothProblem, term: int) -> float:
+def noise_level(problem: Problem, term: int) -> float:
     """A term's loss for each of its residuals if those look like noise on all ranks, or else 0."""
 
     def level(batch: Batch) -> list[float]:
@@ -97,7 +97,7 @@ def noise_level(problem: SmoothProblem, term: int) -> float:
     return 0.0 if smooth else loss / rows
 
 
-def term_stiffness(problem: SmoothProblem, stored: bool) -> tuple[list[float], list[float]]:
+def term_stiffness(problem: Problem, stored: bool) -> tuple[list[float], list[float]]:
     """Each term's share of the trace of ``J^T H J``, and of that of ``H``, on a first batch.
 
     Their ratio is the mean squared norm of a row of ``J``, whatever the term's coefficient.

@@ -145,6 +145,10 @@ class Totals:
                 part = self._foreign.get(leaf, torch.zeros_like(leaf))
                 self._foreign[leaf] = ranks.sum(part.to_dense().contiguous().clone())
 
+    def foreign_leaves(self) -> list[Tensor]:
+        """Other optimizers' leaves that have a gradient."""
+        return list(self._foreign)
+
     def gradients(self) -> list[Tensor | None]:
         """The gradient by parameter, with None for those that the loss does not use."""
         parts = self._parameters.split(self.gradient)

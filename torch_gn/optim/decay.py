@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torch_gn.autograd.kinds import is_sharded
 from torch_gn.linalg import norms
-from torch_gn.objective.objective import Objective
+from torch_gn.objective.problem import Problem
 from torch_gn.parameters import is_network
 
 Group = dict[str, Any]
@@ -33,7 +33,7 @@ _FLATTENS = (
 )
 
 
-def cheap_penalty(group: Group) -> float:
+def kronecker_penalty(group: Group) -> float:
     """The weight of the penalty in a cheap step. The rest of the decay shrinks the weights."""
     coupled = group.get("decoupled_weight_decay", False) is False
     return float(group["weight_decay"]) if coupled else 0.0
@@ -62,7 +62,7 @@ def _price(groups: Sequence[Group]) -> float:
     return _NEEDED * sum(layers) / 2
 
 
-def _flat_loss(problem: Objective) -> float:
+def _flat_loss(problem: Problem) -> float:
     """The data's loss with all matrices at zero."""
     parameters = problem.parameters
     parts = parameters.split(problem.start)
@@ -74,14 +74,14 @@ def _refusal(groups: Sequence[Group]) -> ValueError:
     return ValueError(_FLATTENS.format(decay=max(map(_undecided, groups))))
 
 
-def refuse_hopeless(groups: Sequence[Group], problem: Objective) -> None:
+def refuse_hopeless(groups: Sequence[Group], problem: Problem) -> None:
     """Refuse such a decay as a penalty, if useful weights would cost most of what they gain."""
     price = _price(groups)
     if price > _HOPELESS * abs(problem.data_loss) and price > _HOPELESS * _flat_loss(problem):
         raise _refusal(groups)
 
 
-def refuse_flattened(groups: Sequence[Group], problem: Objective, new_loss: float | None) -> None:
+def refuse_flattened(groups: Sequence[Group], problem: Problem, new_loss: float | None) -> None:
     """Refuse a lighter one once the steps stall on a network that it keeps flat."""
     loss = abs(problem.data_loss)
     stalls = new_loss is None or problem.loss - new_loss <= _STALL * loss
@@ -95,9 +95,9 @@ def _norm(tensors: list[Any]) -> float:
 
 
 def penalty(groups: Sequence[Group]) -> float:
-    """The `cheap_penalty` on the parameters that move."""
+    """The `kronecker_penalty` on the parameters that move."""
     value = 0.0
     for group in groups:
-        if (decay := cheap_penalty(group)) and group["lr"] and (tensors := _moving(group)):
+        if (decay := kronecker_penalty(group)) and group["lr"] and (tensors := _moving(group)):
             value += decay * _norm([p.detach() for p in tensors]) ** 2 / 2
     return value

@@ -20,8 +20,8 @@ _WORDS = {
 def explain(optimizer: Any) -> str:
     """Why a run has taken the steps that it has, for people to read.
 
-    It names the recognised loss, the costs that were compared, and each reason so far with the
-    number of its steps. A wrapper that has an ``optimizer``, as Lightning's does, will do too.
+    It names the recognised loss, and each reason so far with the number of its steps. A wrapper
+    that has an ``optimizer``, as Lightning's does, will do too.
 
     Examples:
         >>> import torch, torch_gn
@@ -40,29 +40,15 @@ def explain(optimizer: Any) -> str:
     progress = optimizer._progress
     size = sum(p.numel() for p in optimizer._all())
     lines = [f"{optimizer._name} on {size:,} parameters."]
-    traits = progress.traits
     last = progress.record
     if last is None:
         return f"{lines[0]} It has taken no step yet."
     counts = Counter(_WORDS.get(name, name) for name in progress.summands)
     summands = [f"{n} terms of {name}" if n > 1 else name for name, n in counts.items()]
     lines.append(f"Loss: {', '.join(summands) or 'no term has been looked at'}.")
-    if "data" in traits:
-        outputs = f", with {traits['rows']:,} outputs in a step" if traits.get("rows") else ""
-        lines.append(f"Data: {traits['data']}{outputs}.")
-    if "exact" in traits:
-        direct, cost = traits["exact"]
-        one_pass = traits["pass_cost"]
-        lines.append(
-            f"Costs: an exact step by {'a factorisation' if direct else 'CG'} is estimated at "
-            f"{max(cost / one_pass, 1):,.0f} forward and backward passes, and a cheap one at 1."
-        )
-    elif traits.get("sample_price"):
-        lines.append(f"Costs: an exact step is estimated at {traits['sample_price']:,.0f} passes.")
-    else:
-        lines.append("Costs: not compared, as an earlier rule has decided.")
-    lines += [f"{n:,} step{'s' * (n > 1)}: {reason}" for reason, n in progress.reasons.items()]
+    for reason, count in progress.reasons.items():
+        lines.append(f"{count:,} {'step' if count == 1 else 'steps'}: {reason}")
     step = f"{last.method} (solver {last.solver}, Jacobian {last.jacobian})"
     step = step if last.solver != "none" else "no solver ran"
-    lines.append(f"Last step: {step}{', converged' * progress.converged}.")
+    lines.append(f"Last step: {step}{', converged' if progress.converged else ''}.")
     return "\n".join(lines)

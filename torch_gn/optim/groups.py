@@ -5,20 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any
 
-from torch_gn import checks, schedule
-from torch_gn.optim.checkpoint import KEY
+from torch_gn import checks
 from torch_gn.parameters import bounds_of
 
 Group = dict[str, Any]
-
-LATER = {
-    "momentum": 0.9,
-    "decoupled_weight_decay": False,
-    "bounds": None,
-    KEY: None,
-    **schedule.DEFAULTS,
-}
-"""Entries that earlier formats lack, with the values that they stand for there."""
 
 _DECAY = "Use RGGN, whose cheap steps have it."
 REFUSED = {

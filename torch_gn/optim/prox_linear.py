@@ -1,18 +1,78 @@
-"""The prox-linear, or modified Gauss-Newton, method."""
+"""The prox-linear, or modified Gauss-Newton, method: the optimizer and its iteration."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
+from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torch_gn import checks
 from torch_gn.kronecker.update import MOMENTUM
-from torch_gn.methods.prox_linear import Proximal, ProxLinearOptions
+from torch_gn.objective.problem import Problem
 from torch_gn.optim.base import GaussNewtonOptimizer
-from torch_gn.optim.selection import EXACT
+from torch_gn.record import EXACT
+from torch_gn.solvers.nonsmooth.model import ITERATIONS, InnerOptions, ProximalModel
+from torch_gn.solvers.nonsmooth.sarah import reduce_variance
+from torch_gn.solvers.nonsmooth.svrg import Tuning
 from torch_gn.solvers.quadratic.choice import DEFAULT_BUDGET
+from torch_gn.steps.levenberg_marquardt import (
+    FALL,
+    RISE,
+    SUFFICIENT,
+    DampedModel,
+    Kept,
+    Step,
+    largest_damping,
+    levenberg_damping,
+    next_factor,
+)
+from torch_gn.steps.method import ExactMethod, Options, Plan, Proposal, Search, searched
+from torch_gn.steps.minibatch import MinibatchRule
+from torch_gn.steps.rounding import is_lost, is_negligible
+from torch_gn.stored import Stored
+
+_LOOSE, _TIGHT = 0.5, 1e-3  # A step's relative error, if it is tested and if it may not be
+_HALVINGS = {"weight": 2, "step": 40, "none": 40}  # Few where the weight can rise instead
+_GOOD, _EXACT = 0.6, 0.9  # Shares of the prediction from which the weight falls, and falls fast
+_FAST = 10.0  # The weight's fast changes. A kinked model holds up to a point, and then not at all.
+_SOLVES = 30  # So many fast rises cross the range of any weight.
+_SLACK = 1e-3  # A weight that holds back under this share of the decrease need not fall.
+
+
+@dataclass(frozen=True, kw_only=True)
+class ProxLinearOptions(Options, InnerOptions):
+    proximal_weight: float | None
+    backtracking: str
+    inner_tolerance: float | None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.one_of("solver", self.solver, ("auto", *ITERATIONS))
+        checks.number("proximal_weight", self.proximal_weight, optional=True)
+        checks.one_of("backtracking", self.backtracking, ("auto", "weight", "step", "none"))
+        checks.one_of("variance_reduction", self.variance_reduction, (True, False))
+        checks.count("inner_iterations", self.inner_iterations, optional=True)
+        checks.number("inner_tolerance", self.inner_tolerance, optional=True)
+        checks.count("inner_batch_size", self.inner_batch_size)
+        for weight in self.component_weights or ():
+            checks.number("An entry of component_weights", weight)
+        if self.component_weights is not None and self.solver not in ("auto", "exact"):
+            raise ValueError(f'component_weights needs solver="exact", not "{self.solver}".')
+        if self.variance_reduction and (self.proximal_weight is None or self.rule != "none"):
+            raise ValueError(
+                "variance_reduction leaves no loss to test a step against. Pass a fixed "
+                "proximal_weight, and no backtracking."
+            )
+
+    @property
+    def rule(self) -> str:
+        if self.backtracking != "auto":
+            return self.backtracking
+        return "weight" if self.proximal_weight is None else "none"
 
 
 class ProxLinear(GaussNewtonOptimizer[ProxLinearOptions]):
@@ -76,7 +136,6 @@ class ProxLinear(GaussNewtonOptimizer[ProxLinearOptions]):
     _name = "ProxLinear"
     _options_type = ProxLinearOptions
     _nonsmooth = True
-    _later = (*GaussNewtonOptimizer._later, "momentum")
 
     @checks.keywords_only
     def __init__(
@@ -114,16 +173,136 @@ class ProxLinear(GaussNewtonOptimizer[ProxLinearOptions]):
 
     def restart(self) -> None:
         """With ``variance_reduction``: take the next step's batch, a large one, as the estimate."""
-        self._progress = self._progress.but(exact=self._progress.exact.but(estimate=None))
+        self._progress = self._progress.replace(exact=self._progress.exact.replace(estimate=None))
 
     def _exact(self) -> Proximal:
         return Proximal(self._options)
 
-    def _asked(self) -> str:
+    def _named_method(self) -> str | None:
         options = self._options
-        groups = self.param_groups
         given = options.proximal_weight or options.component_weights or options.inner_iterations
-        kept = any(group["l1_penalty"] or group["bounds"] is not None for group in groups)
-        return (
-            EXACT if given or kept or (options.solver, options.rule) != ("auto", "weight") else ""
+        kept = any(g["l1_penalty"] or g["bounds"] is not None for g in self.param_groups)
+        if given or kept or options.solver != "auto" or options.rule != "weight":
+            return EXACT
+        return None
+
+
+@dataclass(frozen=True, kw_only=True)
+class ProximalState(Stored, tag="prox-linear"):
+    rule: Backtracking
+    steps: int = 0
+    tuning: Tuning = field(default_factory=Tuning)
+    estimate: dict[str, Tensor] | None = None
+    minibatch: MinibatchRule = field(default_factory=MinibatchRule)
+
+
+@dataclass
+class Proximal(ExactMethod[ProximalState]):
+    """The prox-linear method of Pillutla, Roulet, Kakade and Harchaoui."""
+
+    options: ProxLinearOptions
+
+    def first_state(self) -> ProximalState:
+        return ProximalState(rule=Backtracking(self.options.rule, self.options.proximal_weight))
+
+    def verifies(self, state: ProximalState) -> bool:
+        return state.rule.rule == "weight"
+
+    def propose(
+        self, problem: Problem, state: ProximalState, plan: Plan
+    ) -> Proposal[ProximalState]:
+        """One iteration of the prox-linear method."""
+        rule = state.rule
+        minibatch = state.minibatch
+        estimate = state.estimate
+        # Linearise g inside h.
+        tuning = state.tuning.replace(anchors=None) if plan.stochastic else state.tuning
+        tolerance = self.options.inner_tolerance or (_LOOSE if rule.rule == "weight" else _TIGHT)
+        model = ProximalModel(problem, self.options, tolerance, tuning, seed=state.steps)
+        if self.options.variance_reduction and model.shard is not None:
+            model.shard, estimate = reduce_variance(problem, model.shard, estimate)
+        # Minimise that model plus the proximal term.
+        if plan.stochastic and rule.rule == "weight":
+            search, minibatch = minibatch.step(problem, model.direction)
+            rule = rule.replace(weight=search.following)
+        else:
+            search, rule = rule.step(model)
+        # Move there.
+        state = state.replace(
+            rule=rule,
+            steps=state.steps + 1,
+            tuning=model.tuning,
+            estimate=estimate,
+            minibatch=minibatch,
         )
+        return searched(problem, search, state, **model.report())
+
+
+@dataclass(frozen=True)
+class Backtracking(Stored, tag="backtracking"):
+    """Solves and tests until a step is acceptable.
+
+    Attributes:
+        rule: ``"weight"`` raises the weight after a failure and lowers it after a good step.
+            ``"step"`` keeps it and halves the step. ``"none"`` takes any finite step.
+        weight: The first proximal weight to try, or None for Levenberg's.
+    """
+
+    rule: str
+    weight: float | None = None
+
+    def step(self, model: ProximalModel) -> tuple[Search, Backtracking]:
+        """One step, and the rule for the next."""
+        problem = model.problem
+        proximal = _Proximal(model, self)
+        found = proximal.search(proximal.first, problem.rate)
+        if found.converged and proximal.negligible:
+            found = found._replace(converged=model.is_certain() and not found.indefinite)
+        return found, self.replace(weight=found.following)
+
+
+class _Proximal(DampedModel):
+    attempts = _SOLVES
+    growth = _FAST
+
+    def __init__(self, model: ProximalModel, rule: Backtracking) -> None:
+        self.problem = model.problem
+        self._model = model
+        self._rule = rule.rule
+        self.first = rule.weight or levenberg_damping(model.problem) or 1.0
+
+    def solve(self, damping: float) -> Step | None:
+        solution = self._model.solve(damping)
+        move = solution.move
+        gain = solution.decrease
+        lost = is_lost(self.problem, solution.move)
+        self._weight = damping
+        self.negligible = lost or is_negligible(self.problem, max(gain, 0.0))
+        self._hard = self._rule == "weight" and self._model.gave_up(solution)
+        # A larger weight makes a subproblem easier.
+        return None if self._hard and gain <= 0 else Step(move, max(gain, 0.0), lost)
+
+    def bounded(self, damping: float) -> float:
+        largest = largest_damping(self.problem)
+        return min(damping, largest) if self._rule == "weight" else self.first
+
+    def squares(self) -> Tensor | None:
+        return self._model.column_squares()
+
+    def follow(self, move: Tensor, step: Step) -> Kept | None:
+        problem = self.problem
+        rule = self._rule
+        rate = float(problem.rate.mean()) if isinstance(problem.rate, Tensor) else problem.rate
+        for halving in range(_HALVINGS[rule] + 1):
+            trial = problem.evaluate(move / 2**halving)
+            ratio = (problem.loss - trial.loss) / (min(rate, 1.0) * step.gain / 2**halving)
+            if trial.loss < math.inf if rule == "none" else ratio > SUFFICIENT:
+                return Kept(trial, self._factor(step, ratio, halving) if rule == "weight" else 1.0)
+        return None
+
+    def _factor(self, step: Step, ratio: float, halvings: int) -> float:
+        factor = 1 / _FAST if ratio > _EXACT else next_factor(ratio, _GOOD)
+        if self._weight * float(step.move @ step.move) < _SLACK * step.gain:
+            factor = max(factor, 1.0)
+        factor = FALL**halvings if halvings else factor
+        return max(factor, RISE) if self._hard else factor

@@ -12,16 +12,17 @@ from torch import Tensor
 from torch_gn import schedule
 from torch_gn.kronecker.state import cast, completed
 from torch_gn.linalg import working_dtype
-from torch_gn.methods.convergence import Verdict
-from torch_gn.methods.lbfgs import Pairs
-from torch_gn.methods.method import ExactMethod, Options
-from torch_gn.objective.closure import Habits
-from torch_gn.optim import checkpoint, groups, migration, old_moments
+from torch_gn.objective.closure import ClosureFlags
+from torch_gn.optim import checkpoint
+from torch_gn.optim.convergence import ConvergenceCheck
 from torch_gn.optim.evaluation import Evaluator
+from torch_gn.optim.migration import formats
 from torch_gn.record import StepRecord
+from torch_gn.steps.change import ChangeDetector
 from torch_gn.steps.clamps import Clamps
+from torch_gn.steps.lbfgs import Pairs
+from torch_gn.steps.method import ExactMethod, Options, Plan
 from torch_gn.steps.turns import Turns
-from torch_gn.steps.watch import BatchWatch
 from torch_gn.stored import Stored, plain, restored
 
 _STARTED = "started"
@@ -34,40 +35,32 @@ class Progress(Stored, tag="progress"):
 
     Attributes:
         exact: The exact method's state, and ``lbfgs`` that of L-BFGS.
-        traits: Those that have been measured.
+        plan: The last choice that was made from a graph, while it holds.
         trained: The entries of each parameter that move.
         rates: The last step's rates, L1 weights and active bounds.
-        first_move: That of a first step on unknown data, until the second shows if it has paid.
         summands: What the loss consists of, and ``reasons`` the steps for each, for `explain`.
     """
 
     exact: Any
     lbfgs: Pairs = field(default_factory=Pairs)
-    traits: dict[str, Any] = field(default_factory=dict)
+    plan: Plan | None = None
     turns: Turns = field(default_factory=Turns)
-    watch: BatchWatch = field(default_factory=BatchWatch)
-    habits: Habits = field(default_factory=Habits)
+    detector: ChangeDetector = field(default_factory=ChangeDetector)
+    flags: ClosureFlags = field(default_factory=ClosureFlags)
     clamps: Clamps = field(default_factory=Clamps)
-    verdict: Verdict = field(default_factory=Verdict)
+    check: ConvergenceCheck = field(default_factory=ConvergenceCheck)
     record: StepRecord | None = None
     converged: bool = False
     trained: tuple[int, ...] = ()
     rates: tuple[float, ...] = ()
-    first_move: Tensor | None = None
     summands: list[str] = field(default_factory=list)
     reasons: dict[str, int] = field(default_factory=dict)
-
-    def with_habits(self, **seen: bool) -> Progress:
-        """The same, with more known of the closure."""
-        return self.but(habits=self.habits.but(**seen))
 
 
 class StoredOptimizer(torch.optim.Optimizer, Generic[OptionsType]):
     """An optimizer with options and a state for all its parameters together."""
 
     _name: ClassVar[str]
-    _later: ClassVar[tuple[str, ...]] = (*schedule.DEFAULTS, checkpoint.KEY)
-    """Its group options among `groups.LATER`."""
     _options_type: type[OptionsType]
 
     def __init__(
@@ -107,7 +100,7 @@ class StoredOptimizer(torch.optim.Optimizer, Generic[OptionsType]):
         }
 
     def _restored(self, own: dict[str, Any]) -> tuple[OptionsType, Progress]:
-        own = migration.upgraded(own)
+        own = formats.upgraded(own)
         first = self._first()
         # Some of the state is wider than its parameters on purpose, and stays so.
         dtype = (
@@ -118,19 +111,15 @@ class StoredOptimizer(torch.optim.Optimizer, Generic[OptionsType]):
 
     def _adopt(self, own: dict[str, Any], states: dict[Tensor, dict[str, Any]]) -> None:
         states = {p: state for p, state in states.items() if state and state.get("step") != 0}
-        for name in self._later:
-            self.defaults.setdefault(name, groups.LATER[name])
         stored = iter(own.get("groups", ()))
         for group in self.param_groups:
-            group.update({name: group.get(name, groups.LATER[name]) for name in self._later})
             group.update(next(stored, {}) | {checkpoint.KEY: None})
         if own:
             options, self._progress = self._restored(own)
             budget = getattr(self, "_options", options).memory_budget
             self._options = dataclasses.replace(options, memory_budget=budget)
         if own and own["format"] < checkpoint.FORMAT:
-            migration.upgrade_groups(self.param_groups, self.defaults, own)
-            states |= old_moments.upgraded(self.param_groups, states, own)
+            states |= formats.upgrade_parameters(self.param_groups, self.defaults, states, own)
         self.state.clear()
         self.state.update({p: cast(state, p) for p, state in states.items()})
         self._mark_state()
@@ -151,7 +140,7 @@ class StoredOptimizer(torch.optim.Optimizer, Generic[OptionsType]):
     def _unpack_state(self) -> None:
         """``ZeroRedundancyOptimizer`` writes the entries of old formats straight into ``state``."""
         if checkpoint.KEY in self.state.get(self._first(), ()):
-            self._adopt(*migration.unpacked(dict(self.state)))
+            self._adopt(*formats.unpacked(dict(self.state)))
 
     def _completed(self, state: dict[str, Any], parameter: Tensor, group: Any) -> dict[str, Any]:
         """A parameter's state with all the entries that cheap steps could give it."""
@@ -159,6 +148,14 @@ class StoredOptimizer(torch.optim.Optimizer, Generic[OptionsType]):
         if "momentum" in group and parameter.requires_grad and parameter.numel():
             return completed(state, parameter, group.get("shapes"))
         return state
+
+    def _complete_state(self) -> None:
+        """Give each parameter that has a gradient all those entries."""
+        for group in self.param_groups:
+            for parameter in group["params"]:
+                if parameter.grad is not None:
+                    self.state[parameter] = self._completed(self.state[parameter], parameter, group)
+        self._mark_state()
 
     def state_dict(self) -> dict[str, Any]:
         """The options and all that the next step depends on, with a format version."""
@@ -183,7 +180,7 @@ class StoredOptimizer(torch.optim.Optimizer, Generic[OptionsType]):
 
         def take(_: Any, state: dict[str, Any]) -> dict[str, Any]:
             # PyTorch would cast all to the parameters' dtype, which bfloat16 must not decide.
-            own, states = migration.unpacked(state.get("state", {}))
+            own, states = formats.unpacked(state.get("state", {}))
             own = own | checkpoint.shared_part(state) | state.get(checkpoint.KEY, {})
             groups = state.get("param_groups", ())
             # ZeroRedundancyOptimizer joins its ranks' entries, and keeps no shared part.
@@ -205,7 +202,7 @@ class StoredOptimizer(torch.optim.Optimizer, Generic[OptionsType]):
         return {**super().__getstate__(), checkpoint.KEY: self._stored()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = migration.unpickled(state, self._name)
+        state = formats.unpickled(state, self._name)
         super().__setstate__({k: v for k, v in state.items() if k != checkpoint.KEY})
         if checkpoint.KEY in state:  # load_state_dict comes here too, without it.
             self._adopt(state[checkpoint.KEY], dict(self.state))

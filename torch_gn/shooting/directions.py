@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch_gn.autograd.graph import map_rows, pull_back, pull_back_flat
 from torch_gn.jacobian.gram import mix_rows
 from torch_gn.jacobian.stored import StoredJacobian
-from torch_gn.objective.problem import SmoothProblem
+from torch_gn.objective.problem import Problem
 from torch_gn.shooting.chain import Chain
 from torch_gn.solvers.quadratic import stretches
 from torch_gn.solvers.quadratic.choice import refuse
@@ -47,7 +47,7 @@ class Direction:
     jacobian: str
 
 
-def eliminate(problem: SmoothProblem, quadratic: Quadratic) -> Direction | None:
+def eliminate(problem: Problem, quadratic: Quadratic) -> Direction | None:
     """Eliminate each sample's states, which leaves a weighted ridge regression in the weights.
 
     A sample whose whitened output has the Jacobian ``P`` in its gaps gets the weight ``S^-1``,
@@ -105,7 +105,7 @@ def _inverse_root(sensitivities: Tensor, penalty: float) -> Tensor:
 
 
 def program_forward(
-    problem: SmoothProblem,
+    problem: Problem,
     quadratic: Quadratic,
     stages: Sequence[Sequence[nn.Module]],
     budget: float,

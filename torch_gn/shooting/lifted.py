@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 
 from torch_gn.linalg import norm
-from torch_gn.objective.problem import SmoothProblem
+from torch_gn.objective.problem import Problem
 from torch_gn.shooting.chain import Chain, flat
 from torch_gn.shooting.directions import Direction, Quadratic
 from torch_gn.shooting.stages import Shooting
 from torch_gn.steps.augmented_lagrangian import Stationary
-from torch_gn.steps.loop import RISE
+from torch_gn.steps.levenberg_marquardt import RISE
 
 Point = tuple[Tensor, Any]
 """The weights and this rank's states, both flat. None stands for the states that are feasible."""
@@ -28,7 +28,8 @@ _MOST_FAILURES = 4  # After so many such steps, new multipliers help more than a
 _GOOD = 0.2  # The share of the predicted decrease from which an adaptive damping falls,
 _FALL = 5.0  # and by how much
 _SHORT = 0.1  # A shorter step shows that the model lacks curvature.
-_QUICK = (0.25, 0.4)  # The shrinking from there, and where each trial simulates the chain
+_QUICK_SHRINK = 0.25  # From there on
+_ADAPTIVE_SHRINK = 0.4  # Where each trial simulates the chain
 _FIRST_DAMPING, _RISE = 0.01, 4.0  # Of Levenberg's, so that it hardly shortens a sound direction
 
 
@@ -48,7 +49,6 @@ class Lifted:
     It leaves the parameters at the last point that it evaluated.
 
     Attributes:
-        weight: The weight of a proximal term around ``centre``.
         damping: Added to the weights' curvature in a direction. Unless ``adaptive``, it is zero
             while there is a weight decay and the line search takes no tiny steps.
         adaptive: Whether a trial point moves the gaps along the direction and simulates the
@@ -61,7 +61,7 @@ class Lifted:
 
     def __init__(
         self,
-        problem: SmoothProblem,
+        problem: Problem,
         shooting: Shooting,
         direction: Callable[[Quadratic], Direction | None],
         limit: int,
@@ -73,8 +73,6 @@ class Lifted:
         self.limit = limit
         self.iterations = 0
         self.jacobian = "none"
-        self.weight = 0.0
-        self.centre = problem.start
         self.damping = 0.0
         self.adaptive = adaptive
         self._sizes: list[int] = []
@@ -121,13 +119,8 @@ class Lifted:
         evaluated = self._evaluate(*point)
         gaps = evaluated.constraints
         (value,) = self.problem.ranks.add(float((multipliers + penalty / 2 * gaps) @ gaps))
-        if self.weight:
-            value += self.weight / 2 * norm(point[0] - self.centre) ** 2
         value += evaluated.objective
         return value if math.isfinite(value) else math.inf
-
-    def _own_gradient(self, weights: Tensor) -> Tensor:
-        return self.problem.decay * weights + self.weight * (weights - self.centre)
 
     def _stationary(self, point: Point, multipliers: Tensor, penalty: float) -> Stationary[Point]:
         evaluated = self._evaluate(*point)
@@ -135,7 +128,7 @@ class Lifted:
         forces = (multipliers + penalty * evaluated.constraints).split(self._sizes)
         pairs = [c.lagrangian_gradient(f) for c, f in zip(evaluated.chains, forces, strict=True)]
         by_weights = ranks.sum(sum((pair[0] for pair in pairs[1:]), pairs[0][0]))
-        gradients = [by_weights + self._own_gradient(point[0]), *(pair[1] for pair in pairs)]
+        gradients = [by_weights + self.problem.decay * point[0], *(pair[1] for pair in pairs)]
         feasibility, stationarity = ranks.largest(
             float(evaluated.constraints.abs().max()), float(torch.cat(gradients).abs().max())
         )
@@ -147,8 +140,8 @@ class Lifted:
         problem = self.problem
         gradients = [chain.model.gradient for chain in evaluated.chains]
         gradient = problem.ranks.sum(sum(gradients[1:], gradients[0].clone()))
-        gradient += self._own_gradient(point[0])
-        shift = problem.diagonal + self.weight
+        gradient += self.problem.decay * point[0]
+        shift = problem.diagonal
         if not self.damping and not (shift.min() if isinstance(shift, Tensor) else shift) > 0:
             self._damp(gradient, evaluated.objective)
         forces = (multipliers + penalty * evaluated.constraints).split(self._sizes)
@@ -224,9 +217,13 @@ class Lifted:
                 if found <= value + _SUFFICIENT * length * slope + noise * abs(value):
                     point, value, ratio = trial, found, 2 * (found - value) / slope
                     break
-                length *= _QUICK[self.adaptive] if self.adaptive or length <= _SHORT else _SHRINK
+                if self.adaptive:
+                    length *= _ADAPTIVE_SHRINK
+                else:
+                    length *= _QUICK_SHRINK if length <= _SHORT else _SHRINK
             stationary = self._stationary(point, multipliers, penalty)
-            failures += length < _SHORT or not slope < 0
+            if length < _SHORT or not slope < 0:
+                failures += 1
             stuck = failures == _MOST_FAILURES or abs(slope) <= noise**2 * abs(value)
             if stationary.stationarity <= tolerance or stuck:
                 return stationary

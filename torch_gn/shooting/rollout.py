@@ -8,11 +8,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_gn.autograd import runtime
+from torch_gn.autograd import private
 from torch_gn.autograd.graph import vectorised
 from torch_gn.autograd.kinds import lacks_memory
 from torch_gn.jacobian.stages import Coupled, Stages
-from torch_gn.objective.interceptor import Interceptor
+from torch_gn.objective.interceptor import Interceptor, Observer
 from torch_gn.shooting.trajectory import ACTIVE
 
 Dynamics = Callable[[Tensor, Tensor], Tensor]
@@ -79,10 +79,12 @@ def rollout(dynamics: Dynamics, initial_state: Tensor, controls: Tensor) -> Tens
         step = functools.partial(_all_stages, dynamics, controls=controls)
         lifted = trajectory.rolled_out(step, start, controls.shape[1])
         return lifted if batched else lifted[0]
-    watcher = runtime.innermost_mode()
+    watcher = private.innermost_mode()
+    if isinstance(watcher, Observer):
+        watcher.simulates = True
     states = None
     if isinstance(watcher, Interceptor) and watcher.allows_stages(start, controls):
-        with runtime.without_innermost_mode():  # It would double the time of small operations.
+        with private.without_innermost_mode():  # It would double the time of small operations.
             states = _in_stages(dynamics, start, controls, watcher.values_only)
         watcher.staged |= states is not None
     states = _simulate(dynamics, start, controls) if states is None else states

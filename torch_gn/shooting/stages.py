@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
-from torch_gn.autograd.kinds import has_hooks
+from torch_gn.autograd.private import has_forward_hooks
 
 
 def _is_plain_sequence(module: nn.Module) -> bool:
@@ -21,7 +21,9 @@ def _is_plain_sequence(module: nn.Module) -> bool:
 
 def _layers(model: nn.Module) -> list[nn.Module]:
     if isinstance(model, nn.Sequential) and _is_plain_sequence(model):
-        return [x for child in model for x in ([child] if has_hooks(child) else _layers(child))]
+        return [
+            x for child in model for x in ([child] if has_forward_hooks(child) else _layers(child))
+        ]
     return [model]
 
 

@@ -54,7 +54,7 @@ class Balance(Stored, tag="balance"):
     def measured(self, traces: Sequence[float], masses: Sequence[float]) -> Balance:
         """Take in each term's trace of the curvature, and of its outer function's alone."""
         if len(traces) != len(self.equations):
-            return self.but(equations=(), logs=())
+            return self.replace(equations=(), logs=())
         rows = [
             t / m if 0 < t < math.inf and m else 0.0 for t, m in zip(traces, masses, strict=True)
         ]
@@ -66,8 +66,8 @@ class Balance(Stored, tag="balance"):
             weight = weight if equation else _CONDITION * max(weight, 1.0)
             new = math.log(min(weight, _WIDEST))
             logs.append(new + _INERTIA * (self.logs[index] - new) if self.logs else new)
-        return self.but(logs=tuple(logs))
+        return self.replace(logs=tuple(logs))
 
     def faded(self) -> Balance:
         """One step nearer to the user's own loss."""
-        return self.but(strength=max(self.strength - _FADING, 0.0))
+        return self.replace(strength=max(self.strength - _FADING, 0.0))

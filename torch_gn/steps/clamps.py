@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torch_gn.objective.problem import Problem
 from torch_gn.stored import Stored
 
 _HAIR = 16  # Rounding errors by which a learnt bound lies beyond the clamp
@@ -32,8 +33,17 @@ class Clamps(Stored, tag="clamps"):
         """None if no bound is known."""
         return None if self.low is None or self.high is None else (self.low, self.high)
 
-    def observed(self, now: Tensor) -> Clamps:
-        """Take in where the next step starts."""
+    def imposed(self, problem: Problem, expected: float | None) -> Clamps:
+        """Give a problem the bounds so far. ``expected`` is the loss after the last step."""
+        if self.end is None or (self.box is None and problem.loss == expected):
+            return self
+        clamps = self._observed(problem.start)
+        if clamps.box is not None:
+            problem.parameters.clamps = clamps.box
+            problem.box = problem.parameters.box()
+        return clamps
+
+    def _observed(self, now: Tensor) -> Clamps:
         if self.start is None or self.end is None or self.end.shape != now.shape:
             return Clamps()
         changed = now != self.end

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from torch_gn.objective.between import between, mean_square
-from torch_gn.objective.problem import SmoothProblem
+from torch_gn.objective.problem import Problem
 from torch_gn.stored import Stored
 
 _FALL = 10.0  # Each such fall of the equations' loss is tested between the points.
@@ -25,7 +25,7 @@ class GapTest(Stored, tag="gap test"):
     highest: float = 0.0
     tested: float = math.inf
 
-    def after(self, problem: SmoothProblem, equations: Sequence[bool], seed: int) -> GapTest:
+    def after(self, problem: Problem, equations: Sequence[bool], seed: int) -> GapTest:
         """Take in the start of a step."""
         if not (equations and self.tested):
             return self

@@ -28,7 +28,7 @@ import torch
 from torch import Tensor
 
 from torch_gn.objective.problem import Problem
-from torch_gn.steps.search import Search
+from torch_gn.steps.method import Search
 from torch_gn.steps.trend import WINDOW, Trend
 from torch_gn.stored import Stored
 
@@ -87,7 +87,7 @@ class MinibatchRule(Stored, tag="mini-batch rule"):
         floor = torch.finfo(problem.start.dtype).tiny ** 0.5
         if state.trend.count == 1:
             share = _unexplained(problem, direction, max(min(wanted, ceiling), floor))
-            state = state.but(unexplained=share)
+            state = state.replace(unexplained=share)
         damping = max(state.boost * min(state.unexplained * wanted, ceiling), floor)
         centre = (
             None if state.direction is None else (1 - _FORGETTING * state.pace) * state.direction
@@ -105,16 +105,18 @@ class MinibatchRule(Stored, tag="mini-batch rule"):
                     found = found - (1 - kept) * added
                 trial = problem.evaluate(state.length() * problem.rate * found)
                 if trial.loss <= problem.loss + state.noise / 2:
-                    return Search(trial, damping, damping, indefinite), after.but(direction=found)
+                    return Search(trial, damping, damping, indefinite), after.replace(
+                        direction=found
+                    )
                 centre = None
             damping *= _RISE
-        return Search(None, damping, damping, indefinite), state.but(direction=None)
+        return Search(None, damping, damping, indefinite), state.replace(direction=None)
 
     def _observe(self, problem: Problem) -> MinibatchRule:
         """Take in a new batch before stepping on it."""
         weight = 1 / min(_MEMORY, self.steps + 1)
         pace = self.pace
-        state = self.but(
+        state = self.replace(
             steps=self.steps + 1,
             noise=self.noise + weight * (problem.noise() - self.noise),
             slope=self.slope + weight * (problem.gradient_norm**2 - self.slope),
@@ -125,7 +127,7 @@ class MinibatchRule(Stored, tag="mini-batch rule"):
             # Exact directions would lower the logarithm of a square by twice the step length.
             achieved = math.log(trend.earlier[0] / trend.levels[0]) / (2 * WINDOW * state.length())
             pace *= 2 if achieved > _KEEPS_UP[1] else 0.5 if achieved < _KEEPS_UP[0] else 1
-        return state.but(pace=min(max(pace, _SHORTEST), _LONGEST))
+        return state.replace(pace=min(max(pace, _SHORTEST), _LONGEST))
 
     def restrained(self, added: float) -> tuple[float, MinibatchRule]:
         """The part to keep of a batch's addition, given its squared norm over ``|w|^2``."""
@@ -135,7 +137,7 @@ class MinibatchRule(Stored, tag="mini-batch rule"):
         excess = (self.added + weight * (added - self.added)) / limit
         boost = max(self.boost * min(max(excess, 1 / math.e), math.e) ** (2 * weight), 1.0)
         # One outlier must neither throw the weights far nor hold back hundreds of steps.
-        state = self.but(added=limit * min(excess, _COUNTED * _OUTLIER), boost=boost)
+        state = self.replace(added=limit * min(excess, _COUNTED * _OUTLIER), boost=boost)
         return 1 / math.sqrt(max(excess, added / limit / _OUTLIER, 1.0)), state
 
     def length(self) -> float:

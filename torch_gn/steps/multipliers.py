@@ -89,7 +89,7 @@ class Multipliers(Stored, tag="multipliers"):
 
     def stiffened(self) -> Multipliers:
         """With all penalties raised."""
-        return self.but(penalties=tuple(_GROWTH * penalty for penalty in self.penalties))
+        return self.replace(penalties=tuple(_GROWTH * penalty for penalty in self.penalties))
 
     def updated(self, stated: Sequence[Stated], solved: bool) -> tuple[Multipliers, bool]:
         """After an inner solve. Also returns whether all constraints hold.
@@ -121,6 +121,6 @@ class Multipliers(Stored, tag="multipliers"):
         far = now > _RUNAWAY * torch.finfo(stated[0].values.dtype).eps ** 0.5 * max(sizes) / _GROWTH
         stuck = self.stuck + int(solved) if far and now > _STUCK * self.violation else 0
         if self.infeasible and stuck:  # Further growth would only overflow.
-            return self.but(violation=now), False
+            return self.replace(violation=now), False
         fields = tuple(values), tuple(penalties), tuple(errors), tuple(sizes)
         return Multipliers(*fields, violation=now, stuck=stuck), holds

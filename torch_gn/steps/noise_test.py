@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from torch_gn.objective import terms
-from torch_gn.objective.problem import SmoothProblem
+from torch_gn.objective.problem import Problem
 from torch_gn.stored import Stored
 
 _WINDOW = 4  # Steps between looks at the terms' losses
@@ -28,12 +28,12 @@ class NoiseTest(Stored, tag="noise test"):
     highest: tuple[float, ...] = ()
     ridge: float = 0.0
 
-    def after(self, problem: SmoothProblem, equations: Sequence[bool]) -> NoiseTest:
+    def after(self, problem: Problem, equations: Sequence[bool]) -> NoiseTest:
         """Take in the start of a step."""
         if self.ridge or not equations or not problem.parameters.is_network():
             return self
         if self.steps % _WINDOW:
-            return self.but(steps=self.steps + 1)
+            return self.replace(steps=self.steps + 1)
         losses = tuple(terms.term_losses(problem))
         if not len(losses) == len(self.last) == len(equations):
             return NoiseTest(1, losses, losses)

@@ -11,10 +11,10 @@ import math
 from dataclasses import dataclass
 
 from torch_gn.linalg import norm
-from torch_gn.objective.objective import Objective
+from torch_gn.objective.problem import Problem
 from torch_gn.solvers.quadratic.system import System
+from torch_gn.steps.method import Search
 from torch_gn.steps.rounding import FAINT, rounding
-from torch_gn.steps.search import Search
 from torch_gn.stored import Stored
 
 _FREE = 10.0  # The weights may grow this much at once, which a fresh head needs.
@@ -45,7 +45,7 @@ class NormLimit(Stored, tag="norm limit"):
     ridge: float = 0.0
     cut: bool = False
 
-    def observed(self, problem: Objective) -> NormLimit:
+    def observed(self, problem: Problem) -> NormLimit:
         """Take in the loss at the start of a step."""
         if not problem.shared or self.expected is None:
             return NormLimit()
@@ -58,7 +58,7 @@ class NormLimit(Stored, tag="norm limit"):
         if self.ridge and harm > max(_ALARM[cut] * abs(self.expected), _RISING * self.harm):
             limit = min(limit, _CUT * size)
             cut = True
-        return self.but(harm=max(harm, _FADING * self.harm), limit=limit, cut=cut)
+        return self.replace(harm=max(harm, _FADING * self.harm), limit=limit, cut=cut)
 
     def held(self, system: System, search: Search) -> tuple[Search, NormLimit]:
         """The search's step, or else one with a ridge that keeps the weights within the limit."""
@@ -76,6 +76,8 @@ class NormLimit(Stored, tag="norm limit"):
             trial = problem.evaluate(problem.rate * step)
             relief = ridge / 2 * (norm(start) ** 2 - norm(start + trial.move) ** 2)
             if trial.loss <= problem.loss + relief:
-                return Search(trial, damping, max(damping, ridge * _NEXT)), self.but(ridge=ridge)
+                return Search(trial, damping, max(damping, ridge * _NEXT)), self.replace(
+                    ridge=ridge
+                )
             damping = _DAMPING * max(damping, ridge)
-        return search._replace(trial=None), self.but(ridge=ridge)
+        return search._replace(trial=None), self.replace(ridge=ridge)

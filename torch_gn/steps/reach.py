@@ -11,7 +11,7 @@ from typing import Any
 
 from torch_gn.jacobian.sparse import may_be_sparse, rough_squares
 from torch_gn.solvers.quadratic.system import System
-from torch_gn.steps.search import Search, first_damping
+from torch_gn.steps.method import Search
 
 FEW_NUMBERS = 20
 """Up to here, a parameter that has run away is brought back afterwards, as in a fit."""
@@ -25,7 +25,7 @@ _RETREAT, _RETREATS = 10.0, 12  # The damping's rise after such a loss, up to fl
 _PROBES, _FAIR_PROBES = 6, 2  # Enough that chance seldom looks like a collapse
 
 
-def evaporated(old: Any, new: Any, old_cost: Any, new_cost: Any, share: float = WEAK) -> Any:
+def has_vanished(old: Any, new: Any, old_cost: Any, new_cost: Any, share: float = WEAK) -> Any:
     """From its column's norms, whether a parameter has run to where it has lost its effect.
 
     Columns that shrink along with the residuals, as after a start far too high, have lost nothing.
@@ -44,7 +44,8 @@ def _loses_a_parameter(system: System, search: Search) -> bool:
     predicted = float((search.damping * system.metric * move - problem.gradient) @ move) / 2
     trusted = system.fair_start or problem.loss - trial.loss > _AS_PREDICTED * predicted
     # Of many entries, some near zero always move by more than their own size.
-    if not (move.abs() > start.abs() + trusted * start.abs().mean()).any():
+    allowance = start.abs().mean() if trusted else 0.0
+    if not (move.abs() > start.abs() + allowance).any():
         return False
     probes = _FAIR_PROBES if system.fair_start else _PROBES
     before = rough_squares(problem.single.plain_jacobian, probes)
@@ -53,7 +54,7 @@ def _loses_a_parameter(system: System, search: Search) -> bool:
             return True
         after = rough_squares(there, probes)
     share = WEAK if system.fair_start else _UNRECOVERED
-    collapsed = evaporated(before.sqrt(), after.sqrt(), abs(problem.loss), abs(trial.loss), share)
+    collapsed = has_vanished(before.sqrt(), after.sqrt(), abs(problem.loss), abs(trial.loss), share)
     return bool(((move.abs() > start.abs()) & collapsed).any())
 
 
@@ -66,12 +67,15 @@ def may_run_away(system: System) -> bool:
     return many and may_be_sparse(problem.single.graph)
 
 
-def within_reach(system: System, found: Search, search: Callable[[float], Search]) -> Search:
-    """A search's result, or a more damped one. It may show that the start was poor."""
+def within_reach(system: System, found: Search, search: Callable[[float | None], Search]) -> Search:
+    """A search's result, or a more damped one. It may show that the start was poor.
+
+    ``search`` starts from a damping, or for None from the first one.
+    """
     lost = _loses_a_parameter(system, found)
     # Under a fair start's scaling, a damping of 1 is the curvature.
     if (lost or found.damping > 1) and system.assume_poor_start():
-        found = search(first_damping(system))
+        found = search(None)
         lost = _loses_a_parameter(system, found)
     for _ in range(_RETREATS):
         if not lost or (shorter := search(_RETREAT * found.damping)).trial is None:

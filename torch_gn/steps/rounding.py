@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_gn.objective.batch import Trial
-from torch_gn.objective.objective import Objective
-from torch_gn.objective.problem import SmoothProblem
+from torch_gn.objective.problem import Problem
 
 FAINT = 100.0
 """A predicted decrease below this many rounding errors is not reliably seen."""
@@ -19,23 +18,23 @@ _ROUNDINGS = 8  # A gradient's entry within so many of its rounding errors is no
 _TINY_RATE = 0.01  # Only a warm-up goes below this.
 
 
-def rounding(problem: Objective) -> float:
+def rounding(problem: Problem) -> float:
     """A decrease that is too small to show in the loss."""
     return problem.eps * abs(problem.loss)
 
 
-def is_negligible(problem: Objective, slope: float) -> bool:
+def is_negligible(problem: Problem, slope: float) -> bool:
     """Whether a step's decrease, which is about half its slope, is too small to show."""
     return abs(slope) / 2 <= rounding(problem)
 
 
-def is_lost(problem: Objective, move: Tensor) -> bool:
+def is_lost(problem: Problem, move: Tensor) -> bool:
     """Whether a move vanishes when it is added to the parameters."""
     return torch.equal(problem.start + move, problem.start)
 
 
 def is_held_back(
-    problem: Objective, step: Tensor, pull: Tensor, squares: Tensor, gain: float
+    problem: Problem, step: Tensor, pull: Tensor, squares: Tensor, gain: float
 ) -> bool:
     """Whether the damping, which pulls on a step with this force, hides a decrease beyond ``gain``.
 
@@ -45,12 +44,12 @@ def is_held_back(
     return float(_above_rounding(problem, pull, squares) @ step) > _WORTHWHILE * gain
 
 
-def _above_rounding(problem: Objective, force: Tensor, squares: Tensor) -> Tensor:
+def _above_rounding(problem: Problem, force: Tensor, squares: Tensor) -> Tensor:
     error = (2 * abs(problem.loss) * squares).sqrt() + squares * problem.start.abs()
     return force * (force.abs() > _ROUNDINGS * problem.eps * error)
 
 
-def needs_scaling(problem: SmoothProblem, squares: Tensor) -> bool:
+def needs_scaling(problem: Problem, squares: Tensor) -> bool:
     """Whether one parameter has much to give, but is too soft to be seen beside the stiffest."""
     squares = squares + problem.diagonal
     soft = (squares > 0) & (squares < problem.eps * squares.max())
@@ -58,7 +57,7 @@ def needs_scaling(problem: SmoothProblem, squares: Tensor) -> bool:
     return bool((soft & (gains > _WORTHWHILE * abs(problem.loss))).any())
 
 
-def untestable(problem: Objective, move: Tensor, gain: float, rate: Tensor | float) -> Trial | None:
+def untestable(problem: Problem, move: Tensor, gain: float, rate: Tensor | float) -> Trial | None:
     """The move, if only a tiny learning rate keeps a step's gain from showing in the loss."""
     largest = float(rate.max()) if isinstance(rate, Tensor) else rate
     faint = largest * gain <= FAINT * rounding(problem)

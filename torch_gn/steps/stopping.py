@@ -12,7 +12,6 @@ from torch import Tensor
 
 from torch_gn.linalg import random_signs, widest
 from torch_gn.objective.batch import Batch, Trial
-from torch_gn.objective.objective import Objective
 from torch_gn.objective.penalties import separable_part
 from torch_gn.objective.problem import Problem
 from torch_gn.steps.rounding import FAINT, rounding
@@ -28,12 +27,7 @@ _CLEAR = 0.1  # Times the root of eps: the least gain that is no drift within ro
 CHUNK = 32  # Passes at a time, which bounds their memory
 
 
-def has_underflowed(problem: Objective) -> bool:
-    """Whether the loss is too near zero for its dtype to tell a decrease."""
-    return 0 < problem.loss < torch.finfo(problem.start.dtype).tiny
-
-
-def tested_tensors(problem: Objective) -> list[int]:
+def tested_tensors(problem: Problem) -> list[int]:
     """All parameters of a small problem. Of a large one, the smallest tensors."""
     sizes = problem.parameters.sizes
     chosen = []
@@ -61,12 +55,11 @@ def lower_point(problem: Problem, sure: bool = False) -> Trial | None:
 
 def _rows(batch: Batch, positions: list[int], share: float) -> tuple[Tensor, Tensor]:
     """A batch's whitened rows and its gradient, with kinks smoothed over a share of their reach."""
-    model = batch
     wide = widest(batch.parameters.device)
-    matrix = model.plain_jacobian.dense(positions, CHUNK).to(wide).nan_to_num(0.0, 0.0, 0.0)
+    matrix = batch.plain_jacobian.dense(positions, CHUNK).to(wide).nan_to_num(0.0, 0.0, 0.0)
     rows = [matrix[:0]]
     gradient = matrix.new_zeros(matrix.shape[1])
-    for term, part in zip(model.terms, matrix.split(model.plain_jacobian.sizes), strict=True):
+    for term, part in zip(batch.terms, matrix.split(batch.plain_jacobian.sizes), strict=True):
         outer = term.outer.map(lambda field: field.to(wide))
         outputs = term.outputs.to(wide)
         distance, mass = outer.extent(outputs)
@@ -86,7 +79,7 @@ def _model(problem: Problem, positions: list[int], share: float) -> tuple[Tensor
     gradient = torch.stack([g for _, g in parts]).sum(0)
     linear, bend, l1 = problem.start.new_zeros(3, problem.size)
     if problem.has_extras:
-        linear, bend, l1 = problem.total(lambda batch: separable_part(batch))
+        linear, bend, l1 = problem.total(separable_part)
     linear = linear + problem.decay * problem.start + (l1 + problem.l1) * problem.start.sign()
     columns = problem.parameters.columns(positions)
     held = ((l1 + problem.l1 > 0) & (problem.start == 0))[columns]

@@ -42,7 +42,7 @@ class Trend(Stored, tag="trend"):
         count = self.count + steps
         totals = tuple(map(join, self.totals, losses) if self.totals else losses)
         if count < window:
-            return self.but(count=count, totals=totals)
+            return self.replace(count=count, totals=totals)
         levels = totals if self.lowest else tuple(total / count for total in totals)
         return Trend(self.lowest, levels=levels, earlier=self.levels)
 
@@ -53,7 +53,7 @@ class Trend(Stored, tag="trend"):
         """
         trend = Trend(levels=(loss,), earlier=self.levels if start is None else (start,))
         sign = 1 if (trend.fall() or 0) > least else -1
-        return trend.but(streak=sign + (self.streak if sign * self.streak > 0 else 0))
+        return trend.replace(streak=sign + (self.streak if sign * self.streak > 0 else 0))
 
     def fall(self, weights: Sequence[float] = ()) -> float | None:
         """The weighted sum's relative fall, if a window has just closed and was not the first."""

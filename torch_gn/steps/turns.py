@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, field
 
-from torch_gn.record import StepRecord
+from torch_gn.record import EXACT, StepRecord
+from torch_gn.steps.method import Plan
 from torch_gn.steps.trend import STALL, Trend, growing_window
 from torch_gn.stored import Stored
 
@@ -34,14 +35,16 @@ class Turns(Stored, tag="turns"):
     bar: float | None = None
     steps: int = 0
 
-    def after(self, exact: bool, step: StepRecord, trade_off: tuple[float, float] | None) -> Turns:
-        """Take in a step. ``trade_off`` is None on changing data."""
+    def after(self, step: StepRecord, plan: Plan) -> Turns:
+        """Take in a step of a plan that alternates."""
+        exact = plan.method == EXACT
         if step.loss is None:
             return self
-        if trade_off is None:
+        if plan.stochastic:
             return self._on_changing_data(exact, step.loss)
         losses = step.loss, step.loss if step.new_loss is None else step.new_loss
-        return self._on_fixed_data(exact, losses, max(step.trials, 1), *trade_off)
+        passes = max(step.trials, 1)
+        return self._on_fixed_data(exact, losses, passes, plan.exact_price, plan.exact_gain)
 
     def _on_fixed_data(
         self, exact: bool, losses: tuple[float, float], passes: int, price: float, expected: float
@@ -51,13 +54,14 @@ class Turns(Stored, tag="turns"):
         A gain is the loss's relative fall in the time of one exact step, which is ``price`` passes.
         """
         trend = self.trend if self.trend.levels else Trend(lowest=True, levels=losses[:1])
-        steps, window = (1, _EXACT_ROUND) if exact else (passes, price)
+        steps = 1 if exact else passes
+        window = _EXACT_ROUND if exact else price
         time = (trend.count + steps) / (_EXACT_CREDIT if exact else price)
         trend = trend.after(losses[1:], window, steps)
-        if (fall := trend.fall()) is None or fall / time > (
-            expected if self.bar is None else self.bar
-        ):
-            return self.but(trend=trend)
+        fall = trend.fall()
+        rival = expected if self.bar is None else self.bar
+        if fall is None or fall / time > rival:
+            return self.replace(trend=trend)
         return Turns(not exact, bar=max(fall, 0.0) / (window if exact else time))
 
     def _on_changing_data(self, exact: bool, loss: float) -> Turns:
@@ -77,4 +81,4 @@ class Turns(Stored, tag="turns"):
             return Turns(False, trend, _RETRY * trend.levels[0])
         if fall is not None and not exact and fall > STALL and trend.levels[0] < bar:
             return Turns(True, trend, _NOISE_FREE * trend.levels[0])
-        return self.but(trend=trend, bar=bar, steps=steps)
+        return self.replace(trend=trend, bar=bar, steps=steps)

@@ -14,7 +14,7 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
-from torch_gn.autograd.graph import Node, kind, operand, saved, shape_of
+from torch_gn.autograd.graph import Node, dtype_of, kind, operand, saved, shape_of
 from torch_gn.jacobian.blocks import Block, DenseBlock, LookupBlock, OuterBlock
 
 Arrange = Callable[[Tensor], Tensor]
@@ -274,7 +274,7 @@ def _bag(node: Node, weights: Collection[int]) -> list[LayerCall]:
     bags = torch.bucketize(torch.arange(len(index), device=index.device), starts, right=True) - 1
     gains = saved(node, "per_sample_weights")
     if saved(node, "mode") == _MEAN:
-        gains = 1 / bags.bincount()[bags].to(node._input_metadata[0].dtype)
+        gains = 1 / bags.bincount()[bags].to(dtype_of(GradientEdge(node, 0)))
 
     def rows(sensitivity: Tensor) -> Tensor:
         return sensitivity[bags] if gains is None else sensitivity[bags] * gains[:, None]

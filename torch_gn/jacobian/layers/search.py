@@ -7,7 +7,17 @@ from collections.abc import Collection
 import torch
 from torch.autograd.graph import GradientEdge
 
-from torch_gn.autograd.graph import RESHAPES, Graph, Node, as_dim, kind, operand, saved, shape_of
+from torch_gn.autograd.graph import (
+    RESHAPES,
+    Graph,
+    Node,
+    as_dim,
+    dtype_of,
+    kind,
+    operand,
+    saved,
+    shape_of,
+)
 from torch_gn.jacobian.layers.rules import RULES, LayerCall
 
 _WEIGHT_SLOTS = {"Addmm": 2, "Convolution": 1}
@@ -56,7 +66,7 @@ def find_layer_calls(
 
 
 def _is_real(node: Node) -> bool:
-    return not node._input_metadata[0].dtype.is_complex
+    return not dtype_of(GradientEdge(node, 0)).is_complex
 
 
 def trace_weight(graph: Graph, edge: GradientEdge) -> tuple[int, torch.Size | None] | None:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
+from torch_gn.autograd import private
 from torch_gn.autograd.graph import (
     RESHAPES,
     Node,
@@ -446,7 +447,7 @@ def _input(node: Node) -> Tensor:
 
 
 def _has_input(node: Node) -> bool:
-    return hasattr(node, "_saved_self") or INPUT in node.metadata
+    return private.saves(node, "self") or INPUT in node.metadata
 
 
 @matches(KINKED, "Relu", "Clamp", "ClampMin")

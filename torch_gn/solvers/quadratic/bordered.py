@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_gn.autograd.graph import map_rows
 from torch_gn.jacobian.scans import COLOURS, earlier, later
 from torch_gn.linalg import cholesky, cholesky_solve, widest
-from torch_gn.objective.problem import SmoothProblem
+from torch_gn.objective.problem import Problem
 from torch_gn.solvers.quadratic.choice import refuse
 from torch_gn.solvers.quadratic.system import Settings, System
 
@@ -64,7 +64,7 @@ class Bordered(System):
     jacobian = "matrix-free"
     direct = False
 
-    def __init__(self, problem: SmoothProblem, settings: Settings, shape: torch.Size) -> None:
+    def __init__(self, problem: Problem, settings: Settings, shape: torch.Size) -> None:
         super().__init__(problem, settings)
         assert problem.single is not None
         self._shape = shape

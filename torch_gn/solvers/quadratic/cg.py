@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_gn.linalg import norm, random_signs
 from torch_gn.objective.batch import Batch
-from torch_gn.objective.problem import SmoothProblem
+from torch_gn.objective.problem import Problem
 from torch_gn.solvers.quadratic.preconditioner import KroneckerFactors
 from torch_gn.solvers.quadratic.system import CG_TOLERANCE, Settings, System
 
@@ -86,13 +86,13 @@ class ConjugateGradients(System):
     corrections = 0
     jacobian = "matrix-free"
 
-    def __init__(self, problem: SmoothProblem, settings: Settings) -> None:
+    def __init__(self, problem: Problem, settings: Settings) -> None:
         super().__init__(problem, settings)
         matrices = sum(p.numel() for p in problem.parameters.tensors if p.ndim > 1)
         suited = problem.rows and matrices > max(_FEW_WEIGHTS, problem.size / 2)
         usable = suited and settings.adaptive and not settings.scaled and problem.box is None
         factors = KroneckerFactors.renewed(settings.factors, problem) if usable else None
-        self.settings = settings.but(factors=factors)
+        self.settings = settings.replace(factors=factors)
         self.trace, self._rough = self._equilibrate(torch.ones_like(problem.start), seed=0)
 
     def _equilibrate(self, scale: Tensor, seed: int) -> tuple[float, Tensor]:
@@ -158,5 +158,5 @@ class ConjugateGradients(System):
     def step(self, pull: Tensor | None) -> Tensor:
         gradient = self.problem.gradient if pull is None else self.problem.gradient + pull
         step = self.minimiser(gradient, self.settings.guess)
-        self.settings = self.settings.but(guess=step)
+        self.settings = self.settings.replace(guess=step)
         return step

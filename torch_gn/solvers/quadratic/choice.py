@@ -12,7 +12,7 @@ from torch_gn.jacobian.gram import dense_cost
 from torch_gn.jacobian.plan import Price
 from torch_gn.jacobian.sparse import MANY_UNKNOWNS, may_be_sparse
 from torch_gn.jacobian.stages import couplings
-from torch_gn.objective.problem import Problem, SmoothProblem
+from torch_gn.objective.problem import Problem
 from torch_gn.parameters import FEW_PARAMETERS
 from torch_gn.solvers.quadratic.cg import ConjugateGradients
 from torch_gn.solvers.quadratic.direct import Dual, Primal
@@ -94,7 +94,7 @@ def cheapest_direct(costs: dict[str, Estimate], budget: float) -> str | None:
     return min(fitting, key=lambda name: costs[name].algebra, default=None)
 
 
-def may_solve_sparsely(problem: SmoothProblem, most_neighbours: float = math.inf) -> bool:
+def may_solve_sparsely(problem: Problem, most_neighbours: float = math.inf) -> bool:
     """Before any search. A typical unknown must meet fewer others than ``most_neighbours``."""
     large = problem.size > MANY_UNKNOWNS and 2 * problem.rows >= problem.size
     if problem.single is None or not (
@@ -104,7 +104,7 @@ def may_solve_sparsely(problem: SmoothProblem, most_neighbours: float = math.inf
     return problem.neighbours < min(most_neighbours, _NEARLY_ALL * problem.size)
 
 
-def structured(problem: SmoothProblem, most_neighbours: float) -> str | None:
+def structured(problem: Problem, most_neighbours: float) -> str | None:
     """The solver for a problem's structure, if it has one. Others pay for a walk of the graph."""
     if problem.single is None:
         return None
@@ -113,7 +113,7 @@ def structured(problem: SmoothProblem, most_neighbours: float) -> str | None:
     return "sparse" if may_solve_sparsely(problem, most_neighbours) and problem.sparse else None
 
 
-def _choose_structured(problem: SmoothProblem, solver: str, sparse: bool) -> str:
+def _choose_structured(problem: Problem, solver: str, sparse: bool) -> str:
     """The solver that the options and the structure settle, or else ``"auto"``."""
     if solver in ("riccati", "sparse") and (problem.single is None or problem.ranks.size > 1):
         raise ValueError(f'solver="{solver}" takes one batch in one process. Choose "auto".')
@@ -177,7 +177,7 @@ def exact_cost(problem: Problem, budget: float, gradient: float) -> tuple[bool, 
     return True, costs[best].passes + costs[best].algebra
 
 
-def _hessian(problem: SmoothProblem) -> Tensor | None:
+def _hessian(problem: Problem) -> Tensor | None:
     """The whole one, where Newton's steps are to be taken."""
     partial = problem.constrained or problem.headless or problem.lacks_curvature
     if not (partial and problem.is_small_and_limited()) or problem.single is None:
@@ -185,7 +185,7 @@ def _hessian(problem: SmoothProblem) -> Tensor | None:
     return None if couplings(problem.single.graph) else hessian_of(problem)
 
 
-def build_system(problem: SmoothProblem, settings: Settings) -> System:
+def build_system(problem: Problem, settings: Settings) -> System:
     """The damped Gauss-Newton system of a problem."""
     name = _choose_structured(problem, settings.name, sparse=settings.adaptive)
     system: System

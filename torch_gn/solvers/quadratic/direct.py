@@ -12,7 +12,7 @@ from torch_gn.jacobian.gram import add_primal_gram, dual_gram
 from torch_gn.jacobian.stored import StoredJacobian
 from torch_gn.linalg import cholesky, cholesky_solve, concatenated, factor_of_rows
 from torch_gn.objective.batch import Trial
-from torch_gn.objective.problem import SmoothProblem
+from torch_gn.objective.problem import Problem
 from torch_gn.objective.ranks import Ranks
 from torch_gn.solvers.quadratic.system import Settings, System
 
@@ -128,8 +128,9 @@ class _Direct(System):
 
     def _jacobians(self) -> Iterator[StoredJacobian]:
         for batch in self.problem.batches():
+            stored = batch.stored
             self.jacobian = batch.plan.name
-            yield batch.stored
+            yield stored
 
     def factor(self, shift: Tensor | float) -> bool:
         problem = self.problem
@@ -161,7 +162,7 @@ class Primal(_Direct):
     name = "primal"
     ridge: PrimalRidge
 
-    def __init__(self, problem: SmoothProblem, settings: Settings) -> None:
+    def __init__(self, problem: Problem, settings: Settings) -> None:
         super().__init__(problem, settings)
         like = problem.start.to(settings.dtype(problem.start))
         self.ridge = PrimalRidge(self._jacobians(), like, problem.ranks)
@@ -180,15 +181,15 @@ class Dual(_Direct):
     name = "dual"
     ridge: DualRidge
 
-    def __init__(self, problem: SmoothProblem, settings: Settings) -> None:
+    def __init__(self, problem: Problem, settings: Settings) -> None:
         super().__init__(problem, settings)
         jacobians = []
         residuals = []
         remainders = []
         with problem.ranks.together():
             for batch in problem.batches():
-                self.jacobian = batch.plan.name
                 jacobians.append(batch.stored)
+                self.jacobian = batch.plan.name
                 residual, remainder = batch.decompose()
                 residuals.append(residual)
                 remainders += [] if remainder is None else [remainder]

@@ -14,12 +14,12 @@ from torch import Tensor
 
 from torch_gn.autograd.graph import attempt, map_rows, pull_back, pull_back_flat
 from torch_gn.linalg import cholesky, cholesky_solve, widest
-from torch_gn.objective.problem import SmoothProblem
+from torch_gn.objective.problem import Problem
 from torch_gn.record import NEWTON
 from torch_gn.solvers.quadratic.system import Settings, System
 
 
-def hessian_of(problem: SmoothProblem) -> Tensor | None:
+def hessian_of(problem: Problem) -> Tensor | None:
     """That of the closure's loss, or None if an operation has no second derivative."""
     batch = problem.single
     if batch is None or problem.ranks.size > 1 or batch.graph.has_python_nodes():
@@ -50,7 +50,7 @@ class Newton(System):
     direct = False
     bends = False
 
-    def __init__(self, problem: SmoothProblem, settings: Settings, hessian: Tensor) -> None:
+    def __init__(self, problem: Problem, settings: Settings, hessian: Tensor) -> None:
         super().__init__(problem, settings)
         self._matrix = hessian.to(widest(hessian.device), copy=True)
         # Each shift holds the curvature of the closure's own penalties, as the Hessian does.

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_gn.linalg import power_step, random_signs
-from torch_gn.objective.problem import SmoothProblem
+from torch_gn.objective.problem import Problem
 from torch_gn.parameters import Parameters
 from torch_gn.solvers.quadratic import rotations
 from torch_gn.stored import Stored
@@ -38,7 +38,7 @@ def _signs(start: int, count: int, like: Tensor, seed: int) -> Tensor:
     return grid[start - first * _PERIOD :][:count]
 
 
-def curvature_sample(problem: SmoothProblem, seed: int) -> Tensor:
+def curvature_sample(problem: Problem, seed: int) -> Tensor:
     """``J^T s`` over all batches and ranks, with the signs that their joined batch would get."""
     earlier = problem.ranks.gather(problem.term_rows)[: problem.ranks.index]
     terms = range(len(problem.term_rows))
@@ -84,7 +84,7 @@ class KroneckerFactors(Stored, tag="preconditioner"):
     samples: int = 0
 
     @classmethod
-    def renewed(cls, last: KroneckerFactors | None, problem: SmoothProblem) -> KroneckerFactors:
+    def renewed(cls, last: KroneckerFactors | None, problem: Problem) -> KroneckerFactors:
         """The factors after a few more samples of a problem's curvature."""
         last = last or cls.first(problem.parameters)
         for _ in range(_SAMPLES):

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_gn.jacobian.scans import Maps, backward_scan, backward_sum, earlier, forward_sum, later
 from torch_gn.objective.batch import Trial
-from torch_gn.objective.problem import SmoothProblem
+from torch_gn.objective.problem import Problem
 from torch_gn.solvers.quadratic.stretches import cost_to_go, joined
 from torch_gn.solvers.quadratic.system import Settings, System
 
@@ -24,7 +24,7 @@ class Riccati(System):
     direct = False
     corrections = 0
 
-    def __init__(self, problem: SmoothProblem, settings: Settings) -> None:
+    def __init__(self, problem: Problem, settings: Settings) -> None:
         super().__init__(problem, settings)
         assert problem.stagewise is not None
         self._model = model = problem.stagewise

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_gn.jacobian.sparse import MANY_UNKNOWNS, SparseJacobian
 from torch_gn.linalg import widest
 from torch_gn.objective.batch import Trial
-from torch_gn.objective.problem import SmoothProblem
+from torch_gn.objective.problem import Problem
 from torch_gn.solvers.quadratic.normal import Solve, normal_equations
 from torch_gn.solvers.quadratic.system import Settings, System
 
@@ -21,7 +21,7 @@ class Sparse(System):
     corrections = 2
     _solve: Solve | None
 
-    def __init__(self, problem: SmoothProblem, settings: Settings) -> None:
+    def __init__(self, problem: Problem, settings: Settings) -> None:
         super().__init__(problem, settings)
         assert problem.sparse is not None
         device = problem.start.device
@@ -31,7 +31,7 @@ class Sparse(System):
         self._squares = wide.column_squares()
         self._solve = None
         self.trace = self._squares.sum()
-        self.settings = settings.but(pattern=wide.pattern.columns)
+        self.settings = settings.replace(pattern=wide.pattern.columns)
         # Such problems have unknowns in physical units, a fair start, and a dear factorisation.
         self.fair_start = settings.adaptive and problem.size > MANY_UNKNOWNS
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_gn.jacobian.stored import StoredJacobian
 from torch_gn.linalg import widest
-from torch_gn.objective.problem import SmoothProblem
+from torch_gn.objective.problem import Problem
 from torch_gn.solvers.quadratic.bfgs import Secant, updated_solve
 from torch_gn.solvers.quadratic.choice import estimate, refuse
 from torch_gn.solvers.quadratic.direct import Dual, Primal
@@ -70,7 +70,7 @@ class Spectrum(Stored, tag="spectrum"):
         return float(self.values[-1]) + self.shift
 
 
-def diagonalise(problem: SmoothProblem, budget: float) -> tuple[Spectrum, str]:
+def diagonalise(problem: Problem, budget: float) -> tuple[Spectrum, str]:
     """The spectrum at the current parameters, and the name of the Jacobian's path."""
     # Eigenvalues are only as precise as the largest, so float32 would lose the weak ones.
     dtype = widest(problem.start.device)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torch_gn.linalg import widest
 from torch_gn.objective.batch import Trial
-from torch_gn.objective.problem import SmoothProblem
+from torch_gn.objective.problem import Problem
 from torch_gn.solvers.quadratic.preconditioner import KroneckerFactors
 from torch_gn.stored import Stored
 
@@ -88,7 +88,7 @@ class System(ABC):
     trace: Tensor | float
     jacobian: str
 
-    def __init__(self, problem: SmoothProblem, settings: Settings) -> None:
+    def __init__(self, problem: Problem, settings: Settings) -> None:
         self.problem = problem
         self.settings = settings
         self._mean: float | None = None

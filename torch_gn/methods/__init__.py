@@ -1,1 +1,0 @@
-"""Ways to take a step, each with its own state."""

@@ -1,0 +1,101 @@
+"""One step under constraints: minimise the augmented Lagrangian, then update its multipliers."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
+
+from torch import Tensor
+
+from torch_gn.objective.constraints import Constraints
+from torch_gn.objective.problem import Problem
+from torch_gn.solvers.quadratic.system import System
+from torch_gn.steps.method import Search
+from torch_gn.steps.multipliers import Multipliers, violation
+
+_ITERATIONS = 30  # Of one inner solve
+_FINE_ENOUGH = 1e-3  # It ends with an iteration that gains this share of what the update will.
+_INFEASIBLE = (
+    "The problem seems infeasible: no point near here meets the constraints, and the violation "
+    "stays at {:.3g}. Check that their limits can hold together, or start elsewhere."
+)
+
+State = TypeVar("State")
+
+
+class ConstrainedStep(Generic[State]):
+    """``multipliers`` and ``state`` are those for the next step once `take` has run.
+
+    Args:
+        iterate: Takes an exact step on a problem without constraints.
+
+    Attributes:
+        report: Fields for the step's record.
+    """
+
+    def __init__(
+        self,
+        constraints: Constraints,
+        multipliers: Multipliers,
+        state: State,
+        iterate: Callable[[Problem, State], tuple[Search, State, System]],
+    ) -> None:
+        self._constraints = constraints
+        self._iterate = iterate
+        self.multipliers = multipliers
+        self.state = state
+        self.report: dict[str, Any] = {}
+
+    def take(self, problem: Problem) -> Search:
+        """``problem`` has the cost as its loss, and so has the trial of the result."""
+        constraints = self._constraints
+        self.multipliers = self.multipliers.suited(constraints.stated, problem.loss)
+        constraints.multipliers = self.multipliers.values
+        constraints.penalties = self.multipliers.penalties
+        before = self.state
+        constraints.counted = True
+        point, search, solved = self._minimise(problem)
+        constraints.counted = False
+        trial = problem.evaluate(point - problem.start)
+        if self.multipliers.has_run_away(constraints.stated):
+            self.multipliers = self.multipliers.stiffened()
+            self.state = before
+            self.report["feasibility"] = self.multipliers.violation
+            return Search(None, search.damping, search.damping)
+        self.multipliers, holds = self.multipliers.updated(constraints.stated, solved)
+        if isinstance(problem.rate, Tensor) or problem.rate != 1:
+            trial = problem.evaluate(problem.rate * trial.move)
+            holds &= point is problem.start
+        self.report["feasibility"] = violation(constraints.stated)
+        self.report["penalty"] = max(self.multipliers.penalties)
+        if self.multipliers.infeasible:
+            self.report["reason"] = _INFEASIBLE.format(self.multipliers.violation)
+            problem.data.context.warn_once(self.report["reason"], kind="infeasible")
+        moved = None if point is problem.start else trial
+        return Search(moved, search.damping, search.damping, converged=holds and search.converged)
+
+    def _minimise(self, problem: Problem) -> tuple[Tensor, Search, bool]:
+        """The last point, the last search, and whether the limit was not reached."""
+        data = problem.data
+        point = problem.start
+        for iteration in range(1, _ITERATIONS + 1):
+            data.closure.replay.rewind()
+            with data.at(point), contextlib.closing(data.anew()) as here:
+                inner = Problem(here)
+                inner.rate = 1.0
+                inner.outer_norm = 1.0  # The damping must not jump as constraints come and go.
+                gain = self.multipliers.gain(self._constraints.stated)
+                if self.multipliers.has_run_away(self._constraints.stated):
+                    return point, Search(None, 0.0, 0.0), False
+                if not inner.gradient_norm:
+                    return point, Search(None, 0.0, 0.0, converged=True), True
+                search, self.state, system = self._iterate(inner, self.state)
+                self.report = system.report() | {"inner_iterations": iteration}
+            data.trials += here.trials + 1
+            if search.trial is None:
+                return point, search, True
+            point = inner.inside(point + search.trial.move)
+            if inner.loss - search.trial.loss <= _FINE_ENOUGH * gain:
+                return point, search, True
+        return point, search, False

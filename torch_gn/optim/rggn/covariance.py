@@ -1,0 +1,86 @@
+"""The covariance of fitted parameters, by the sandwich ``H^+ (sum_k s_k^2 J_k^T J_k) H^+``.
+
+``J_k`` has the rows of a term as the loss weighs them, ``s_k`` is the noise in those rows, and
+``H = J^T J`` plus the curvature of penalties. That holds under any weights on the terms.
+"""
+
+from __future__ import annotations
+
+import contextlib
+
+import torch
+from torch import Tensor
+
+from torch_gn.linalg import widest
+from torch_gn.losses.smooth import Logistic, Square
+from torch_gn.objective.batch import Batch
+from torch_gn.objective.problem import Problem
+from torch_gn.objective.reweighted import Reweighted
+from torch_gn.steps.equations import Equations
+from torch_gn.steps.stopping import CHUNK
+
+_KNOWN = (Square, Logistic)  # Their whitened residuals all have one variance.
+_COPIES = 4  # Of the Jacobian, in its singular value decomposition
+_ROUNDINGS = 100  # A singular value below so many of the largest one's rounding errors is zero.
+_UNDETERMINED = 0.01  # The most of a parameter's axis that may lie in the null space
+
+
+def sandwich(plain: Problem, equations: Equations, columns: Tensor, budget: float) -> Tensor:
+    """That of some entries of the parameters, under the weights and the ridge that are in force."""
+    _check(plain, budget)
+    weighed = Reweighted(plain, equations.balance.weights, ridge=equations.noise.ridge)
+    with contextlib.closing(weighed) as problem:
+        assert problem.single is not None
+        jacobian, residuals = _rows(problem.single)
+        held = torch.zeros_like(problem.start, dtype=torch.bool)
+        if problem.box is not None:
+            held = (problem.start <= problem.box[0]) | (problem.start >= problem.box[1])
+        penalties = (torch.zeros_like(jacobian[0]) + problem.diagonal).sqrt()
+    matrix = torch.cat([jacobian, penalties.diag()[penalties > 0]]) * ~held
+    scale = torch.linalg.vector_norm(matrix, dim=0).reciprocal().nan_to_num(0, 0, 0)
+    left, values, right = torch.linalg.svd(matrix * scale, full_matrices=False)
+    kept = values > _ROUNDINGS * plain.eps * values[0]
+    left = left[: len(jacobian), kept]
+    axes = right[kept][:, columns]
+    # How each parameter moves with each residual
+    gains = scale[columns, None] * (axes.T / values[kept]) @ left.T
+    leverages = left.square().sum(1).split([len(part) for part in residuals])
+    noises = [_noise(part, own) for part, own in zip(residuals, leverages, strict=True)]
+    half = gains * torch.cat(noises)
+    loose = (1 - axes.square().sum(0) > _UNDETERMINED) & ~held[columns]
+    half = half.masked_fill(loose[:, None], torch.nan)
+    covariance: Tensor = (half @ half.T).to(plain.start.dtype)
+    return covariance
+
+
+def _check(problem: Problem, budget: float) -> None:
+    batch = problem.alone
+    if batch is None or not (
+        batch.exact_slope and all(isinstance(t.outer, _KNOWN) for t in batch.terms)
+    ):
+        raise ValueError(
+            "covariance needs a loss of squares or binary cross-entropies, in one process. "
+            "Write each term as a mean or sum over its residuals."
+        )
+    needed = _COPIES * problem.rows * problem.size * widest(problem.start.device).itemsize
+    if needed > budget:
+        raise ValueError(
+            f"covariance needs {needed / 2**20:,.0f} MiB for {problem.rows:,} outputs and "
+            f"{problem.size:,} parameters, but memory_budget allows {budget / 2**20:,.0f} MiB. "
+            "Use fewer points, or raise memory_budget."
+        )
+
+
+def _rows(batch: Batch) -> tuple[Tensor, list[Tensor]]:
+    """The whitened Jacobian, and each term's whitened residuals."""
+    wide = widest(batch.parameters.device)
+    jacobian = batch.whitened.dense(range(len(batch.parameters.tensors)), CHUNK).to(wide)
+    curvatures = (rows.curvature for rows in batch.whitened.groups)
+    pairs = zip(curvatures, batch.slopes, strict=True)
+    return jacobian, [c.residual(slope).to(wide) for c, slope in pairs if c is not None]
+
+
+def _noise(residuals: Tensor, leverages: Tensor) -> Tensor:
+    """A term's, for each of its rows. The fit has used up the sum of their leverages."""
+    spare = ((residuals != 0).sum() - leverages.sum()).clamp(min=1)
+    return (residuals.square().sum() / spare).sqrt().expand_as(residuals)
