@@ -18,7 +18,7 @@ from torch_gn.shooting.rollout import rollout
 
 formats.serve_old_names()
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "GRLM",

@@ -13,8 +13,10 @@ CENTRAL = 1 / 3
 """The power of the machine epsilon that is the best step of a central difference."""
 _BAND = 256  # Rows of a product that runs at full speed
 _UNREACHED = 1e-6  # Keeps a basis where it is in directions that no sample has reached
-_THINNEST, _SMALLEST = 32, 2**22  # The side and the work below which oneDNN's setup is not repaid
-_ALIASED, _PADDING = 128, 8  # A row length that maps to few cache lines, and one line more
+_THINNEST = 32  # Below this side oneDNN's setup is not repaid,
+_SMALLEST = 2**22  # nor below this work.
+_ALIASED = 128  # A row length that maps to few cache lines
+_PADDING = 8  # One line more
 _HAS_BOTH_LIBRARIES = torch.backends.mkldnn.is_available() and torch.backends.mkl.is_available()
 _SAFE = 1e15  # Squares of numbers between this and its inverse fit into float32.
 

@@ -29,8 +29,8 @@ def check_parameters(
         if private.is_flattened(tensor) or (is_sharded(tensor) and not shards):
             raise ValueError(
                 "The parameters are sharded (FSDP or DTensor) in a way that this step cannot use. "
-                "RGGN's cheap steps work under fully_shard (FSDP2), without batches=. All others "
-                'need DistributedDataParallel, or strategy="ddp".'
+                "RGGN's Kronecker steps work under fully_shard (FSDP2), without batches=. All "
+                'others need DistributedDataParallel, or strategy="ddp".'
             )
         if tensor.dtype not in dtypes:
             remedy = (

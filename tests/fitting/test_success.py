@@ -131,9 +131,10 @@ def test_a_plateau_that_scaling_the_start_does_not_leave_is_no_redundancy():
         return p[0] * ((t - p[1]) / p[2]).tanh() + p[3]
 
     fit = least_squares(lambda p: step(p) - step(truth), [2, 300, 0.1, 16])
-    assert not fit.success or fit.cost < 1e-20
+    assert fit.success
+    assert fit.cost < 1e-20
     flat = least_squares(lambda p: p[0] * (-(((t - p[1]) / p[2]) ** 2)).exp() - 1, [1, 90, 1e-3])
-    assert not flat.success or flat.cost < 1e-10
+    assert flat.cost < 1e-10
 
 
 def test_a_start_at_the_edge_of_the_domain_has_a_jacobian():

@@ -1,5 +1,6 @@
 """What each rank runs for test_sharded.py. Results go to a file per rank."""
 
+import collections
 import datetime
 import functools
 import itertools
@@ -172,6 +173,29 @@ def on_four_ranks(folder):
     return results | {"parallel": [start, steps(*first, 20), steps(*second, 20)]}
 
 
+def traffic(mesh):
+    """What a rank holds of the state, and the bytes that it sends in twelve steps."""
+    torch.manual_seed(0)
+    model = shard(mlp(256, 256, 256, bias=False).float(), mesh)
+    optimizer, sent = Kronecker(model.parameters()), collections.Counter()
+
+    def counted(name):
+        real = getattr(dist, name)
+        return lambda tensor, **options: (
+            sent.update({name: tensor.nbytes}) or real(tensor, **options)
+        )
+
+    for step in range(24):
+        model(torch.randn(8, 256).float()).square().mean().backward()
+        with pytest.MonkeyPatch.context() as patch:
+            for name in ("all_reduce", "broadcast") if step >= 12 else ():
+                patch.setattr(dist, name, counted(name))
+            optimizer.step()
+    for name in ("mean", "square", "factor", "basis"):
+        sent[name] = sum(local(state[name]).nbytes for state in optimizer.state.values())
+    return dict(sent)
+
+
 def under_lightning(folder):
     import lightning.pytorch as pl
 
@@ -204,17 +228,6 @@ def under_lightning(folder):
     return fit(30, path)[1]
 
 
-def under_accelerate():
-    import accelerate
-
-    # It only offers its plugin to accelerators, though nothing in it needs one.
-    accelerator = accelerate.Accelerator(cpu=True)
-    accelerator.state.distributed_type = accelerate.DistributedType.FSDP
-    accelerator.state.fsdp_plugin = accelerate.FullyShardedDataParallelPlugin(fsdp_version=2)
-    model, optimizer = accelerator.prepare(model := network(), build(model.parameters()))
-    return train(model, optimizer, range(30))
-
-
 if __name__ == "__main__":
     torch.set_default_dtype(torch.float64)
     dist.init_process_group("gloo", timeout=datetime.timedelta(seconds=60))
@@ -224,11 +237,10 @@ if __name__ == "__main__":
         for kind, name in itertools.product((RGGN, Kronecker), KINDS):
             place = f"{kind.__name__} {name}"
             found[place] = resumes(kind, mesh, f"{folder}/{place}", KINDS[name])
-    elif sys.argv[2] == "accelerate":
-        found = under_accelerate()
     else:
         found = {"resumed": resumed(shard(network(), mesh), f"{folder}/state")}
         found |= on_four_ranks(folder)
+    found["traffic"] = traffic(mesh)
     torch.save(found, f"{folder}/{os.environ['RANK']}.pt")
     dist.barrier()
     os._exit(0)  # The mesh keeps gloo's threads alive, and they may abort the interpreter's exit.

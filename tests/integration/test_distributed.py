@@ -27,7 +27,7 @@ def launch(module, count, folder, *arguments):
     loopback = "lo0" if sys.platform == "darwin" else "lo"
     environment = {**os.environ, "OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": loopback}
     finished = subprocess.run(
-        [*command, "-m", f"tests.integration.{module}", str(folder), *arguments],
+        [*command, "-m", module, str(folder), *arguments],
         cwd=Path(__file__).parents[2],
         env=environment,
         capture_output=True,
@@ -40,7 +40,7 @@ def launch(module, count, folder, *arguments):
 
 @pytest.fixture(scope="module")
 def ranks(tmp_path_factory):
-    return launch("ranks", 2, tmp_path_factory.mktemp("ranks"))
+    return launch("tests.integration.ranks", 2, tmp_path_factory.mktemp("ranks"))
 
 
 def alone(build, loss, samples):

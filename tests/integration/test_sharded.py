@@ -29,7 +29,7 @@ def folder(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def ranks(folder):
-    return launch("shards", 2, folder, "save")
+    return launch("tests.integration.shards", 2, folder, "save")
 
 
 @pytest.fixture
@@ -81,13 +81,23 @@ def test_every_kind_of_checkpoint_resumes_exactly(ranks, optimizer, kind):
 
 @pytest.fixture(scope="module")
 def four(ranks, folder):
-    return launch("shards", 4, folder, "resume")
+    return launch("tests.integration.shards", 4, folder, "resume")
 
 
 @pytest.mark.filterwarnings("ignore:torch.distributed is disabled")
 def test_a_checkpoint_of_two_ranks_resumes_on_one_and_on_four(four, alone, folder):
     assert_near(resumed(network(), folder / "state"), alone[0], 1e-7)
     assert_near(four[3]["resumed"], alone[0], 1e-7)
+
+
+@pytest.mark.parametrize("count", [2, 4])
+def test_memory_and_traffic_follow_the_manuals_formulas(ranks, four, count):
+    found = {2: ranks, 4: four}[count][-1]["traffic"]
+    weights, factors, tensors = 2 * 256**2, 2 * 256 * 64, 2
+    assert found["mean"] + found["square"] == 8 * weights / count
+    assert found["factor"] + found["basis"] == 8 * factors
+    assert found["all_reduce"] == 12 / 3 * 4 * factors + 12 * 32 * tensors
+    assert found["broadcast"] == 4 * factors
 
 
 def test_offloaded_replicas_of_shards_follow_one_process_and_resume(four):

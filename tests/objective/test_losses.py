@@ -225,6 +225,7 @@ def test_composite_is_an_ordinary_loss_elsewhere():
         lambda z, q: (((z - 1) @ q) * (z - 1)).sum(),
         lambda z, q: (z[:, None] @ q @ z[..., None]).sum(),
         lambda z, q: torch.einsum("ti,ij,tj->", z, q, z),
+        lambda z, q: (z.T @ z * q).sum(),  # The order that opt_einsum gives that sum
         lambda z, q: torch.einsum("ti,ij,tj->t", z, q, z) @ torch.arange(5.0),
         lambda z, q: torch.einsum("ti,tij,tj->", z, q + torch.arange(5.0)[:, None, None], z),
     ],
@@ -259,3 +260,10 @@ def test_a_quadratic_form_of_no_rows_is_nothing():
     for _ in range(10):
         optimizer.step(lambda: (((s := z[:0]) @ matrix) * s).sum() + (z - 1).square().sum())
     assert_near(z, torch.ones(5, 3), 1e-6)
+
+
+def test_a_gram_matrix_under_an_indefinite_weight_is_no_head():
+    z = torch.randn(5, 2, requires_grad=True)
+    weight = torch.tensor([[1.0, 3.0], [3.0, 1.0]])
+    with pytest.raises(ValueError, match="recognises no loss"):
+        RGGN([z], solver="primal").step(lambda: (z.tanh().T @ z.tanh() * weight).sum())

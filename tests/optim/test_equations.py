@@ -2,7 +2,6 @@
 
 import copy
 import math
-import warnings
 
 import pytest
 import torch
@@ -284,14 +283,16 @@ def test_fresh_points_are_sampled_and_weighed_too():
     assert error(model, 6.0) < 1e-3
 
 
-@pytest.mark.parametrize(("points", "warns"), [(10, True), (100, False)])
-def test_a_solution_that_holds_at_its_points_alone_is_reported(points, warns, device):
+@pytest.mark.parametrize(("points", "too_few"), [(10, True), (100, False)])
+def test_a_solution_holds_between_its_points_too(points, too_few, device):
     model, times = mlp(1, 16, 16, 1), torch.linspace(0, 1, points)[:, None]
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        run(RGGN(model.parameters()), lambda: total(oscillator(model, times)), 100)
-    assert (error(model) > 0.05) == warns
-    assert ["not between them" in str(warning.message) for warning in caught] == [True] * warns
+    optimizer = RGGN(model.parameters())
+    for _ in range(100):
+        optimizer.step(lambda: total(oscillator(model, times)))
+        if error(model) < 1e-3:
+            break
+    assert error(model) < 1e-3
+    assert ("between the closure's" in optimizer.last_step.reason) == too_few
 
 
 @pytest.mark.parametrize("edge", [28, 30, 40])
@@ -305,8 +306,9 @@ def test_that_holds_for_separate_coordinates_and_any_number_of_conditions(edge):
         u = model(torch.cat([place, time], 1))
         return total([first, slope(u, time) + 3 * slope(u, place)])
 
-    with pytest.warns(UserWarning, match="not between them"):
-        run(RGGN(model.parameters()), closure, 100)
+    optimizer = RGGN(model.parameters())
+    reasons = (run(optimizer, closure, 1) and optimizer.last_step.reason for _ in range(100))
+    assert any("between the closure's" in reason for reason in reasons)
 
 
 @pytest.mark.parametrize("fault", ["joined", "logged"])

@@ -243,5 +243,5 @@ def test_decoupled_decay_shrinks_the_weights_by_the_rate_in_its_group_alone(clos
     rate = 1 - weights[1]  # A steady gradient moves each entry by the rate.
     assert_near(weights[0], 1 - 0.5 * rate - rate, 1e-7)
     assert optimizer.last_step.loss == (12 if closure else None)
-    with pytest.raises(ValueError, match="needs cheap steps"):
+    with pytest.raises(ValueError, match="needs Kronecker steps"):
         RGGN(weights, weight_decay=0.1, solver="primal", decoupled_weight_decay=True)

@@ -36,7 +36,7 @@ from torch_gn.linalg import widest
 _AT_START = {Status.NO_RESIDUALS: "residuals are", Status.NO_JACOBIAN: "Jacobian is"}
 _FEW_PARAMETERS = 12  # Up to here one descent is faster than a batch, and as safe.
 _BATCHED_EVALUATIONS = 200  # For each parameter. A whole batch waits for its slowest fit.
-_SPARSE_FTOL = 1e-8  # SciPy's default. The last digits would take many dear steps.
+_SPARSE_FTOL = 1e-8  # SciPy's default. The last digits would take many expensive steps.
 
 
 def least_squares(

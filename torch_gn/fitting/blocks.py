@@ -22,7 +22,8 @@ from torch_gn.linalg import random_weights
 
 _ROUND = 100  # Joint evaluations between two looks at the blocks. One astray makes all crawl.
 _SETTLED = 1e-6  # A smaller share of the cost leaves the shared parameters stationary.
-_BITS, _MARKED = 62, 0.25  # Draws of such a share of the blocks hardly ever confuse two of them.
+_MARKED = 0.25  # The share of the blocks in a draw
+_BITS = 62  # So many draws hardly ever confuse two blocks.
 
 
 def _pattern(jacobian: Any, floor: float) -> Any:
@@ -70,7 +71,8 @@ def _descend(
     whole: Residuals, columns: Tensor, rows: Tensor, x: Tensor, settings: Settings
 ) -> State | None:
     """Descend in every block from ``x``. None if the blocks have changed each other."""
-    count, size = (whole.first.shape[1], x.shape[1])
+    count = whole.first.shape[1]
+    size = x.shape[1]
     width = columns.shape[1]
 
     def split(vector: Tensor, table: Tensor = columns) -> Tensor:
@@ -180,7 +182,7 @@ def fit_blocks(
         state = _descend(whole, columns, rows, x, settings)
     if state is None:
         return None
-    function.rough = False
+    function.forward_differences = False
     state.jacobian = function(state.x, whole.members)[1]()
     if not (pattern := _pattern(state.jacobian, floor)):
         return None

@@ -144,7 +144,7 @@ def curve_fit(
         )
     else:
         fit, covariance = solve(data, start, bounds)
-    points = fit.fun.shape[-1] // (1 + data.y.is_complex()) - data.omitted
+    points = fit.fun.shape[-1] // _residuals_per_point(data) - data.omitted
     if leastsq:
         _require_points(points, start)
     best = fit.x
@@ -207,6 +207,10 @@ def _joined(
     for name in set(fits[0].keys()) - {"message"}:
         fields[name] = torch.cat([fit[name] for fit in fits])
     return LeastSquaresResult(**fields), torch.cat(covariances)
+
+
+def _residuals_per_point(data: Observations) -> int:
+    return 2 if data.y.is_complex() else 1
 
 
 def _require_points(points: Tensor, start: Tensor) -> None:
@@ -287,10 +291,12 @@ class _Model:
 
 def _same(first: Any, second: Any) -> bool:
     """Whether two curves agree up to rounding."""
-    first = as_tensor(first)
-    second = as_tensor(second)
-    rounding = _ROUNDINGS * torch.finfo(second.dtype).eps * second.abs().nan_to_num(0, 0, 0).max()
-    return first.shape == second.shape and first.allclose(second, 0, float(rounding), True)
+    import numpy as np  # Only functions of arrays come here.
+
+    second = np.asarray(second)
+    size = np.abs(second[np.isfinite(second)]).max(initial=0)
+    rounding = _ROUNDINGS * np.finfo(second.dtype).eps * size
+    return np.shape(first) == second.shape and np.allclose(first, second, 0, rounding, True)
 
 
 def _start(f: Callable[..., Any], p0: Any, bounds: Any, data: Observations) -> Tensor:
@@ -304,7 +310,7 @@ def _start(f: Callable[..., Any], p0: Any, bounds: Any, data: Observations) -> T
     count = sum(kind <= inspect.Parameter.POSITIONAL_OR_KEYWORD for kind in kinds) - 1
     if count < 1:
         raise ValueError("The signature of f does not show the number of parameters. Pass p0.")
-    start = like.new_ones(*like.shape[: data.batched], count)
+    start = like.new_ones((len(like), count) if data.batched else (count,))
     low, high = box_of(start, bounds)
     start = torch.where(low.isfinite(), low + 1, torch.where(high.isfinite(), high - 1, start))
     return torch.where((high - low).isfinite(), (low + high) / 2, start)
@@ -323,7 +329,7 @@ def _covariance(
     """
     spare = fit.fun.shape[-1] - free.sum(-1)
     eps = torch.finfo(fit.x.dtype).eps
-    left = spare - data.omitted * (1 + data.y.is_complex())
+    left = spare - data.omitted * _residuals_per_point(data)
     if fit.jac.is_sparse or (weights is None and not absolute):
         covariance = fit.covariance
         scale = spare.to(fit.x) / left

@@ -52,7 +52,8 @@ class Batched(System):
         self._matrix, self._target = (
             _padded(*triangularise(*weighted)) if self._reduced else weighted
         )
-        self.columns, self._secant = length(self._matrix), self.cost < 0
+        self.columns = length(self._matrix)
+        self._secant = self.cost < 0
         # Singular values below this share of the largest are the Jacobian's errors.
         self._noise = ALGEBRA * self.function.noise * self.residuals.shape[1] ** _ACCUMULATION
 
@@ -65,9 +66,8 @@ class Batched(System):
             move = self.x - previous.x
             change = times(self.jacobian - previous.jacobian, self.settings.slopes(self.residuals))
             along = (change * move).sum(-1)
-            self._secant = useful = slow & (
-                along > _ALIGNED * length(change / scale) * length(move * scale)
-            )
+            useful = slow & (along > _ALIGNED * length(change / scale) * length(move * scale))
+            self._secant = useful
             if not self._reduced:
                 self._matrix, self._target = _padded(self._matrix, self._target)
             self._matrix[..., -1] = (change * along.rsqrt()[:, None]).where(useful[:, None], 0)

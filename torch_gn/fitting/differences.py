@@ -17,7 +17,8 @@ _TINY = 1e-2  # A smaller start may stand for zero. Steps in proportion to it ar
 _OFFSET = 10.0  # A larger value may be mostly an offset, as a date is, and step over a feature.
 _LARGE = 1e3  # Up to here, the far shorter steps of first order stay within any usual feature.
 _BENT = 30  # Slopes that differ by so many times the relative step show that.
-_SHRINKS, _MOST_SHRINK = 4, 1e-3  # Together they reach the rounding of any float64.
+_MOST_SHRINK = 1e-3  # Of a step, in one round
+_SHRINKS = 4  # So many rounds reach the rounding of any float64.
 
 
 class Differences:

@@ -26,15 +26,15 @@ class Function(Protocol):
 
     Attributes:
         eps: The precision of the residuals.
-        rough: Whether Jacobians come from cheap differences for the time being.
+        forward_differences: Whether Jacobians come from cheap differences for the time being.
     """
 
     eps: float
-    rough: bool
+    forward_differences: bool
 
     @property
     def noise(self) -> float:
-        """The precision of a Jacobian that is not rough."""
+        """The precision of a Jacobian that is no forward difference."""
 
     def values(self, x: Tensor, fits: Tensor) -> Tensor:
         """The residuals alone."""

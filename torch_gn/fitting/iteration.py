@@ -63,8 +63,10 @@ class Descent(PerFit):
         self._bounded = bounded
         self._rows = torch.arange(len(x), device=x.device)
         self._ended = list[State]()
-        self._nfev = self._njev = self._kind.number(torch.ones_like(members))
-        self._restarts, self._vetoes = self._nfev * _RESTARTS, self._nfev * _VETOES
+        self._nfev = self._kind.number(torch.ones_like(members))
+        self._njev = self._nfev
+        self._restarts = self._nfev * _RESTARTS
+        self._vetoes = self._nfev * _VETOES
         system = self._linearise(x.clone())
         status = where(system.total(abs, system.columns) < math.inf, _RUNNING, Status.NO_JACOBIAN)
         self._status = where(system.cost < math.inf, status, Status.NO_RESIDUALS)
@@ -108,7 +110,7 @@ class Descent(PerFit):
         residuals, jacobian = self._function(x, self._members)
         settings = self._settings
         cost = self._kind.number(settings.cost(residuals))
-        self._rough = self._function.rough
+        self._forward_differences = self._function.forward_differences
         self.system = self._kind(self._function, settings, x, residuals, jacobian(), cost)
         return self.system
 
@@ -136,7 +138,7 @@ class Descent(PerFit):
         values = system.size(system.x, system.columns)
         count = system.residuals.shape[1]
         self._rounding = eps * (_SUMMATION * cost + values * (2 * cost / count) ** 0.5)
-        floor = self._rounding + self._rough * eps**0.5 * cost
+        floor = self._rounding + eps**0.5 * cost if self._forward_differences else self._rounding
         goal = self._settings.gtol**2 * cost
         stalled = (attainable <= floor) & (attainable > _PROGRESS * before)
         # Differences err by about the default gtol. A second true Jacobian would gain no digit.
@@ -159,20 +161,27 @@ class Descent(PerFit):
         far = step.attainable > _NEAR_END * self._rounding
         # If the steps keep their rate, this is the last, and its end needs a true Jacobian.
         goal = MARGIN * settings.gtol**2 * system.cost * self._before
-        last = function.rough and step.attainable * step.attainable <= goal < math.inf
-        function.rough = function.rough and far and moving > 0 and not last
+        last = function.forward_differences and step.attainable * step.attainable <= goal < math.inf
+        function.forward_differences = (
+            function.forward_differences and far and moving > 0 and not last
+        )
         residuals, jacobian = function(self._point, self._members)
         cost = system.number(settings.cost(residuals))
         decrease = system.cost - cost
         promising = step.predicted > 0
         ratio = where(promising, decrease / where(promising, step.predicted, 1), -1)
         ratio = where(unresolved & (decrease >= -self._rounding), _NEUTRAL, ratio)
-        before = math.inf if self._rough and not function.rough else step.attainable
+        before = (
+            math.inf
+            if self._forward_differences and not function.forward_differences
+            else step.attainable
+        )
         if some(accepted := ratio > SUFFICIENT):
             floor = where(cost < _FALLING * system.cost, 1.0, _REWEIGHTED)
             trial = self._kind(function, settings, self._point, residuals, jacobian(), cost, floor)
             accepted = self._accept(trial, accepted, far & (ratio < _AS_PREDICTED))
-        self._nfev, self._njev = self._nfev + 1, self._njev + accepted
+        self._nfev = self._nfev + 1
+        self._njev = self._njev + where(accepted, 1, 0)
         flat = accepted & (ratio > POOR) & (step.attainable <= settings.ftol * system.cost)
         self._status = where(moving == 0, Status.STEP, where(flat, Status.COST, self._status))
         self._before = where(accepted, before, -1)
@@ -184,21 +193,22 @@ class Descent(PerFit):
         test = functools.partial(has_vanished, old_cost=self.system.cost, new_cost=trial.cost)
         lost = trial.total(test, self.system.columns, trial.columns) > 0
         vetoed = accepted & lost & (self._vetoes > 0)
-        self._vetoes = self._vetoes - 1 * vetoed
+        self._vetoes = self._vetoes - where(vetoed, 1, 0)
         accepted = accepted ^ vetoed
         if some(accepted):
             if some(rejected := where(accepted, False, True)):
                 trial.put(rows := rejected.nonzero()[:, 0], self.system.take(rows))
             scale = trial.follow(self.system, self._scale, overshot)
             self._scale = scale if self._settings.scale is None else self._scale
-            self.system, self._rough = trial, self._function.rough
+            self.system = trial
+            self._forward_differences = self._function.forward_differences
         return accepted
 
     def _confirm(self) -> None:
         """A fit that stopped on a slope was stopped by its scale, its radius or its differences."""
         while some(again := self._status > 0):
-            if self._rough:
-                self._function.rough = False
+            if self._forward_differences:
+                self._function.forward_differences = False
                 self._linearise(self.system.x)
             else:
                 level = is_stationary(self.system, (self._low, self._high), self._start)
@@ -207,7 +217,7 @@ class Descent(PerFit):
             scale, radius = self._trust_region()
             self._scale = where(again, scale.T, self._scale.T).T
             self._radius = where(again, radius, self._radius)
-            self._restarts = self._restarts - 1 * again
+            self._restarts = self._restarts - where(again, 1, 0)
             status = where(self._restarts < 0, Status.STALLED, _RUNNING)
             self._status = where(again, status, self._status)
             self._before = where(again, math.inf, self._before)

@@ -62,7 +62,7 @@ class Observations:
         numeric = isinstance(x, Tensor)
         if numeric and (is_array(xdata) or getattr(xdata, "dtype", None) == torch.float64):
             y = y.to(torch.promote_types(y.dtype, x.real.dtype))
-        if y.ndim != 1 + batched or not y.numel():
+        if y.ndim != (2 if batched else 1) or not y.numel():
             wanted = "(curves, points)" if batched else "a vector, or pass batched=True"
             raise ValueError(f"ydata has shape {tuple(y.shape)}. Make it {wanted}.")
         self.own_x = (
@@ -150,11 +150,13 @@ class Observations:
             return
         kept = ~gaps
         if self.batched or not pointwise:
-            self._kept, self.y = kept, self.y.where(kept, 0)
+            self._kept = kept
+            self.y = self.y.where(kept, 0)
             if pointwise:  # A NaN in x would reach the derivatives, even under a weight of zero.
                 self.x = self.x.where(~self.x.isnan(), self.x.nanmedian(-1, keepdim=True).values)
             return
-        self.x, self.y = self.x[..., kept], self.y[kept]
+        self.x = self.x[..., kept]
+        self.y = self.y[kept]
         if self._sigma is not None:
             self._sigma = self._sigma[kept][:, kept] if self._matrix else self._sigma[kept]
 
@@ -168,7 +170,8 @@ class Observations:
             if failed.any():
                 raise ValueError("sigma is not positive definite. Pass a valid covariance matrix.")
         elif sigma is not None:
-            self._sigma = sigma = sigma.where(kept, 1)
+            sigma = sigma.where(kept, 1)
+            self._sigma = sigma
             if not (sigma.abs() > 0).all():
                 raise ValueError("sigma has a zero or a NaN. Pass positive numbers.")
 

@@ -19,7 +19,8 @@ from torch_gn.fitting.sparse import Sparse
 from torch_gn.fitting.system import length
 from torch_gn.steps.reach import WEAK, has_vanished
 
-_BUDGET, _EACH = 60, 20  # Evaluations of a descent, and more by parameter. Few good ones need more.
+_BUDGET = 60  # Evaluations of a descent. Few good ones need more,
+_EACH = 20  # with so many for each parameter.
 _ATTEMPTS = 4  # Budgets that the later starts take together
 # Of the parameters' sizes: beyond a saddle's reach, and within a minimum's basin
 _PERTURBATION = 0.1
@@ -41,7 +42,7 @@ def descend(function: Residuals, settings: Settings, x: Tensor) -> State:
     budget = _BUDGET + _EACH * x.shape[1]
     first = Descent(function, function.members, x, box, settings)
     # A slow descent goes on unless it is leaving, and keeps half of a large limit for others.
-    most = settings.max_nfev // (1 + (settings.max_nfev > _ATTEMPTS * budget))
+    most = settings.max_nfev // (2 if settings.max_nfev > _ATTEMPTS * budget else 1)
     used = 1
     while True:
         state = first.run(min(budget, most - used))
@@ -53,7 +54,7 @@ def descend(function: Residuals, settings: Settings, x: Tensor) -> State:
             break
         if (_growth(state.x, start)[slow].amax(-1) > _LEAVING).all():
             break
-    function.rough = False
+    function.forward_differences = False
     return _Recovery(function, start, length(function.first), box, settings).finish(state)
 
 
@@ -125,7 +126,9 @@ class _Recovery:
 
     def finish(self, state: State) -> State:
         """Judge the ends of the first descent, and try other starts for those that fail."""
-        self._state, start, (low, high) = state, self._start, self._box
+        self._state = state
+        start = self._start
+        low, high = self._box
         # A bound on which a column vanishes, as that of c in c^2, may be a saddle.
         if (stuck := ((state.x <= low) | (state.x >= high)) & (state.x != start)).any():
             stuck &= self._is_flat()
@@ -183,7 +186,8 @@ class _Recovery:
         left = self._settings.max_nfev - int(self._state.nfev[fits].max()) - 1
         descent = Descent(self._function, fits, x, self._box_of(fits), self._settings, reach)
         other = descent.run(min(most, left))
-        other.nfev, other.njev = other.nfev + state.nfev[fits], other.njev + state.njev[fits]
+        other.nfev = other.nfev + state.nfev[fits]
+        other.njev = other.njev + state.njev[fits]
         state.nfev[fits] = other.nfev
         state.njev[fits] = other.njev
         return other

@@ -80,7 +80,7 @@ class Residuals:
         self.subsets: bool | None = None if self.first.numel() > _ENTRIES / 2 else False
         cheaper = start.shape[1] <= _FEW_COLUMNS or self._long or not self.traced
         precise = self.eps == torch.finfo(torch.float64).eps
-        self.rough = cheaper and precise and not (own or batched or user.leaks)
+        self.forward_differences = cheaper and precise and not (own or batched or user.leaks)
         self.differences = Differences(self._moved, self.start, box, self.eps, step)
 
     def _flat(self, values: Tensor, fits: int) -> Tensor:
@@ -132,7 +132,7 @@ class Residuals:
 
     @property
     def noise(self) -> float:
-        """The precision of a Jacobian that is not rough. Central differences lose a third."""
+        """The precision of a Jacobian that is no forward difference. Central ones lose a third."""
         return self.eps if self.traced or self.own else MARGIN * self.eps ** (2 * CENTRAL)
 
     def __call__(self, x: Tensor, fits: Tensor) -> Linearised:
@@ -140,11 +140,11 @@ class Residuals:
         self._unused = None
         if unused is not None and not torch.equal(x, self.start):
             unused = None
-        if self.rough or not self.traced:
+        if self.forward_differences or not self.traced:
             values = self.values(x.clone(), fits) if unused is None else self.first
             if self.own is not None:
                 return values, functools.partial(self._given, x, fits, values.shape[1])
-            differences = self.differences.forward if self.rough else self.differences
+            differences = self.differences.forward if self.forward_differences else self.differences
             return values, functools.partial(differences, x, fits, values)
         with torch.enable_grad():
             if unused is not None and unused[1].requires_grad:
@@ -158,7 +158,7 @@ class Residuals:
         assert self.own is not None
         whole = self.start.index_put((fits,), x)
         found = as_tensor(self.own(whole if self.batched else whole[0]), x.device)
-        wanted = (*whole.shape[: self.batched], count, x.shape[1])
+        wanted = (len(whole), count, x.shape[1]) if self.batched else (count, x.shape[1])
         column = x.shape[1] == 1 and found.shape == wanted[:-1]
         if torch.atleast_2d(found).shape != wanted and not column:
             raise ValueError(
@@ -242,7 +242,7 @@ class Residuals:
             if tall and products.exact_jvp:
                 units = torch.eye(size, dtype=point.dtype, device=point.device).repeat(1, number)
                 return products.jvps(units).view(size, number, -1).transpose(0, 1)
-            if custom and products.rows_are_dearer(size * number):
+            if custom and products.rows_cost_more(size * number):
                 return None
         return self.passes(values, point).mT
 

@@ -38,7 +38,8 @@ _COVARIANCE_NOTES = (
     " The covariance is undefined, because there are no more residuals than parameters.",
     " The covariance of so large a problem is not computed.",
 )
-_TOO_FEW, _TOO_LARGE = 2, 3  # Places among those
+_TOO_FEW = 2  # Places among those
+_TOO_LARGE = 3
 _DENSE_RESULT = 2**24  # Entries of a sparse Jacobian whose covariance takes a few seconds at most
 
 
@@ -94,7 +95,9 @@ class LeastSquaresResult(UserDict[str, Any]):
         """The names of the fields."""
         return list(self)
 
-    data, copy, __copy__ = property(vars), copy.copy, None  # type: ignore[assignment]
+    data = property(vars)  # type: ignore[assignment]
+    copy = copy.copy  # type: ignore[assignment]
+    __copy__ = None  # type: ignore[assignment]
 
 
 def unscaled_covariance(transposed: Tensor, free: Tensor, noise: float) -> tuple[Tensor, Tensor]:

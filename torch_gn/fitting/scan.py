@@ -19,7 +19,8 @@ _COARSE = [sign * 10 ** (power / 2) for power in range(-8, 9) for sign in (1, -1
 _FINE = [0.5, 0.7, 0.85, 1.2, 1.4, 2.0]  # Of the best of those, to fill the gaps between them
 _PROBES = (1.0, 0.013)  # A model that is flat at the start may show its curvature nearer to zero.
 _STRIDE = 0.37  # Long, so that a bend shows, and no round number, so that no period hides one
-_DIFFERENCED, _SOLVED = 0.75, 0.4  # Shares of the digits in differences, and in a solve on them
+_DIFFERENCED = 0.75  # The share of the digits that differences keep,
+_SOLVED = 0.4  # and a solve on them
 EVALUATIONS = len(_COARSE) + len(_FINE)
 """The candidates for one parameter."""
 

@@ -16,7 +16,8 @@ from torch_gn.losses.robust import ROBUST, Robust
 EVALUATIONS = 1000
 """A single fit's default limit, for each parameter. The slowest of NIST's fits take a third."""
 BUDGET = 2**32
-XTOL, GTOL = 1e-11, 1e-8
+XTOL = 1e-11
+GTOL = 1e-8
 """By default, a fit goes on until NIST's problems have six digits."""
 
 

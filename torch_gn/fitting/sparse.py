@@ -17,7 +17,7 @@ from torch_gn.fitting.numbers import Number
 from torch_gn.fitting.residuals import Residuals
 from torch_gn.fitting.system import Step, System
 from torch_gn.jacobian import sparse
-from torch_gn.jacobian.pattern import Pattern
+from torch_gn.jacobian.pattern import Pattern, Products, find_pattern
 from torch_gn.jacobian.products import MatrixFree
 from torch_gn.jacobian.sparse import SparseJacobian
 from torch_gn.linalg import norm, widest
@@ -25,8 +25,9 @@ from torch_gn.solvers.quadratic.normal import normal_equations
 
 _FIRST_DAMPING = 1e-4  # Relative to the columns' squares. Such problems mostly have a fair start.
 _FALL = 10  # Each point begins with so much less damping than the last one needed.
-_SLACK = 1.5  # A factorisation is too dear to meet the radius more closely.
+_SLACK = 1.5  # A factorisation is too expensive to meet the radius more closely.
 _HELD = 0.25  # A scale of this share of the exponents holds still, and can be squared and damped.
+_SEARCH_EPS = 1e-8  # What a search may count on, in products that come from differences
 _FULLEST = 0.25  # With a larger share of entries, dense algebra wins.
 _FACTORISATIONS = 20  # Enough to climb tenfold from the least damping to one that always works
 
@@ -67,7 +68,7 @@ class SparseResiduals:
         self._shape = (function.first.shape[1], x.shape[1])
         self._given = sparsity is not None
         self._pattern = entries_of(sparsity, self._shape, x.device).pattern if self._given else None
-        self.rough = False
+        self.forward_differences = False
         self._member = function.members
         self.first = self.jacobian(x, function.first)
 
@@ -90,11 +91,14 @@ class SparseResiduals:
                 return None  # A linear operator shows no pattern.
             given = entries_of(own, self._shape, x.device)
             if known is None or not torch.equal(given.pattern.columns, known.columns):
-                self._pattern = known = given.pattern
+                known = given.pattern
+                self._pattern = known
             few = given.values.numel() <= _FULLEST * math.prod(self._shape)
             return SparseJacobian(known, given.values.to(x.dtype)) if few else None
         if not function.traced:
-            return None if known is None else self._differences(known, x, values)
+            if not self._given:
+                self._pattern = self._pattern_by_differences(x)
+            return self._pattern and self._differences(self._pattern, x, values)
         products = function.products(x)
         if products is None or not (self._given or sparse.may_be_sparse(products.graph)):
             return None
@@ -115,6 +119,35 @@ class SparseResiduals:
         found = sparse.sparse_jacobian(products, known, nearby, self.eps)
         self._pattern = found.pattern if found else None
         return found
+
+    def _pattern_by_differences(self, x: Tensor) -> Pattern | None:
+        """The known pattern if a random product still fits it, or else one that is found now."""
+        known = self._pattern
+        if known is not None and sparse.filled(known, self._products(x), x[0], _SEARCH_EPS):
+            return known
+        nearby = (x + sparse.perturbation(x[0])).clamp(*self._function.box)
+        labels = x.new_zeros(x.shape[1], dtype=torch.long)
+        found = find_pattern(self._products(nearby), labels, x[0], _SEARCH_EPS)
+        if found is None:
+            return None
+        found = found if known is None else found.joined(known)
+        return found if sparse.filled(found, self._products(x), x[0], _SEARCH_EPS) else None
+
+    def _products(self, x: Tensor) -> Products:
+        """``J v`` by differences of second order, with ``v`` in units of each parameter's step."""
+        steps, _ = self._function.differences.steps(x, self._member)
+        values = self.values(x.clone(), self._member)
+
+        def product(vector: Tensor) -> Tensor:
+            # Both points lie between x and x + steps, and so within the bounds.
+            size = vector.abs().max().clamp_min(1)
+            half, whole = (
+                self.values(x + share * steps * vector / size, self._member) - values
+                for share in (0.5, 1.0)
+            )
+            return size * (4 * half - whole)
+
+        return lambda vectors: torch.cat([product(vector) for vector in vectors])
 
     def _differences(self, pattern: Pattern, x: Tensor, values: Tensor) -> SparseJacobian:
         def slopes(steps: Tensor, weight: Tensor) -> Tensor:

@@ -96,7 +96,8 @@ def _weighted(left: Tensor, weights: Tensor) -> Tensor:
 
 def _contracted(left: Tensor, change: Tensor) -> Tensor:
     """Contract sensitivities with a change of the layer's outputs, to ``(samples, width)``."""
-    left, change = left.flatten(2), change.reshape(len(left), 1, -1)
+    left = left.flatten(2)
+    change = change.reshape(len(left), 1, -1)
     return (left * change).sum(-1) if left.shape[1] == 1 else (change @ left.mT)[:, 0]
 
 

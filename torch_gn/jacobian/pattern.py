@@ -28,13 +28,18 @@ Products = Callable[[Tensor], Tensor]
 """``J v`` for each row ``v`` of a matrix."""
 
 _MODULI = (1, 2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41, 43, 47)  # Enough for `WIDEST_ROW`
-_SAMPLE, _PHASES = 61, [[7], [29], [50]]  # Thin sets of columns that no stencil lines up with
+_SAMPLE = 61  # The stride of thin sets of columns that no stencil lines up with,
+_PHASES = [[7], [29], [50]]  # and where they begin
 _CROWDED = 0.7  # If each such set meets this share of the rows, those have over 70 entries.
 _LOAD = 1.5  # A round with more of a row's entries in a bucket would name too few.
-_LATE, _PATIENCE = 11, 4  # Beyond this modulus, so many rounds without progress end the search.
-_SCATTERED, _THIN = 6, 1000  # No sparse row meets all of so many sets of one column in so many.
-_FEW_TENSORS, _MINOR = 8, 16  # Of more tensors, those under one part in so many share their labels.
-_VISIBLE, _ROUNDINGS = 0.55, 100  # The digits within which an entry shows, and a product's errors
+_LATE = 11  # Beyond this modulus,
+_PATIENCE = 4  # so many rounds without progress end the search.
+_SCATTERED = 6  # No sparse row meets all of so many sets
+_THIN = 1000  # that each hold one column in so many.
+_FEW_TENSORS = 8  # Of more tensors,
+_MINOR = 16  # those under one part in so many share their labels.
+_VISIBLE = 0.55  # The share of the digits within which an entry shows
+_ROUNDINGS = 100  # A product's errors
 _BASES = {True: (2**24, 1e-4), False: (64, 0.02)}  # By float64: numbers told apart, and slack
 _RECORD = 16  # A last dimension up to this is taken for the fields of a record.
 _CLEAR_GAP = 2  # Shared columns have so many times the entries of the next ones.
@@ -116,7 +121,9 @@ class Pattern:
         """A number for each column. No two alike share a row (Curtis, Powell and Reid)."""
         rows, columns = self.entries()
         members = rows[columns.argsort(stable=True)].tolist()
-        taken, colours, at = [0] * len(self.columns), [], 0  # Each row's colours, as bits
+        taken = [0] * len(self.columns)  # Each row's colours, as bits
+        colours = []
+        at = 0
         for count in torch.bincount(columns, minlength=self.size).tolist():
             own = members[at : at + count]
             at = at + count

@@ -34,7 +34,8 @@ _DIFFERENT = 0.05  # Of a product's norm: beyond what autocast rounds away
 _FEW_PASSES = 64  # So many batched passes take less time than the check for mixing.
 _BATCHED_ENTRIES = 2**24  # Bounds their activations.
 _MOST_HINTS = 256  # Shapes that change in every step must not fill the memory.
-_NODE, _ACTIVATION = 2e5, 200.0  # Multiply-adds in the time that a backward pass spends on each
+_NODE = 2e5  # Multiply-adds in the time that a backward pass spends on a node,
+_ACTIVATION = 200.0  # and on an activation
 
 
 @dataclass(frozen=True)

@@ -19,8 +19,10 @@ from torch_gn.parameters import Parameters
 Product = Callable[[Tensor], Tensor]
 
 _VECTORISED_ROWS = 2**18  # Those of the products that run at once stay in the cache.
-_SETUP, _COLUMN = 100, 20  # Batched passes in the time of setting such columns up, and of each one
-_LOOP_SETUP, _LOOP_COLUMN = 8, 4  # The same for passes that cannot be batched
+_SETUP = 100  # Batched passes in the time of setting columns by differences up,
+_COLUMN = 20  # and of each column
+_LOOP_SETUP = 8  # The same for passes that cannot be batched
+_LOOP_COLUMN = 4
 
 
 def _attempt(product: Product, vector: Tensor) -> Tensor | None:
@@ -162,12 +164,12 @@ class MatrixFree:
         error = abs(float(weights @ image - pulled @ vector))
         return error <= torch.finfo(vector.dtype).eps ** CENTRAL * (norm(image) + norm(pulled))
 
-    def rows_are_dearer(self, columns: int) -> bool:
+    def rows_cost_more(self, columns: int) -> bool:
         """Whether a backward pass for each row costs more than two closure calls a column."""
         if self.rows > _SETUP + _COLUMN * columns:
             return True
-        dear = self.rows > _LOOP_SETUP + _LOOP_COLUMN * columns
-        return dear and vectorised(self.vjp, self.parameters.zeros(2, self.rows) + 1) is None
+        expensive = self.rows > _LOOP_SETUP + _LOOP_COLUMN * columns
+        return expensive and vectorised(self.vjp, self.parameters.zeros(2, self.rows) + 1) is None
 
     def dense(self, positions: Sequence[int], chunk: int) -> Tensor:
         """The columns of some parameters, with one pass per row or per column, whichever is less.
@@ -176,7 +178,7 @@ class MatrixFree:
         """
         size = sum(self.parameters.sizes[i] for i in positions)
         by_column = self._transposed(positions) if 2 * size + _LOOP_SETUP < self.rows else None
-        if by_column is None and self._fallbacks and self.rows_are_dearer(size):
+        if by_column is None and self._fallbacks and self.rows_cost_more(size):
             # With no second derivative, rerunning the closure for each column beats all those rows.
             units = self.parameters.columns(positions)
             everything = torch.arange(self.parameters.size, device=units.device)

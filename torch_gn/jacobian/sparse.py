@@ -85,7 +85,7 @@ def may_be_sparse(graph: Graph) -> bool:
     return sum(leaf.variable.numel() for leaf in weights if leaf is not None) <= _FEW_WEIGHTS
 
 
-def rough_squares(jacobian: MatrixFree, probes: int = 2) -> Tensor:
+def estimated_squares(jacobian: MatrixFree, probes: int = 2) -> Tensor:
     """The diagonal of ``J^T J`` from random products. Few of them may be off by a large factor."""
     like = jacobian.parameters.zeros()
     weights = random_signs(count := probes * jacobian.rows, like) * random_weights(count, like)
@@ -95,7 +95,7 @@ def rough_squares(jacobian: MatrixFree, probes: int = 2) -> Tensor:
 
 def _equilibrated(jacobian: MatrixFree) -> Products:
     """The products with columns of far apart units brought closer, so that none hides another."""
-    lengths = rough_squares(jacobian).sqrt()
+    lengths = estimated_squares(jacobian).sqrt()
     products = jacobian.jvps
     ratios = lengths / lengths.where(lengths > 0, torch.nan).nanmedian()
     scale = (ratios.clamp(1 / _EVEN, _EVEN) / ratios).nan_to_num(1.0, 1.0)

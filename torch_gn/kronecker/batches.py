@@ -196,7 +196,8 @@ def _step_pieces(
 ) -> Tensor:
     first = batch[0]
     count, _, blocks, size = matrices.weight.shape
-    basis = sample = None
+    basis = None
+    sample = None
     if first.rotates:
         basis = gathered(local_entries(batch, "basis"), (count, blocks, size, size))
         sample = torch.zeros_like(basis) if first.samples else None
@@ -230,7 +231,8 @@ def _step_rows(slot: Slot, by: Coefficients, decays: bool) -> Tensor:
     """The rows of a sparse table that were read. They stand for all in the size of the weights."""
     (rows,) = slot.gradient.indices()
     tensors = [real(slot.weight), *(own for (own,) in _entrywise([slot]))]
-    weight, *moments = read = [tensor.index_select(0, rows) for tensor in tensors]
+    read = [tensor.index_select(0, rows) for tensor in tensors]
+    weight, *moments = read
     shape = 1, 1, 1, weight.numel()
     matrices = Matrices(
         *(x.reshape(shape) for x in (weight, real(slot.gradient.values()), *moments))

@@ -1,4 +1,4 @@
-"""The cheap step as an optimizer of its own."""
+"""The Kronecker step as an optimizer of its own."""
 
 from __future__ import annotations
 

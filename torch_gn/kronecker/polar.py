@@ -11,7 +11,9 @@ from torch import Tensor
 from torch_gn.kronecker.bases import BLOCK, WHOLE, even_part
 
 ROUNDS = 2  # Of Newton-Schulz iteration. Each multiplies a small singular value by 3.4.
-_LINEAR, _CUBIC, _QUINTIC = 3.4445, -4.775, 2.0315  # Muon's polynomial
+_LINEAR = 3.4445  # The coefficients of Muon's polynomial
+_CUBIC = -4.775
+_QUINTIC = 2.0315
 _TINY = 1e-18  # It spares a strip of zeros a division by zero.
 _THINNEST = 8  # Up to this side, the singular values are even enough.
 _TALLEST = 1024  # The strip of a narrow matrix, whose cost depends on its columns alone
@@ -64,7 +66,8 @@ def _scaling(gram: Tensor) -> Tensor:
     square.div_(bound)
     gram.div_(bound.sqrt_())
     before = gram.diagonal(dim1=1, dim2=2).sum(1)
-    scaling = latest = _polynomial(gram, square, linear)
+    latest = _polynomial(gram, square, linear)
+    scaling = latest
     for _ in range(ROUNDS - 1):
         gram = latest.bmm(gram).bmm(latest)
         latest = _polynomial(gram, gram.bmm(gram), linear)

@@ -1,4 +1,4 @@
-"""What the cheap step keeps for one parameter.
+"""What the Kronecker step keeps for one parameter.
 
 - ``step``: its steps so far, as a Python number. It says when to sample and when to renew.
 - ``mean``, ``square``: the running moments of the rotated gradient, in the parameter's shape.

@@ -1,4 +1,4 @@
-"""One cheap step over all parameters of one device. Only on a CPU does it read a number."""
+"""One Kronecker step over all parameters of one device. Only on a CPU does it read a number."""
 
 from __future__ import annotations
 

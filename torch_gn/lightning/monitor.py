@@ -17,7 +17,7 @@ _RATES: dict[str, Any] = {"rate_min": min, "rate": statistics.median, "rate_max"
 class GaussNewtonCallback(Callback):
     """Logs each step's record and rates, and stops the fit when the optimizer has converged.
 
-    After a cheap step it logs the lowest, median and highest of the optimizer's ``rates()``, as
+    After a Kronecker step it logs the lowest, median and highest of the optimizer's ``rates()``, as
     ``rate_min``, ``rate`` and ``rate_max``. It does so for a `Kronecker` too.
 
     Args:

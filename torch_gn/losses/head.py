@@ -33,6 +33,7 @@ class Head:
             only if the derivative has the right sign throughout.
         exact_slope: The outer function has exactly the gradient that autograd gives this node.
         smooth: False for a declared head that only `ProxLinear` can handle.
+        is_convex: For a tentative head, a test of that derivative in place of its sign.
     """
 
     source: OutputMap
@@ -42,6 +43,7 @@ class Head:
     tentative: bool = False
     exact_slope: bool = True
     smooth: bool = True
+    is_convex: Callable[[Tensor], bool] | None = None
 
 
 def declare(

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import functools
 import itertools
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 
 import torch
 from torch import Tensor
@@ -24,36 +24,64 @@ def mean_square(problem: Problem, equations: Sequence[bool]) -> float:
     return sum(itertools.compress(term_losses(problem, means=True), equations))
 
 
-def between(problem: Problem, equations: Sequence[bool], seed: int) -> list[float]:
-    """`mean_square` between the points, in two ways, or none if the closure does not allow that.
+class Between:
+    """New points, each on the line between one of the closure's and a near one.
 
-    What else belongs to a point, such as a source that was computed before, is first interpolated,
-    and then left as it is. The two differ as far as that matters.
+    Attributes:
+        points: The closure's own.
+        possible: Whether their coordinates are known on all ranks.
     """
-    points = Subsampling(problem, equations)
-    places = points.coordinates
-    generator = seeded(seed)
-    if problem.ranks.add(places is None or len(places) < _PARTNERS)[0] or places is None:
+
+    count = _PROBES
+
+    def __init__(self, problem: Problem, equations: Sequence[bool]) -> None:
+        self._equations = equations
+        self._start = problem.start
+        self.points = Subsampling(problem, equations)
+        self._places = self.points.coordinates
+        lacking = self._places is None or len(self._places) < _PARTNERS
+        self.possible = not problem.ranks.add(lacking)[0]
+
+    def drawn(
+        self, seed: int, point: Tensor, interpolates: bool = True
+    ) -> AbstractContextManager[Problem]:
+        """The problem on such points, with the parameters at ``point``.
+
+        Args:
+            interpolates: Whether what else belongs to a point, such as a source that was computed
+                before, is interpolated too. Otherwise it stays as it is.
+        """
+        places = self._places
+        assert places is not None
+        generator = seeded(seed)
+        order = torch.randperm(len(places), generator=generator, device="cpu").to(places.device)
+        partners, others = order.tensor_split([min(len(order) // _PARTNERS, _PROBES)])
+        firsts = others[torch.arange(_PROBES, device=places.device) % len(others)]
+        scaled = (places / places.std(0)).nan_to_num(0, 0, 0).to(point.dtype)
+        seconds = partners[torch.cdist(scaled[firsts], scaled[partners]).argmin(1)]
+        shares = torch.rand(_PROBES, generator=generator, device="cpu")
+
+        def moved(batch: int, rows: Tensor) -> Tensor:
+            one = rows[firsts.to(rows.device) % len(rows)]
+            if batch or not rows.is_floating_point():
+                return one
+            if not (interpolates or torch.isin(rows.detach().to(places), places).all()):
+                return one
+            other = rows[seconds.to(rows.device) % len(rows)]
+            return one.lerp(other, shares.to(rows).view(-1, *[1] * (rows.ndim - 1)))
+
+        return self.points.replaced(moved, point)
+
+    def mean_squares(self, seed: int) -> list[float]:
+        """`mean_square` there with and without interpolation, or none if the closure fails.
+
+        The two differ as far as the interpolation matters.
+        """
+        found = []
+        if self.possible:
+            with attempt(*MISFITS):
+                for interpolates in (True, False):
+                    with self.drawn(seed, self._start, interpolates) as part:
+                        found.append(mean_square(part, self._equations))
+                return found
         return []
-    order = torch.randperm(len(places), generator=generator, device="cpu").to(places.device)
-    partners, others = order.tensor_split([min(len(order) // _PARTNERS, _PROBES)])
-    firsts = others[torch.arange(_PROBES, device=places.device) % len(others)]
-    scaled = (places / places.std(0)).nan_to_num(0, 0, 0).to(problem.start.dtype)
-    seconds = partners[torch.cdist(scaled[firsts], scaled[partners]).argmin(1)]
-    shares = torch.rand(_PROBES, generator=generator, device="cpu")
-
-    def moved(everything: bool, batch: int, rows: Tensor) -> Tensor:
-        one, other = (rows[index.to(rows.device) % len(rows)] for index in (firsts, seconds))
-        if batch or not rows.is_floating_point():
-            return one
-        if not (everything or torch.isin(rows.detach().to(places), places).all()):
-            return one
-        return one.lerp(other, shares.to(rows).view(-1, *[1] * (rows.ndim - 1)))
-
-    def result(everything: bool) -> float:
-        with points.replaced(functools.partial(moved, everything), problem.start) as part:
-            return mean_square(part, equations)
-
-    with attempt(*MISFITS):
-        return [result(True), result(False)]
-    return []

@@ -24,7 +24,8 @@ from torch_gn.objective.heads.split import Found, LossSplit, split_loss
 from torch_gn.objective.scalars import UnrepeatableError
 from torch_gn.parameters import Parameters
 
-_MASKED, _BENT = 1e-6, 1e-2  # Beyond rounding, even under autocast: a zeroed entry, and an angle
+_MASKED = 1e-6  # A zeroed entry of this share is beyond rounding, even under autocast,
+_BENT = 1e-2  # and so is this angle.
 JACOBIANS = {"plain_jacobian", "whitened"}
 
 

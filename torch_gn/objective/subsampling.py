@@ -73,7 +73,8 @@ class Subsampling:
     def __init__(self, problem: Problem, equations: Sequence[bool] = ()) -> None:
         self._problem = problem
         with problem.ranks.together():
-            self._parts = parts = [_Points(batch, equations) for batch in problem.batches()]
+            parts = [_Points(batch, equations) for batch in problem.batches()]
+            self._parts = parts
         self.rows = problem.ranks.add(sum(part.residuals.numel() for part in parts))[0]
         # One pass may serve all terms, with the points of the conditions first. Those all stay.
         more = (0 if problem.inputs is None else len(problem.inputs)) - parts[0].count

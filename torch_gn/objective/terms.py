@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_gn.autograd import operations
 from torch_gn.autograd.graph import kind
 from torch_gn.jacobian.products import MatrixFree
-from torch_gn.jacobian.sparse import rough_squares
+from torch_gn.jacobian.sparse import estimated_squares
 from torch_gn.losses.smooth import Square
 from torch_gn.objective.batch import Batch
 from torch_gn.objective.linearization import Linearization, Term
@@ -127,4 +127,4 @@ def _read(batch: Batch) -> list[Tensor]:
 def _probed(model: Batch) -> list[Tensor]:
     """From random products, and up to a factor that all share."""
     terms = (MatrixFree(model.graph, [rows], model.parameters) for rows in model.whitened.groups)
-    return [rough_squares(term, _PROBES).sum() for term in terms]
+    return [estimated_squares(term, _PROBES).sum() for term in terms]

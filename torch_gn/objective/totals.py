@@ -46,7 +46,10 @@ class Totals:
         self.outer_square = 0.0
         self.has_extras = False
         self.diagonal: Tensor | float = 0.0
-        self.has_unknown = self.lacks_curvature = self.edited = self.shared = False
+        self.has_unknown = False
+        self.lacks_curvature = False
+        self.edited = False
+        self.shared = False
         self.classifies = False
         self.term_rows: list[int] = []
         self.summands: list[str] = []
@@ -97,8 +100,10 @@ class Totals:
         if total == 1:
             return
         self.read()
-        self.loss, self.outer_square = self.loss / total, self.outer_square / total**2
-        self.gradient, self.diagonal = self.gradient / total, self.diagonal / total
+        self.loss /= total
+        self.outer_square /= total**2
+        self.gradient = self.gradient / total
+        self.diagonal = self.diagonal / total
         self._foreign = {leaf: part / total for leaf, part in self._foreign.items()}
 
     def finish(self, ranks: Ranks, wrappers: Sequence[nn.Module]) -> None:

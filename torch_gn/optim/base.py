@@ -34,8 +34,8 @@ from torch_gn.parameters import (
 )
 from torch_gn.record import EXACT, KRONECKER, StepRecord
 from torch_gn.steps.clamps import Clamps
+from torch_gn.steps.handover import Handover
 from torch_gn.steps.method import Facts, Plan
-from torch_gn.steps.turns import Turns
 
 _HALF = (torch.bfloat16, torch.float16)
 _NEEDS_CLOSURE = (
@@ -219,12 +219,12 @@ class GaussNewtonOptimizer(StoredOptimizer[OptionsType]):
         facts = self._facts(problem, progress)
         changing = bool(choice.data_changes(setup, progress))
         if plan is None or plan.facts != facts or plan.stochastic != changing:
-            turns = progress.turns if plan is None else Turns()
+            handover = progress.handover if plan is None else Handover()
             plan = choice.with_graph(problem, facts, setup, changing)
-            progress = progress.replace(plan=plan, turns=turns, summands=problem.summands)
-        return choice.exact_turn(
+            progress = progress.replace(plan=plan, handover=handover, summands=problem.summands)
+        return choice.handed_over(
             plan
-        ) if plan.alternates and progress.turns.exact else plan, progress
+        ) if plan.hands_over and progress.handover.exact else plan, progress
 
     def _facts(self, problem: Problem, progress: Progress) -> Facts:
         terms = int(problem.ranks.largest(len(problem.term_rows))[0]) if problem.differential else 0
@@ -293,11 +293,11 @@ class GaussNewtonOptimizer(StoredOptimizer[OptionsType]):
         record = record.replace(stochastic=plan.stochastic, reason=reason)
         reasons = progress.reasons | {reason: progress.reasons.get(reason, 0) + 1}
         progress = progress.replace(record=record, reasons=reasons)
-        if plan.alternates and progress.converged and plan.method != EXACT:
+        if plan.hands_over and progress.converged and plan.method != EXACT:
             # Exact steps have the last word.
-            progress = progress.replace(turns=Turns(exact=True, bar=0.0), converged=False)
-        elif plan.alternates and record.solver != "none":
-            progress = progress.replace(turns=progress.turns.after(record, plan))
+            progress = progress.replace(handover=Handover(exact=True), converged=False)
+        elif plan.hands_over and record.solver != "none":
+            progress = progress.replace(handover=progress.handover.after(record, plan))
         loss = problem.finish()
         schedule.note_peak(self.param_groups)
         self._progress = progress

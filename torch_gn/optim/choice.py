@@ -101,16 +101,16 @@ def _gradient_plan(setup: Setup, progress: Progress, changing: bool | None) -> P
     if flags.unrepeatable:
         return _plan(KRONECKER, "the closure cannot be repeated")
     if progress.plan is not None:  # A later rule has chosen, and that still holds.
-        exact_turn = progress.plan.alternates and progress.turns.exact
-        return progress.plan if progress.plan.method == KRONECKER and not exact_turn else None
+        taken_over = progress.plan.hands_over and progress.handover.exact
+        return progress.plan if progress.plan.method == KRONECKER and not taken_over else None
     if flags.differentiates or flags.simulates:
         return None
     if changing is None and (setup.network or setup.large_layer):
         return _plan(KRONECKER, "a network's first step cannot know whether its data changes")
     # Reading a network's graph takes memory, so rule 5 waits for the loss to show no noise.
-    if changing and setup.network and not progress.turns.exact:
+    if changing and setup.network and not progress.handover.exact:
         may_pay = not (flags.fused or setup.is_huge or setup.open_decay)
-        return _plan(KRONECKER, "the data changes", alternates=may_pay)
+        return _plan(KRONECKER, "the data changes", hands_over=may_pay)
     return None
 
 
@@ -150,7 +150,7 @@ def _graph_plan(problem: Problem, facts: Facts, setup: Setup, changing: bool) ->
         return _plan(LBFGS, fact)
     # 7. The problem is small or has structure, or an exact step is affordable.
     if few and facts.lacks_curvature:
-        return _in_turns(LBFGS, "a term's curvature is missing", _LBFGS_STEP, _POOR_GAIN)
+        return _until_stalled(LBFGS, "a term's curvature is missing", _LBFGS_STEP, _POOR_GAIN)
     if few or not problem.rows:
         return _plan(EXACT, "there are few parameters" if few else "the loss only has penalties")
     if solver := measuring.structure(problem):
@@ -166,7 +166,7 @@ def _graph_plan(problem: Problem, facts: Facts, setup: Setup, changing: bool) ->
     fact = "a term's curvature is missing" if facts.lacks_curvature else _costs(exact)
     method = KRONECKER if setup.is_huge or (setup.network and facts.uneven) else LBFGS
     price = max(min(exact.price, sparse), _LBFGS_STEP)
-    return _in_turns(method, fact, price, _PROPER_GAIN if proper else _POOR_GAIN)
+    return _until_stalled(method, fact, price, _PROPER_GAIN if proper else _POOR_GAIN)
 
 
 def _is_pinn(problem: Problem, facts: Facts, setup: Setup) -> bool:
@@ -191,7 +191,7 @@ def _changing_plan(problem: Problem, facts: Facts, setup: Setup) -> Plan:
         return _plan(KRONECKER, f"the data changes, and {_costs(exact)}")
     if problem.rows >= TALL * problem.size and exact.price <= _AFFORDABLE_WITH_NOISE:
         return _plan(EXACT, "each batch has several outputs for each parameter")
-    return _plan(KRONECKER, "the data changes", alternates=not problem.differential)
+    return _plan(KRONECKER, "the data changes", hands_over=not problem.differential)
 
 
 def _prox_linear_plan(problem: Problem, changing: bool) -> Plan:
@@ -204,8 +204,8 @@ def _prox_linear_plan(problem: Problem, changing: bool) -> Plan:
     return _plan(EXACT, "there are few parameters, or the loss is smooth")
 
 
-def _in_turns(method: str, fact: str, price: float, gain: float) -> Plan:
-    return _plan(method, fact, alternates=True, exact_price=price, exact_gain=gain)
+def _until_stalled(method: str, fact: str, price: float, gain: float) -> Plan:
+    return _plan(method, fact, hands_over=True, exact_price=price, exact_gain=gain)
 
 
 def _why_no_model(problem: Problem) -> str:
@@ -219,8 +219,8 @@ def _costs(exact: measuring.ExactCost) -> str:
     return f"an exact step costs about {price:,.0f} gradient evaluations"
 
 
-def exact_turn(plan: Plan) -> Plan:
-    """An alternating plan, while exact steps have their turn."""
+def handed_over(plan: Plan) -> Plan:
+    """A plan once exact steps have taken over."""
     if plan.stochastic:
         fact = "the loss on new batches keeps falling, and shows no floor of noise"
     else:

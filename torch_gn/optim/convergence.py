@@ -83,13 +83,14 @@ def _is_fit(problem: Problem) -> bool:
 class _ClosureResiduals:
     """A plain sum of squares, as the residuals that the fitting code works on."""
 
-    rough = False
+    forward_differences = False
 
     def __init__(self, problem: Problem) -> None:
         assert problem.single is not None
         self._problem = problem
         self._model = problem.single
-        self.eps = self.noise = problem.eps
+        self.eps = problem.eps
+        self.noise = problem.eps
         weights = [vars(term.outer)["weight"].flatten() for term in self._model.terms]
         self._roots = (2 * torch.cat(weights)).sqrt()
 

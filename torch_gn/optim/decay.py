@@ -1,7 +1,7 @@
 """Weight decay is a penalty on the objective, or shrinks the weights as AdamW's does.
 
-A group's ``decoupled_weight_decay`` says which. If it is None, cheap steps shrink the weights and
-all others have the penalty. An optimizer without that option always has the penalty.
+A group's ``decoupled_weight_decay`` says which. If it is None, Kronecker steps shrink the weights
+and all others have the penalty. An optimizer without that option always has the penalty.
 """
 
 from __future__ import annotations
@@ -34,7 +34,7 @@ _FLATTENS = (
 
 
 def kronecker_penalty(group: Group) -> float:
-    """The weight of the penalty in a cheap step. The rest of the decay shrinks the weights."""
+    """The weight of the penalty in a Kronecker step. The rest of the decay shrinks the weights."""
     coupled = group.get("decoupled_weight_decay", False) is False
     return float(group["weight_decay"]) if coupled else 0.0
 

@@ -59,7 +59,7 @@ class GRLM(GaussNewtonOptimizer[GRLMOptions]):
 
     A snapshot is diagonalised once, so the steps in between cost a gradient and two
     matrix-vector products. This suits systems of equations with hundreds to thousands of
-    unknowns, whose Jacobian is dear and changes slowly. For networks, `RGGN` is faster.
+    unknowns, whose Jacobian is expensive and changes slowly. For networks, `RGGN` is faster.
 
     With ``refresh_every`` and ``c`` both given, this is the paper's Algorithm 1, which has no
     safeguard. Whichever is left out is tuned. Then a step that raises the loss is undone, and

@@ -10,7 +10,7 @@ from torch_gn.parameters import bounds_of
 
 Group = dict[str, Any]
 
-_DECAY = "Use RGGN, whose cheap steps have it."
+_DECAY = "Use RGGN, whose Kronecker steps have it."
 REFUSED = {
     "l1_penalty": "Use ProxLinear.",
     "bounds": "Use RGGN or ProxLinear.",

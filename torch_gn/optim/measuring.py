@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_gn.jacobian.sparse import MANY_UNKNOWNS, may_be_sparse, rough_squares
+from torch_gn.jacobian.sparse import MANY_UNKNOWNS, estimated_squares, may_be_sparse
 from torch_gn.jacobian.stages import couplings
 from torch_gn.losses import smooth
 from torch_gn.losses.nonsmooth import Kink
@@ -104,4 +104,4 @@ def gradients_suffice(problem: Problem) -> bool:
     least = float(diagonal.min()) if isinstance(diagonal, Tensor) else diagonal
     if not least or is_plain_sum(problem, squares=True):
         return False
-    return bool(rough_squares(batch.whitened).mean() < _CONDITION * least)
+    return bool(estimated_squares(batch.whitened).mean() < _CONDITION * least)

@@ -35,9 +35,11 @@ from torch_gn.steps.minibatch import MinibatchRule
 from torch_gn.steps.rounding import is_lost, is_negligible
 from torch_gn.stored import Stored
 
-_LOOSE, _TIGHT = 0.5, 1e-3  # A step's relative error, if it is tested and if it may not be
+_LOOSE = 0.5  # A step's relative error if it is tested,
+_TIGHT = 1e-3  # and if it may not be
 _HALVINGS = {"weight": 2, "step": 40, "none": 40}  # Few where the weight can rise instead
-_GOOD, _EXACT = 0.6, 0.9  # Shares of the prediction from which the weight falls, and falls fast
+_GOOD = 0.6  # From this share of the prediction the weight falls,
+_EXACT = 0.9  # and from this one it falls fast.
 _FAST = 10.0  # The weight's fast changes. A kinked model holds up to a point, and then not at all.
 _SOLVES = 30  # So many fast rises cross the range of any weight.
 _SLACK = 1e-3  # A weight that holds back under this share of the decrease need not fall.

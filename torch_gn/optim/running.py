@@ -24,8 +24,8 @@ from torch_gn.optim.state import Progress
 from torch_gn.parameters import check_parameters, moving_parameters
 from torch_gn.record import EXACT, KRONECKER
 from torch_gn.steps.change import ChangeDetector
+from torch_gn.steps.handover import Handover
 from torch_gn.steps.method import ExactMethod
-from torch_gn.steps.turns import Turns
 
 
 class ClosureRun:
@@ -149,7 +149,7 @@ class ClosureRun:
         before = bool(choice.data_changes(self._setup, self.progress))
         self.progress = self.progress.replace(detector=detector)
         if bool(choice.data_changes(self._setup, self.progress)) != before:
-            self.progress = self.progress.replace(plan=None, turns=Turns())
+            self.progress = self.progress.replace(plan=None, handover=Handover())
 
     def _wants_test(self, progress: Progress) -> bool:
         setup = self._setup

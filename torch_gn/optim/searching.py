@@ -51,7 +51,7 @@ def searched_step(
         else:
             proposal, progress = _proposed(problem, plan, setup, progress, exact)
         # L-BFGS hands over to exact steps, whose verdict is the one that counts.
-        hands_over = plan.method == LBFGS and plan.alternates and proposal.converged
+        hands_over = plan.method == LBFGS and plan.hands_over and proposal.converged
         if not (hands_over or plan.stochastic or plan.method == KRONECKER):
             proposal, progress = _verified(problem, proposal, progress, exact)
     record = proposal.record.replace(

@@ -20,9 +20,9 @@ from torch_gn.optim.migration import formats
 from torch_gn.record import StepRecord
 from torch_gn.steps.change import ChangeDetector
 from torch_gn.steps.clamps import Clamps
+from torch_gn.steps.handover import Handover
 from torch_gn.steps.lbfgs import Pairs
 from torch_gn.steps.method import ExactMethod, Options, Plan
-from torch_gn.steps.turns import Turns
 from torch_gn.stored import Stored, plain, restored
 
 _STARTED = "started"
@@ -44,7 +44,7 @@ class Progress(Stored, tag="progress"):
     exact: Any
     lbfgs: Pairs = field(default_factory=Pairs)
     plan: Plan | None = None
-    turns: Turns = field(default_factory=Turns)
+    handover: Handover = field(default_factory=Handover)
     detector: ChangeDetector = field(default_factory=ChangeDetector)
     flags: ClosureFlags = field(default_factory=ClosureFlags)
     clamps: Clamps = field(default_factory=Clamps)
@@ -143,7 +143,7 @@ class StoredOptimizer(torch.optim.Optimizer, Generic[OptionsType]):
             self._adopt(*formats.unpacked(dict(self.state)))
 
     def _completed(self, state: dict[str, Any], parameter: Tensor, group: Any) -> dict[str, Any]:
-        """A parameter's state with all the entries that cheap steps could give it."""
+        """A parameter's state with all the entries that Kronecker steps could give it."""
         state = {name: value for name, value in state.items() if name != _STARTED}
         if "momentum" in group and parameter.requires_grad and parameter.numel():
             return completed(state, parameter, group.get("shapes"))

@@ -30,7 +30,8 @@ _FALL = 5.0  # and by how much
 _SHORT = 0.1  # A shorter step shows that the model lacks curvature.
 _QUICK_SHRINK = 0.25  # From there on
 _ADAPTIVE_SHRINK = 0.4  # Where each trial simulates the chain
-_FIRST_DAMPING, _RISE = 0.01, 4.0  # Of Levenberg's, so that it hardly shortens a sound direction
+_FIRST_DAMPING = 0.01  # Of Levenberg's, so that it hardly shortens a sound direction
+_RISE = 4.0
 
 
 @dataclass(frozen=True)
@@ -215,7 +216,9 @@ class Lifted:
                 trial = along(length)
                 found = self.lagrangian(trial, multipliers, penalty)
                 if found <= value + _SUFFICIENT * length * slope + noise * abs(value):
-                    point, value, ratio = trial, found, 2 * (found - value) / slope
+                    ratio = 2 * (found - value) / slope
+                    point = trial
+                    value = found
                     break
                 if self.adaptive:
                     length *= _ADAPTIVE_SHRINK

@@ -41,7 +41,10 @@ class Trajectory:
         chain = isinstance(model, nn.Sequential) and len(model) == self.by_stage.shape[1]
         with contextlib.ExitStack() as stack:
             stack.callback(ACTIVE.reset, ACTIVE.set(self))
-            for stage in [] if model is None else model.children() if chain else [model]:
+            stages = []
+            if model is not None:
+                stages = list(model.children()) if chain else [model]
+            for stage in stages:
                 stack.enter_context(stage.register_forward_pre_hook(self._before, with_kwargs=True))
                 stack.enter_context(stage.register_forward_hook(self._after, prepend=True))
             yield self

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torch_gn.autograd.graph import attempt
 from torch_gn.objective import terms
+from torch_gn.objective.between import Between
 from torch_gn.objective.problem import Problem
 from torch_gn.objective.reweighted import Reweighted
 from torch_gn.objective.subsampling import MISFITS, Subsampling
@@ -33,6 +34,10 @@ _RISE = 30.0  # The next samples undo a rise of the loss on all points. A larger
 _GROWTH = 1.3  # Of the sample after such a rise, which doubles its time
 _WARMING = 0.1  # Under a lower rate, a stall says nothing about the loss.
 _WORTH_SAMPLING = SMALL_COST / 5  # The least cost of a step on all points
+
+_BETWEEN = (
+    "Exact steps on new points between the closure's, because the equation held at those alone."
+)
 
 _M = TypeVar("_M")
 
@@ -62,7 +67,8 @@ class Equations(Stored, tag="equations"):
     @property
     def stalled(self) -> int:
         """``terms``, if the steps no longer differ from those on any other loss, or else zero."""
-        return 0 if self.noise_free or self.balance.weights or self.noise.ridge else self.terms
+        differs = self.noise_free or self.balance.weights or self.noise.ridge or self.gaps.found
+        return 0 if differs else self.terms
 
     def on(self, problem: Problem, balance: bool | None, budget: float, samples: bool) -> Equations:
         """The state for this step's loss. ``samples``: the points may be sampled."""
@@ -70,14 +76,16 @@ class Equations(Stored, tag="equations"):
             return _begin(problem, balance, budget, samples).replace(terms=count, rows=problem.rows)
         if self.sample and problem.rows != self.rows:
             with first_sample(problem) as first:
-                return self.replace(rows=problem.rows, sample=self.sample * (first is not problem))
+                return self.replace(
+                    rows=problem.rows, sample=0 if first is problem else self.sample
+                )
         return self
 
 
 @contextlib.contextmanager
 def first_sample(problem: Problem, allowed: bool = True) -> Iterator[Problem]:
     """The problem on some of its points, if that pays and the closure allows it, or else on all."""
-    if allowed and problem.differential and _is_dear(problem):
+    if allowed and problem.differential and _is_expensive(problem):
         points = Subsampling(problem)
         sample = points.draw(_FIRST_SAMPLE, seed=0)
         if _SPARSE * _FIRST_SAMPLE <= points.rows and points.works(sample):
@@ -95,7 +103,7 @@ def _begin(problem: Problem, balance: bool | None, budget: float, samples: bool)
         )
     with first_sample(problem, samples) as first:
         state = Equations(
-            noise_free=problem.differential, sample=_FIRST_SAMPLE * (first is not problem)
+            noise_free=problem.differential, sample=0 if first is problem else _FIRST_SAMPLE
         )
         kinds = terms.equations(problem)
         if balance is False or len(kinds) < 2:
@@ -107,7 +115,7 @@ def _begin(problem: Problem, balance: bool | None, budget: float, samples: bool)
     return state.replace(balance=weighed)
 
 
-def _is_dear(problem: Problem) -> bool:
+def _is_expensive(problem: Problem) -> bool:
     return problem.rows * problem.size * min(problem.rows, problem.size) > _WORTH_SAMPLING
 
 
@@ -136,21 +144,11 @@ class EquationStep(Generic[_M]):
     def take(self, problem: Problem) -> Search:
         """The search's end. It has converged only on the user's loss, or on weights that stay."""
         weights = self.equations.balance.weights
-        points = Subsampling(problem) if self.equations.sample and _is_dear(problem) else None
         search = None
-        sample = 0.0
-        if points and _SPARSE * self.equations.sample <= points.rows:
-            before = self.equations
-            state = self.state
-            with attempt(*MISFITS):  # A fault of the closure's own recurs on all points.
-                search = self._on_samples(problem, points)
-            if search is None:
-                self.equations = before
-                self.state = state
-                sample = _GROWTH * before.sample
-        if search is None:
-            self.equations = self.equations.replace(sample=sample)
-            search = self._on(problem, ())
+        if self.equations.gaps.found:
+            with attempt(*MISFITS):
+                search = self._between_points(problem)
+        search = search or self._on_own_points(problem)
         equations = self.equations
         if self._stalls or search.converged:
             sample = self._doubled(equations.sample) if equations.sample else 0.0
@@ -162,6 +160,32 @@ class EquationStep(Generic[_M]):
         self.report["term_weights"] = weights or None
         final = "sample_size" not in self.report and (self._keep or not weights)
         return search._replace(converged=search.converged and final)
+
+    def _on_own_points(self, problem: Problem) -> Search:
+        """Steps on samples of them where that pays and works, or else one on all."""
+        before = self.equations
+        state = self.state
+        points = Subsampling(problem) if before.sample and _is_expensive(problem) else None
+        sample = 0.0
+        if points and _SPARSE * before.sample <= points.rows:
+            with attempt(*MISFITS):  # A fault of the closure's own recurs on all points.
+                return self._on_samples(problem, points)
+            self.state = state
+            sample = _GROWTH * before.sample
+        self.equations = before.replace(sample=sample)
+        return self._on(problem, ())
+
+    def _between_points(self, problem: Problem) -> Search:
+        """A step on fresh points, for a network that has fitted the closure's own points alone."""
+        kinds = self.equations.balance.equations
+        between = Between(problem, kinds)
+        with between.drawn(self.equations.steps, problem.start) as part:
+            search = self._on(part, between.points.gains(part))
+            if self._stalls:
+                self.equations.gaps.warn_if_unsolved(part, kinds)
+        self.report.update(method=SAMPLED, sample_size=between.count, reason=_BETWEEN)
+        trial = search.trial and problem.evaluate(search.trial.move)
+        return Search(trial, search.damping, search.damping)
 
     @staticmethod
     def _doubled(sample: float) -> float:

@@ -1,13 +1,12 @@
-"""Warns of a solution that satisfies its equations at the given points alone."""
+"""Finds a solution that satisfies its equations at the given points alone."""
 
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from torch_gn.objective.between import between, mean_square
+from torch_gn.objective.between import Between, mean_square
 from torch_gn.objective.problem import Problem
 from torch_gn.stored import Stored
 
@@ -20,10 +19,17 @@ _SOLVED = 1e-7  # One below this share ends the tests: no front between the poin
 
 @dataclass(frozen=True)
 class GapTest(Stored, tag="gap test"):
-    """The equations' highest mean square, and that at the last test: zero after a decisive one."""
+    """Where the tests stand.
+
+    Attributes:
+        highest: The equations' highest mean square.
+        tested: That at the last test, or zero after a decisive one.
+        found: Whether they have failed between the points. Steps then take points from there.
+    """
 
     highest: float = 0.0
     tested: float = math.inf
+    found: bool = False
 
     def after(self, problem: Problem, equations: Sequence[bool], seed: int) -> GapTest:
         """Take in the start of a step."""
@@ -33,13 +39,19 @@ class GapTest(Stored, tag="gap test"):
         highest = max(self.highest, fitted)
         if not (0 < _FALL * fitted < self.tested and _GAP * fitted < highest):
             return GapTest(highest, self.tested)
-        found, other = between(problem, equations, seed) or [math.nan] * 2
+        found, other = Between(problem, equations).mean_squares(seed) or [math.nan] * 2
         if not found > max(_UNSOLVED * highest, _GAP * fitted, abs(other - found) / _DOUBT):
             return GapTest(highest, 0.0 if found < _SOLVED * highest else fitted)
-        warnings.warn(
-            f"{problem.data.context.optimizer} fits the equation at its points, but not between "
-            f"them: the mean squared residual is {fitted:.0e} there, and {found:.0e} in between. "
-            "The solution is probably wrong. Use more points, or draw them anew in every step.",
-            stacklevel=2,
-        )
-        return GapTest(highest, 0.0)
+        return GapTest(highest, 0.0, found=True)
+
+    def warn_if_unsolved(self, between: Problem, equations: Sequence[bool]) -> None:
+        """Take in the problem on new points, once the steps on such points have stalled."""
+        residual = mean_square(between, equations)
+        if residual > _UNSOLVED * self.highest:
+            context = between.data.context
+            context.warn_once(
+                f"{context.optimizer} finds no solution that holds between the given points: the "
+                f"mean squared residual stays at {residual:.0e} there. Start again with more "
+                "points, a wider network or a shorter span of time.",
+                kind="unsolved",
+            )

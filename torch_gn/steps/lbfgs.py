@@ -36,8 +36,10 @@ _SHIFT = 0.01  # Of the factors' mean curvature. What lies below is too uncertai
 _ITERATIONS = 20  # In a step, as in torch.optim.LBFGS
 _ATTEMPTS = 40  # Enough to shorten a step until it is lost in rounding
 _FIRST_MOVE = 0.1  # Of the parameters' norm, while nothing is known of the curvature
-_ARMIJO, _LINEAR = 1e-4, 0.9  # Nocedal and Wright's shares of the slope for a line search
-_LONGER, _SHORTEST = 4.0, 0.1  # The most that one of its trials changes the length
+_ARMIJO = 1e-4  # Nocedal and Wright's shares of the slope for a line search
+_LINEAR = 0.9
+_LONGER = 4.0  # The most that one of its trials changes the length, up
+_SHORTEST = 0.1  # and down
 
 
 @dataclass(frozen=True)

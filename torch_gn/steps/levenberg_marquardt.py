@@ -35,7 +35,7 @@ FIRST_DAMPING = 0.1  # Of the mean curvature. Less throws a fresh network's unit
 _LOW_DAMPING = 1e-4  # From a fair start, nearly a plain Gauss-Newton step
 _RELEASE = 1e3  # The damping's fall while it hides all decrease. Such a try needs no trial.
 _RANGE = 0.75  # The damping keeps to this share of the exponents, so that products stay finite.
-_FAST_FALL = 30.0  # From a fair start, where each needless factorisation is dear
+_FAST_FALL = 30.0  # From a fair start, where each needless factorisation is expensive
 _GOOD_ENOUGH = 0.9  # A straight step that gains this much of the prediction is not bent.
 _GOOD_BENT = 0.5  # Bent steps lower the damping sooner, as the next one can be bent too.
 _LARGEST_BEND = 0.375  # Transtrum and Sethna's |acceleration| <= 0.75 |velocity|

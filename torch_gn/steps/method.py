@@ -67,7 +67,7 @@ class Plan(Stored, tag="plan"):
     Attributes:
         stochastic: Whether the data changes from step to step.
         equations: Whether exact steps weigh the terms and sample the points, as for a PINN.
-        alternates: Whether exact steps take over while they gain more.
+        hands_over: Whether exact steps may take over later.
         exact_price: For that, on fixed data: an exact step's cost in gradient evaluations,
         exact_gain: and the share of the loss that the first one is expected to remove.
     """
@@ -76,7 +76,7 @@ class Plan(Stored, tag="plan"):
     reason: str
     stochastic: bool = False
     equations: bool = False
-    alternates: bool = False
+    hands_over: bool = False
     exact_price: float = 0.0
     exact_gain: float = 0.0
     facts: Facts = field(default_factory=Facts)

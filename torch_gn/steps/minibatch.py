@@ -37,16 +37,20 @@ Direction = Callable[[float, Tensor | None], Tensor | None]
 
 TALL = 4  # With so many rows for each parameter, a batch tells its noise from its signal.
 _TRUST = 30.0  # The damping over the noise, as chosen on six regression sets
-_SHORTEST, _LONGEST = 0.025, 0.4  # Of a direction: a mean over forty batches, and over a few
+_SHORTEST = 0.025  # Of a direction: a mean over forty batches,
+_LONGEST = 0.4  # and over a few
 _FORGETTING = 1.2  # 1 - momentum, relative to the part of a direction that is taken
 _MOST_ADDED = 0.3  # Batches add at most this times |w|^2 / steps, in mean square.
 _LONG_AVERAGE = 0.4  # That mean spans more batches than the momentum, by the inverse of this.
 _HEAD_START = 1.5  # The first direction rests on one batch, and is taken as far as any later one.
-_OUTLIER, _COUNTED = 10.0, 3  # One batch may add so many times the bound, and count for more still.
+_OUTLIER = 10.0  # One batch may add so many times the bound,
+_COUNTED = 3  # and count for so many times more still.
 _EARLY = 3  # At first, that mean covers about one part in so many of the run.
-_KEEPS_UP = (0.1, 0.3)  # Shares of the possible fall below which the pace halves, or above doubles
+_LAGS = 0.1  # Below this share of the possible fall the pace halves,
+_KEEPS_UP = 0.3  # and above this one it doubles.
 _MEMORY = 10  # Batches in the running means of the noise
-_RISE, _ATTEMPTS = 10.0, 12  # The damping's after a failure, up to float64's digits
+_RISE = 10.0  # The damping's after a failure
+_ATTEMPTS = 12  # So many of those cross float64's digits.
 _UNDAMPED = (1e-12, 1e-6)  # Shares of the damping for a full step, the second for float32
 
 
@@ -126,7 +130,10 @@ class MinibatchRule(Stored, tag="mini-batch rule"):
         if trend.fall() is not None and min(*trend.levels, *trend.earlier) > 0:
             # Exact directions would lower the logarithm of a square by twice the step length.
             achieved = math.log(trend.earlier[0] / trend.levels[0]) / (2 * WINDOW * state.length())
-            pace *= 2 if achieved > _KEEPS_UP[1] else 0.5 if achieved < _KEEPS_UP[0] else 1
+            if achieved > _KEEPS_UP:
+                pace *= 2
+            elif achieved < _LAGS:
+                pace /= 2
         return state.replace(pace=min(max(pace, _SHORTEST), _LONGEST))
 
     def restrained(self, added: float) -> tuple[float, MinibatchRule]:

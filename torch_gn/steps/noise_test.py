@@ -28,19 +28,19 @@ class NoiseTest(Stored, tag="noise test"):
     highest: tuple[float, ...] = ()
     ridge: float = 0.0
 
-    def after(self, problem: Problem, equations: Sequence[bool]) -> NoiseTest:
-        """Take in the start of a step."""
+    def after(self, problem: Problem, equations: Sequence[bool], steps: int) -> NoiseTest:
+        """Take in the start of a step, after so many exact ones on all points or on samples."""
         if self.ridge or not equations or not problem.parameters.is_network():
             return self
-        if self.steps % _WINDOW:
-            return self.replace(steps=self.steps + 1)
+        if self.last and steps < self.steps + _WINDOW:
+            return self
         losses = tuple(terms.term_losses(problem))
         if not len(losses) == len(self.last) == len(equations):
-            return NoiseTest(1, losses, losses)
+            return NoiseTest(steps, losses, losses)
         highest = tuple(map(max, losses, self.highest))
         levels = [0.0]
         for term, loss in enumerate(losses):
             stalls = loss > max(_STALL * self.last[term], _FAINTEST * highest[term])
             if stalls and not equations[term]:
                 levels.append(terms.noise_level(problem, term))
-        return NoiseTest(self.steps + 1, losses, highest, 2 * max(levels) / _PRIOR)
+        return NoiseTest(steps, losses, highest, 2 * max(levels) / _PRIOR)

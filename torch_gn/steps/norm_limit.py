@@ -18,11 +18,15 @@ from torch_gn.steps.rounding import FAINT, rounding
 from torch_gn.stored import Stored
 
 _FREE = 10.0  # The weights may grow this much at once, which a fresh head needs.
-_GROWTH = (1.1, 1.02)  # In a step, before a cut and after. Divergence takes some tens of steps.
-_ALARM = (0.1, 1.0)  # The harm, over the loss, that causes the first cut and later ones
-_RISING, _FADING = 1.5, 0.9  # Harm counts if it exceeds the recent most by this, which fades so.
+_GROWTH = 1.1  # In a step. Divergence takes some tens of steps.
+_GROWTH_AFTER_CUT = 1.02
+_FIRST_ALARM = 0.1  # The harm, over the loss, that causes the first cut,
+_ALARM = 1.0  # and later ones
+_RISING = 1.5  # Harm counts if it exceeds the recent most by this factor,
+_FADING = 0.9  # and that fades by this one.
 _CUT = 0.7  # Halves the curvature that the other optimizer meets
-_RIDGE, _DAMPING = 1.5, 4.0  # The ridge rises in fine steps, as too much of it raises the loss.
+_RIDGE = 1.5  # The ridge rises in fine steps, as too much of it raises the loss.
+_DAMPING = 4.0
 _NEXT = 0.1  # Of the ridge: a lower first damping would only propose huge weights again.
 _ATTEMPTS = 30  # Enough for five decades of the ridge
 
@@ -54,8 +58,10 @@ class NormLimit(Stored, tag="norm limit"):
         cut = self.cut
         if abs(harm) <= FAINT * rounding(problem) and self.limit == math.inf:
             return self  # The other parameters stand still.
-        limit = _FREE * max(size, 1.0) if self.limit == math.inf else _GROWTH[cut] * self.limit
-        if self.ridge and harm > max(_ALARM[cut] * abs(self.expected), _RISING * self.harm):
+        growth = _GROWTH_AFTER_CUT if cut else _GROWTH
+        alarm = _ALARM if cut else _FIRST_ALARM
+        limit = _FREE * max(size, 1.0) if self.limit == math.inf else growth * self.limit
+        if self.ridge and harm > max(alarm * abs(self.expected), _RISING * self.harm):
             limit = min(limit, _CUT * size)
             cut = True
         return self.replace(harm=max(harm, _FADING * self.harm), limit=limit, cut=cut)

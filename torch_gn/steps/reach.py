@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from torch_gn.jacobian.sparse import may_be_sparse, rough_squares
+from torch_gn.jacobian.sparse import estimated_squares, may_be_sparse
 from torch_gn.solvers.quadratic.system import System
 from torch_gn.steps.method import Search
 
@@ -21,8 +21,10 @@ WEAK = 1e-3
 
 _UNRECOVERED = 0.1  # Where a poor start gets no second one, even a fall to this share is refused.
 _AS_PREDICTED = 0.99  # A step that gains this share of the prediction was nearly linear.
-_RETREAT, _RETREATS = 10.0, 12  # The damping's rise after such a loss, up to float64's digits
-_PROBES, _FAIR_PROBES = 6, 2  # Enough that chance seldom looks like a collapse
+_RETREAT = 10.0  # The damping's rise after such a loss
+_RETREATS = 12  # So many of those cross float64's digits.
+_PROBES = 6  # Enough that chance seldom looks like a collapse
+_FAIR_PROBES = 2
 
 
 def has_vanished(old: Any, new: Any, old_cost: Any, new_cost: Any, share: float = WEAK) -> Any:
@@ -48,11 +50,11 @@ def _loses_a_parameter(system: System, search: Search) -> bool:
     if not (move.abs() > start.abs() + allowance).any():
         return False
     probes = _FAIR_PROBES if system.fair_start else _PROBES
-    before = rough_squares(problem.single.plain_jacobian, probes)
+    before = estimated_squares(problem.single.plain_jacobian, probes)
     with problem.jacobian_at(start + move) as there:
         if there is None:
             return True
-        after = rough_squares(there, probes)
+        after = estimated_squares(there, probes)
     share = WEAK if system.fair_start else _UNRECOVERED
     collapsed = has_vanished(before.sqrt(), after.sqrt(), abs(problem.loss), abs(trial.loss), share)
     return bool(((move.abs() > start.abs()) & collapsed).any())

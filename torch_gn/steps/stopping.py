@@ -46,7 +46,8 @@ def lower_point(problem: Problem, sure: bool = False) -> Trial | None:
         return None
     search = _Search(problem, columns)
     kinked = problem.has_kinks()  # Then the model is smoothed, and its forecast says little.
-    for smoothing in _SMOOTHINGS if kinked else (1.0,):
+    smoothings = _SMOOTHINGS if kinked else (1.0,)
+    for smoothing in smoothings:
         factor, gradient = _model(problem, positions, smoothing)
         if found := search.along_model(factor, gradient, sure and not kinked):
             return found
@@ -116,7 +117,8 @@ class _Search:
         least = max(self._least, float(2 * problem.eps * sizes) ** 2)
         for damping in _DAMPINGS:
             parts = (pull / (values.square() + damping)).nan_to_num(0.0)
-            for fraction in _FRACTIONS if damping in (0, 1) else _FRACTIONS[:1]:
+            fractions = _FRACTIONS if damping in (0, 1) else (1.0,)
+            for fraction in fractions:
                 if fraction * float(parts @ pull) / 2 <= least:
                     break
                 found = self._try(-fraction * inverse * (parts @ right))

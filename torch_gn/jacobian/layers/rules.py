@@ -59,7 +59,8 @@ Rule = Callable[[Node, Collection[int]], list[LayerCall]]
 """Given a node and the input slots that hold weights, gives the calls that cover some of them."""
 
 RULES: dict[str, Rule] = {}
-_SUM, _MEAN = 0, 1  # PyTorch's codes for a bag's mode
+_SUM = 0  # PyTorch's codes for a bag's mode
+_MEAN = 1
 _NO_PADDING = (None, -1, 2**64 - 1)  # It may come back unsigned.
 
 

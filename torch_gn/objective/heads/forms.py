@@ -27,7 +27,8 @@ from torch_gn.losses.smooth import QuadraticForm
 _WIDEST = 64  # Reading a matrix takes a backward pass for each row.
 _VIEWS = RESHAPES | {"T", "Transpose", "Permute", "Expand"}
 _MATRICES = frozenset({"Mm", "Mv", "Bmm"})
-_AGREEMENT, _NEGATIVE = 1e-2, 1e-6  # Rounding: of a product under autocast, and of an eigenvalue
+_AGREEMENT = 1e-2  # The rounding of a product under autocast,
+_NEGATIVE = 1e-6  # and of an eigenvalue
 
 
 def _chain(edge: GradientEdge, kinds: frozenset[str]) -> list[GradientEdge]:
@@ -94,10 +95,9 @@ def _form(
     if (parts.sum(2) - factor(node, 1 - side)).norm() > _AGREEMENT * parts.norm():
         return None  # The two sides hold different things, or the matrices join units.
     matrices = matrices[:1] if (matrices == matrices[:1]).all() else matrices
-    values, vectors = torch.linalg.eigh((matrices + matrices.mT).cpu().double() / 2)
-    if (values[:, 0] < -_NEGATIVE * values[:, -1]).any():
+    if not _are_semidefinite(matrices):
         return None
-    root = (vectors * values[:, None].clamp_min(0).sqrt()).to(x).expand(len(x), -1, -1)
+    root = _roots(matrices).to(x).expand(len(x), -1, -1)
 
     def outer(weight: Tensor) -> QuadraticForm:
         return QuadraticForm((weight * ones).flatten()[order].mean(1, keepdim=True), root)
@@ -105,6 +105,46 @@ def _form(
     source = OutputMap([(base, 1)], dims=(len(shape_of(base)) - 1,))
     # The entries of one product may have unequal weights, which the mean only approximates.
     return Head(source, lambda node: factor(node, side), outer, exact_slope=False)
+
+
+def gram_form(node: Node) -> Head | None:
+    """``X^T X`` under a semi-definite weight, which is how opt_einsum orders a sum of forms."""
+    edge = operands(node)[1]
+    *_, units, width = shape_of(edge)
+    if width > _WIDEST or dtype_of(edge).is_complex:
+        return None
+    if not torch.equal(saved(node, "self"), saved(node, "mat2").mT):
+        return None
+
+    def outer(weight: Tensor) -> QuadraticForm:
+        root = _roots(weight.reshape(-1, width, width)).to(weight).repeat_interleave(units, 0)
+        return QuadraticForm(root.new_ones(len(root), 1), root)
+
+    source = OutputMap([(edge, 1)], dims=(len(shape_of(edge)) - 1,))
+    return Head(
+        source,
+        lambda node: saved(node, "mat2"),
+        outer,
+        tentative=True,
+        exact_slope=False,
+        is_convex=_are_semidefinite,
+    )
+
+
+def _symmetric(matrices: Tensor) -> Tensor:
+    return (matrices + matrices.mT).cpu().double() / 2
+
+
+def _are_semidefinite(matrices: Tensor) -> bool:
+    values = torch.linalg.eigvalsh(_symmetric(matrices).nan_to_num(0, 0, 0))
+    return bool((values[..., 0] >= -_NEGATIVE * values[..., -1]).all())
+
+
+def _roots(matrices: Tensor) -> Tensor:
+    """``R`` with orthogonal columns, for which ``R R^T`` is each matrix's symmetric part."""
+    values, vectors = torch.linalg.eigh(_symmetric(matrices).nan_to_num(0, 0, 0))
+    roots: Tensor = vectors * values[:, None].clamp_min(0).sqrt()
+    return roots
 
 
 def _scaled(edge: GradientEdge) -> tuple[GradientEdge, Tensor]:

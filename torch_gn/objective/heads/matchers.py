@@ -246,8 +246,10 @@ def _scaled_square(
 @matches(SMOOTH, "Mm", "Bmm")
 def _inner_product(node: Node) -> Head | None:
     """``r.T @ r`` and ``r.T @ Q @ r``, and the same through ``einsum``."""
-    if len(operands(node)) != 2 or shape_of(GradientEdge(node, 0))[-2:] != (1, 1):
+    if len(operands(node)) != 2:
         return None
+    if shape_of(GradientEdge(node, 0))[-2:] != (1, 1):
+        return forms.gram_form(node)
     form = forms.quadratic_form(node, ("self", "mat2"))
     if form is not None or not torch.equal(saved(node, "self"), saved(node, "mat2").mT):
         return form

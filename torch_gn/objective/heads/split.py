@@ -112,7 +112,7 @@ def split_loss(graph: Graph, loss: Tensor, kinks: bool) -> LossSplit:
                 result.unknown.add(culprit or "a linear function of the outputs")
             continue
         head = matchers.find_head(node, kinks)
-        if head is not None and head.tentative and not _has_sign(loss, node, head.sign):
+        if head is not None and head.tentative and not _is_convex(loss, node, head):
             head = None
         if head is not None and (kinks or head.smooth):
             result.heads.append(Found(head, node, route))
@@ -131,6 +131,8 @@ def split_loss(graph: Graph, loss: Tensor, kinks: bool) -> LossSplit:
     return result
 
 
-def _has_sign(loss: Tensor, node: Node, sign: int) -> bool:
+def _is_convex(loss: Tensor, node: Node, head: Head) -> bool:
     (weight,) = pull_back([loss], [torch.ones_like(loss)], [GradientEdge(node, 0)])
-    return weight is not None and bool((sign * weight >= 0).all())
+    if weight is None:
+        return False
+    return head.is_convex(weight) if head.is_convex else bool((head.sign * weight >= 0).all())

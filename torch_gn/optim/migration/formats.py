@@ -134,7 +134,7 @@ def _format_four(own: Fields) -> Fields:
     gone = ("kronecker", "traits", "first_move", "habits")
     old = own["progress"]
     progress = {name: value for name, value in old.items() if name not in gone}
-    progress = _renamed(progress, watch="detector", verdict="check")
+    progress = _renamed(progress, watch="detector", verdict="check", turns="handover")
     habits = old["habits"]
     flags = {name: habits.get(name, False) for name in ("called", "projects", "checkpoints")}
     traits = old.get("traits", {})

@@ -20,9 +20,21 @@ from torch_gn.solvers.quadratic import rotations
 
 Fields = dict[str, Any]
 
-_POLYAK, _FIRST_CEILING, _WARM_UP, _DECAY = 1.5, 0.022, 15, 80  # Format 2's rule
-_CEILING, _WIDTH, _RELATIVE, _SETTLING, _HORIZON = 0.02, 48, 0.1, 25, 1000  # Format 3's
-_MEMORY, _AGEING, _LONGEST = 12, 0.02, 192  # Of its mean squares, beyond today's first memory
+# Format 2's rule
+_POLYAK = 1.5
+_FIRST_CEILING = 0.022
+_WARM_UP = 15
+_DECAY = 80
+# Format 3's
+_CEILING = 0.02
+_WIDTH = 48
+_RELATIVE = 0.1
+_SETTLING = 25
+_HORIZON = 1000
+# The memory of its mean squares, beyond today's first
+_MEMORY = 12
+_AGEING = 0.02
+_LONGEST = 192
 
 
 def upgraded(groups: list[Fields], states: dict[Tensor, State], own: Fields) -> dict[Tensor, State]:

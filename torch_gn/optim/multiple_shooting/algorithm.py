@@ -77,7 +77,8 @@ class ShootingOptions(Options):
     def final_tolerance(self, problem: Problem) -> float:
         """The gradient's largest entry at a solution."""
         decay = float(problem.decay.min()) if isinstance(problem.decay, Tensor) else problem.decay
-        least = tolerance = self.tolerance
+        tolerance = self.tolerance
+        least = tolerance
         if self.adaptive and decay:  # A weak decay has work to do while the gradient exceeds it.
             least = min(tolerance, max(decay / _SETTLED, tolerance / _SETTLED**2))
         return self.inner_tolerance or min(

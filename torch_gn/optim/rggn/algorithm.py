@@ -26,9 +26,11 @@ from torch_gn.steps.minibatch import MinibatchRule
 from torch_gn.steps.multipliers import Multipliers
 from torch_gn.steps.norm_limit import NormLimit
 from torch_gn.steps.rounding import is_lost, needs_scaling, rounding
+from torch_gn.steps.trend import Trend
 from torch_gn.stored import Stored
 
-AUTHORS_SCALE, AUTHORS_RELIEF = 0.01, 8.0  # Those of Roulet et al.'s experiments
+AUTHORS_SCALE = 0.01  # Those of Roulet et al.'s experiments
+AUTHORS_RELIEF = 8.0
 _FAIR = 1e-3  # A damping, as a share of the curvature's diagonal
 
 
@@ -103,10 +105,11 @@ class GaussNewton(ExactMethod[GaussNewtonState]):
         return Problem(data)
 
     def verifies(self, state: GaussNewtonState) -> bool:
-        # Weights, a ridge and constraints define another minimum than the test would look for.
+        # Weights, a ridge, new points and constraints define another minimum than the test seeks.
         other = (
             state.equations.balance.weights
             or state.equations.noise.ridge
+            or state.equations.gaps.found
             or state.multipliers.values
         )
         return isinstance(state.rule, AdaptiveSearch) and not other
@@ -161,11 +164,13 @@ class GaussNewton(ExactMethod[GaussNewtonState]):
         equations = state.equations.on(problem, options.balance, options.memory_budget, samples)
         if not plan.stochastic:
             gaps = equations.gaps.after(problem, equations.balance.equations, equations.steps)
+            if gaps.found and not equations.gaps.found:  # The losses so far were of other points.
+                equations = equations.replace(trend=Trend(), noise_free=True)
             equations = equations.replace(gaps=gaps)
         if options.balance is None and samples:
-            noise = equations.noise.after(problem, equations.balance.equations)
+            noise = equations.noise.after(problem, equations.balance.equations, equations.steps)
             equations = equations.replace(noise=noise)
-        noisy = plan.stochastic and not equations.noise_free
+        noisy = (plan.stochastic or equations.gaps.found) and not equations.noise_free
         solve = functools.partial(self._iterate, stochastic=noisy)
         step = EquationStep(equations, state, solve, keep=bool(options.balance))
         search = step.take(problem)

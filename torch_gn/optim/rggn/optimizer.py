@@ -31,27 +31,27 @@ class RGGN(GaussNewtonOptimizer[RGGNOptions]):
         (J^T H J + damping * I) step = -gradient,    damping = scale * |grad h|.
 
     Such exact steps suit problems that need high accuracy. On noisy mini-batches, and without a
-    closure, as in ``loss.backward(); optimizer.step()``, it takes cheap steps instead. Those
-    are the steps of `Kronecker`, a preconditioned gradient that finds its own rate, and are not
-    Gauss-Newton. On fixed data it takes L-BFGS steps where exact ones are dear, or no model of the
-    loss holds. ``last_step.method`` tells which kind ran, and ``last_step.reason`` why. For a
-    non-smooth loss, `ProxLinear` is exact.
+    closure, as in ``loss.backward(); optimizer.step()``, it takes the steps of `Kronecker`
+    instead. Those are preconditioned gradient steps that find their own rate, and are not
+    Gauss-Newton. On fixed data it takes L-BFGS steps where exact ones are expensive, or no model
+    of the loss holds. ``last_step.method`` tells which kind ran, and ``last_step.reason`` why. For
+    a non-smooth loss, `ProxLinear` is exact.
 
     Args:
         params: Parameters, or groups of them with their own ``lr``, ``weight_decay``,
-            ``decoupled_weight_decay`` and, for cheap steps, ``momentum`` (0.85).
-        weight_decay: A cheap step shrinks the weights by ``rate * weight_decay``, as AdamW does.
-            Exact and L-BFGS steps add the penalty ``weight_decay / 2 * |w|^2`` to the objective,
-            and refuse a value that would flatten a network.
+            ``decoupled_weight_decay`` and, for Kronecker steps, ``momentum`` (0.85).
+        weight_decay: A Kronecker step shrinks the weights by ``rate * weight_decay``, as AdamW
+            does. Exact and L-BFGS steps add the penalty ``weight_decay / 2 * |w|^2`` to the
+            objective, and refuse a value that would flatten a network.
         solver: ``"primal"`` factors a matrix with one row per parameter, ``"dual"`` one with a
-            row per output, and ``"cg"`` forms no matrix. ``"kronecker"`` is the cheap step.
+            row per output, and ``"cg"`` forms no matrix. ``"kronecker"`` is the Kronecker step.
             ``"riccati"`` serves costs on a `rollout`, and ``"sparse"`` residuals that each read a
             few parameters. ``"auto"`` picks by structure, and by what each gains for its time.
         lr: Only its course counts: a group's step is multiplied by its ``lr`` over the highest
             that any group has had so far.
         step_scale: Multiplies the step. A group may have its own.
-        decoupled_weight_decay: True asks for AdamW's kind of decay alone, and so for cheap steps.
-            False asks for the penalty in all steps, however large it is.
+        decoupled_weight_decay: True asks for AdamW's kind of decay alone, and so for Kronecker
+            steps. False asks for the penalty in all steps, however large it is.
         bounds: A pair ``(low, high)`` of numbers, tensors or None that the parameters stay
             within. From a start outside, the first exact step only moves onto the box. A group
             may have its own. For other limits, see `constraint`.
@@ -190,6 +190,6 @@ class RGGN(GaussNewtonOptimizer[RGGNOptions]):
         super()._check_group(group)
         if is_decoupled([group]) and not self._needs_no_closure():
             raise ValueError(
-                "decoupled_weight_decay=True needs cheap steps, as exact ones have no rate to "
+                "decoupled_weight_decay=True needs Kronecker steps, as exact ones have no rate to "
                 'shrink the weights by. Leave it out, or use solver="auto" with the default rules.'
             )

@@ -38,7 +38,8 @@ def solve_dual(shard: StoredShard, regulariser: Regulariser, stop: Stop) -> Solu
         move = regulariser.minimiser(ranks.sum(transposed @ (weights * dual)))
         return move, move @ transposed
 
-    dual = ahead = torch.zeros_like(weights)
+    dual = torch.zeros_like(weights)
+    ahead = dual
     momentum = 1.0
     iteration = 0
     while True:

@@ -96,7 +96,8 @@ class ProximalModel:
         if self.shard is not None and self.name not in _INCREMENTAL:
             # A sharp smoothing makes the Newton systems too ill-conditioned for float32.
             dtype = widest(problem.start.device)
-            self.shard, self.regulariser = self.shard.to(dtype), self.regulariser.to(dtype)
+            self.shard = self.shard.to(dtype)
+            self.regulariser = self.regulariser.to(dtype)
 
     def _choose(self) -> tuple[str, str, bool]:
         """The solver, the space of its linear systems, and whether to store the Jacobian."""

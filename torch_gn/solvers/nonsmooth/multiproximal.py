@@ -56,7 +56,8 @@ def solve_multiproximal(
     outputs = torch.cat([z.flatten() for z in shard.outputs])
     slopes = torch.cat([m.gradient.flatten() for m in shard.smoothed(shard.outputs, 1.0)])
     move = torch.zeros_like(regulariser.start)
-    start = level = value(move)
+    start = value(move)
+    level = start
     iterations = 0
     gap = 0.0
     for _ in range(_ROUNDS):
@@ -74,7 +75,9 @@ def solve_multiproximal(
                 break
         if not found < level:
             break
-        move, level, gain = trial, found, level - found
+        gain = level - found
+        move = trial
+        level = found
         if gain <= max(negligible, _DONE * (start - level)):
             break
     return Solution(move, start - value(move, curved=False), gap, iterations)

@@ -35,12 +35,14 @@ _LINE_EVALUATIONS = 40  # Enough bisections to find a kink of the sharpest smoot
 _ROUGH_ROWS = 512  # From this size, halving the precision saves a fifth of a step's time.
 _ROUGH_CONDITION = 2e4  # Up to this, float32 leaves a Newton direction two digits.
 _FLAT = 0.1  # A line search ends at this share of its slope, and keeps as far inside its bracket.
-_CONDITION, _SHARPNESS = 0.75, 0.6  # Shares of the digits that a system and a smoothing may use
+_CONDITION = 0.75  # The share of the digits that a system may use,
+_SHARPNESS = 0.6  # and a smoothing
 _IDLE = 20  # Iterations that improve neither bound before rounding is blamed
 _SOLVED = 0.2  # A round ends when a step would gain this share of its smoothing's error.
 _CUTS = (30.0, 5.0, 5.0, 5.0, 2.0)  # Of the smoothing, by the Newton steps that its round took
 _SHORT = 0.5  # A shorter Newton step has crossed kinks that its model did not see.
-_CAUTION, _LEAST_CAUTION = 4, 1e-3  # Its change after a whole step or a short one, and its floor
+_CAUTION = 4  # Its change after a whole step or a short one
+_LEAST_CAUTION = 1e-3
 
 
 def _whiten(shard: StoredShard, curvatures: Sequence[Curvature], rows: Tensor) -> Tensor:

@@ -24,9 +24,12 @@ _POWER_ITERATIONS = 4  # A rough curvature will do, as the step size adapts,
 _PROBED_BATCHES = 2  # and so will few batches.
 _LARGEST_BOOST = 1e3  # Reached when hardly any output is at its kink
 _SHARPEST = 1e-6  # Epochs make no headway under a sharper smoothing.
-_LONGER, _WITH_MOMENTUM, _SHORTER = 1.25, 1.5, 4  # Its rise, and its falls with momentum or none
+_LONGER = 1.25  # Its rise,
+_WITH_MOMENTUM = 1.5  # its fall with momentum,
+_SHORTER = 4  # and without
 _FIRST_SMOOTHING = 0.5  # Of the mean distance from a kink, so that most outputs have curvature
-_SOLVED, _SHARP = 0.05, 0.01  # An epoch's gain, and a solve's, beside the smoothing's error
+_SOLVED = 0.05  # An epoch's gain beside the smoothing's error,
+_SHARP = 0.01  # and a solve's
 _GOLDEN = (math.sqrt(5) - 1) / 2  # Catalyst's first alpha without strong convexity
 
 
@@ -174,7 +177,8 @@ def solve_incrementally(
     smoothness = passes.smoothness()
     boost = tuning.boost
     weight = regulariser.convexity
-    current = best = passes.snapshot(zero)
+    current = passes.snapshot(zero)
+    best = current
     start = current.value
     best_value = 0.0
     bound = -math.inf

@@ -14,7 +14,8 @@ from torch_gn.objective.problem import Problem
 from torch_gn.solvers.quadratic.preconditioner import KroneckerFactors
 from torch_gn.solvers.quadratic.system import CG_TOLERANCE, Settings, System
 
-_PROBES, _ROUNDS = 3, 4  # Of Ruiz's scaling, which only has to find orders of magnitude
+_PROBES = 3  # Of Ruiz's scaling, which only has to find orders of magnitude
+_ROUNDS = 4
 _UNEVEN = 2.0  # The spread of the diagonal's logarithms from which scaling pays
 _PATIENCE = 0.5  # Nash and Sofer's value
 _FEW_WEIGHTS = 500  # Up to here, plain iterations get far enough.
@@ -72,7 +73,8 @@ def conjugate_gradients(
                 break
         residual.addcmul_(image, length, value=-1)
         scaled = precondition(residual)
-        alignment, previous = residual @ scaled, alignment
+        previous = alignment
+        alignment = residual @ scaled
         direction = torch.addcmul(scaled, direction, alignment / previous)
     return solution.mul_(scale), products
 

@@ -35,7 +35,8 @@ class PrimalRidge:
 
     def factor(self, shift: Tensor | float, check: bool = True) -> bool:
         """Factor for a diagonal shift. False if that fails."""
-        self.root, self.shift = None, shift  # Freed first, so that two factors never coexist.
+        self.root = None  # Freed first, so that two factors never coexist.
+        self.shift = shift
         self.root = cholesky(self.gram, shift, check)
         return self.root is not None
 
@@ -213,7 +214,7 @@ class Dual(_Direct):
             pull = self._remainder + pull
         return self.ridge.solve(self._residual, self._remainder if pull is None else pull)
 
-    def rough_squares(self) -> Tensor:
+    def estimated_squares(self) -> Tensor:
         return self.ridge.jacobian.column_squares(_ROUGH_SAMPLES).to(self.problem.start.dtype)
 
     def correction(self, trial: Trial) -> Tensor:

@@ -23,7 +23,8 @@ _SCHUR_WORK = 3e10  # Dense algebra of about a second, up to which it beats a sp
 _PAIRS = 2**22  # Products of entries at a time, which bounds their memory
 # SuperLU's wide panels cost more than they save here.
 _SUPERLU = {"panel_size": 1, "relax": 1, "diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
-_TOLERANCE, _ITERATIONS = 1e-4, 2000  # A step needs no more digits, and a long chain about so many.
+_TOLERANCE = 1e-4  # A step needs no more digits,
+_ITERATIONS = 2000  # and a long chain about so many iterations.
 _BEFORE_FALLBACK = 150  # Iterations in the time of a factorisation with a wide front
 _WIDE_FRONT = 1000  # Up to this side, a front is factored in a moment.
 _SHARED = 20  # A column with so many times the mean entries is shared, and goes last.
@@ -31,7 +32,8 @@ _SHORT_ROW = 8  # With about as many rows as columns, so few links seldom fill a
 # A factor fills in beyond one part in so many for the front, and for the links.
 _FRONT = 4
 _LINKS = 50
-_DOUBLE, _STORED = 8, 12  # Bytes of an entry, and with its index
+_DOUBLE = 8  # Bytes of an entry,
+_STORED = 12  # and with its index
 
 
 class Normal(Protocol):
@@ -125,7 +127,8 @@ class Schur:
             target = F.pad(target, (0, 1))  # For the padding of narrow blocks
             half = (inverses @ target[own, None]).flatten()
             solution = torch.empty_like(target)
-            solution[rest] = shared = cholesky_solve(factor, target[rest] - half @ across)
+            shared = cholesky_solve(factor, target[rest] - half @ across)
+            solution[rest] = shared
             solution[own] = (inverses.mT @ (half - across @ shared).view(*own.shape, 1))[..., 0]
             return solution[:-1]
 
@@ -262,7 +265,7 @@ def _plan(pattern: Pattern, budget: float) -> Callable[[SparseJacobian], Normal]
     if dense and _FRONT * front >= size and _LINKS * links >= size**2:
         return dense
     fits = min(whole, 2 * _STORED * (2 * front**2 + 4 * links)) <= budget
-    # A wide front is dear to factor, except in a tree, and lets iterations spread fast.
+    # A wide front is expensive to factor, except in a tree, and lets iterations spread fast.
     if fits and front < max(size / _FRONT, _WIDE_FRONT):
         return Factored
     return functools.partial(Iterative, fallback=fits)

@@ -27,7 +27,8 @@ class Riccati(System):
     def __init__(self, problem: Problem, settings: Settings) -> None:
         super().__init__(problem, settings)
         assert problem.stagewise is not None
-        self._model = model = problem.stagewise
+        model = problem.stagewise
+        self._model = model
         self._end = torch.zeros_like(model.q[:, :1])
         free = backward_scan(
             (model.a, model.q),

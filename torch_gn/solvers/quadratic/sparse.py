@@ -16,7 +16,8 @@ from torch_gn.solvers.quadratic.system import Settings, System
 class Sparse(System):
     """Solves the normal equations in the widest dtype."""
 
-    name = jacobian = "sparse"
+    name = "sparse"
+    jacobian = "sparse"
     direct = False
     corrections = 2
     _solve: Solve | None
@@ -32,7 +33,7 @@ class Sparse(System):
         self._solve = None
         self.trace = self._squares.sum()
         self.settings = settings.replace(pattern=wide.pattern.columns)
-        # Such problems have unknowns in physical units, a fair start, and a dear factorisation.
+        # Such problems have unknowns in physical units, a fair start, and a costly factorisation.
         self.fair_start = settings.adaptive and problem.size > MANY_UNKNOWNS
 
     def column_squares(self) -> Tensor:

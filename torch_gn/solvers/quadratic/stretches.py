@@ -36,7 +36,8 @@ def joined(first: Stretch, second: Stretch) -> Stretch:
         moved, c = solve_identity_plus(c, later_cost[0], torch.cat([a, c], -1)).split(
             [a.shape[-1], c.shape[-1]], -1
         )
-        a, cost = moved, [cost[0] + a.mT @ later_cost[0] @ moved]
+        cost = [cost[0] + a.mT @ later_cost[0] @ moved]
+        a = moved
     return a2 @ a, a2 @ c @ a2.mT + c2, *cost
 
 

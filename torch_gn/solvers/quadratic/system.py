@@ -97,7 +97,7 @@ class System(ABC):
     def column_squares(self) -> Tensor:
         """The diagonal of ``J^T J``."""
 
-    def rough_squares(self) -> Tensor:
+    def estimated_squares(self) -> Tensor:
         """An estimate of that, where it is much cheaper."""
         return self.column_squares()
 
@@ -121,7 +121,9 @@ class System(ABC):
 
     def direction(self, damping: float, centre: Tensor | None) -> Tensor | None:
         """The step under a damping that pulls towards ``centre`` or zero. None if it fails."""
-        self.damping, self.iterations = damping, self.iterations + int(self.factorises)
+        self.damping = damping
+        if self.factorises:
+            self.iterations += 1
         shift = self.problem.diagonal + damping * self.metric
         pull = None if centre is None else -damping * self.metric * centre
         if self.problem.box is not None:
@@ -194,7 +196,7 @@ class System(ABC):
         loose = torch.zeros_like(problem.start, dtype=torch.bool)
         for at, size in constants.items():
             loose[at : at + size] = True
-        squares = self.rough_squares()
+        squares = self.estimated_squares()
         ratio = squares / squares.where(~loose, 0).mean()
         metric = (ratio / ratio.clamp(*_USUAL)).where(loose & (ratio > 0) & ratio.isfinite(), 1)
         if bool((metric != 1).any()):
