@@ -57,8 +57,13 @@ def require_finite(loss: float, gradient_norm: float) -> None:
             )
 
 
+_LBFGS_OPTIONS = set(
+    "max_iter max_eval tolerance_grad tolerance_change history_size line_search_fn".split()
+)
+
+
 def keywords_only(constructor: _Constructor) -> _Constructor:
-    """An optimizer's second argument could be meant as a rate or as a decay, so it is refused."""
+    """Refuses LBFGS's options, and a second argument, which could be a rate or a decay."""
 
     @functools.wraps(constructor)
     def checked(self: Any, *arguments: Any, **options: Any) -> None:
@@ -69,6 +74,11 @@ def keywords_only(constructor: _Constructor) -> _Constructor:
                 f"{name} takes its options by name. Write {name}(params, lr={value!r}) for a "
                 f"learning rate, or {name}(params, weight_decay={value!r}) for a decay, and name "
                 "any other option in the same way."
+            )
+        for name in options.keys() & _LBFGS_OPTIONS:
+            raise TypeError(
+                f"{type(self).__name__} has no option {name}. Leave LBFGS's options out, and call "
+                "step in a loop, with a limit, until optimizer.converged is set."
             )
         constructor(self, *arguments, **options)
 

@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import nn
 
 from tests.helpers import assert_near, mlp, run
-from tests.optim.test_cheap_scale import Calls
+from tests.optim.test_kronecker_scale import Calls
 from torch_gn import GRLM, RGGN, MultipleShootingALM, ProxLinear, least_squares, losses
 
 

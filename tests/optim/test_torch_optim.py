@@ -12,8 +12,8 @@ from torch.optim import lr_scheduler
 
 from tests.contract.common import every_optimizer, regression
 from tests.helpers import assert_near, flat, mlp, run
-from tests.optim.test_cheap_steps import both_loops, classes, held_out, step, train
-from torch_gn import GRLM, RGGN, ProxLinear
+from tests.optim.test_kronecker_steps import both_loops, classes, held_out, step, train
+from torch_gn import GRLM, RGGN, Kronecker, ProxLinear
 
 
 @every_optimizer
@@ -26,6 +26,27 @@ def test_an_option_that_would_be_ignored_is_refused(build, option):
     optimizer.param_groups[0].update(option)
     with pytest.raises(ValueError, match=f"no option {next(iter(option))}"):
         optimizer.step(closure)
+
+
+@pytest.mark.parametrize("options", [{"momentum": 0.5}, {"betas": (0.5, 0.999), "eps": 1e-8}])
+def test_a_line_for_adam_or_sgd_keeps_its_momentum(options):
+    weights = [torch.ones(3, requires_grad=True) for _ in range(3)]
+    optimizers = [
+        RGGN(weights[:1], lr=2e-4, fused=True, **options),
+        Kronecker(weights[1:2], betas=(0.5, 0.999)),
+        Kronecker(weights[2:]),
+    ]
+    for gradient in torch.randn(10, 3):
+        for weight, optimizer in zip(weights, optimizers, strict=True):
+            weight.grad = gradient.clone()
+            optimizer.step()
+    assert torch.equal(weights[0], weights[1])
+    assert not torch.equal(weights[0], weights[2])
+
+
+def test_a_line_for_lbfgs_is_told_what_to_do():
+    with pytest.raises(TypeError, match=r"no option max_iter.*converged"):
+        RGGN([torch.ones(3, requires_grad=True)], max_iter=500)
 
 
 def test_a_groups_momentum_is_honoured():

@@ -97,8 +97,9 @@ class SparseResiduals:
             return SparseJacobian(known, given.values.to(x.dtype)) if few else None
         if not function.traced:
             if not self._given:
-                self._pattern = self._pattern_by_differences(x)
-            return self._pattern and self._differences(self._pattern, x, values)
+                known = self._pattern_by_differences(x)
+                self._pattern = known
+            return None if known is None else self._differences(known, x, values)
         products = function.products(x)
         if products is None or not (self._given or sparse.may_be_sparse(products.graph)):
             return None

@@ -38,8 +38,10 @@ class Between:
         self._equations = equations
         self._start = problem.start
         self.points = Subsampling(problem, equations)
-        self._places = self.points.coordinates
-        lacking = self._places is None or len(self._places) < _PARTNERS
+        places = self.points.coordinates
+        # A library's own kind of tensor, such as one with labels, may not support all operations.
+        self._places = None if places is None else places.as_subclass(Tensor)
+        lacking = places is None or len(places) < _PARTNERS
         self.possible = not problem.ranks.add(lacking)[0]
 
     def drawn(

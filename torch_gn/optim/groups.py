@@ -17,7 +17,7 @@ REFUSED = {
     "maximize": "Negate the loss instead.",
     "decoupled_weight_decay": _DECAY,
     "momentum": _DECAY,
-    "betas": 'Leave it out. Kronecker has it, and a group of RGGN has a "momentum".',
+    "betas": 'Pass it to RGGN itself, or give the group a "momentum".',
     **dict.fromkeys(
         "alpha amsgrad centered dampening differentiable eps lr_decay nesterov rho".split(),
         "Leave it out.",

@@ -91,7 +91,8 @@ class LimitedMemoryBFGS(Method[Pairs]):
         kept = min(_NETWORK_HISTORY if network else _HISTORY, room)
         enough = network and 2 * len(secants) >= _NETWORK_HISTORY
         inverse = _inverse_curvature(problem.parameters, secants) if enough else torch.positive
-        for _ in range(min(len(secants) + 1, _ITERATIONS) if several else 1):
+        # A run's first step may have a mini-batch, which many iterations would fit.
+        for _ in range(_ITERATIONS if several and last is not None else 1):
             here = problem.start + point.trial.move
             if last is not None:
                 move = here - last[0]

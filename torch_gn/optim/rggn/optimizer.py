@@ -39,7 +39,7 @@ class RGGN(GaussNewtonOptimizer[RGGNOptions]):
 
     Args:
         params: Parameters, or groups of them with their own ``lr``, ``weight_decay``,
-            ``decoupled_weight_decay`` and, for Kronecker steps, ``momentum`` (0.85).
+            ``decoupled_weight_decay`` and, for Kronecker steps, ``momentum``.
         weight_decay: A Kronecker step shrinks the weights by ``rate * weight_decay``, as AdamW
             does. Exact and L-BFGS steps add the penalty ``weight_decay / 2 * |w|^2`` to the
             objective, and refuse a value that would flatten a network.
@@ -74,6 +74,13 @@ class RGGN(GaussNewtonOptimizer[RGGNOptions]):
         memory_budget: Bytes that the Jacobian and the solver's matrices may take.
         process_group: Ranks that step together on the union of their batches. By default, those
             of the ``DistributedDataParallel`` that the closure calls, if any.
+        momentum: That of Kronecker steps.
+        betas: For a line that was written for Adam. The first takes the place of ``momentum``.
+        eps: Accepted for such a line, and without effect.
+        amsgrad: Likewise.
+        foreach: Likewise.
+        capturable: Likewise.
+        fused: Likewise.
 
     Examples:
         >>> import torch
@@ -113,12 +120,19 @@ class RGGN(GaussNewtonOptimizer[RGGNOptions]):
         inner_tolerance: float = CG_TOLERANCE,
         memory_budget: float = DEFAULT_BUDGET,
         process_group: Any = None,
+        momentum: float = MOMENTUM,
+        betas: tuple[float, float] | None = None,
+        eps: float | None = None,
+        amsgrad: bool = False,
+        foreach: bool | None = None,
+        capturable: bool = False,
+        fused: bool | None = None,
     ) -> None:
         defaults = {
             "lr": lr,
             "step_scale": step_scale,
             "weight_decay": weight_decay,
-            "momentum": MOMENTUM,
+            "momentum": momentum if betas is None else float(betas[0]),
             "decoupled_weight_decay": decoupled_weight_decay,
             "bounds": bounds,
         }

@@ -13,7 +13,7 @@ from torch.utils._pytree import tree_leaves
 from recipes.models import CharacterTransformer
 from tests.contract.test_state import assert_same
 from tests.helpers import assert_near, flat, mlp
-from tests.optim.test_cheap_steps import both_loops, classes, held_out, network, step, train
+from tests.optim.test_kronecker_steps import both_loops, classes, held_out, network, step, train
 from torch_gn import RGGN
 from torch_gn.kronecker import update
 from torch_gn.kronecker.batches import RENEWAL

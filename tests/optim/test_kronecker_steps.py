@@ -85,9 +85,10 @@ def test_any_model_trains(name, closure, device):
         return F.mse_loss(outputs(), target)
 
     losses = [loss().item()]
-    for _ in range(100):
+    for index in range(100):
         step(optimizer, loss, closure)
-        losses.append(loss().item())
+        if index >= 80:
+            losses.append(loss().item())
     # With no schedule a full batch's loss has spikes, and rounding decides when.
     assert statistics.median(losses[-20:]) < 0.6 * losses[0]
 

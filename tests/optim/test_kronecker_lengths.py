@@ -6,7 +6,7 @@ import torch.nn.functional as F
 from torch import nn
 
 from tests.helpers import flat, mlp
-from tests.optim.test_cheap_steps import both_loops, classes, held_out, step, train
+from tests.optim.test_kronecker_steps import both_loops, classes, held_out, step, train
 from torch_gn import RGGN
 
 

@@ -12,7 +12,7 @@ import torch.nn.functional as F
 from tests.contract.test_errors import snapshot
 from tests.contract.test_state import assert_same
 from tests.helpers import flat
-from tests.optim.test_cheap_steps import both_loops, classes, held_out, network, train
+from tests.optim.test_kronecker_steps import both_loops, classes, held_out, network, train
 from torch_gn import RGGN
 from torch_gn.kronecker import batches
 
