@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -8,6 +9,10 @@ DEVICES = ["cpu", *(["cuda"] if torch.cuda.is_available() else [])]
 
 # The tests run in parallel processes, and their matrices are too small to gain from threads.
 torch.set_num_threads(1)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Otherwise each full collection walks all libraries and all tests.
 
 
 @pytest.fixture(autouse=True)
@@ -32,5 +37,7 @@ def device(request):
 def data():
     folder = os.environ.get("TORCH_GN_DATA")
     if not folder or not Path(folder).is_dir():
-        pytest.skip("set TORCH_GN_DATA to the folder of public data sets (see docs/performance.md)")
+        pytest.skip(
+            "set TORCH_GN_DATA to the folder of public data sets (see docs/contributing.md)"
+        )
     return Path(folder)

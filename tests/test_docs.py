@@ -62,6 +62,7 @@ def test_the_demo_runs(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(
         sys, "argv", ["demo", "--seconds", "0.1", "--plot", str(tmp_path / "a.png")]
     )
+    monkeypatch.setattr(demo, "_LOOKS", 2)
     demo.main()
     assert "L-BFGS" in capsys.readouterr().out
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")

@@ -13,8 +13,8 @@ from torch.distributed.algorithms.ddp_comm_hooks.default_hooks import allreduce_
 from torch.nn.parallel import DistributedDataParallel
 
 from tests.helpers import flat, mlp
-from tests.optim.test_cheap_scale import counted
 from tests.optim.test_equations import error, oscillator, total
+from tests.optim.test_kronecker_scale import counted
 from torch_gn import GRLM, RGGN, MultipleShootingALM, ProxLinear
 
 DETERMINISTIC = {

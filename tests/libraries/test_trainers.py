@@ -83,8 +83,25 @@ def test_the_hugging_face_trainer_fine_tunes_and_resumes():
     assert torch.allclose(second.model.classifier.weight, first.model.classifier.weight, atol=1e-5)
 
 
-def test_accelerate_shards_the_model(tmp_path):
+@pytest.fixture(scope="module")
+def sharded(tmp_path_factory):
+    return launch("tests.libraries.sharded", 2, tmp_path_factory.mktemp("sharded"))[1]
+
+
+def test_accelerate_shards_the_model_and_resumes(sharded):
     torch.set_default_dtype(torch.float64)
     model = shards.network()
     expected = shards.train(model, shards.build(model.parameters()), range(30))
-    assert_near(launch("shards", 2, tmp_path, "accelerate")[1], expected, 1e-7)
+    assert_near(sharded["accelerate"], expected, 1e-7)
+
+
+@pytest.mark.parametrize("kind", ["SHARDED_STATE_DICT", "FULL_STATE_DICT"])
+def test_the_trainer_resumes_a_sharded_run_exactly(sharded, kind):
+    unbroken, resumed, start = sharded["trainer", kind]
+    assert torch.equal(unbroken, resumed)
+    assert not torch.equal(unbroken, start)
+
+
+@pytest.mark.parametrize("stage", [1, 2, 3])
+def test_deepspeeds_zero_is_refused_with_the_remedy(sharded, stage):
+    assert "fully_shard" in sharded["deepspeed", stage]

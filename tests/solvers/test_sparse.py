@@ -180,6 +180,13 @@ def test_least_squares_agrees_with_scipy(way, options):
     assert_near(fit.jac, derivative(fit.x).toarray(), 1e-8)
 
 
+def test_the_pattern_of_a_numpy_function_is_found_and_a_dense_one_has_none():
+    fit = least_squares(lambda x: broyden(np.asarray(x)), -np.ones(5000), memory_budget=2**24)
+    assert (fit.success, fit.jac.is_sparse, fit.cost < 1e-20) == (True, True, True)
+    with pytest.raises(ValueError, match="No sparse pattern"):
+        least_squares(lambda x: np.cumsum(x) - 1, np.zeros(5000), memory_budget=2**24)
+
+
 def test_a_large_fit_has_a_sparse_result_and_a_dense_one_is_refused():
     fit = least_squares(broyden, -torch.ones(20_000))
     assert (fit.success, fit.jac.is_sparse, fit.cost < 1e-20) == (True, True, True)
