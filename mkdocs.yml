@@ -47,6 +47,7 @@ nav:
   - performance.md
   - costs.md
   - architecture.md
+  - contributing.md
   - troubleshooting.md
   - upgrading.md
   - api.md

@@ -23,7 +23,7 @@ def data_file(name: str) -> Path:
     """A file in the folder that ``TORCH_GN_DATA`` names."""
     path = Path(os.environ.get("TORCH_GN_DATA", "data")) / name
     if not path.exists():
-        raise MissingDataError(f"{path} is missing; set TORCH_GN_DATA (see docs/performance.md)")
+        raise MissingDataError(f"{path} is missing; set TORCH_GN_DATA (see docs/contributing.md)")
     return path
 
 

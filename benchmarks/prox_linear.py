@@ -1,17 +1,15 @@
-"""ProxLinear against SGD on a sharp problem, and its incremental solvers."""
+"""ProxLinear against SGD on a sharp problem."""
 
 from __future__ import annotations
 
 import functools
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
-from benchmarks.report import Table, median_seconds, searched, seconds
+from benchmarks.report import Table, searched, seconds
 from recipes.data.teacher import multi_output_data
 from recipes.models import mlp
 from recipes.training import warm_up_and_decay
@@ -58,48 +56,10 @@ def _interpolation(samples: int) -> list[object]:
     return [f"{y.numel():,}", solver, len(history) - 1, spent, history[-1][0], limit, best, ours]
 
 
-def _absolute_deviations(solver: Any) -> float:
-    torch.manual_seed(0)
-    x = torch.randn(1000, 10, dtype=torch.float64) * torch.linspace(0.3, 3, 10)
-    y, model = x.sum(1, keepdim=True) + torch.randn(1000, 1) ** 3, nn.Linear(10, 1).double()
-    optimizer = ProxLinear(model.parameters(), solver=solver)
-    for _ in range(40):
-        optimizer.step(lambda: F.l1_loss(model(x), y))
-    return F.l1_loss(model(x), y).item()
-
-
-def _epoch_times(samples: int) -> tuple[float, float]:
-    """An SVRG epoch, as a tenth of the difference between steps with 12 and with 2, and SGD's."""
-
-    def step(epochs: int) -> None:
-        model.load_state_dict(start)
-        options: dict[str, Any] = {"inner_iterations": epochs, "inner_tolerance": 1e-9}
-        optimizer = ProxLinear(model.parameters(), solver="svrg", proximal_weight=0.1, **options)
-        optimizer.step(lambda: norm_loss(model(x), y))
-
-    x, y = multi_output_data(samples, 1e4, 0)
-    model = mlp(128, 64, 10, activation=nn.ReLU)
-    start = {name: value.clone() for name, value in model.state_dict().items()}
-    long, short = (median_seconds(functools.partial(step, epochs)) for epochs in (12, 2))
-    optimizer = torch.optim.SGD(model.parameters(), 0.01)
-    return (long - short) / 10, median_seconds(lambda: _epoch(model, x, y, optimizer, 64))
-
-
 def run() -> Iterator[Table]:
-    """All three comparisons."""
+    """At two sizes, which get different solvers."""
     header = ["rows", "solver", "steps", "seconds", "loss"]
     table = Table("prox-linear", [*header, "SGD's seconds", "its loss", "our seconds to that"])
     for samples in (100, 1000):
         table.add(*_interpolation(samples))
-    yield table
-    table = Table("lad", ["solver", "excess after 40 steps"])
-    optimum = _absolute_deviations("exact")
-    for solver in ("reweighted", "svrg", "casimir"):
-        excess = _absolute_deviations(solver) / optimum - 1
-        table.add(solver, excess)
-    yield table
-    table = Table("svrg-epoch", ["samples", "SVRG epoch, ms", "SGD epoch, ms", "ratio"])
-    for samples in (1000, 10_000):
-        ours, theirs = _epoch_times(samples)
-        table.add(samples, 1e3 * ours, 1e3 * theirs, ours / theirs)
     yield table

@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-import itertools
 import statistics
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 from benchmarks.problems import with_backward
-from benchmarks.report import Table, in_fresh_process, in_parallel, resident_mib, seconds
+from benchmarks.report import Table, seconds
 from recipes.data.teacher import softplus_network, teacher_data
 from recipes.models import mlp
 from torch_gn import RGGN, MultipleShootingALM
@@ -74,21 +72,6 @@ class _Henon(nn.Module):
     def forward(self, state: Tensor) -> Tensor:
         (x, y), (a, b) = state.unbind(1), self.constants
         return torch.stack([(1 - a * x**2 + y).clamp(-3, 3), b * x], 1)
-
-
-def _finds_henon(method: str, stages: int, seed: int) -> bool:
-    """Whether a run finds the chaotic map's two constants from the end of a chain of its steps."""
-    torch.manual_seed(seed)
-    x, (a, b) = 0.3 * torch.rand(30, 2, dtype=torch.float64), torch.rand(2).tolist()
-    stage = _Henon(0.9 + 0.4 * a, 0.1 + 0.2 * b)
-    path = torch.stack([nn.Sequential(*[_Henon(1.4, 0.3)] * n)(x) for n in range(stages + 1)], 1)
-    task = Task(nn.Sequential(*[stage] * stages), x, path[:, -1].detach(), 0.0)
-    options: dict[str, Any] = {"step_control": "paper"} if method == "paper" else {}
-    if method == "states":
-        options["states"] = path[:, 1:] + 0.05 * torch.randn_like(path[:, 1:])
-    shooting = MultipleShootingALM(task.model, weight_decay=0.0, **options)
-    _step(RGGN([stage.constants]) if method == "RGGN" else shooting, task, 0.5)
-    return abs(stage.constants[0].item() - 1.4) < 1e-3
 
 
 def _step(optimizer: RGGN | MultipleShootingALM, task: Task, limit: float) -> None:
@@ -175,64 +158,6 @@ def _paper_table() -> Table:
     return table
 
 
-def _scaling(samples: int) -> tuple[float, float, float]:
-    """Mean inner iterations and seconds to convergence over four seeds, and the working memory."""
-    alm(paper_task(0))
-    before, iterations, elapsed = resident_mib(), 0, 0.0
-    for task in (paper_task(seed, samples) for seed in range(4)):
-        optimizer = MultipleShootingALM(task.model, weight_decay=task.decay)
-        while not optimizer.converged:
-            elapsed += seconds(partial(optimizer.step, task.loss))
-            iterations += optimizer.last_step.inner_iterations if optimizer.last_step else 0
-    return iterations / 4, elapsed / 4, resident_mib() - before
-
-
-def _objective(method: str, *shape: Any) -> float:
-    task = deep_task(*shape)
-    own = MultipleShootingALM(task.model, weight_decay=task.decay, inner_iterations=10)
-    _step(
-        RGGN(task.model.parameters(), weight_decay=task.decay, decoupled_weight_decay=False)
-        if method == "RGGN"
-        else own,
-        task,
-        1.5,
-    )
-    return task.objective().item()
-
-
-def _deep_tables() -> Iterator[Table]:
-    decays, networks = (
-        (1e-5, 1e-3, 0.1),
-        ((2, False), (6, False), (12, False), (20, False), (20, True)),
-    )
-    table = Table("shooting-deep", ["layers", *(f"decay {decay:g}" for decay in decays)])
-    cases = itertools.product(networks, decays, range(3), ("shooting", "RGGN"))
-    results = in_parallel(_objective, [(m, *network, d, seed) for network, d, seed, m in cases])
-    for layers, residual in networks:
-        ratios = [
-            statistics.median(next(results) / next(results) for _ in range(3)) for _ in decays
-        ]
-        table.add(f"{layers}, residual" if residual else layers, *(f"{r:.2f}" for r in ratios))
-    yield table
-    methods, lengths = ("states", "default", "paper", "RGGN"), (4, 8, 16)
-    header = ["stages", "noisy `states`", "none", '`step_control="paper"`', "RGGN"]
-    table = Table("shooting-chaos", header)
-    found = in_parallel(
-        _finds_henon, [(m, n, s) for n in lengths for m in methods for s in range(10)]
-    )
-    for stages in lengths:
-        table.add(stages, *(sum(next(found) for _ in range(10)) for _ in methods))
-    yield table
-
-
 def run() -> Iterator[Table]:
-    """The paper's problem, the growth with the samples, and the deep network."""
+    """The paper's problem."""
     yield _paper_table()
-    table = Table("shooting-growth", ["", "1,000 samples", "10,000 samples", "growth"])
-    small, large = (in_fresh_process(_scaling, samples) for samples in (1000, 10_000))
-    for name, a, b in zip(
-        ("inner iterations", "seconds", "working memory, MiB"), small, large, strict=True
-    ):
-        table.add(name, a, b, b / a)
-    yield table
-    yield from _deep_tables()

@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from benchmarks.report import Table, in_fresh_process, resident_mib
+from benchmarks.report import Table
 from recipes.models import mlp
 from torch_gn import RGGN
 
@@ -70,11 +70,6 @@ def _median(history: list[tuple[float, float, bool]]) -> float:
     return statistics.median(elapsed for elapsed, _, lowered in history if lowered)
 
 
-def _peak(method: str) -> float:
-    _run(method, *SHAPES[-1][:2], steps=2)
-    return resident_mib()
-
-
 def run() -> Iterator[Table]:
     """Median step times, the time to the peer's final loss, and peak memory."""
     header = ["widths", "samples", "parameters", "RGGN step, ms", "peer step, ms", "speed-up"]
@@ -101,8 +96,4 @@ def run() -> Iterator[Table]:
             *(final, sum(e[0] for e in peer_run)),
             sum(e[0] for e in own_run[:reached]) if reached else float("inf"),
         )
-    yield table
-    table = Table("step-memory", ["RGGN, MiB", "peer, MiB", "ratio"])
-    own, peer = (in_fresh_process(_peak, method) for method in ("RGGN", fastest))
-    table.add(own, peer, own / peer)
     yield table

@@ -17,8 +17,6 @@ from torch_gn import RGGN, least_squares
 
 _METHODS = ("least_squares", "RGGN", "SciPy, trf")
 _ROUNDING = 1e-4  # Of the residuals' norm
-_SEEDS = range(100, 110)
-_CURVES = range(1000, 1260)  # Enough for a sparse Jacobian with two parameters each
 
 
 def solve(method: str, residuals: Callable[[Tensor], Tensor], start: Tensor) -> tuple[Tensor, bool]:
@@ -82,28 +80,11 @@ def fresh_in_float32(method: str, name: str, seed: int) -> tuple[bool, bool]:
     return right, not (stays and mgh.is_local_minimum(residuals, refined))
 
 
-def many(name: str) -> tuple[int, int, bool]:
-    """The curves that are right alone, those that one fit misses, and its false success."""
-    functions, starts, data = zip(*map(FAMILIES[name].case, _CURVES), strict=True)
-    times = torch.stack([FAMILIES[name].times(seed) for seed in _CURVES])
-    y, start = torch.stack(data), torch.stack(starts)
-    fit = least_squares(
-        lambda x: (FAMILIES[name].model(times, x.view_as(start).T[..., None]) - y).flatten(),
-        start.flatten(),
-    )
-    alone = torch.stack([least_squares(*case).fun for case in zip(functions, starts, strict=True)])
-    right, together = (r.view_as(y).norm(dim=1) < 1e-6 * y.norm(dim=1) for r in (alone, fit.fun))
-    ends = zip(functions, fit.x.view_as(start), together, strict=True)
-    false = fit.success and not all(good or mgh.is_local_minimum(f, x) for f, x, good in ends)
-    return int(right.sum()), int((right & ~together).sum()), false
-
-
 def run() -> Iterator[Table]:
-    """Three sets of single fits for three methods, and fits of many curves."""
+    """Three sets of fits for three methods."""
     table = Table("success", ["runs", "method", "right", "false successes"])
     for title, judge, cases in (
         ("standard problems", standard, [(n, f) for n in mgh.PROBLEMS for f in (1, 10, 100)]),
-        ("curves", curve, [(name, seed) for name in FAMILIES for seed in _SEEDS]),
         ("new curves", fresh, [(name, seed) for name in FRESH for seed in SEEDS]),
         ("new curves in float32", fresh_in_float32, [(n, seed) for n in FRESH for seed in SEEDS]),
     ):
@@ -111,10 +92,4 @@ def run() -> Iterator[Table]:
         for method in _METHODS:
             right, false = zip(*(next(results) for _ in cases), strict=True)
             table.add(f"{len(cases)} {title}", method, sum(right), sum(false))
-    yield table
-
-    header = ["fits", "curves", "right alone", "of those, missed together", "false successes"]
-    table = Table("many-curves", header)
-    totals = map(sum, zip(*in_parallel(many, [(name,) for name in FAMILIES]), strict=True))
-    table.add(len(FAMILIES), len(FAMILIES) * len(_CURVES), *totals)
     yield table

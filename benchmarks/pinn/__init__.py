@@ -27,30 +27,27 @@ HARD = (
 )
 
 
-def trained(problem: Pinn, seconds: float, goal: float = 0.0) -> tuple[float, float]:
-    """The error after the last step that ended in time, and when that was."""
-    optimizer, spent, result = RGGN(problem.model.parameters()), 0.0, (problem.error(), 0.0)
-    while not optimizer.converged and result[0] > goal:
+def trained(problem: Pinn, seconds: float) -> float:
+    """The error after the last step that ended in time."""
+    optimizer = RGGN(problem.model.parameters())
+    spent = 0.0
+    error = problem.error()
+    while not optimizer.converged:
         start = time.process_time()
         optimizer.step(problem.loss)
-        if (spent := spent + time.process_time() - start) > seconds:
+        spent += time.process_time() - start
+        if spent > seconds:
             break
-        result = problem.error(), spent
-    return result
+        error = problem.error()
+    return error
 
 
-def after_a_minute(name: str, method: str, seed: int, points: int | None = None) -> float:
+def after_a_minute(name: str, method: str, seed: int) -> float:
     """The relative L2 error of one run."""
     kind = (PROBLEMS | PINNACLE)[name]
     if method != "RGGN":
         return peers.error(kind, method, peers.tuned(kind, method), MINUTE, seed)
-    kind = type(name, (kind,), {"counts": (points or kind.counts[0], kind.counts[1])})
-    return trained(kind(seed), MINUTE)[0]
-
-
-def sizes_of(widths: tuple[int, ...], counts: tuple[int, int]) -> tuple[str, str]:
-    """The table's cells for the network and the points."""
-    return "-".join(map(str, widths)), f"{counts[0]:,}"
+    return trained(kind(seed), MINUTE)
 
 
 def _spread(errors: list[float]) -> str:
@@ -68,7 +65,7 @@ def _table(title: str, errors: Errors) -> Table:
     table = Table(title, ["problem", "network", "points", *_METHODS])
     for name in dict.fromkeys(name for name, _ in errors):
         kind, cells = (PROBLEMS | PINNACLE)[name], (_spread(errors[name, m]) for m in _METHODS)
-        table.add(name, *sizes_of(kind.widths, kind.counts), *cells)
+        table.add(name, "-".join(map(str, kind.widths)), f"{kind.counts[0]:,}", *cells)
     return table
 
 
@@ -91,7 +88,3 @@ def run() -> Iterator[Table]:
     _plot(minutes := _minutes([*HARD], SEEDS))
     yield _table("pinn", minutes)
     yield _table("pinnacle", _minutes([*PINNACLE], SEEDS[:1]))
-    table = Table("pinn-few", ["problem", "points", "RGGN"])
-    errors = in_parallel(after_a_minute, [("convection", "RGGN", seed, 3000) for seed in SEEDS])
-    table.add("convection", "3,000", _spread([*errors]))
-    yield table
