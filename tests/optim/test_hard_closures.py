@@ -48,10 +48,9 @@ def test_an_error_that_any_second_call_raises_is_the_users():
     assert x == 1
 
 
-@pytest.mark.parametrize(
-    "source", [np.random.default_rng(0), np.random.RandomState(0), random.Random(0)], ids=type
-)
-def test_a_closures_own_generator_repeats_within_a_step(source):
+@pytest.mark.parametrize("kind", [np.random.default_rng, np.random.RandomState, random.Random])
+def test_a_closures_own_generator_repeats_within_a_step(kind):
+    source = kind(0)
     w, drawn = torch.ones(2, requires_grad=True), []
     optimizer = RGGN([w])
 

@@ -267,7 +267,7 @@ def linear_classifier():
 def test_unknowns_that_meet_many_others_start_with_secant_steps(problem, monkeypatch):
     monkeypatch.setattr(sparse, "find_pattern", None)
     parameters, closure = problem()
-    losses = run(optimizer := RGGN(parameters), closure, 7)  # About thirty iterations
+    losses = run(optimizer := RGGN(parameters), closure, 4)  # About forty iterations
     assert optimizer.last_step.solver in ("secant", "cg")
     assert losses[-1] < losses[0] / 2
 

@@ -1,6 +1,7 @@
 """Finds the random generators of NumPy and Python that a closure keeps for itself.
 
 No hook sees their use. So they are looked for only once a closure has failed to repeat its loss.
+Those that `gc.freeze` has hidden are not found, and the closure then counts as unrepeatable.
 """
 
 from __future__ import annotations
