@@ -37,9 +37,8 @@ def entries_of(matrix: Any, shape: tuple[int, int], device: torch.device) -> Spa
     if hasattr(matrix, "tocoo"):
         parts = matrix.tocoo()
         places = torch.stack([as_tensor(parts.row), as_tensor(parts.col)]).long()
-        matrix = torch.sparse_coo_tensor(
-            places, as_tensor(parts.data), parts.shape, check_invariants=True
-        )
+        with torch.sparse.check_sparse_tensor_invariants():
+            matrix = torch.sparse_coo_tensor(places, as_tensor(parts.data), parts.shape)
     matrix = as_tensor(matrix, device).to_sparse_coo().coalesce()
     if matrix.shape != shape:
         raise ValueError(

@@ -63,9 +63,8 @@ class SparseJacobian:
         places = torch.stack(self.pattern.entries())
         shape = (len(self.values), self.pattern.size)
         values = self.values[self.pattern.columns < self.pattern.size]
-        return torch.sparse_coo_tensor(
-            places, values, shape, is_coalesced=True, check_invariants=False
-        )
+        with torch.sparse.check_sparse_tensor_invariants(False):
+            return torch.sparse_coo_tensor(places, values, shape, is_coalesced=True)
 
 
 def may_be_sparse(graph: Graph) -> bool:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import math
+import traceback
 import weakref
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
@@ -170,7 +171,9 @@ class Evaluator:
                     data = first_try.enter_context(self._data(call, flags, gradient_only))
                     problem = evaluate(data)
                     stack.push(first_try.pop_all())
-            except CheckpointFound:
+            except CheckpointFound as found:
+                # Under torch 2.11, the checkpoint's hooks stay in force while its frame lives.
+                traceback.clear_frames(found.__traceback__)
                 flags = flags.replace(checkpoints=True)
                 problem = evaluate(stack.enter_context(self._data(call, flags, gradient_only)))
             yield problem
