@@ -15,18 +15,13 @@ from torch import Tensor
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from benchmarks.pinn.broyden import SelfScaledBroyden
-from benchmarks.pinn.natural_gradient import NaturalGradient
 from benchmarks.problems import with_backward
 from recipes.data.pdes import Pinn
 from recipes.training import warm_up_and_decay
 
-LBFGS = "Adam, L-BFGS"
-BROYDEN = "Adam, self-scaled Broyden"
-SOAP = "SOAP"
-NATURAL = "Adam, natural gradient"
-PEERS = (LBFGS, BROYDEN, SOAP, NATURAL)
+LBFGS, BROYDEN, SOAP = PEERS = ("Adam, L-BFGS", "Adam, self-scaled Broyden", "SOAP")
 CACHE = Path(__file__).with_name("peers.csv")
-"""Problem, peer, rate or batch, weight of the conditions, seconds, seed and relative error."""
+"""Problem, peer, rate, weight of the conditions, seconds, seed and relative error."""
 
 MINUTE, SEEDS = 60.0, (2, 3, 4)
 _SEARCH_SECONDS = 8.0
@@ -81,36 +76,15 @@ def _run(problem: Pinn, peer: str, rate: float, weight: float, seconds: float) -
     return problem.error()
 
 
-def _run_natural(problem: Pinn, batch: int, weight: float, seconds: float) -> float:
-    """Adam has the rate and the weight that were best before the self-scaled Broyden method."""
-    first = _WARM_START * seconds
-    _first_order(problem, False, *_settings(tuned(type(problem), BROYDEN)), first)
-    optimizer = NaturalGradient(problem, weight, batch)
-    train(optimizer, problem.loss, seconds - first, decay=False)
-    return problem.error()
-
-
-def _settings(place: tuple[int, int]) -> tuple[float, float]:
-    return 0.01 * 3.0 ** place[0], 10.0 ** place[1]
-
-
 def error(kind: type[Pinn], peer: str, place: tuple[int, int], seconds: float, seed: int) -> float:
-    """The relative L2 error of one run.
-
-    Places count factors of 3 in the rate, or in the natural gradient's batch, and of 10 in weight.
-    """
-    rate, weight = _settings(place)
-    batch = min(round(1000 * 3.0 ** place[0]), kind.counts[0])
-    searched = str(batch) if peer == NATURAL else f"{rate:.3g}"
-    key = [kind.__name__, peer, searched, f"{weight:g}", f"{seconds:g}", str(seed)]
+    """The relative L2 error of one run. Places count factors of 3 in rate, and 10 in weight."""
+    rate, weight = 0.01 * 3.0 ** place[0], 10.0 ** place[1]
+    key = [kind.__name__, peer, f"{rate:.3g}", f"{weight:g}", f"{seconds:g}", str(seed)]
     with CACHE.open(newline="") as file:
         found = next((row[-1] for row in csv.reader(file) if row[:-1] == key), None)
     if found is None:
         try:
-            if peer == NATURAL:
-                value = _run_natural(kind(seed), batch, weight, seconds)
-            else:
-                value = _run(kind(seed), peer, rate, weight, seconds)
+            value = _run(kind(seed), peer, rate, weight, seconds)
         except (ArithmeticError, torch.linalg.LinAlgError):  # It has diverged.
             value = math.inf
         found = f"{value if math.isfinite(value) else math.inf:.4g}"
