@@ -71,8 +71,10 @@ def _until(
     for step in range(1, 200):
         optimizer.step(lambda: residuals().square().sum() / 2)
         record = optimizer.last_step
-        if record is not None and (optimizer.converged or (record.new_loss or 0) <= goal):
-            reached = not goal or (record.new_loss or 0) <= goal
+        if record is None or record.new_loss is None:  # A Kronecker step does not measure it.
+            continue
+        if optimizer.converged or record.new_loss <= goal:
+            reached = not goal or record.new_loss <= goal
             return time.perf_counter() - began if reached else math.inf, step
     return math.inf, step
 
