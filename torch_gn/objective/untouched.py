@@ -135,7 +135,11 @@ class Inspection(Observer):
         return not self.declined
 
     def _may_have_layers(self, loss: Tensor) -> bool:
-        if self.met_fused or any(hasattr(module, "weight") for module in self.modules):
+        if (
+            self.simulates
+            or self.met_fused
+            or any(hasattr(module, "weight") for module in self.modules)
+        ):
             return True
         if not loss.requires_grad:
             return True
