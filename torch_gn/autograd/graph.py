@@ -34,6 +34,8 @@ UNEXPECTED = (
     "path. The results stay right, but may take far longer. Upgrade torch_gn, or report this."
 )
 
+_SHALLOW = 1000  # So many nodes may be freed by recursion.
+
 _kinds: dict[type, str] = {}
 
 
@@ -102,6 +104,18 @@ def dtype_of(edge: GradientEdge) -> torch.dtype:
     return dtype
 
 
+def inputs_of(node: Node, visited: int) -> list[Node]:
+    """The nodes just below one, in a walk that has ``visited`` so many.
+
+    Once Python has seen them, PyTorch frees a chain of nodes by recursion, and a long one overflows
+    the stack. Python frees nested lists in a loop, so a list becomes the last owner of each.
+    """
+    inputs = [child for child, _ in node.next_functions if child is not None]
+    if inputs and visited > _SHALLOW:
+        node.metadata["torch_gn_inputs"] = inputs
+    return inputs
+
+
 class Graph:
     """The nodes below a tensor.
 
@@ -131,7 +145,7 @@ class Graph:
                     self.order.append(node)
             elif node not in seen:
                 seen.add(node)
-                inputs = [child for child, _ in node.next_functions if child is not None]
+                inputs = inputs_of(node, len(seen))
                 if inputs:
                     stack.append((node, inputs))
                     stack.extend([(child, None) for child in inputs[::-1] if child not in seen])

@@ -7,6 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
+from torch_gn.autograd.graph import inputs_of
 from torch_gn.autograd.private import node_number
 
 
@@ -39,7 +40,7 @@ def is_finished(returned: object, start: int) -> bool:
         # seems old may stand on one of this call.
         if under_old and not old:
             return False
-        pending += [(child, old) for child, _ in node.next_functions]
+        pending += [(child, old) for child in inputs_of(node, len(seen))]
     return True
 
 
