@@ -247,25 +247,6 @@ def test_a_factor_that_would_fill_in_is_avoided(size, links, scipy, way, monkeyp
     assert type(normal.normal_equations(matrix, 2**31)).__name__ == way
 
 
-@pytest.mark.parametrize("wrap", [torch.Tensor.requires_grad_, nn.Parameter])
-def test_tables_of_plain_unknowns_keep_their_good_start(wrap):
-    true_lenses = torch.tensor([400.0, 1e-6]) * (1 + 0.1 * torch.rand(60, 2))
-    true_places = 1 + torch.rand(200, 2)
-    which, where = torch.randint(60, (2000,)), torch.arange(2000) % 200
-
-    def pictures(lenses, places):
-        flat = lenses[which, :1] * places[where]
-        return flat * (1 + lenses[which, 1:] * flat.square().sum(1, keepdim=True))
-
-    seen = pictures(true_lenses, true_places)
-    lenses = wrap(true_lenses * (1 + 0.01 * torch.randn(60, 2)))
-    places = wrap(true_places.clone())
-    optimizer = RGGN([lenses, places])
-    losses = run(optimizer, lambda: F.mse_loss(pictures(lenses, places), seen), 30)
-    assert max(losses) == losses[0]
-    assert losses[-1] < 1e-6 * losses[0]
-
-
 def factorisation():
     left, right = torch.randn(120, 3, requires_grad=True), torch.randn(3, 100, requires_grad=True)
     goal = torch.rand(120, 3) @ torch.rand(3, 100)

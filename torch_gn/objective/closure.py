@@ -42,7 +42,6 @@ class ClosureFlags(Stored, tag="closure flags"):
         constrained: It has stated constraints.
         unrepeatable: It may be called only once in a step.
         checkpoints: It uses a checkpoint that has to be made readable.
-        layerless: It uses the parameters as plain unknowns, and not as a network's weights.
     """
 
     called: bool = False
@@ -55,7 +54,6 @@ class ClosureFlags(Stored, tag="closure flags"):
     constrained: bool = False
     unrepeatable: bool = False
     checkpoints: bool = False
-    layerless: bool = False
 
     @property
     def needs_unfused(self) -> bool:

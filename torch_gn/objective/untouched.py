@@ -16,7 +16,6 @@ from torch_gn.autograd import private, runtime
 from torch_gn.autograd.backward import BACKWARD, BackwardObserver, backward_arguments
 from torch_gn.autograd.graph import Graph
 from torch_gn.autograd.kinds import is_plain_batch, lacks_memory
-from torch_gn.jacobian.sparse import may_be_sparse
 from torch_gn.linalg import read
 from torch_gn.objective import host
 from torch_gn.objective.data import Context
@@ -67,7 +66,6 @@ class Inspection(Observer):
         modules: Those that were called, each with the versions of its buffers before.
         foreign: The leaves of the losses that the optimizer does not own.
         has_checkpoint: Whether a reentrant checkpoint may hide more of them.
-        layerless: Whether the parameters are plain unknowns, such as poses, and no layer's weights.
     """
 
     def __init__(
@@ -83,7 +81,6 @@ class Inspection(Observer):
         self.modules: dict[nn.Module, list[Any]] = {}
         self.foreign: list[Tensor] = []
         self.has_checkpoint = False
-        self.layerless = False
         self._tensors = tensors
         self._context = context
         self._allows = allows
@@ -125,7 +122,6 @@ class Inspection(Observer):
         if is_first:
             wrappers = [m for m in self.modules if isinstance(m, DistributedDataParallel)]
             self._context.last_group = shared_group(wrappers, self._tensors)
-            self.layerless = not any(map(self._may_have_layers, losses))
             self.declined = not self._allows(self)
         if not self.declined:
             for loss in losses:
@@ -133,18 +129,6 @@ class Inspection(Observer):
                 self.foreign += graph.foreign
                 self.has_checkpoint |= graph.has_checkpoint()
         return not self.declined
-
-    def _may_have_layers(self, loss: Tensor) -> bool:
-        if (
-            self.simulates
-            or self.met_fused
-            or any(hasattr(module, "weight") for module in self.modules)
-        ):
-            return True
-        if not loss.requires_grad:
-            return True
-        graph = Graph(loss, self._tensors)
-        return graph.has_checkpoint() or graph.has_python_nodes() or not may_be_sparse(graph)
 
     def reading(self) -> Reading:
         """That of the first loss, or NaN if the call has not got so far. All ranks must ask."""

@@ -169,6 +169,7 @@ class GaussNewtonOptimizer(StoredOptimizer[OptionsType]):
             if isinstance(problem, Problem) and (plan.method != KRONECKER or is_resting(problem)):
                 loss = self._take_searched_step(problem, plan, setup, progress, rollback)
             else:
+                run.before_kronecker_step(problem)
                 loss = self._take_kronecker_step(problem, plan, progress, rollback)
         self._progress = run.tested_again(problem, self._progress)
         return loss

@@ -105,8 +105,7 @@ def _gradient_plan(setup: Setup, progress: Progress, changing: bool | None) -> P
         return progress.plan if progress.plan.method == KRONECKER and not taken_over else None
     if flags.differentiates or flags.simulates:
         return None
-    # Plain unknowns differ in their units, so a step that ignores the curvature may ruin a start.
-    if changing is None and (setup.network or setup.large_layer) and not flags.layerless:
+    if changing is None and (setup.network or setup.large_layer):
         return _plan(KRONECKER, "a network's first step cannot know whether its data changes")
     # Reading a network's graph takes memory, so rule 5 waits for the loss to show no noise.
     if changing and setup.network and not progress.handover.exact:

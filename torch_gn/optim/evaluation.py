@@ -145,7 +145,6 @@ class Evaluator:
 
         def allows(inspection: Inspection) -> bool:
             seen = flags.with_seen(inspection, call.constraints)
-            seen = seen.replace(layerless=inspection.layerless)
             self._sums_over_ranks = context.process_group is not None and not context.last_group
             return suffices(seen, inspection.reading) and self.can_leave_untouched(call, seen)
 

@@ -7,6 +7,7 @@ when a network's data turns out to be fixed, its backward pass is left out and i
 from __future__ import annotations
 
 import contextlib
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -20,6 +21,7 @@ from torch_gn.objective.scalars import UnrepeatableError
 from torch_gn.objective.untouched import Gradients
 from torch_gn.optim import choice
 from torch_gn.optim.evaluation import Call, Evaluator
+from torch_gn.optim.first_trial import FirstTrial
 from torch_gn.optim.state import Progress
 from torch_gn.parameters import check_parameters, moving_parameters
 from torch_gn.record import EXACT, KRONECKER
@@ -49,6 +51,7 @@ class ClosureRun:
         self._setup = setup
         self._dtypes = dtypes
         self._module = host.lightning_module(call.closure)
+        self._trial: FirstTrial | None = None
 
     def start(
         self, rollback: contextlib.ExitStack, exact: ExactMethod[Any], takes_grad: bool
@@ -158,6 +161,12 @@ class ClosureRun:
             return False
         return progress.detector.wants_test(setup.size)
 
+    def before_kronecker_step(self, problem: Problem | Gradients) -> None:
+        """Make a trial of a step that is taken only because the data is not known yet."""
+        blind = choice.data_changes(self._setup, self.progress) is None
+        if blind and problem.data_loss is not None and not self._setup.is_huge:
+            self._trial = FirstTrial(moving_parameters(self._call.groups), problem.data_loss)
+
     def tested_again(self, problem: Problem | Gradients, progress: Progress) -> Progress:
         """The progress after a step, with the loss that the next one should find on the same data.
 
@@ -172,5 +181,11 @@ class ClosureRun:
         replay = problem.replay if isinstance(problem, Gradients) else problem.data.closure.replay
         if replay is None or not self._wants_test(progress):
             return progress
-        reading = self._evaluator.reading(self._call, progress.flags, replay, problem.foreign)
+        read = functools.partial(
+            self._evaluator.reading, self._call, progress.flags, replay, problem.foreign
+        )
+        reading = read() if self._trial is None else self._trial.decide(read)
+        if self._trial is not None and self._trial.rejected:
+            record = progress.record.replace(accepted=False, step_norm=0.0)
+            progress = progress.replace(record=record)
         return progress.replace(detector=progress.detector.expecting(reading))
