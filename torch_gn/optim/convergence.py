@@ -21,10 +21,10 @@ from torch_gn.steps.method import Proposal, Search, searched
 from torch_gn.steps.reach import FEW_NUMBERS
 from torch_gn.steps.rounding import FAINT
 from torch_gn.steps.trend import Trend
+from torch_gn.steps.units import LITTLE
 from torch_gn.stored import Stored
 
 _EVALUATIONS = 2000  # For a fit's recovery: a few restarts of some hundred each
-_LITTLE = 1e-3  # A step that gains under this share of the loss is slow.
 _PATIENCE = 4  # Slow steps in a row before the first test. Each further one waits twice as long.
 _LONG_STALL = 32  # After so many, a recovery costs no more than they have.
 _BETTER = 2  # A step of the test must gain so many times the method's own, whose state it resets.
@@ -47,7 +47,7 @@ class ConvergenceCheck(Stored, tag="verdict"):
             return None, self
         first = (problem.start if begins else self.first) if small else None
         whole = not isinstance(problem.rate, Tensor) and problem.rate == 1
-        trend = self.trend.stepped(new_loss, _LITTLE, problem.loss) if whole else Trend()
+        trend = self.trend.stepped(new_loss, LITTLE, problem.loss) if whole else Trend()
         trial = None
         slow = -trend.streak
         gained = problem.loss - new_loss

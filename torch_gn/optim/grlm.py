@@ -31,6 +31,7 @@ from torch_gn.steps.levenberg_marquardt import (
 from torch_gn.steps.method import ExactMethod, Options, Plan, Proposal, Search, searched
 from torch_gn.steps.minibatch import MinibatchRule
 from torch_gn.steps.rounding import is_lost, rounding
+from torch_gn.steps.units import is_held_up, needs_scaling
 from torch_gn.stored import Stored
 
 _SECANTS = 10  # A Gram matrix goes stale in few directions.
@@ -120,6 +121,7 @@ class GramState(Stored, tag="lazy Gram"):
     rule: FixedDamping | TunedDamping
     spectrum: Spectrum | None = None
     age: int = 0  # Steps since the snapshot
+    scaled: bool = False  # Whether the damping has Marquardt's scaling
     minibatch: MinibatchRule = field(default_factory=MinibatchRule)
 
 
@@ -140,6 +142,9 @@ class LazyGram(ExactMethod[GramState]):
     def verifies(self, state: GramState) -> bool:
         return isinstance(state.rule, TunedDamping)
 
+    def recovered(self, state: GramState) -> GramState:
+        return self.first_state().replace(scaled=self.options.c is None)
+
     def propose(self, problem: Problem, state: GramState, plan: Plan) -> Proposal[GramState]:
         """One iteration of Algorithm 1."""
         tuned = isinstance(state.rule, TunedDamping)
@@ -150,7 +155,7 @@ class LazyGram(ExactMethod[GramState]):
         age = state.age
         path = "stored"
         if spectrum is None or self._is_due(state, spectrum):
-            spectrum, path = diagonalise(problem, self.options.memory_budget)
+            spectrum, path = diagonalise(problem, self.options.memory_budget, state.scaled)
             age = 0
         # Step with the gradient of the present point, and a damping of sqrt(c * |gradient|).
         search, rule = state.rule.step(problem, spectrum, age)
@@ -159,6 +164,10 @@ class LazyGram(ExactMethod[GramState]):
         state = state.replace(
             rule=rule, spectrum=spectrum, age=age if search.trial is None else age + 1
         )
+        if self.options.c is None and not state.scaled and is_held_up(problem, search):
+            if needs_scaling(problem, search, spectrum.squares + problem.diagonal):
+                search = search._replace(converged=False)
+                state = self.recovered(state)
         refreshes = 0 if path == "stored" else 1
         return searched(
             problem, search, state, solver="spectral", jacobian=path, inner_iterations=refreshes
@@ -222,23 +231,28 @@ class TunedDamping(Stored, tag="tuned damping"):
         """Whether a step gains less than the average of a cycle, its snapshot included."""
         return age > 0 and self.recent_gain < self.gain / (age + spectrum.price)
 
-    def _secants(self, problem: Problem) -> tuple[Secant, ...]:
+    def _secants(self, problem: Problem, metric: Tensor | float) -> tuple[Secant, ...]:
         if self.last is not None:
             change = problem.gradient - self.last[1]
-            return with_secant(self.secants, self.last[0], change, problem.eps, _SECANTS)
+            units = metric.rsqrt() if isinstance(metric, Tensor) else None
+            return with_secant(self.secants, self.last[0], change, problem.eps, _SECANTS, units)
         return self.secants
 
     def step(self, problem: Problem, spectrum: Spectrum, age: int) -> tuple[Search, TunedDamping]:
         """One step with a snapshot that has served ``age`` steps, and the rule for the next."""
         c = self.given_c or self.c
         rule = self if age else self.replace(gain=0.0)
-        model = _Reused(problem, spectrum, secants := self._secants(problem) if age else ())
+        secants = self._secants(problem, spectrum.metric) if age else ()
+        model = _Reused(problem, spectrum, secants)
         model.attempts = _STALE_ATTEMPTS if age else model.attempts
+        slope = problem.gradient_norm
+        if isinstance(spectrum.metric, Tensor):
+            slope = norm(problem.gradient * spectrum.metric.rsqrt())
         if c is None:
             mean = float(spectrum.values.mean()) + spectrum.shift
             damping = FIRST_DAMPING * mean or levenberg_damping(problem)
         else:
-            damping = math.sqrt(c * problem.gradient_norm)
+            damping = math.sqrt(c * slope)
         found = model.search(model.bounded(damping), problem.rate)
         if (trial := found.trial) is None:
             return found, rule
@@ -247,7 +261,7 @@ class TunedDamping(Stored, tag="tuned damping"):
             min(decrease / abs(trial.loss) if trial.loss else math.inf, _LARGEST_GAIN)
         )
         return found, rule.replace(
-            c=found.following**2 / problem.gradient_norm,
+            c=found.following**2 / slope,
             secants=secants,
             last=(trial.move, problem.gradient.clone()),
             gain=rule.gain + gain,
@@ -258,6 +272,7 @@ class TunedDamping(Stored, tag="tuned damping"):
 class _Reused(DampedModel):
     def __init__(self, problem: Problem, spectrum: Spectrum, secants: tuple[Secant, ...]) -> None:
         self.problem = problem
+        self.metric = spectrum.metric
         self._spectrum = spectrum
         self._secants = secants
         self._floor = torch.finfo(spectrum.values.dtype).eps ** 2 * spectrum.largest()

@@ -21,6 +21,7 @@ from torch_gn.solvers.nonsmooth.svrg import Tuning
 from torch_gn.solvers.quadratic.choice import DEFAULT_BUDGET
 from torch_gn.steps.levenberg_marquardt import (
     FALL,
+    FIRST_DAMPING,
     RISE,
     SUFFICIENT,
     DampedModel,
@@ -33,6 +34,7 @@ from torch_gn.steps.levenberg_marquardt import (
 from torch_gn.steps.method import ExactMethod, Options, Plan, Proposal, Search, searched
 from torch_gn.steps.minibatch import MinibatchRule
 from torch_gn.steps.rounding import is_lost, is_negligible
+from torch_gn.steps.units import is_held_up, needs_scaling
 from torch_gn.stored import Stored
 
 _LOOSE = 0.5  # A step's relative error if it is tested,
@@ -193,6 +195,7 @@ class ProxLinear(GaussNewtonOptimizer[ProxLinearOptions]):
 class ProximalState(Stored, tag="prox-linear"):
     rule: Backtracking
     steps: int = 0
+    scaled: bool = False  # Whether the proximal term has Marquardt's scaling
     tuning: Tuning = field(default_factory=Tuning)
     estimate: dict[str, Tensor] | None = None
     minibatch: MinibatchRule = field(default_factory=MinibatchRule)
@@ -209,6 +212,9 @@ class Proximal(ExactMethod[ProximalState]):
 
     def verifies(self, state: ProximalState) -> bool:
         return state.rule.rule == "weight"
+
+    def recovered(self, state: ProximalState) -> ProximalState:
+        return self.first_state().replace(scaled=self.options.proximal_weight is None)
 
     def propose(
         self, problem: Problem, state: ProximalState, plan: Plan
@@ -228,6 +234,8 @@ class Proximal(ExactMethod[ProximalState]):
             search, minibatch = minibatch.step(problem, model.direction)
             rule = rule.replace(weight=search.following)
         else:
+            if state.scaled:
+                model.scale_by_diagonal()
             search, rule = rule.step(model)
         # Move there.
         state = state.replace(
@@ -237,6 +245,13 @@ class Proximal(ExactMethod[ProximalState]):
             estimate=estimate,
             minibatch=minibatch,
         )
+        tuned = self.verifies(state) and self.options.proximal_weight is None
+        if tuned and model.can_scale and not (state.scaled or plan.stochastic):
+            if is_held_up(problem, search) and needs_scaling(
+                problem, search, model.column_squares()
+            ):
+                search = search._replace(converged=False)
+                state = self.recovered(state)
         return searched(problem, search, state, **model.report())
 
 
@@ -271,7 +286,11 @@ class _Proximal(DampedModel):
         self.problem = model.problem
         self._model = model
         self._rule = rule.rule
-        self.first = rule.weight or levenberg_damping(model.problem) or 1.0
+        if model.units is None:
+            self.first = rule.weight or levenberg_damping(model.problem) or 1.0
+        else:
+            self.first = rule.weight or FIRST_DAMPING
+            self.metric = model.units.pow(-2).to(model.problem.start.dtype)
 
     def solve(self, damping: float) -> Step | None:
         solution = self._model.solve(damping)
@@ -304,7 +323,7 @@ class _Proximal(DampedModel):
 
     def _factor(self, step: Step, ratio: float, halvings: int) -> float:
         factor = 1 / _FAST if ratio > _EXACT else next_factor(ratio, _GOOD)
-        if self._weight * float(step.move @ step.move) < _SLACK * step.gain:
+        if self._weight * float((self.metric * step.move) @ step.move) < _SLACK * step.gain:
             factor = max(factor, 1.0)
         factor = FALL**halvings if halvings else factor
         return max(factor, RISE) if self._hard else factor

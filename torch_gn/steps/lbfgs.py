@@ -4,7 +4,8 @@ It is L-BFGS (Nocedal: Updating Quasi-Newton Matrices with Limited Storage). A s
 calling the closure where the last one ended, so it makes several iterations to be worth that call.
 
 For a network, the matrix that the pairs update is a Kronecker product for each weight. Its factors
-come from the pairs' changes of gradient, whose covariance follows the curvature.
+come from the pairs' changes of gradient, whose covariance follows the curvature. For a few
+parameters it is the identity until the run stalls, and then a diagonal of their measured units.
 """
 
 from __future__ import annotations
@@ -21,12 +22,13 @@ from torch import Tensor
 from torch_gn.linalg import norm
 from torch_gn.objective.batch import Trial
 from torch_gn.objective.problem import Problem
-from torch_gn.parameters import Parameters
+from torch_gn.parameters import FEW_PARAMETERS, Parameters
 from torch_gn.record import LBFGS
 from torch_gn.solvers.quadratic.bfgs import Secant, updated_solve, with_secant
 from torch_gn.solvers.quadratic.preconditioner import KroneckerFactors
 from torch_gn.steps.method import Method, Plan, Proposal, Search, searched
-from torch_gn.steps.rounding import is_lost, rounding, untestable
+from torch_gn.steps.rounding import WORTHWHILE, is_lost, rounding, untestable
+from torch_gn.steps.units import is_slow, measured_units
 from torch_gn.stored import Stored
 
 _HISTORY = 60  # Pairs. More save few passes, and each costs five vector operations an iteration.
@@ -40,14 +42,24 @@ _ARMIJO = 1e-4  # Nocedal and Wright's shares of the slope for a line search
 _LINEAR = 0.9
 _LONGER = 4.0  # The most that one of its trials changes the length, up
 _SHORTEST = 0.1  # and down
+_UNLIKE = 1e3  # The pairs make up for units that differ by less.
 
 
 @dataclass(frozen=True)
 class Pairs(Stored, tag="L-BFGS"):
-    """The last moves with the gradient's changes along them, and the last point and gradient."""
+    """What L-BFGS has learnt.
+
+    Attributes:
+        secants: The last moves, with the gradient's changes along them.
+        last: The last point and gradient.
+        units: The parameters' units, if they are far apart.
+        measured_at: The loss at which units were last measured.
+    """
 
     secants: tuple[Secant, ...] = ()
     last: tuple[Tensor, Tensor] | None = None
+    units: Tensor | None = None
+    measured_at: float = math.inf
 
 
 def history_bytes(size: int) -> int:
@@ -71,6 +83,15 @@ class LimitedMemoryBFGS(Method[Pairs]):
         rate = problem.rate
         start = _Point(Trial(zero, problem.loss), problem.gradient.clone())
         end, state = self._iterate(problem, start, state)
+        if _doubts_units(problem, end, state):
+            state = state.replace(measured_at=problem.loss)
+            units = measured_units(problem)
+            if units.max() > _UNLIKE * units.min():
+                fresh = Pairs(last=(problem.start, start.gradient), units=units)
+                other, fresh = self._iterate(problem, start, fresh)
+                if other and (end is None or other.trial.loss < end.trial.loss):
+                    end = other
+                    state = fresh.replace(measured_at=problem.loss)
         if end is not None and not isinstance(rate, Tensor) and rate != 1:
             moves = end.trial.move, _downhill(problem, norm(end.trial.move))
             end = next(filter(None, (_search(problem, start, x, rate) for x in moves)), None)
@@ -90,14 +111,18 @@ class LimitedMemoryBFGS(Method[Pairs]):
         room = max(int(self.budget / (_VECTORS * problem.gradient.nbytes)), 1)
         kept = min(_NETWORK_HISTORY if network else _HISTORY, room)
         enough = network and 2 * len(secants) >= _NETWORK_HISTORY
-        inverse = _inverse_curvature(problem.parameters, secants) if enough else torch.positive
+        inverse: Callable[[Tensor], Tensor] = torch.positive
+        if old.units is not None:
+            inverse = functools.partial(_in_units, old.units)
+        elif enough:
+            inverse = _inverse_curvature(problem.parameters, secants)
         # A run's first step may have a mini-batch, which many iterations would fit.
         for _ in range(_ITERATIONS if several and last is not None else 1):
             here = problem.start + point.trial.move
             if last is not None:
                 move = here - last[0]
                 change = point.gradient - last[1]
-                secants = with_secant(secants, move, change, problem.eps, kept)
+                secants = with_secant(secants, move, change, problem.eps, kept, old.units)
             last = (here, point.gradient)
             found = None
             if secants:
@@ -107,12 +132,31 @@ class LimitedMemoryBFGS(Method[Pairs]):
                 found = _search(problem, point, step, rate, several)
             if found is None and point is start:
                 secants = ()
-                step = _downhill(problem, _FIRST_MOVE * norm(here) or 1.0)
+                step = _first_step(problem, old.units)
                 found = _search(problem, point, step, rate, several)
             if found is None:
                 break
             point = found
-        return None if point is start else point, Pairs(secants, last)
+        return None if point is start else point, old.replace(secants=secants, last=last)
+
+
+def _doubts_units(problem: Problem, end: _Point | None, state: Pairs) -> bool:
+    """Whether a run on a few parameters has stalled, and has got on since the last measurement."""
+    if problem.size > FEW_PARAMETERS or problem.edited:
+        return False
+    got_on = abs(state.measured_at - problem.loss) > WORTHWHILE * abs(problem.loss)
+    return got_on and is_slow(problem, end and end.trial)
+
+
+def _in_units(units: Tensor, gradient: Tensor) -> Tensor:
+    return units * (units * gradient)
+
+
+def _first_step(problem: Problem, units: Tensor | None) -> Tensor:
+    """While there are no pairs."""
+    if units is None:
+        return _downhill(problem, _FIRST_MOVE * norm(problem.start) or 1.0)
+    return -_in_units(units, problem.gradient) / norm(units * problem.gradient)
 
 
 def _downhill(problem: Problem, length: float) -> Tensor:

@@ -13,7 +13,9 @@ from torch_gn.objective.problem import Problem
 FAINT = 100.0
 """A predicted decrease below this many rounding errors is not reliably seen."""
 
-_WORTHWHILE = 0.01  # A share of a gain or a loss that is worth another factorisation
+WORTHWHILE = 0.01
+"""A share of a gain or a loss that is worth another factorisation."""
+
 _ROUNDINGS = 8  # A gradient's entry within so many of its rounding errors is noise.
 _TINY_RATE = 0.01  # Only a warm-up goes below this.
 
@@ -41,20 +43,13 @@ def is_held_back(
     Along a direction in which the loss is flat, it holds back only the gradient's rounding error.
     ``squares`` is the diagonal of the curvature, from which that error is estimated.
     """
-    return float(_above_rounding(problem, pull, squares) @ step) > _WORTHWHILE * gain
+    return float(above_rounding(problem, pull, squares) @ step) > WORTHWHILE * gain
 
 
-def _above_rounding(problem: Problem, force: Tensor, squares: Tensor) -> Tensor:
+def above_rounding(problem: Problem, force: Tensor, squares: Tensor) -> Tensor:
+    """A gradient or a pull, without the entries that are mere rounding error."""
     error = (2 * abs(problem.loss) * squares).sqrt() + squares * problem.start.abs()
     return force * (force.abs() > _ROUNDINGS * problem.eps * error)
-
-
-def needs_scaling(problem: Problem, squares: Tensor) -> bool:
-    """Whether one parameter has much to give, but is too soft to be seen beside the stiffest."""
-    squares = squares + problem.diagonal
-    soft = (squares > 0) & (squares < problem.eps * squares.max())
-    gains = _above_rounding(problem, problem.gradient, squares).square() / (2 * squares)
-    return bool((soft & (gains > _WORTHWHILE * abs(problem.loss))).any())
 
 
 def untestable(problem: Problem, move: Tensor, gain: float, rate: Tensor | float) -> Trial | None:

@@ -25,8 +25,9 @@ from torch_gn.steps.method import ExactMethod, Options, Plan, Proposal, Search, 
 from torch_gn.steps.minibatch import MinibatchRule
 from torch_gn.steps.multipliers import Multipliers
 from torch_gn.steps.norm_limit import NormLimit
-from torch_gn.steps.rounding import is_lost, needs_scaling, rounding
+from torch_gn.steps.rounding import is_lost, rounding
 from torch_gn.steps.trend import Trend
+from torch_gn.steps.units import is_held_up, needs_scaling
 from torch_gn.stored import Stored
 
 AUTHORS_SCALE = 0.01  # Those of Roulet et al.'s experiments
@@ -195,8 +196,11 @@ class GaussNewton(ExactMethod[GaussNewtonState]):
         # Move there, and keep the regularisation for the next iteration.
         solver = system.settings.replace(precise=state.solver.precise or search.indefinite)
         state = state.replace(solver=solver, rule=rule, minibatch=minibatch)
-        if search.converged and solver.adaptive and not solver.scaled:
-            if needs_scaling(problem, system.column_squares()):
+        if solver.adaptive and not (solver.scaled or stochastic):
+            held_up = is_held_up(problem, search, system.mean_curvature())
+            if held_up and needs_scaling(
+                problem, search, system.column_squares() + problem.diagonal
+            ):
                 search = search._replace(converged=False)
                 state = self.recovered(state)
         return search, state, system

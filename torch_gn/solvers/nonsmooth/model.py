@@ -8,6 +8,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torch_gn.linalg import seeded, widest
@@ -75,6 +76,7 @@ class ProximalModel:
         tuning: The incremental solvers' state, updated by each solve.
         iterations: Inner iterations so far.
         gap: The duality gap of the last solve.
+        units: Those in which the proximal term measures a move, if they are not 1.
     """
 
     def __init__(
@@ -87,6 +89,7 @@ class ProximalModel:
         self._tolerance = tolerance
         self.iterations = 0
         self.gap = 0.0
+        self.units: Tensor | None = None
         self.regulariser = _regulariser(problem)
         self.name, self._space, stored = self._choose()
         self.shard: StoredShard | None = None
@@ -179,7 +182,8 @@ class ProximalModel:
         self.iterations += solution.iterations
         self.gap = solution.gap
         decrease = solution.decrease - self.regulariser.value(solution.move)
-        move = solution.move.to(self.problem.start.dtype)
+        move = solution.move if self.units is None else self.units * solution.move
+        move = move.to(self.problem.start.dtype)
         return dataclasses.replace(solution, move=move, decrease=decrease)
 
     def direction(self, weight: float, centre: Tensor | None) -> Tensor:
@@ -211,7 +215,29 @@ class ProximalModel:
             return None
         distance, mass = self.problem.ranks.add(*self.shard.extent())
         smoothing = distance / mass if distance > 0 else 1.0
-        return self.shard.curvatures(smoothing).to(self.problem.start.dtype) + self.problem.decay
+        squares = self.shard.curvatures(smoothing)
+        if self.units is not None:
+            squares = squares / self.units.square()
+        return squares.to(self.problem.start.dtype) + self.problem.decay
+
+    @property
+    def can_scale(self) -> bool:
+        """Whether the solver works on a dense Jacobian, whose columns can be scaled."""
+        return self.name == "exact" and self._space == "primal" and not self._options.needs_matrix
+
+    def scale_by_diagonal(self) -> None:
+        """Marquardt's scaling: solve in the units that give each parameter a curvature of about 1.
+
+        They are powers of two, so that a move still ends exactly on a bound or at zero.
+        """
+        squares = self.column_squares()
+        if not self.can_scale or squares is None or self.shard is None:
+            return
+        exponents = squares.to(self.regulariser.start).where(squares > 0, 1).log2() / 2
+        self.units = torch.exp2(-exponents.round())
+        outputs = torch.cat([z.flatten() for z in self.shard.outputs])
+        self.shard = self.shard.with_matrix(outputs, self.shard.transposed.T * self.units)
+        self.regulariser = self.regulariser.in_units(self.units)
 
     def _run(self, shard: StoredShard | None, regulariser: Regulariser) -> Solution:
         limit = self._options.inner_iterations or ITERATIONS[self.name]

@@ -36,6 +36,13 @@ class Regulariser:
         linear = self.linear if centre is None else self.linear - weight * centre
         return dataclasses.replace(self, linear=linear, diagonal=self.diagonal + weight)
 
+    def in_units(self, units: Tensor) -> Regulariser:
+        """As a function of ``d / units``."""
+        l1 = None if self.l1 is None else self.l1 * units
+        box = None if self.box is None else (self.box[0] / units, self.box[1] / units)
+        diagonal = self.diagonal * units.square()
+        return Regulariser(self.start / units, self.linear * units, diagonal, l1, box)
+
     def shifted(self, move: Tensor) -> Regulariser:
         """As a function of a further move."""
         linear = self.linear + self.diagonal * move

@@ -13,10 +13,19 @@ Secant = tuple[Tensor, Tensor]
 
 
 def with_secant(
-    pairs: tuple[Secant, ...], move: Tensor, change: Tensor, eps: float, kept: int
+    pairs: tuple[Secant, ...],
+    move: Tensor,
+    change: Tensor,
+    eps: float,
+    kept: int,
+    units: Tensor | None = None,
 ) -> tuple[Secant, ...]:
     """The last ``kept`` pairs. The new one counts only if it shows positive curvature."""
-    if float(move @ change) > eps * norm(move) * norm(change):
+    if units is None:
+        lengths = norm(move) * norm(change)
+    else:
+        lengths = norm(move / units) * norm(change * units)
+    if float(move @ change) > eps * lengths:
         return (*pairs, (move, change))[-kept:]
     return pairs
 

@@ -36,6 +36,7 @@ class Spectrum(Stored, tag="spectrum"):
         shift: For ``J J^T``, a multiple of the identity that bounds the penalties' curvature.
         squares: The diagonal of ``J^T J``.
         price: The cost of a new spectrum, in steps that reuse one.
+        metric: What the damping multiplies. The eigenvalues are relative to it.
     """
 
     values: Tensor
@@ -44,9 +45,10 @@ class Spectrum(Stored, tag="spectrum"):
     shift: float
     squares: Tensor
     price: float
+    metric: Tensor | float = 1.0
 
     def solve(self, gradient: Tensor, damping: float) -> Tensor:
-        """``-(J^T J + diagonal + damping I)^-1 gradient``, by matrix-vector products."""
+        """``-(J^T J + diagonal + damping * metric)^-1 gradient``, by matrix-vector products."""
         return self._solve(gradient.to(self.values.dtype), damping).to(gradient.dtype)
 
     def solve_updated(self, gradient: Tensor, damping: float, secants: Sequence[Secant]) -> Tensor:
@@ -54,7 +56,7 @@ class Spectrum(Stored, tag="spectrum"):
 
         A Gram matrix mostly goes stale in a few directions, which the steps themselves reveal.
         """
-        pairs = [(move, change + damping * move) for move, change in secants]
+        pairs = [(move, change + damping * self.metric * move) for move, change in secants]
         return updated_solve(gradient, pairs, lambda vector: self.solve(vector, damping))
 
     def _solve(self, gradient: Tensor, damping: float) -> Tensor:
@@ -70,8 +72,12 @@ class Spectrum(Stored, tag="spectrum"):
         return float(self.values[-1]) + self.shift
 
 
-def diagonalise(problem: Problem, budget: float) -> tuple[Spectrum, str]:
-    """The spectrum at the current parameters, and the name of the Jacobian's path."""
+def diagonalise(problem: Problem, budget: float, scaled: bool = False) -> tuple[Spectrum, str]:
+    """The spectrum at the current parameters, and the name of the Jacobian's path.
+
+    Args:
+        scaled: Use Marquardt's scaling, unless there are fewer outputs than parameters.
+    """
     # Eigenvalues are only as precise as the largest, so float32 would lose the weak ones.
     dtype = widest(problem.start.device)
     size = problem.size
@@ -97,9 +103,17 @@ def diagonalise(problem: Problem, budget: float) -> tuple[Spectrum, str]:
             "The Jacobian is not finite at the current parameters, so no step was taken. Check "
             "the model for a root or a logarithm of zero, and the data for huge values."
         )
-    values, vectors = torch.linalg.eigh(gram)
+    metric: Tensor | float = 1.0
+    if scaled and side == size:
+        diagonal = gram.diagonal().where(gram.diagonal() > 0, 1)
+        units = diagonal.rsqrt()[:, None]
+        values, vectors = torch.linalg.eigh(units * gram * units.T)
+        vectors *= units
+        metric = diagonal.to(problem.start.dtype)
+    else:
+        values, vectors = torch.linalg.eigh(gram)
     reuse = _STEP_PASSES * one_pass + _STREAMING * side**2 + _STEP_OVERHEAD
     price = 1 + (cost.passes / _BATCHING + cost.algebra + _EIGH * side**3 + _STEP_OVERHEAD) / reuse
     return Spectrum(
-        values.clamp_min(0), vectors.T.contiguous(), row_groups, shift, squares, price
+        values.clamp_min(0), vectors.T.contiguous(), row_groups, shift, squares, price, metric
     ), system.jacobian
