@@ -89,3 +89,54 @@ def test_a_few_features_in_tiny_units_are_fitted_among_hundreds():
     run(optimizer, lambda: F.mse_loss(x * units @ w, noisy))
     assert optimizer.converged
     assert_near(w * units, torch.ones(200), 1e-2)
+
+
+def decay_in_seconds(p):
+    t = torch.linspace(0, 5e-9, 50)
+    return p[..., :1] * (-t / p[..., 1:2]).exp() + p[..., 2:]
+
+
+@pytest.mark.parametrize("build", [RGGN, ProxLinear])
+def test_absolute_errors_are_fitted_in_si_units(build):
+    truth, p = torch.tensor([3e6, 1e-9, 2e4]), torch.tensor([1e6, 2e-9, 0], requires_grad=True)
+    run(build([p]), lambda: F.l1_loss(decay_in_seconds(p), decay_in_seconds(truth)), 30)
+    assert_near(p / truth, torch.ones(3), 1e-6)
+
+
+@three
+def test_several_curves_are_fitted_in_si_units(build):
+    truth = torch.tensor([3e6, 1e-9, 2e4]) * (1 + 0.3 * torch.rand(10, 3))
+    p = torch.tensor([1e6, 2e-9, 0]).repeat(10, 1).requires_grad_()
+    run(build([p]), lambda: F.mse_loss(decay_in_seconds(p), decay_in_seconds(truth)), 50)
+    assert_near(p / truth, torch.ones(10, 3), 1e-6)
+
+
+def test_bounds_hold_exactly_in_si_units():
+    truth, p = torch.tensor([3e6, 1e-9, 2e4]), torch.tensor([1e6, 2e-9, 0], requires_grad=True)
+    optimizer = ProxLinear([p], bounds=(0.0, torch.tensor([2.7e6, 1.0, 1e9])))
+    run(optimizer, lambda: F.mse_loss(decay_in_seconds(p), decay_in_seconds(truth)), 60)
+    assert optimizer.converged
+    assert p[0] == 2.7e6
+
+
+@three
+def test_features_over_twelve_decades_are_fitted_in_float32(build):
+    units = torch.logspace(-6, 6, 60).float()
+    x, w = torch.randn(240, 60).float(), torch.zeros(60).float().requires_grad_()
+    run(build([w]), lambda: F.mse_loss(x * units @ w, x.sum(1)), 80)
+    assert_near(w * units, torch.ones(60), 1e-3)
+
+
+@pytest.mark.parametrize("curves", [8, 200])
+def test_one_of_many_curves_is_taken_off_its_plateau(curves):
+    t = torch.linspace(800, 1000, 30)
+    truth = torch.tensor([5, 0.002, 0.0]) + torch.tensor([1, 0.001, 1]) * torch.rand(curves, 3)
+
+    def model(p):
+        return p[:, :1] * (-p[:, 1:2] * t).exp() + p[:, 2:] * t.sin()
+
+    p = 1.1 * truth
+    p[3, :2] = 1.0
+    run(optimizer := RGGN([p.requires_grad_()]), lambda: F.mse_loss(model(p), model(truth)), 200)
+    assert optimizer.converged
+    assert_near(p, truth, 1e-6)

@@ -61,7 +61,12 @@ def _traced(products: MatrixFree, labels: Tensor, count: int) -> tuple[Tensor, T
     return torch.searchsorted(known, names).where(own, len(known)), owners, len(known)
 
 
-def _table(labels: Tensor, count: int) -> Tensor:
+def owners_of(pattern: Pattern, labels: Tensor, count: int) -> Tensor:
+    """Each row's block, or ``count`` if it reads none."""
+    return F.pad(labels, (0, 1), value=count)[pattern.columns].amin(1)
+
+
+def members_of(labels: Tensor, count: int) -> Tensor:
     """The members of each of the first ``count`` labels. Their total number is the padding."""
     members = (labels < count).nonzero()[:, 0]
     return Pattern.of(labels[members], members, (count, len(labels))).columns
@@ -166,13 +171,13 @@ def fit_blocks(
     dead = len(read.unique()) < x.shape[1]
     if (shared := int((labels == count).sum())) > (LARGEST_BLOCK if sparse else 0):
         return None
-    owners = F.pad(labels, (0, 1), value=count)[pattern.columns].amin(1)
+    owners = owners_of(pattern, labels, count)
     if (dead or (owners == count).any()) and (products := whole.traced and whole.products(x)):
         labels, owners, count = _traced(products, labels, count)
     elif dead and not sparse:
         return None
-    columns = _table(labels, count)
-    rows = _table(owners, count)
+    columns = members_of(labels, count)
+    rows = members_of(owners, count)
     needed = columns.numel() * rows.shape[1] * x.element_size()
     if (count == 1 and not sparse) or columns.shape[1] > LARGEST_BLOCK or needed > settings.budget:
         return None

@@ -152,7 +152,8 @@ def _verified(
     if not exact.verifies(progress.exact):
         return proposal, progress
     name = problem.data.context.optimizer
-    better, check = progress.check.checked(problem, proposal, name, progress.record is None)
+    begins = progress.record is None or progress.record.method == KRONECKER
+    better, check = progress.check.checked(problem, proposal, name, begins)
     if better is None:
         return proposal, progress.replace(check=check)
     return better, progress.replace(check=check, exact=exact.recovered(progress.exact))
