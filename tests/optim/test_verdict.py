@@ -97,6 +97,7 @@ def decay_in_seconds(p):
 
 
 @pytest.mark.parametrize("build", [RGGN, ProxLinear])
+@pytest.mark.filterwarnings("ignore:RGGN knows no curvature")
 def test_absolute_errors_are_fitted_in_si_units(build):
     truth, p = torch.tensor([3e6, 1e-9, 2e4]), torch.tensor([1e6, 2e-9, 0], requires_grad=True)
     run(build([p]), lambda: F.l1_loss(decay_in_seconds(p), decay_in_seconds(truth)), 30)

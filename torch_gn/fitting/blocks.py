@@ -42,7 +42,7 @@ def _pattern(jacobian: Any, floor: float) -> Any:
     return Pattern.of(rows[kept], columns[kept], (len(pattern.columns), pattern.size))
 
 
-def _traced(products: MatrixFree, labels: Tensor, count: int) -> tuple[Tensor, Tensor, int]:
+def traced_blocks(products: MatrixFree, labels: Tensor, count: int) -> tuple[Tensor, Tensor, int]:
     """The blocks of the parameters and of the residuals, also where derivatives underflow.
 
     A NaN still gets through. It spreads from some blocks, and what it always meets together is one.
@@ -173,7 +173,7 @@ def fit_blocks(
         return None
     owners = owners_of(pattern, labels, count)
     if (dead or (owners == count).any()) and (products := whole.traced and whole.products(x)):
-        labels, owners, count = _traced(products, labels, count)
+        labels, owners, count = traced_blocks(products, labels, count)
     elif dead and not sparse:
         return None
     columns = members_of(labels, count)

@@ -12,7 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torch_gn.fitting import recovery
-from torch_gn.fitting.blocks import members_of, owners_of
+from torch_gn.fitting.blocks import members_of, owners_of, traced_blocks
 from torch_gn.fitting.function import Linearised
 from torch_gn.fitting.settings import Settings, Status
 from torch_gn.jacobian.pattern import LARGEST_BLOCK
@@ -124,7 +124,12 @@ def _curves_of(problem: Problem, first: Tensor) -> _Curves | None:
     if count == 1 or (labels == count).sum() > LARGEST_BLOCK:
         return None
     owners = owners_of(sparse.pattern, labels, count)
-    return _Curves(problem, members_of(labels, count), members_of(owners, count))
+    if len(sparse.pattern.entries()[1].unique()) < problem.size or (owners == count).any():
+        labels, owners, count = traced_blocks(jacobian, labels, count)
+    columns = members_of(labels, count)
+    if columns.shape[1] > LARGEST_BLOCK:
+        return None
+    return _Curves(problem, columns, members_of(owners, count))
 
 
 def refit(problem: Problem, first: Tensor | None, name: str | None) -> Trial | None:
