@@ -107,6 +107,16 @@ def test_rare_counts_keep_their_mean():
     assert F.softplus(w[0]).item() == pytest.approx(0.03, rel=0.35)
 
 
+def test_rare_counts_keep_their_mean_under_a_log_rate():
+    w = torch.tensor([0.5, 0.0], requires_grad=True)
+    optimizer, rates = RGGN([w]), []
+    counts = torch.poisson(torch.full((1200, 8), 0.02))
+    for x, y in zip(torch.randn(1200, 8), counts, strict=True):
+        optimizer.step(lambda x=x, y=y: F.poisson_nll_loss(w[0] + w[1] * x, y))
+        rates.append((w[0] + w[1] * x).exp().mean().item())
+    assert sum(rates[400:]) / 800 == pytest.approx(counts[400:].mean().item(), rel=0.2)
+
+
 def test_an_extreme_quantile_is_found_on_small_batches():
     level = torch.zeros(1, requires_grad=True)
     optimizer = ProxLinear([level])

@@ -180,7 +180,7 @@ def _changing_plan(problem: Problem, facts: Facts, setup: Setup) -> Plan:
     if setup.open_decay:
         return _plan(KRONECKER, "the data changes, and weight_decay is then taken as AdamW's")
     if facts.modelless or measuring.is_biased(problem):
-        fact = "the data changes, and the loss's curvature is unknown or depends on the labels"
+        fact = "the data changes, and the loss's curvature is unknown or some labels may be rare"
         return _plan(KRONECKER, fact)
     if not problem.rows or (problem.size <= FEW_PARAMETERS and not setup.network):
         return _plan(EXACT, "there are few parameters")
@@ -198,7 +198,7 @@ def _prox_linear_plan(problem: Problem, changing: bool) -> Plan:
     if not changing:
         return _plan(EXACT, "the data is fixed")
     if measuring.is_biased(problem):
-        return _plan(KRONECKER, "the data changes, and the loss's curvature depends on the labels")
+        return _plan(KRONECKER, "the data changes, and some labels may be rare")
     if problem.size > FEW_PARAMETERS and problem.has_kinks():
         return _plan(KRONECKER, "the data changes, and the loss has kinks")
     return _plan(EXACT, "there are few parameters, or the loss is smooth")

@@ -32,7 +32,6 @@ _UNBIASED = (
     smooth.Logistic,
     smooth.CrossEntropy,
     smooth.LogSumExp,
-    smooth.Exponential,
 )
 
 
@@ -68,14 +67,17 @@ def sparse_price(problem: Problem) -> float:
 
 
 def is_biased(problem: Problem) -> bool:
-    """Whether a batch's curvature depends on its labels, and so would weigh rare ones less."""
+    """Whether exact steps on batches would weigh rare labels less.
+
+    They do if a batch's curvature depends on its labels, and for counts, where the damping does.
+    """
     with problem.first_batch() as batch:
-        biased = any(_depends_on_labels(term.outer) for term in batch.terms)
+        biased = any(_slights_rare_labels(term.outer) for term in batch.terms)
         biased |= bool(batch.split.kinks or batch.split.unknown)
     return bool(problem.ranks.largest(biased)[0])
 
 
-def _depends_on_labels(outer: Outer) -> bool:
+def _slights_rare_labels(outer: Outer) -> bool:
     """A kink that is as steep on both sides weighs no label more than its opposite."""
     if isinstance(outer, Kink):
         return bool(torch.as_tensor(outer.low + outer.high).any())
