@@ -156,6 +156,7 @@ def run() -> Iterator[Table]:
         (250, "SLSQP", steered_by_slsqp),
         (1000, "RGGN", steered),
         (1000, "SLSQP", steered_by_slsqp),
+        (4000, "RGGN", steered),
     ):
         start = time.process_time()
         cost, violation = steer(stages)

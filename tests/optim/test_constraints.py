@@ -121,6 +121,14 @@ def test_a_limit_on_the_states_keeps_riccati_steps_and_equals_slsqp():
     assert cost == pytest.approx(constraints.steered_by_slsqp(40)[0], rel=1e-4)
 
 
+def test_a_finer_grid_takes_no_more_simulations(monkeypatch):
+    driven, horizons = constraints.cart.driven, []
+    monkeypatch.setattr(constraints.cart, "driven", lambda u: horizons.append(len(u)) or driven(u))
+    assert constraints.steered(100)[1] < 1e-7
+    assert constraints.steered(600)[1] < 1e-7
+    assert horizons.count(600) < 1.6 * horizons.count(100)
+
+
 def test_a_network_meets_its_constraint_and_resumes_bit_for_bit():
     x, model = torch.linspace(-1, 1, 40)[:, None], mlp(1, 40, 1)
 

@@ -27,9 +27,10 @@ def _largest(tensor: Tensor) -> float:
 
 
 def _square_of_unit(constraint: Stated) -> float:
-    """What a large violation would be."""
+    """What a large violation of all its values would be. A finer grid must not stiffen it."""
     limits = torch.stack([constraint.lower, constraint.upper]).nan_to_num(0, 0, 0)
-    return max(float(constraint.excess().square().sum()) / 2, _largest(limits) ** 2, 1.0)
+    large = constraint.values.numel() * max(_largest(limits) ** 2, 1.0)
+    return max(float(constraint.excess().square().sum()) / 2, large, 1.0)
 
 
 def violation(stated: Sequence[Stated]) -> float:
