@@ -5,6 +5,7 @@ import torch
 import torch.nn.functional as F
 
 from tests.helpers import assert_near, run
+from tests.optim.test_kronecker_scale import Calls
 from torch_gn import GRLM, RGGN, ProxLinear
 
 three = pytest.mark.parametrize("build", [RGGN, GRLM, ProxLinear])
@@ -141,3 +142,21 @@ def test_one_of_many_curves_is_taken_off_its_plateau(curves):
     run(optimizer := RGGN([p.requires_grad_()]), lambda: F.mse_loss(model(p), model(truth)), 200)
     assert optimizer.converged
     assert_near(p, truth, 1e-6)
+
+
+@pytest.mark.filterwarnings("error")
+def test_many_unit_vectors_are_not_taken_for_lost_curves():
+    goal, w = torch.randn(50, 3).float(), torch.randn(50, 3).float().requires_grad_()
+    run(optimizer := RGGN([w]), lambda: F.mse_loss(F.normalize(w), goal))
+    assert optimizer.converged
+    assert_near(F.normalize(w), F.normalize(goal), 1e-2)
+
+
+def test_one_long_curve_does_not_pad_all_others():
+    items = torch.cat([torch.arange(600), torch.zeros(600, dtype=torch.long)])
+    y, w = torch.randn(1200), torch.zeros(600, requires_grad=True)
+    optimizer = RGGN([w])
+    with Calls() as mode:
+        run(optimizer, lambda: F.mse_loss(w[items], y))
+    assert optimizer.converged
+    assert mode.largest < 600**2

@@ -13,8 +13,10 @@ from torch import Tensor
 
 from torch_gn.fitting import recovery
 from torch_gn.fitting.blocks import members_of, owners_of, traced_blocks
+from torch_gn.fitting.diagnosis import typical_sizes
 from torch_gn.fitting.function import Linearised
 from torch_gn.fitting.settings import Settings, Status
+from torch_gn.fitting.system import length
 from torch_gn.jacobian.pattern import LARGEST_BLOCK
 from torch_gn.jacobian.products import MatrixFree
 from torch_gn.jacobian.sparse import may_be_sparse, perturbation, sparse_jacobian
@@ -22,10 +24,12 @@ from torch_gn.losses.smooth import Square
 from torch_gn.objective.batch import Trial
 from torch_gn.objective.problem import Problem
 from torch_gn.steps import stopping
-from torch_gn.steps.reach import FEW_NUMBERS
+from torch_gn.steps.reach import FEW_NUMBERS, WEAK
 from torch_gn.steps.rounding import FAINT
 
 _EVALUATIONS = 2000  # A few restarts of some hundred each
+_MOST_PADDED = 4  # Times the residuals, once all curves are as long as the longest
+_FAR = 100.0  # Times the start
 
 
 def is_small(problem: Problem) -> bool:
@@ -127,9 +131,21 @@ def _curves_of(problem: Problem, first: Tensor) -> _Curves | None:
     if len(sparse.pattern.entries()[1].unique()) < problem.size or (owners == count).any():
         labels, owners, count = traced_blocks(jacobian, labels, count)
     columns = members_of(labels, count)
-    if columns.shape[1] > LARGEST_BLOCK:
+    longest = int(owners.bincount(minlength=count)[:count].max())
+    if columns.shape[1] > LARGEST_BLOCK or count * longest > _MOST_PADDED * len(owners):
         return None
     return _Curves(problem, columns, members_of(owners, count))
+
+
+def _has_strayed(curves: _Curves, x: Tensor, first: Tensor, free: Tensor) -> Tensor:
+    """Which curves have a parameter that is far off or has no effect.
+
+    Among many, rounding makes some look undetermined that are only redundant, as unit vectors are.
+    """
+    residuals, jacobian = curves(x, torch.arange(len(x), device=x.device))
+    effects = length(jacobian()) * typical_sizes(x, first)
+    idle = free & (effects <= WEAK * length(residuals)[:, None])
+    return idle.any(-1) | (length(x) > _FAR * length(first))
 
 
 def refit(problem: Problem, first: Tensor | None, name: str | None) -> Trial | None:
@@ -155,7 +171,10 @@ def refit(problem: Problem, first: Tensor | None, name: str | None) -> Trial | N
         trial = problem.evaluate(point - x)
         if trial.loss < (1 - recovery.clear_gain(problem.eps)) * problem.loss:
             return trial
-    lost = curves.columns[fits, state.culprit][state.status == Status.UNDETERMINED]
+    failed = state.status == Status.UNDETERMINED
+    if failed.any() and not is_small(problem):
+        failed &= _has_strayed(curves, curves.split(x), curves.split(first), box[0] < box[1])
+    lost = curves.columns[fits, state.culprit][failed]
     if name and len(lost := lost[lost < problem.size]):
         warnings.warn(
             f"{name} can get no further, but this is no minimum: entry {int(lost[0])} of the "
