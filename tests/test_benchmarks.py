@@ -8,10 +8,12 @@ import pytest
 import torch
 
 from benchmarks.pinn.broyden import SelfScaledBroyden
+from benchmarks.pinn.natural_gradient import NaturalGradient, jacobian
 from benchmarks.pinn.pinnacle import PINNACLE, Holes, Inverse
 from benchmarks.problems import with_backward
 from benchmarks.report import Table, searched
 from benchmarks.stale import stale
+from recipes.data.pdes import Convection, Kovasznay, Poisson, Wave
 from recipes.provenance import ROOT, STAMP, stamp
 
 
@@ -37,6 +39,26 @@ def test_self_scaled_broyden_solves_rosenbrocks_function():
         optimizer, lambda: (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum()
     )
     assert any(optimizer.step(closure) < 1e-16 for _ in range(90))
+
+
+@pytest.mark.parametrize("kind", [Wave, Convection, Kovasznay, Inverse])
+def test_the_natural_gradients_rows_give_the_loss_and_its_gradient(kind):
+    problem = kind(0)
+    problem.inside = problem.inside[:20]
+    residuals, matrix = jacobian(problem, 10.0)
+    loss = problem.loss(10.0)
+    slopes = torch.autograd.grad(loss, list(problem.model.parameters()))
+    torch.testing.assert_close(residuals @ residuals, loss)
+    torch.testing.assert_close(2 * residuals @ matrix, torch.cat([s.flatten() for s in slopes]))
+
+
+def test_the_natural_gradient_solves_poissons_equation():
+    problem = Poisson(0)
+    problem.inside = problem.inside[:200]
+    optimizer = NaturalGradient(problem, 10.0)
+    for _ in range(40):
+        optimizer.step()
+    assert problem.error() < 1e-3
 
 
 @pytest.mark.parametrize("best", [1e-5, 0.01, 30.0])

@@ -57,6 +57,8 @@ def _spread(errors: list[float]) -> str:
 
 def _minutes(names: list[str], seeds: tuple[int, ...]) -> Errors:
     cases = [*itertools.product(names, _METHODS)]
+    searches = [((PROBLEMS | PINNACLE)[name], peer) for peer in peers.PEERS for name in names]
+    list(in_parallel(peers.tuned, searches))  # Into the cache, so that no two seeds repeat one
     errors = in_parallel(after_a_minute, [(*case, seed) for case in cases for seed in seeds])
     return {case: [next(errors) for _ in seeds] for case in cases}
 
@@ -74,7 +76,7 @@ def _plot(errors: Errors) -> None:
     plot = figure.subplots()
     for index, method in enumerate(_METHODS):
         runs = [sorted(errors[name, method]) for name in HARD]
-        places = [place + (index - 1.5) / 7 for place in range(len(runs))]
+        places = [place + (index - 2) / 8 for place in range(len(runs))]
         (dots,) = plot.plot(places, [*map(statistics.median, runs)], "o", label=method)
         plot.vlines(places, [r[0] for r in runs], [r[-1] for r in runs], dots.get_color())
     plot.set_xticks(range(len(HARD)), [*HARD])

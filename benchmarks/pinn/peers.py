@@ -15,11 +15,16 @@ from torch import Tensor
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from benchmarks.pinn.broyden import SelfScaledBroyden
+from benchmarks.pinn.natural_gradient import NaturalGradient
 from benchmarks.problems import with_backward
 from recipes.data.pdes import Pinn
 from recipes.training import warm_up_and_decay
 
-LBFGS, BROYDEN, SOAP = PEERS = ("Adam, L-BFGS", "Adam, self-scaled Broyden", "SOAP")
+LBFGS = "Adam, L-BFGS"
+BROYDEN = "Adam, self-scaled Broyden"
+SOAP = "SOAP"
+NATURAL = "Adam, natural gradient"
+PEERS = (LBFGS, BROYDEN, SOAP, NATURAL)
 CACHE = Path(__file__).with_name("peers.csv")
 """Problem, peer, rate, weight of the conditions, seconds, seed and relative error."""
 
@@ -66,9 +71,11 @@ def _first_order(problem: Pinn, soap: bool, rate: float, weight: float, seconds:
 def _run(problem: Pinn, peer: str, rate: float, weight: float, seconds: float) -> float:
     first = seconds if peer == SOAP else _WARM_START * seconds
     _first_order(problem, peer == SOAP, rate, weight, first)
-    parameters = list(problem.model.parameters())
-    problem.inside = problem.inside[: int(_MOST_WORK / sum(p.numel() for p in parameters))]
-    if peer != SOAP:
+    if peer == NATURAL:
+        train(NaturalGradient(problem, weight), problem.loss, seconds - first, decay=False)
+    elif peer != SOAP:
+        parameters = list(problem.model.parameters())
+        problem.inside = problem.inside[: int(_MOST_WORK / sum(p.numel() for p in parameters))]
         optimizer: torch.optim.Optimizer = SelfScaledBroyden(parameters)
         if peer == LBFGS:
             optimizer = torch.optim.LBFGS(parameters, 1, 10, 25, 0, 0, 100, "strong_wolfe")
