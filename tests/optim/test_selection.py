@@ -188,8 +188,8 @@ def test_a_batch_without_a_gradient_is_a_step_that_rests():
 
 
 @pytest.mark.parametrize("batches", [None, torch.arange(2000).chunk(2)], ids=["whole", "batches"])
-@pytest.mark.parametrize("embedded", [False, True], ids=["tensors", "embeddings"])
-def test_tables_with_columns_of_unlike_units_keep_their_good_start(embedded, batches):
+@pytest.mark.parametrize("kind", ["tensors", "parameters", "embeddings"])
+def test_tables_with_columns_of_unlike_units_keep_their_good_start(kind, batches):
     true_lenses = torch.tensor([400.0, 1e-6]) * (1 + 0.1 * torch.rand(60, 2))
     true_places = 1 + torch.rand(200, 2)
     which, where = torch.randint(60, (2000,)), torch.arange(2000) % 200
@@ -201,14 +201,18 @@ def test_tables_with_columns_of_unlike_units_keep_their_good_start(embedded, bat
     seen = pictures(true_lenses[which], true_places[where])
     starts = true_lenses * (1 + 0.01 * torch.randn(60, 2)), true_places
     tables = [nn.Embedding.from_pretrained(start.clone(), freeze=False) for start in starts]
-    lenses, places = (table if embedded else table.weight.__getitem__ for table in tables)
+    weights = [table.weight for table in tables]
+    if kind == "tensors":
+        weights = [weight.detach().requires_grad_() for weight in weights]
+    lenses, places = tables if kind == "embeddings" else (w.__getitem__ for w in weights)
 
     def loss(rows=...):
         return F.mse_loss(pictures(lenses(which[rows]), places(where[rows])), seen[rows])
 
-    optimizer = RGGN([table.weight for table in tables])
+    optimizer = RGGN(weights)
     first = float(optimizer.step(loss, batches=batches))
     assert not optimizer.last_step.accepted
-    assert torch.equal(tables[0].weight, starts[0])
+    assert torch.equal(weights[0], starts[0])
     losses = run(optimizer, loss, 12, batches=batches)
+    assert max(losses) == losses[0]
     assert losses[-1] < (1e-2 if batches else 1e-6) * first  # Batches get no sparse solver.
