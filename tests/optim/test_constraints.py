@@ -174,7 +174,7 @@ def test_a_constraint_is_never_ignored():
     assert x.tolist() == [1, 1]
 
 
-def test_a_network_on_mini_batches_and_error_bars_are_refused_under_constraints():
+def test_a_network_on_mini_batches_is_refused_under_constraints():
     model, batches = mlp(1, 3, 1), torch.randn(8, 5, 1)
     optimizer = RGGN(model.parameters())
 
@@ -183,8 +183,6 @@ def test_a_network_on_mini_batches_and_error_bars_are_refused_under_constraints(
 
     with pytest.raises(ValueError, match="fit each batch alone"):
         [optimizer.step(lambda x=x: loss(x)) for x in batches]
-    with pytest.raises(ValueError, match="cannot follow constraints"):
-        optimizer.covariance(lambda: loss(batches[0]))
 
 
 @pytest.mark.parametrize(

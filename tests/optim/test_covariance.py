@@ -6,7 +6,7 @@ import torch.nn.functional as F
 
 from recipes.data.sensors import EQUATIONS, Inverse
 from tests.helpers import assert_near, flat, mlp, run
-from torch_gn import RGGN, curve_fit, least_squares
+from torch_gn import RGGN, constraint, curve_fit, least_squares
 
 
 def ordinary(design, y):
@@ -36,7 +36,40 @@ def test_a_determined_parameter_has_its_error_beside_redundant_ones():
     assert pair.grad is before[1]
 
 
-def test_so_it_has_in_a_fit():
+@pytest.mark.parametrize("limits", [(3, 3), (None, 3), (5, None)])
+@pytest.mark.parametrize("unit", [1, 1e4])
+def test_parameters_vary_only_along_a_constraint_that_binds(limits, unit):
+    x, y, _ = parabola()
+    design, w = torch.stack([x**2, x, x**3], 1), torch.ones(3, requires_grad=True)
+    lower, upper = (limit and unit * limit for limit in limits)
+    optimizer = RGGN([w])
+
+    def closure():
+        total = unit * w.sum()
+        return F.mse_loss(design @ w, y) + constraint(total, lower, upper) + constraint(w, -9, 9)
+
+    run(optimizer, closure, 60)
+    along = torch.tensor([[1.0, 0], [0, 1], [-1, -1]])  # The last weight is eliminated.
+    expected = ordinary(design @ along, y - (limits[0] or limits[1]) * design[:, 2])
+    assert_near(optimizer.covariance(closure), along @ expected @ along.T, 1e-5)
+
+
+def test_an_equality_determines_a_parameter_that_no_data_sees():
+    x, y, expected = parabola()
+    w, total = torch.ones(3, requires_grad=True), torch.zeros((), requires_grad=True)
+    optimizer = RGGN([w, total])
+
+    def closure():
+        loss = F.mse_loss(torch.stack([x**2, x, x**3], 1) @ w, y)
+        return loss + constraint(w.sum() - total, 0, 0)
+
+    with pytest.raises(ValueError, match="constraints that were fitted"):
+        optimizer.covariance(closure)
+    run(optimizer, closure, 60)
+    assert_near(optimizer.covariance(closure, total), expected.sum().view(1, 1), 1e-5)
+
+
+def test_a_fit_too_has_errors_beside_redundant_parameters():
     x, y, expected = parabola()
 
     def model(x, a, b, c, d):

@@ -2,11 +2,13 @@
 
 ``J_k`` has the rows of a term as the loss weighs them, ``s_k`` is the noise in those rows, and
 ``H = J^T J`` plus the curvature of penalties. That holds under any weights on the terms.
+Under constraints, the parameters vary only along those that bind.
 """
 
 from __future__ import annotations
 
 import contextlib
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -14,6 +16,7 @@ from torch import Tensor
 from torch_gn.linalg import widest
 from torch_gn.losses.smooth import Logistic, Square
 from torch_gn.objective.batch import Batch
+from torch_gn.objective.constraints import Constraints, Stated
 from torch_gn.objective.problem import Problem
 from torch_gn.objective.reweighted import Reweighted
 from torch_gn.steps.equations import Equations
@@ -25,21 +28,60 @@ _ROUNDINGS = 100  # A singular value below so many of the largest one's rounding
 _UNDETERMINED = 0.01  # The most of a parameter's axis that may lie in the null space
 
 
-def sandwich(plain: Problem, equations: Equations, columns: Tensor, budget: float) -> Tensor:
+class Binding(Constraints):
+    """Adds nothing to the loss, and keeps the values of the constraints that bind, with a graph."""
+
+    def __init__(self, multipliers: Sequence[Tensor]) -> None:
+        super().__init__(multipliers, ())
+        self._values: dict[int, Tensor] = {}
+
+    def term(self, values: Tensor, stated: Stated) -> Tensor:
+        """An inequality binds where it has a multiplier."""
+        place = len(self.stated)
+        self.stated.append(stated)
+        if place >= len(self.multipliers) or self.multipliers[place].shape != values.shape:
+            raise ValueError(
+                "covariance needs the constraints that were fitted. Pass the closure of the steps."
+            )
+        self._values[place] = values[
+            (self.multipliers[place] != 0) | (stated.lower == stated.upper)
+        ]
+        return values.new_zeros(())
+
+    @torch.enable_grad()
+    def normals(self, problem: Problem) -> Tensor:
+        """Their gradients, as rows."""
+        parameters = problem.parameters
+        rows = [parameters.zeros(0, problem.size)]
+        for value in (x for values in self._values.values() for x in values if x.requires_grad):
+            parts = torch.autograd.grad(
+                value, parameters.tensors, retain_graph=True, allow_unused=True
+            )
+            rows.append(parameters.flatten(parts)[None])
+        return torch.cat(rows)
+
+
+def sandwich(
+    plain: Problem, equations: Equations, binding: Binding, columns: Tensor, budget: float
+) -> Tensor:
     """That of some entries of the parameters, under the weights and the ridge that are in force."""
     _check(plain, budget)
     weighed = Reweighted(plain, equations.balance.weights, ridge=equations.noise.ridge)
     with contextlib.closing(weighed) as problem:
         assert problem.single is not None
         jacobian, residuals = _rows(problem.single)
+        normals = binding.normals(problem).to(jacobian.dtype)
         held = torch.zeros_like(problem.start, dtype=torch.bool)
         if problem.box is not None:
             held = (problem.start <= problem.box[0]) | (problem.start >= problem.box[1])
         penalties = (torch.zeros_like(jacobian[0]) + problem.diagonal).sqrt()
     matrix = torch.cat([jacobian, penalties.diag()[penalties > 0]]) * ~held
-    scale = torch.linalg.vector_norm(matrix, dim=0).reciprocal().nan_to_num(0, 0, 0)
-    left, values, right = torch.linalg.svd(matrix * scale, full_matrices=False)
-    kept = values > _ROUNDINGS * plain.eps * values[0]
+    scale = torch.linalg.vector_norm(matrix, dim=0).reciprocal().nan_to_num(1, 1, 1) * ~held
+    forbidden = _row_space(normals * scale, plain.eps)
+    matrix = matrix * scale
+    matrix = matrix - matrix @ forbidden.T @ forbidden
+    left, values, right = torch.linalg.svd(matrix, full_matrices=False)
+    kept = values > _ROUNDINGS * plain.eps * values[0].clamp(min=1)
     left = left[: len(jacobian), kept]
     axes = right[kept][:, columns]
     # How each parameter moves with each residual
@@ -47,10 +89,19 @@ def sandwich(plain: Problem, equations: Equations, columns: Tensor, budget: floa
     leverages = left.square().sum(1).split([len(part) for part in residuals])
     noises = [_noise(part, own) for part, own in zip(residuals, leverages, strict=True)]
     half = gains * torch.cat(noises)
-    loose = (1 - axes.square().sum(0) > _UNDETERMINED) & ~held[columns]
+    known = axes.square().sum(0) + forbidden[:, columns].square().sum(0)
+    loose = (1 - known > _UNDETERMINED) & ~held[columns]
     half = half.masked_fill(loose[:, None], torch.nan)
     covariance: Tensor = (half @ half.T).to(plain.start.dtype)
     return covariance
+
+
+def _row_space(rows: Tensor, eps: float) -> Tensor:
+    """An orthonormal basis, as rows. The given ones may have any units, and repeat each other."""
+    lengths = torch.linalg.vector_norm(rows, dim=1, keepdim=True)
+    _, values, right = torch.linalg.svd((rows / lengths).nan_to_num(0), full_matrices=False)
+    basis: Tensor = right[values > _ROUNDINGS * eps]
+    return basis
 
 
 def _check(problem: Problem, budget: float) -> None:

@@ -15,7 +15,7 @@ from torch_gn.objective.constraints import Constraints
 from torch_gn.optim.base import GaussNewtonOptimizer
 from torch_gn.optim.evaluation import Call
 from torch_gn.optim.rggn.algorithm import GaussNewton, RGGNOptions
-from torch_gn.optim.rggn.covariance import sandwich
+from torch_gn.optim.rggn.covariance import Binding, sandwich
 from torch_gn.optim.state import Progress
 from torch_gn.parameters import Parameters, check_parameters, is_decoupled
 from torch_gn.record import EXACT, KRONECKER
@@ -158,21 +158,17 @@ class RGGN(GaussNewtonOptimizer[RGGNOptions]):
 
         Returns:
             A square matrix over their entries, in order. A parameter that the data do not determine
-            has NaN, and one on a bound has zero.
+            has NaN, and one on a bound has zero. Constraints that bind are taken to hold exactly.
         """
-        if self.multipliers:
-            raise ValueError(
-                "covariance cannot follow constraints. State the limits as bounds, or write an "
-                "equality as a term of squares with a large weight."
-            )
         parameters = Parameters(self.param_groups)
         check_parameters(parameters.tensors, (torch.float32, torch.float64))
         chosen = [params] if isinstance(params, Tensor) else params
         columns = parameters.columns_of(parameters.tensors if chosen is None else list(chosen))
         state = self._progress.exact
-        call = Call(closure, None, self.param_groups)
+        binding = Binding(state.multipliers.values)
+        call = Call(closure, None, self.param_groups, constraints=binding)
         with self._evaluator.outside_step(call, self._progress.flags) as problem:
-            return sandwich(problem, state.equations, columns, self._options.memory_budget)
+            return sandwich(problem, state.equations, binding, columns, self._options.memory_budget)
 
     def _constraints(self, progress: Progress) -> Constraints | None:
         if self._named_method() == KRONECKER:
