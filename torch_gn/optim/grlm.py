@@ -31,7 +31,7 @@ from torch_gn.steps.levenberg_marquardt import (
 from torch_gn.steps.method import ExactMethod, Options, Plan, Proposal, Search, searched
 from torch_gn.steps.minibatch import MinibatchRule
 from torch_gn.steps.rounding import is_lost, rounding
-from torch_gn.steps.units import is_held_up, needs_scaling
+from torch_gn.steps.units import needs_scaling
 from torch_gn.stored import Stored
 
 _SECANTS = 10  # A Gram matrix goes stale in few directions.
@@ -164,8 +164,8 @@ class LazyGram(ExactMethod[GramState]):
         state = state.replace(
             rule=rule, spectrum=spectrum, age=age if search.trial is None else age + 1
         )
-        if self.options.c is None and not state.scaled and is_held_up(problem, search):
-            if needs_scaling(problem, search, spectrum.squares + problem.diagonal):
+        if self.options.c is None and not state.scaled:
+            if needs_scaling(problem, search, lambda: spectrum.squares + problem.diagonal):
                 search = search._replace(converged=False)
                 state = self.recovered(state)
         refreshes = 0 if path == "stored" else 1

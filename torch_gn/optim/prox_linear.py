@@ -34,7 +34,7 @@ from torch_gn.steps.levenberg_marquardt import (
 from torch_gn.steps.method import ExactMethod, Options, Plan, Proposal, Search, searched
 from torch_gn.steps.minibatch import MinibatchRule
 from torch_gn.steps.rounding import is_lost, is_negligible
-from torch_gn.steps.units import is_held_up, needs_scaling
+from torch_gn.steps.units import needs_scaling
 from torch_gn.stored import Stored
 
 _LOOSE = 0.5  # A step's relative error if it is tested,
@@ -247,9 +247,7 @@ class Proximal(ExactMethod[ProximalState]):
         )
         tuned = self.verifies(state) and self.options.proximal_weight is None
         if tuned and model.can_scale and not (state.scaled or plan.stochastic):
-            if is_held_up(problem, search) and needs_scaling(
-                problem, search, model.column_squares()
-            ):
+            if needs_scaling(problem, search, model.column_squares):
                 search = search._replace(converged=False)
                 state = self.recovered(state)
         return searched(problem, search, state, **model.report())

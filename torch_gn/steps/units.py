@@ -6,6 +6,8 @@ keeps a poor start from running away, but not a lifetime of 1e-9 beside a height
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -29,21 +31,21 @@ def is_slow(problem: Problem, trial: Trial | None) -> bool:
     return trial is None or problem.loss - trial.loss < LITTLE * abs(problem.loss)
 
 
-def is_held_up(problem: Problem, search: Search, curvature: float = 0.0) -> bool:
-    """Whether a search has ended, is slow, or has a damping that is lost beside this curvature."""
-    if search.converged:
-        return True
-    suspect = is_slow(problem, search.trial) or search.damping < problem.eps * curvature
-    return suspect and _has_no_layers(problem)
-
-
-def needs_scaling(problem: Problem, search: Search, squares: Tensor | None) -> bool:
+def needs_scaling(
+    problem: Problem, search: Search, diagonal: Callable[[], Tensor | None], curvature: float = 0.0
+) -> bool:
     """Whether one parameter has much to give, but is too soft to be seen beside the stiffest.
 
+    That is asked once a search has ended, is slow, or has a damping that is lost in rounding.
+
     Args:
-        squares: The diagonal of the model's curvature, if that is known.
+        diagonal: Gives that of the model's curvature, if it is known.
+        curvature: The mean of that diagonal.
     """
-    if squares is None:
+    suspect = is_slow(problem, search.trial) or search.damping < problem.eps * curvature
+    if not (search.converged or (suspect and _has_no_layers(problem))):
+        return False
+    if (squares := diagonal()) is None:
         return False
     soft = (squares > 0) & (squares < problem.eps * squares.max())
     gains = above_rounding(problem, problem.gradient, squares).square() / (2 * squares)

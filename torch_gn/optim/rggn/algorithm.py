@@ -27,7 +27,7 @@ from torch_gn.steps.multipliers import Multipliers
 from torch_gn.steps.norm_limit import NormLimit
 from torch_gn.steps.rounding import is_lost, rounding
 from torch_gn.steps.trend import Trend
-from torch_gn.steps.units import is_held_up, needs_scaling
+from torch_gn.steps.units import needs_scaling
 from torch_gn.stored import Stored
 
 AUTHORS_SCALE = 0.01  # Those of Roulet et al.'s experiments
@@ -197,9 +197,11 @@ class GaussNewton(ExactMethod[GaussNewtonState]):
         solver = system.settings.replace(precise=state.solver.precise or search.indefinite)
         state = state.replace(solver=solver, rule=rule, minibatch=minibatch)
         if solver.adaptive and not (solver.scaled or stochastic):
-            held_up = is_held_up(problem, search, system.mean_curvature())
-            if held_up and needs_scaling(
-                problem, search, system.column_squares() + problem.diagonal
+            if needs_scaling(
+                problem,
+                search,
+                lambda: system.column_squares() + problem.diagonal,
+                system.mean_curvature(),
             ):
                 search = search._replace(converged=False)
                 state = self.recovered(state)
