@@ -145,11 +145,12 @@ def test_one_of_many_curves_is_taken_off_its_plateau(curves):
 
 
 @pytest.mark.filterwarnings("error")
-def test_many_unit_vectors_are_not_taken_for_lost_curves():
-    goal, w = torch.randn(50, 3).float(), torch.randn(50, 3).float().requires_grad_()
-    run(optimizer := RGGN([w]), lambda: F.mse_loss(F.normalize(w), goal))
+@pytest.mark.parametrize("shape", [(3,), (8,), (50, 3)])
+def test_unit_vectors_are_not_taken_for_lost_curves(shape):
+    goal, w = torch.randn(shape).float(), torch.randn(shape).float().requires_grad_()
+    run(optimizer := RGGN([w]), lambda: F.mse_loss(F.normalize(w, dim=-1), goal))
     assert optimizer.converged
-    assert_near(F.normalize(w), F.normalize(goal), 1e-2)
+    assert_near(F.normalize(w, dim=-1), F.normalize(goal, dim=-1), 1e-2)
 
 
 def test_one_long_curve_does_not_pad_all_others():

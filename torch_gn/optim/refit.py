@@ -140,7 +140,7 @@ def _curves_of(problem: Problem, first: Tensor) -> _Curves | None:
 def _has_strayed(curves: _Curves, x: Tensor, first: Tensor, free: Tensor) -> Tensor:
     """Which curves have a parameter that is far off or has no effect.
 
-    Among many, rounding makes some look undetermined that are only redundant, as unit vectors are.
+    Rounding makes some look undetermined that are only redundant, as unit vectors are.
     """
     residuals, jacobian = curves(x, torch.arange(len(x), device=x.device))
     effects = length(jacobian()) * typical_sizes(x, first)
@@ -172,7 +172,7 @@ def refit(problem: Problem, first: Tensor | None, name: str | None) -> Trial | N
         if trial.loss < (1 - recovery.clear_gain(problem.eps)) * problem.loss:
             return trial
     failed = state.status == Status.UNDETERMINED
-    if failed.any() and not is_small(problem):
+    if failed.any():
         failed &= _has_strayed(curves, curves.split(x), curves.split(first), box[0] < box[1])
     lost = curves.columns[fits, state.culprit][failed]
     if name and len(lost := lost[lost < problem.size]):
