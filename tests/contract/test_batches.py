@@ -6,7 +6,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from tests.contract.common import OPTIMIZERS, every_optimizer, regression
 from tests.helpers import assert_near, flat, mlp, run
-from torch_gn import RGGN, composite
+from torch_gn import GRLM, RGGN, composite
 
 EXACT = {name: build for name, build in OPTIMIZERS.items() if "casimir" not in name}
 LOSSES = {
@@ -164,6 +164,33 @@ def test_small_batches_do_not_suppress_a_rare_class():
     for i in range(len(x)):
         optimizer.step(lambda i=i: F.binary_cross_entropy_with_logits(model(x[i]), y[i]))
     assert 0.6 < model(x).sigmoid().mean() / y.mean() < 1.5
+
+
+@pytest.mark.parametrize("kind", [RGGN, GRLM])
+@pytest.mark.parametrize(
+    ("loss", "mean"),
+    [(F.mse_loss, torch.clone), (F.binary_cross_entropy_with_logits, torch.sigmoid)],
+)
+def test_a_label_that_few_batches_hold_keeps_its_weight(kind, loss, mean):
+    x, y = torch.randn(1000, 8, 3), torch.zeros(1000, 8)
+    y[29::30, 0] = 1
+    w, b = torch.zeros(3, requires_grad=True), torch.tensor(0.5, requires_grad=True)
+    optimizer, means = kind([w, b]), []
+    for i in range(len(x)):
+        optimizer.step(lambda i=i: loss(x[i] @ w + b, y[i]))
+        means.append(mean(x[:50] @ w + b).mean().item())
+    assert optimizer.last_step.solver != "kronecker"
+    assert 0.7 < sum(means[500:]) / 500 / y.mean() < 1.4
+
+
+def test_exact_steps_keep_the_mean_of_rare_counts():
+    x, y = torch.randn(1000, 8), torch.poisson(torch.full((1000, 8), 0.0125))
+    w = torch.tensor([0.5, 0.0], requires_grad=True)
+    optimizer, means = GRLM([w]), []
+    for i in range(len(x)):
+        optimizer.step(lambda i=i: F.poisson_nll_loss(w[0] + w[1] * x[i], y[i]))
+        means.append((w[0] + w[1] * x[:50]).exp().mean().item())
+    assert 0.7 < sum(means[400:]) / 600 / y[400:].mean() < 1.4
 
 
 def test_tall_batches_solve_a_badly_scaled_linear_fit():

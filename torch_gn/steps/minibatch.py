@@ -12,7 +12,8 @@ A search on the batch at hand would drive the damping to zero and fit that batch
 - What batches add to that direction must shrink like the root of the number of steps, or else it is
   scaled down and the damping rises. Without this, a confidently wrong classifier diverges: it has a
   gradient and no curvature, its noise inflates the weights, and larger weights lower the damping.
-  The bound is on a long average: a tight one on each batch would suppress rare events.
+  The bound is on a long average of the earlier batches, and that on a single one stops shrinking:
+  either would otherwise suppress rare events.
 - The loss before a step is measured on data that the last step did not see. While it falls nearly
   as fast as the steps allow, they grow, and the momentum shrinks to match.
 """
@@ -44,7 +45,8 @@ _MOST_ADDED = 0.3  # Batches add at most this times |w|^2 / steps, in mean squar
 _LONG_AVERAGE = 0.4  # That mean spans more batches than the momentum, by the inverse of this.
 _HEAD_START = 1.5  # The first direction rests on one batch, and is taken as far as any later one.
 _OUTLIER = 10.0  # One batch may add so many times the bound,
-_COUNTED = 3  # and count for so many times more still.
+_SHRINKING = 100  # as that stands after at most so many steps.
+_COUNTED = 30.0  # The mean counts up to so many times the bound.
 _EARLY = 3  # At first, that mean covers about one part in so many of the run.
 _LAGS = 0.1  # Below this share of the possible fall the pace halves,
 _KEEPS_UP = 0.3  # and above this one it doubles.
@@ -87,7 +89,12 @@ class MinibatchRule(Stored, tag="mini-batch rule"):
         """One step, and the rule for the next."""
         state = self._observe(problem)
         reach = float((metric * problem.start) @ problem.start)
-        wanted, ceiling = _plain_damping(problem, state, reach, metric)
+        # A damping that read this batch would rise whenever a rare label came.
+        known = state if self.steps < _MEMORY else self
+        wanted, ceiling = _plain_damping(problem, known, reach, metric)
+        if ceiling and problem.is_least_squares():
+            # Weights that have fallen to zero between rare labels must be able to grow again.
+            reach = max(reach, known.noise / ceiling)
         floor = torch.finfo(problem.start.dtype).tiny ** 0.5
         if state.trend.count == 1:
             share = _unexplained(problem, direction, max(min(wanted, ceiling), floor))
@@ -144,8 +151,10 @@ class MinibatchRule(Stored, tag="mini-batch rule"):
         excess = (self.added + weight * (added - self.added)) / limit
         boost = max(self.boost * min(max(excess, 1 / math.e), math.e) ** (2 * weight), 1.0)
         # One outlier must neither throw the weights far nor hold back hundreds of steps.
-        state = self.replace(added=limit * min(excess, _COUNTED * _OUTLIER), boost=boost)
-        return 1 / math.sqrt(max(excess, added / limit / _OUTLIER, 1.0)), state
+        state = self.replace(added=limit * min(excess, _COUNTED), boost=boost)
+        usual = excess if self.steps <= _MEMORY else self.added / limit
+        single = _OUTLIER * _MOST_ADDED / min(self.steps, _SHRINKING)
+        return 1 / math.sqrt(max(usual, added / single, 1.0)), state
 
     def length(self) -> float:
         """The part of a direction that is taken. The first ones are averaged evenly."""
