@@ -74,6 +74,9 @@ def test_a_step_equals_the_dense_formula(device):
     root = state["square"].lerp(rotated**2, 1 / (8 + rule.memory)).sqrt()
     *strips, rest = ((0.8 * mean + 0.2 * rotated) / root).split(64)
     step = torch.cat([*map(evened, strips), rest]) / (1 + 100 / 20 * root / rule.usual)
+    sizes = (basis.T @ torch.block_diag(*state["factor"]) @ basis).diag().sqrt().view(4, 40)
+    tilt = (sizes / sizes.mean(1, keepdim=True) + 0.1) ** -0.25
+    step *= (tilt / tilt.square().mean(1, keepdim=True).sqrt()).flatten()
     direction = rule.stretch / (1 + 100 / 20) * before - step @ basis.T
     assert_near(weight - before, optimizer.rates()[0] * direction, 1e-5)
 

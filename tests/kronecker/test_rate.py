@@ -43,6 +43,15 @@ def test_the_unit_of_the_weights_changes_nothing(unit):
     assert_near(path(unit), path(1.0), 1e-6)
 
 
+def test_a_tilted_matrix_has_a_higher_rate_unless_its_rows_are_long():
+    shapes = (4, 64), (64, 64), (64, 2048)
+    weights = [nn.Parameter(torch.randn(shape).sign()) for shape in shapes]
+    optimizer = Kronecker(weights)
+    train(optimizer, lambda: sum(weight.sum() for weight in weights), 1)
+    thin, square, wide = optimizer.rates()
+    assert (square / thin, wide / thin) == pytest.approx((1.6, 0.8), rel=1e-3)
+
+
 def test_a_network_with_tiny_weights_before_steep_sines_learns():
     layers = nn.ModuleList(
         [nn.Linear(1, 64), nn.Linear(64, 64), nn.Linear(64, 64), nn.Linear(64, 1)]

@@ -63,10 +63,21 @@ class Slot(NamedTuple):
         return "basis" in self.state and not self.gradient.is_sparse
 
     @property
+    def tilts(self) -> bool:
+        """Whether its tilt is in use, which it is for steps that are evened out."""
+        return self.rotates and polar.applies(*matrix_shape(self.parameter, self.parameter))
+
+    @property
     def samples(self) -> bool:
         """Whether its factor takes this gradient in."""
         step: int = self.state["step"]
         return self.rotates and (step < _OPENING or (step + 1) % SAMPLING == 0)
+
+    @property
+    def has_sampled(self) -> bool:
+        """Whether its factor took the last gradient in. So it did before every renewal."""
+        step: int = self.state["step"]
+        return step <= _OPENING or step % SAMPLING == 0
 
     @property
     def renews(self) -> bool:
@@ -197,9 +208,11 @@ def _step_pieces(
     first = batch[0]
     count, _, blocks, size = matrices.weight.shape
     basis = None
+    back = None
     sample = None
     if first.rotates:
         basis = gathered(local_entries(batch, "basis"), (count, blocks, size, size))
+        back = _tilted(batch, basis) if first.tilts else basis
         sample = torch.zeros_like(basis) if first.samples else None
     sums = []
     for piece, evened in _pieces(first, matrices):
@@ -209,10 +222,21 @@ def _step_pieces(
             piece.square.copy_(bases.rotated(piece.square, turn.square()))
         if sample is not None:
             sample += bases.products(piece.gradient.to(sample.dtype))
-        sums.append(advance(piece, by, Treatment(basis, evened, decays, fusion.pays(piece.mean))))
+        treatment = Treatment(basis, back, evened, decays, fusion.pays(piece.mean))
+        sums.append(advance(piece, by, treatment))
     if sample is not None:
         _take_sample(batch, sample, by)
     return functools.reduce(torch.add, sums) if sums else by.kept.new_zeros(len(Sums._fields), 1)
+
+
+def _tilted(batch: Sequence[Slot], basis: Tensor) -> Tensor:
+    """The tilts change only with a factor or a basis, and are kept in between."""
+    stored = local_entries(batch, "tilt")
+    tilt = gathered(stored, (*basis.shape[:2], 1, basis.shape[3]))
+    if any(slot.has_sampled for slot in batch):
+        tilt.copy_(bases.tilts(basis, gathered(local_entries(batch, "factor"), basis.shape)))
+        scatter(tilt, stored)
+    return basis * tilt
 
 
 def _take_sample(batch: Sequence[Slot], sample: Tensor, by: Coefficients) -> None:
@@ -237,7 +261,8 @@ def _step_rows(slot: Slot, by: Coefficients, decays: bool) -> Tensor:
     matrices = Matrices(
         *(x.reshape(shape) for x in (weight, real(slot.gradient.values()), *moments))
     )
-    sums = advance(matrices, by, Treatment(basis=None, evened=None, decays=decays, fused=False))
+    plain = Treatment(basis=None, back=None, evened=None, decays=decays, fused=False)
+    sums = advance(matrices, by, plain)
     for tensor, part in zip(tensors, read, strict=True):
         tensor.index_copy_(0, rows, part)
     Sums(*sums.unbind()).weights.mul_(len(slot.weight) / max(len(rows), 1))

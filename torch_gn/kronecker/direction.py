@@ -2,7 +2,8 @@
 
 The gradient is rotated into the basis of its input side and normalised there as Adam does, which
 is one-sided SOAP (Vyas et al.). Then its singular values are evened out, its noisiest entries are
-shortened, and it is rotated back. Matrices are ``(tensors, rows, blocks, size)``.
+shortened, and it is rotated back by a basis that favours the flat directions. Matrices are
+``(tensors, rows, blocks, size)``.
 """
 
 from __future__ import annotations
@@ -62,12 +63,14 @@ class Treatment(NamedTuple):
 
     Attributes:
         basis: None if the matrices are not rotated.
+        back: The basis that takes the step back.
         evened: Evens out a step's singular values. None if that is not worth the work.
         decays: Whether any weights shrink.
         fused: Whether the entrywise passes are compiled, and the strips have 16 bits.
     """
 
     basis: Tensor | None
+    back: Tensor | None
     evened: Callable[[Tensor], Tensor] | None
     decays: bool
     fused: bool
@@ -75,7 +78,7 @@ class Treatment(NamedTuple):
 
 def advance(matrices: Matrices, by: Coefficients, treatment: Treatment) -> Tensor:
     """Update moments and weights in place. Returns a column of `Sums` for each tensor."""
-    basis, evened, decays, fused = treatment
+    basis, back, evened, decays, fused = treatment
     weight, gradient, mean, square, remainder = matrices
     rotated = gradient.to(mean.dtype)
     if basis is not None:
@@ -86,8 +89,8 @@ def advance(matrices: Matrices, by: Coefficients, treatment: Treatment) -> Tenso
     if evened is not None:
         step = evened(step.flatten(2)).view(mean.shape)
     step = _settled(fused)(step, root, by)
-    if basis is not None:
-        step = bases.rotated(step, basis.mT)
+    if back is not None:
+        step = bases.rotated(step, back.mT)
     mixed = basis is not None or evened is not None
     last = _applied(fused)(weight, remainder, step, gradient, by, mixed, decays)
     return torch.stack([*first, *last]).sum(2)

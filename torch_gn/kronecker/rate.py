@@ -14,14 +14,17 @@ short, and curvature turns it negative once they overshoot. It has the sign of a
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torch_gn.kronecker.bases import WHOLE
 from torch_gn.kronecker.direction import Coefficients, Sums
 
 CEILING = 0.25  # Of a tensor's unit. Fresh networks do best here, and twice this breaks some.
+TILTED = 1.6  # A tilted step may be so much longer, as less of it lies where it would overshoot.
 SPAN = 4.0  # A tensor's unit is the model's, but within this factor of its own spread.
 NEGLIGIBLE = 1 / 500  # A spread under this share of the widest is none: the tensor is blank.
 START = 1 / 128  # Of the ceiling: about what pretrained weights want, or less
@@ -77,12 +80,18 @@ class Settings(NamedTuple):
     table: Tensor  # 1 if one of those lists items, such as words
 
 
-def started(rule: Rule, means: Tensor, squares: Tensor, matrices: Tensor) -> Rule:
+def tilted_room(columns: int) -> float:
+    """The factor on a tilted matrix's ceiling. The moves of a long row's blocks add up."""
+    return TILTED * math.pow(min(WHOLE / columns, 1), 0.25)
+
+
+def started(rule: Rule, means: Tensor, squares: Tensor, matrices: Tensor, rooms: Tensor) -> Rule:
     """Give a first rate to the tensors that have none.
 
     Args:
         means: Of the entries of the weights, and ``squares`` of their squares.
         matrices: Which tensors have several dimensions.
+        rooms: A factor on each ceiling.
     """
     fresh = rule.ceiling == 0
     spread = torch.where(fresh, (squares - means.square()).clamp(min=0).sqrt(), rule.spread)
@@ -92,7 +101,7 @@ def started(rule: Rule, means: Tensor, squares: Tensor, matrices: Tensor) -> Rul
     model = spread.where(matrices & (spread > least), torch.nan).nanmedian()
     model = model.where(model.isfinite(), size.where(size > 0, START))
     unit = model.clamp(spread / SPAN, spread * SPAN).where(spread > least, model)
-    ceiling = torch.where(fresh, CEILING * unit, rule.ceiling)
+    ceiling = torch.where(fresh, CEILING * rooms * unit, rule.ceiling)
     rate = torch.where(
         fresh, torch.where(spread > least, START * ceiling, BLANK_START * ceiling), rule.rate
     )

@@ -2,7 +2,7 @@
 
 - ``step``: its steps so far, as a Python number. It says when to sample and when to renew.
 - ``mean``, ``square``: the running moments of the rotated gradient, in the parameter's shape.
-- ``factor``, ``basis``: see `bases`. A parameter that is not rotated has neither.
+- ``factor``, ``basis``, ``tilt``: see `bases`. A parameter that is not rotated has none of them.
 - ``rotated``: 1 once it has had a dense gradient. Until then, sparse ones leave its basis unused.
 - ``remainder``: for a 16-bit parameter, what rounding has kept from it so far.
 - ``rule``: the numbers of `rate.Rule`, as one vector.
@@ -30,7 +30,8 @@ State = dict[str, Any]
 Shapes = Sequence[Sequence[int]]
 
 ENTRYWISE = ("mean", "square", "remainder")
-_NAMES = (*ENTRYWISE, "step", "rotated", "factor", "basis", "rule")
+_BLOCKWISE = ("factor", "basis", "tilt")
+_NAMES = (*ENTRYWISE, *_BLOCKWISE, "step", "rotated", "rule")
 _SMALLEST_STACKED = 32  # Last sides that long are no convolution's kernel.
 
 
@@ -67,6 +68,7 @@ def first_state(parameter: Tensor) -> State:
             basis = sharded.placed_like(basis.repeat(len(parameter), 1, 1, 1), parameter)
         state["basis"] = basis
         state["factor"] = torch.zeros_like(basis)
+        state["tilt"] = torch.ones_like(basis[..., :1, :])
     return state
 
 
@@ -112,7 +114,7 @@ def cast(state: State, parameter: Tensor) -> State:
             return cast(value, parameter)
         if not isinstance(value, Tensor):
             return value
-        if name in ENTRYWISE or (name in ("basis", "factor") and is_stack(parameter)):
+        if name in ENTRYWISE or (name in _BLOCKWISE and is_stack(parameter)):
             value = sharded.placed_like(value, parameter)
         dtype = working_dtype(parameter) if value.is_floating_point() else None
         return value.to(parameter.device, dtype, copy=True)

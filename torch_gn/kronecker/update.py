@@ -16,7 +16,7 @@ from torch_gn.kronecker import bases, batches, rate, sharded
 from torch_gn.kronecker.batches import Group, Slot
 from torch_gn.kronecker.direction import Sums
 from torch_gn.kronecker.rate import Rule, Settings
-from torch_gn.kronecker.state import State, fitted, is_stack, split
+from torch_gn.kronecker.state import State, fitted, is_stack, matrix_shape, split
 from torch_gn.linalg import norms, real
 
 MOMENTUM = 0.85
@@ -158,7 +158,14 @@ def _started(rule: Rule, slots: Sequence[Slot], settings: Settings) -> Rule:
     totals = torch.stack([weight.sum(dtype=entries.dtype) for weight in weights])
     squares = torch.stack([weight.to(entries.dtype).square().sum() for weight in weights])
     means, squares = _summed(torch.stack([totals, squares], 1), slots).T / entries
-    return rate.started(rule, means, squares, settings.matrix > 0)
+    rooms = torch.tensor([_room(slot) for slot in slots], dtype=entries.dtype, device="cpu")
+    rooms = rooms.to(entries.device, non_blocking=True)
+    return rate.started(rule, means, squares, settings.matrix > 0, rooms)
+
+
+def _room(slot: Slot) -> float:
+    _, columns = matrix_shape(slot.parameter, slot.parameter)
+    return rate.tilted_room(columns) if slot.tilts else 1.0
 
 
 def _renew(together: Sequence[Sequence[Slot]], replicas: Any) -> list[Tensor | None]:
