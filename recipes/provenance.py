@@ -8,6 +8,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 STAMP = re.compile(r"<!-- measured by (\w+) (\S+) at (\S+) -->")
+_NOT_CACHES = ":(exclude)*.csv"  # A benchmark adds to its peers' cached runs while it measures.
 
 
 def _git(root: Path, *arguments: str) -> str | None:
@@ -22,7 +23,7 @@ def is_current(package: str, name: str, commit: str, root: Path = ROOT) -> bool:
     """Whether the optimizers and a benchmark's or recipe's own files are as at that commit."""
     own = name.partition(".")[0]
     paths = "torch_gn", f"{package}/{own}*", f"{package}/experiments/{own}.py", f"configs/{own}.*"
-    return _git(root, "diff", "--quiet", commit, "--", *paths) is not None
+    return _git(root, "diff", "--quiet", commit, "--", *paths, _NOT_CACHES) is not None
 
 
 def stamp(package: str, name: str, root: Path = ROOT) -> str:

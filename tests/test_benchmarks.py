@@ -69,6 +69,7 @@ def test_a_search_goes_on_until_the_best_setting_has_worse_ones_on_both_sides(be
 @pytest.mark.skipif(not shutil.which("git"), reason="git is not installed")
 def test_a_result_goes_stale_when_the_code_that_it_measures_changes(tmp_path):
     files = [tmp_path / name for name in ("torch_gn/a.py", "benchmarks/size.py", "docs/a.md")]
+    files.append(cache := tmp_path / "benchmarks/size/peers.csv")
     for file in files:
         file.parent.mkdir()
         file.write_text("<!-- samples -->\n<!-- end -->")
@@ -76,6 +77,7 @@ def test_a_result_goes_stale_when_the_code_that_it_measures_changes(tmp_path):
     for command in (["init"], ["add", "."], ["commit", "-m", "first"]):
         subprocess.run([*git, *command], cwd=tmp_path, check=True, capture_output=True)
     Table("samples", ["a"]).write_into(files[2].parent, stamp("benchmarks", "size", tmp_path))
+    cache.write_text("another run")
     assert stale(tmp_path) == []
     for file in files[:2]:
         before = file.read_text()
