@@ -69,6 +69,45 @@ def test_an_equality_determines_a_parameter_that_no_data_sees():
     assert_near(optimizer.covariance(closure, total), expected.sum().view(1, 1), 1e-5)
 
 
+@pytest.mark.parametrize("loss", [F.mse_loss, lambda a, b: (a - b).square().sum()])
+def test_the_means_of_groups_have_their_standard_errors(loss):
+    groups, w = torch.arange(60) % 3, torch.zeros(3, requires_grad=True)
+    y, optimizer = groups + torch.randn(60), RGGN([w])
+    run(optimizer, lambda: loss(w[groups], y), 5)
+    expected = ordinary(F.one_hot(groups).double(), y)
+    assert_near(optimizer.covariance(lambda: loss(w[groups], y)), expected, 1e-6)
+
+
+def test_direct_measurements_of_a_parameter_bring_their_noise_along():
+    x, y, _ = parabola()
+    direct = 0.7 + 0.01 * torch.randn(20)
+
+    def covariance(slopes):
+        w = torch.ones(3, requires_grad=True)
+
+        def closure():
+            misfit = F.mse_loss(torch.stack([x**2, x, x**3], 1) @ w, y)
+            return misfit + 100 * F.mse_loss(slopes(w), direct) + 1e-3 * w.square().sum()
+
+        run(optimizer := RGGN([w]), closure, 20)
+        return optimizer.covariance(closure)
+
+    through_a_matrix = covariance(lambda w: torch.eye(3)[[1] * 20] @ w)
+    assert_near(covariance(lambda w: w[[1] * 20]) / through_a_matrix, torch.ones(3, 3), 1e-4)
+
+
+def test_the_constraints_that_bind_count_towards_the_memory_budget():
+    w = torch.zeros(200, requires_grad=True)
+    optimizer = RGGN([w], memory_budget=2**20)
+
+    def closure():
+        return (w[:5] - torch.arange(5)).square().sum() + constraint(w.diff(), 0, 0)
+
+    run(optimizer, closure, 2)
+    with pytest.raises(ValueError, match="204 outputs and 200 parameters"):
+        optimizer.covariance(closure)
+
+
 def test_a_fit_too_has_errors_beside_redundant_parameters():
     x, y, expected = parabola()
 

@@ -53,13 +53,20 @@ class Constraints:
         finally:
             _RECORDING.reset(token)
 
-    def term(self, values: Tensor, stated: Stated) -> Tensor:
-        """``penalty / 2`` times the squared distance of ``values + multipliers / penalty``."""
+    def _place(self, stated: Stated) -> int | None:
+        """Note a constraint. Returns the place of its multipliers, if it has some."""
         place = len(self.stated)
         self.stated.append(stated)
+        if place < len(self.multipliers) and self.multipliers[place].shape == stated.values.shape:
+            return place
+        return None
+
+    def term(self, values: Tensor, stated: Stated) -> Tensor:
+        """``penalty / 2`` times the squared distance of ``values + multipliers / penalty``."""
+        place = self._place(stated)
         shift: Tensor | float = 0.0
         penalty = 1.0
-        if place < len(self.multipliers) and self.multipliers[place].shape == values.shape:
+        if place is not None:
             penalty = self.penalties[place]
             shift = self.multipliers[place].to(values) / penalty
         shifted = stated.values + shift

@@ -13,10 +13,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torch_gn.jacobian.products import MatrixFree, Rows
 from torch_gn.linalg import widest
 from torch_gn.losses.smooth import Logistic, Square
 from torch_gn.objective.batch import Batch
 from torch_gn.objective.constraints import Constraints, Stated
+from torch_gn.objective.linearization import Term
 from torch_gn.objective.problem import Problem
 from torch_gn.objective.reweighted import Reweighted
 from torch_gn.steps.equations import Equations
@@ -37,9 +39,8 @@ class Binding(Constraints):
 
     def term(self, values: Tensor, stated: Stated) -> Tensor:
         """An inequality binds where it has a multiplier."""
-        place = len(self.stated)
-        self.stated.append(stated)
-        if place >= len(self.multipliers) or self.multipliers[place].shape != values.shape:
+        place = self._place(stated)
+        if place is None:
             raise ValueError(
                 "covariance needs the constraints that were fitted. Pass the closure of the steps."
             )
@@ -47,6 +48,10 @@ class Binding(Constraints):
             (self.multipliers[place] != 0) | (stated.lower == stated.upper)
         ]
         return values.new_zeros(())
+
+    def count(self) -> int:
+        """How many values bind."""
+        return sum(len(values) for values in self._values.values())
 
     @torch.enable_grad()
     def normals(self, problem: Problem) -> Tensor:
@@ -65,16 +70,18 @@ def sandwich(
     plain: Problem, equations: Equations, binding: Binding, columns: Tensor, budget: float
 ) -> Tensor:
     """That of some entries of the parameters, under the weights and the ridge that are in force."""
-    _check(plain, budget)
+    _check(plain, binding.count(), budget)
     weighed = Reweighted(plain, equations.balance.weights, ridge=equations.noise.ridge)
     with contextlib.closing(weighed) as problem:
         assert problem.single is not None
-        jacobian, residuals = _rows(problem.single)
+        measurements = _measurements(problem.single)
+        jacobian, residuals = _rows(problem.single, [*problem.single.terms, *measurements])
         normals = binding.normals(problem).to(jacobian.dtype)
         held = torch.zeros_like(problem.start, dtype=torch.bool)
         if problem.box is not None:
             held = (problem.start <= problem.box[0]) | (problem.start >= problem.box[1])
-        penalties = (torch.zeros_like(jacobian[0]) + problem.diagonal).sqrt()
+        measured = jacobian[problem.rows :].square().sum(0)  # The diagonal has counted these.
+        penalties = (problem.diagonal - measured).clamp(min=0).sqrt()
     matrix = torch.cat([jacobian, penalties.diag()[penalties > 0]]) * ~held
     scale = torch.linalg.vector_norm(matrix, dim=0).reciprocal().nan_to_num(1, 1, 1) * ~held
     forbidden = _row_space(normals * scale, plain.eps)
@@ -104,31 +111,42 @@ def _row_space(rows: Tensor, eps: float) -> Tensor:
     return basis
 
 
-def _check(problem: Problem, budget: float) -> None:
-    batch = problem.alone
-    if batch is None or not (
-        batch.exact_slope and all(isinstance(t.outer, _KNOWN) for t in batch.terms)
-    ):
+def _measurements(batch: Batch) -> list[Term]:
+    """The squares that compare parameters with data directly. A step takes them for penalties."""
+    squares = (term for term in batch.penalties if isinstance(term.outer, Square))
+    return [term for term in squares if not term.found.reads_parameters(batch.graph, shifts=False)]
+
+
+def _check(problem: Problem, binding: int, budget: float) -> None:
+    batch = problem.single if problem.ranks.size == 1 else None
+    terms = [] if batch is None else [*batch.terms, *_measurements(batch)]
+    known = terms and all(isinstance(term.outer, _KNOWN) for term in terms)
+    if batch is None or not (known and batch.exact_slope):
         raise ValueError(
             "covariance needs a loss of squares or binary cross-entropies, in one process. "
             "Write each term as a mean or sum over its residuals."
         )
-    needed = _COPIES * problem.rows * problem.size * widest(problem.start.device).itemsize
+    rows = binding + sum(term.source.size for term in terms)
+    needed = _COPIES * rows * problem.size * widest(problem.start.device).itemsize
     if needed > budget:
         raise ValueError(
-            f"covariance needs {needed / 2**20:,.0f} MiB for {problem.rows:,} outputs and "
+            f"covariance needs {needed / 2**20:,.0f} MiB for {rows:,} outputs and "
             f"{problem.size:,} parameters, but memory_budget allows {budget / 2**20:,.0f} MiB. "
             "Use fewer points, or raise memory_budget."
         )
 
 
-def _rows(batch: Batch) -> tuple[Tensor, list[Tensor]]:
-    """The whitened Jacobian, and each term's whitened residuals."""
+def _rows(batch: Batch, terms: Sequence[Term]) -> tuple[Tensor, list[Tensor]]:
+    """The whitened Jacobian of some terms, and the whitened residuals of each."""
     wide = widest(batch.parameters.device)
-    jacobian = batch.whitened.dense(range(len(batch.parameters.tensors)), CHUNK).to(wide)
-    curvatures = (rows.curvature for rows in batch.whitened.groups)
-    pairs = zip(curvatures, batch.slopes, strict=True)
-    return jacobian, [c.residual(slope).to(wide) for c, slope in pairs if c is not None]
+    groups = []
+    residuals = []
+    for term in terms:
+        curvature = term.smooth.curvature(term.outputs)
+        groups.append(Rows(term.source, curvature))
+        residuals.append(curvature.residual(term.smooth.gradient(term.outputs).flatten()).to(wide))
+    whitened = MatrixFree(batch.graph, groups, batch.parameters, batch.fallbacks)
+    return whitened.dense(range(len(batch.parameters.tensors)), CHUNK).to(wide), residuals
 
 
 def _noise(residuals: Tensor, leverages: Tensor) -> Tensor:
