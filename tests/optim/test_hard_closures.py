@@ -97,9 +97,10 @@ def test_a_graph_from_outside_the_closure_is_trained_too():
     assert_near(torch.cat([scale.exp(), w]), torch.tensor([2.0, 0.0]), 0.01)
 
 
-def test_rare_counts_keep_their_mean():
+@pytest.mark.parametrize("kind", [RGGN, GRLM, ProxLinear])
+def test_rare_counts_keep_their_mean(kind):
     w = torch.tensor([0.5, 0.0], requires_grad=True)
-    optimizer = RGGN([w])
+    optimizer = kind([w])
     schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1.0, 0.0, 700)
     for x, y in zip(torch.randn(700, 8), torch.poisson(torch.full((700, 8), 0.03)), strict=True):
         optimizer.step(lambda x=x, y=y: F.poisson_nll_loss(F.softplus(w[0] + w[1] * x), y, False))

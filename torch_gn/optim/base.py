@@ -57,6 +57,10 @@ class GaussNewtonOptimizer(StoredOptimizer[OptionsType]):
         """The method that the options ask for, if any."""
         return EXACT
 
+    def _yields(self) -> bool:
+        """Whether Kronecker steps replace that method where it would slight rare labels."""
+        return False
+
     def _needs_no_closure(self) -> bool:
         """Whether a step may come from ``.grad`` alone, or from a loss of no known kind."""
         return False
@@ -195,6 +199,7 @@ class GaussNewtonOptimizer(StoredOptimizer[OptionsType]):
         tensors = moving_parameters(self.param_groups)
         return choice.Setup(
             named=self._named_method(),
+            yields=self._yields(),
             stochastic=self._options.stochastic,
             equations=self._treats_as_equations(),
             nonsmooth=self._nonsmooth,

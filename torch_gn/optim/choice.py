@@ -34,6 +34,7 @@ class Setup(NamedTuple):
 
     Attributes:
         named: The method that the options name, if any.
+        yields: That method is a mere default, which gives way where it would be biased.
         stochastic: Whether they say that the data changes.
         equations: Whether they ask for the steps of a PINN. None leaves that to the rules.
         nonsmooth: The exact steps are prox-linear ones.
@@ -43,6 +44,7 @@ class Setup(NamedTuple):
     """
 
     named: str | None
+    yields: bool
     stochastic: bool | None
     equations: bool | None
     nonsmooth: bool
@@ -70,6 +72,7 @@ ONLY_GRAD = _plan(
     "sharded, or a Trainer clips or accumulates",
     stochastic=True,
 )
+_RARE_LABELS = _plan(KRONECKER, "the data changes, and some labels may be rare")
 
 
 def data_changes(setup: Setup, progress: Progress) -> bool | None:
@@ -123,6 +126,8 @@ def _graph_plan(problem: Problem, facts: Facts, setup: Setup, changing: bool) ->
     few = problem.size <= FEW_PARAMETERS
     pinn = _is_pinn(problem, facts, setup)
     # 1. An option names the method.
+    if changing and setup.yields and measuring.is_biased(problem):
+        return _RARE_LABELS
     if setup.named == EXACT:
         fact = "the optimizer or its options allow no others"
         return _plan(EXACT, fact, equations=pinn or bool(setup.equations))
@@ -198,7 +203,7 @@ def _prox_linear_plan(problem: Problem, changing: bool) -> Plan:
     if not changing:
         return _plan(EXACT, "the data is fixed")
     if measuring.is_biased(problem):
-        return _plan(KRONECKER, "the data changes, and some labels may be rare")
+        return _RARE_LABELS
     if problem.size > FEW_PARAMETERS and problem.has_kinks():
         return _plan(KRONECKER, "the data changes, and the loss has kinks")
     return _plan(EXACT, "there are few parameters, or the loss is smooth")

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torch_gn import checks
+from torch_gn.kronecker.update import MOMENTUM
 from torch_gn.linalg import norm
 from torch_gn.objective.batch import Trial
 from torch_gn.objective.problem import Problem
@@ -75,7 +76,8 @@ class GRLM(GaussNewtonOptimizer[GRLMOptions]):
         step_scale: Multiplies the step. A group may have its own.
         weight_decay: Adds ``weight_decay / 2 * |w|^2`` to the objective.
         stochastic: Whether the data changes from step to step; None detects that. A Gram matrix
-            says little about another batch, so a tuned GRLM then takes exact mini-batch steps.
+            says little about another batch, so a tuned GRLM then takes exact mini-batch steps,
+            or first-order Kronecker steps where those would slight rare labels.
         memory_budget: Bytes that the Jacobian and the factorisation may take.
         process_group: As for `RGGN`.
 
@@ -110,10 +112,14 @@ class GRLM(GaussNewtonOptimizer[GRLMOptions]):
         process_group: Any = None,
     ) -> None:
         defaults = {"lr": lr, "step_scale": step_scale, "weight_decay": weight_decay}
+        defaults["momentum"] = MOMENTUM
         super().__init__(params, defaults, GRLMOptions.among(locals()), process_group)
 
     def _exact(self) -> LazyGram:
         return LazyGram(self._options)
+
+    def _yields(self) -> bool:
+        return self._options.c is None or self._options.refresh_every is None
 
 
 @dataclass(frozen=True, kw_only=True)

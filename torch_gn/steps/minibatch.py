@@ -83,14 +83,18 @@ class MinibatchRule(Stored, tag="mini-batch rule"):
     pace: float = _SHORTEST
     trend: Trend = field(default_factory=Trend)
 
+    @property
+    def reads_own_batch(self) -> bool:
+        """Only the first steps do. Later, that would shorten those that bring a rare label."""
+        return self.steps <= _MEMORY
+
     def step(
         self, problem: Problem, direction: Direction, metric: Tensor | float = 1.0
     ) -> tuple[Search, MinibatchRule]:
         """One step, and the rule for the next."""
         state = self._observe(problem)
         reach = float((metric * problem.start) @ problem.start)
-        # A damping that read this batch would rise whenever a rare label came.
-        known = state if self.steps < _MEMORY else self
+        known = state if state.reads_own_batch else self
         wanted, ceiling = _plain_damping(problem, known, reach, metric)
         if ceiling and problem.is_least_squares():
             # Weights that have fallen to zero between rare labels must be able to grow again.
@@ -152,7 +156,7 @@ class MinibatchRule(Stored, tag="mini-batch rule"):
         boost = max(self.boost * min(max(excess, 1 / math.e), math.e) ** (2 * weight), 1.0)
         # One outlier must neither throw the weights far nor hold back hundreds of steps.
         state = self.replace(added=limit * min(excess, _COUNTED), boost=boost)
-        usual = excess if self.steps <= _MEMORY else self.added / limit
+        usual = excess if self.reads_own_batch else self.added / limit
         single = _OUTLIER * _MOST_ADDED / min(self.steps, _SHRINKING)
         return 1 / math.sqrt(max(usual, added / single, 1.0)), state
 

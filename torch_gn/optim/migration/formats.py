@@ -23,6 +23,7 @@ _AUTHORS_RELIEF = 8.0
 _LATER: dict[str, Fields] = {
     "RGGN": {"momentum": 0.9, "decoupled_weight_decay": False, "bounds": None},
     "ProxLinear": {"momentum": 0.9},
+    "GRLM": {"momentum": 0.9},
 }
 """Group options that earlier formats may lack, with the values that they stand for there."""
 
