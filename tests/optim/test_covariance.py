@@ -174,3 +174,38 @@ def test_a_noisy_pinn_keeps_its_constant_and_its_equation():
     assert problem.field_error() < 0.04
     fitted, problem.points = problem.loss(weight=0), problem.tests
     assert problem.loss(weight=0) < 10 * fitted
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [
+        F.binary_cross_entropy_with_logits,
+        lambda z, y: F.binary_cross_entropy(z.sigmoid(), y, reduction="sum"),
+        lambda z, y: F.soft_margin_loss(z, 2 * y - 1),
+    ],
+)
+def test_a_logistic_regression_has_the_errors_of_its_fisher_information(loss):
+    x, w = torch.randn(4000, 2), torch.zeros(2, requires_grad=True)
+    y = torch.bernoulli((x @ torch.tensor([1.0, -0.7])).sigmoid())
+    run(optimizer := RGGN([w]), lambda: loss(x @ w, y), 15)
+    chance = (x @ w).detach().sigmoid()
+    expected = (x.T * chance * (1 - chance) @ x).inverse()
+    found = optimizer.covariance(lambda: loss(x @ w, y))
+    assert_near((found.diag() / expected.diag()).sqrt(), torch.ones(2), 0.05)
+
+
+def test_a_loss_with_a_linear_part_is_refused():
+    x, y, _ = parabola()
+    w = torch.ones(1, requires_grad=True)
+    with pytest.raises(ValueError, match="needs a loss of squares"):
+        RGGN([w]).covariance(lambda: F.mse_loss(w * x, y) + (w * x.square()).mean())
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("rows", [3, 400], ids=["no residual is left", "a weak redundancy"])
+def test_what_the_data_leave_open_has_no_error_bar(rows, dtype):
+    a, b, c, y = torch.randn(4, rows, dtype=dtype)
+    design = torch.stack([a, b, c if rows == 3 else a + 0.03 * b], 1)
+    w = torch.ones(3, dtype=dtype, requires_grad=True)
+    run(optimizer := RGGN([w]), lambda: F.mse_loss(design @ w, y), 15)
+    assert optimizer.covariance(lambda: F.mse_loss(design @ w, y)).isnan().all()

@@ -24,10 +24,12 @@ from torch_gn.objective.reweighted import Reweighted
 from torch_gn.steps.equations import Equations
 from torch_gn.steps.stopping import CHUNK
 
-_KNOWN = (Square, Logistic)  # Their whitened residuals all have one variance.
 _COPIES = 4  # Of the Jacobian, in its singular value decomposition
 _ROUNDINGS = 100  # A singular value below so many of the largest one's rounding errors is zero.
-_UNDETERMINED = 0.01  # The most of a parameter's axis that may lie in the null space
+_UNKNOWN_LOSS = (
+    "covariance needs a loss of squares or binary cross-entropies, in one process. Write each term "
+    "as a mean or sum over its residuals, or with a loss of torch.nn.functional."
+)
 
 
 class Binding(Constraints):
@@ -75,7 +77,9 @@ def sandwich(
     with contextlib.closing(weighed) as problem:
         assert problem.single is not None
         measurements = _measurements(problem.single)
-        jacobian, residuals = _rows(problem.single, [*problem.single.terms, *measurements])
+        terms = [*problem.single.terms, *measurements]
+        jacobian, residuals = _rows(problem.single, terms)
+        _check_slope(problem.single, jacobian, torch.cat(residuals), problem.rows, plain.eps)
         normals = binding.normals(problem).to(jacobian.dtype)
         held = torch.zeros_like(problem.start, dtype=torch.bool)
         if problem.box is not None:
@@ -94,10 +98,11 @@ def sandwich(
     # How each parameter moves with each residual
     gains = scale[columns, None] * (axes.T / values[kept]) @ left.T
     leverages = left.square().sum(1).split([len(part) for part in residuals])
-    noises = [_noise(part, own) for part, own in zip(residuals, leverages, strict=True)]
-    half = gains * torch.cat(noises)
+    half = gains * torch.cat(list(map(_noise, terms, residuals, leverages)))
+    if kept.sum() == len(jacobian) and not penalties.any():  # No residual is left to show noise.
+        half = half * torch.nan
     known = axes.square().sum(0) + forbidden[:, columns].square().sum(0)
-    loose = (1 - known > _UNDETERMINED) & ~held[columns]
+    loose = (1 - known > _ROUNDINGS * plain.eps) & ~held[columns]
     half = half.masked_fill(loose[:, None], torch.nan)
     covariance: Tensor = (half @ half.T).to(plain.start.dtype)
     return covariance
@@ -120,12 +125,9 @@ def _measurements(batch: Batch) -> list[Term]:
 def _check(problem: Problem, binding: int, budget: float) -> None:
     batch = problem.single if problem.ranks.size == 1 else None
     terms = [] if batch is None else [*batch.terms, *_measurements(batch)]
-    known = terms and all(isinstance(term.outer, _KNOWN) for term in terms)
-    if batch is None or not (known and batch.exact_slope):
-        raise ValueError(
-            "covariance needs a loss of squares or binary cross-entropies, in one process. "
-            "Write each term as a mean or sum over its residuals."
-        )
+    known = terms and all(isinstance(term.outer, Square | Logistic) for term in terms)
+    if not known:
+        raise ValueError(_UNKNOWN_LOSS)
     rows = binding + sum(term.source.size for term in terms)
     needed = _COPIES * rows * problem.size * widest(problem.start.device).itemsize
     if needed > budget:
@@ -149,7 +151,22 @@ def _rows(batch: Batch, terms: Sequence[Term]) -> tuple[Tensor, list[Tensor]]:
     return whitened.dense(range(len(batch.parameters.tensors)), CHUNK).to(wide), residuals
 
 
-def _noise(residuals: Tensor, leverages: Tensor) -> Tensor:
-    """A term's, for each of its rows. The fit has used up the sum of their leverages."""
+def _check_slope(batch: Batch, jacobian: Tensor, residuals: Tensor, rows: int, eps: float) -> None:
+    """Refuse a loss whose gradient has more to it than the first ``rows`` and the penalties."""
+    rest = batch.gradient - residuals[:rows] @ jacobian[:rows]
+    if batch.smooth_part:
+        rest = rest - batch.smooth_part.gradient
+    if rest.norm() > eps**0.5 * (residuals.abs() @ jacobian.abs()).norm():
+        raise ValueError(_UNKNOWN_LOSS)
+
+
+def _noise(term: Term, residuals: Tensor, leverages: Tensor) -> Tensor:
+    """A term's, for each of its rows. The fit has used up a share of each, its leverage.
+
+    Squares have one variance. That of labels varies with their classes and weights, so each row
+    has its own, as in MacKinnon and White's HC2.
+    """
+    if isinstance(term.outer, Logistic):
+        return residuals.abs() / (1 - leverages).clamp(min=torch.finfo(leverages.dtype).eps).sqrt()
     spare = ((residuals != 0).sum() - leverages.sum()).clamp(min=1)
     return (residuals.square().sum() / spare).sqrt().expand_as(residuals)
