@@ -7,7 +7,7 @@ import torch
 
 from benchmarks.mgh import is_local_minimum
 from tests.helpers import assert_near
-from torch_gn import least_squares
+from torch_gn import curve_fit, least_squares
 
 T = torch.linspace(2, 60, 30, dtype=torch.float64)
 
@@ -114,3 +114,15 @@ def test_a_graph_names_a_parameter_that_has_lost_its_effect():
     fit = least_squares(residuals, torch.full((600,), 0.45))
     assert not fit.success
     assert "parameter 7 " in fit.message
+
+
+def test_shared_predictors_are_not_taken_for_the_rows_of_as_many_curves():
+    def plane(x, a, b):
+        return a * x[0] + b * x[1]
+
+    x = torch.randn(2, 30)
+    y = torch.stack([plane(x, 2, 3), plane(x, 4, 5)])
+    with pytest.raises(ValueError, match="a copy for each curve"):
+        curve_fit(plane, x, y, batched=True)
+    best, _ = curve_fit(plane, x.expand(2, 2, 30), y, batched=True)
+    assert_near(best, [[2.0, 3], [4, 5]], 1e-8)
