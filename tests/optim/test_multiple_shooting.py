@@ -10,7 +10,7 @@ from torch import nn
 from benchmarks.shooting import deep_task, paper_task
 from tests.helpers import assert_near, flat, jacobian, linearized, mlp, run
 from tests.zoo import OpaqueSine
-from torch_gn import RGGN, MultipleShootingALM
+from torch_gn import RGGN, MultipleShootingALM, rollout
 from torch_gn.shooting.directions import eliminate, program_forward
 from torch_gn.shooting.lifted import Lifted
 from torch_gn.shooting.stages import Shooting, cut
@@ -328,3 +328,32 @@ def test_the_inner_iterations_do_not_follow_the_samples():
         return total
 
     assert iterations(4000) < 2 * iterations(250)
+
+
+def test_states_are_fitted_although_one_stage_hides_the_parameters_from_the_loss():
+    def euler(x, c):
+        return x + 0.05 * torch.stack([x[1], -c[0] * x[0].sin() - c[1] * x[1]])
+
+    def path(c):
+        return rollout(lambda x, _: euler(x, c), torch.tensor([1.0, 0]), torch.empty(50, 0))
+
+    truth, c = path((4.0, 0.5)), torch.tensor([3.0, 1], requires_grad=True)
+    optimizer = MultipleShootingALM([c], states=truth)
+    run(optimizer, lambda: F.mse_loss(path(c)[:, 0], truth[:, 0]), 12)
+    assert_near(c, [4, 0.5], 1e-3)
+
+
+def test_states_that_have_blown_up_do_not_count_as_converged():
+    def lorenz(x, c):
+        change = [c[0] * (x[1] - x[0]), x[0] * (c[1] - x[2]) - x[1], x[0] * x[1] - c[2] * x[2]]
+        return x + 0.01 * torch.stack(change)
+
+    def path(c):
+        return rollout(lambda x, _: lorenz(x, c), torch.tensor([1.0, 1, 20]), torch.empty(400, 0))
+
+    seen = path((10, 28, 2.667))[:, 0] + 0.15 * torch.randn(400, dtype=torch.float32)
+    c = torch.tensor([9, 27, 2.5], requires_grad=True)
+    optimizer = MultipleShootingALM([c], states=F.pad(seen[:, None], (0, 2)))
+    for _ in range(3):
+        optimizer.step(lambda: F.mse_loss(path(c)[:, 0], seen))
+        assert not optimizer.converged or optimizer.last_step.feasibility < 0.01

@@ -46,7 +46,7 @@ def searched_step(
     if _is_repeat(problem, progress):
         proposal = _repeated(progress)
     else:
-        if is_resting(problem):
+        if problem.parameters.paused or (is_resting(problem) and not exact.has_more_unknowns):
             proposal = _at_rest(problem, progress)
         else:
             proposal, progress = _proposed(problem, plan, setup, progress, exact)
@@ -77,6 +77,7 @@ def is_resting(problem: Problem) -> bool:
         return True
     # A loss this near zero cannot show a decrease.
     underflowed = 0 < problem.loss < torch.finfo(problem.start.dtype).tiny
+    underflowed &= not problem.constrained
     return (problem.is_stationary() or underflowed) and not is_decoupled(problem.parameters.groups)
 
 

@@ -138,6 +138,8 @@ class ExactMethod(Method[State]):
 
     repeats_closure = True
     """Whether its trial points need a closure that gives the same loss at the same point."""
+    has_more_unknowns = False
+    """Whether it may have work left although the gradient in the parameters is zero."""
 
     @abstractmethod
     def first_state(self) -> State:

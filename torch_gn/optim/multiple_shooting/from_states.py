@@ -48,6 +48,7 @@ class FromStates(ExactMethod[Chained]):
     options: ShootingOptions
     model: nn.Module | None
     repeats_closure = False  # The loss at the start is that of other states.
+    has_more_unknowns = True
 
     def first_state(self) -> Chained:
         assert self.options.states is not None
@@ -70,7 +71,8 @@ class FromStates(ExactMethod[Chained]):
         trajectory = Trajectory(state.states.to(start), self.model)
         size = problem.size
         # The loss's own curvature: a state first lies halfway between its data and its prediction.
-        first = options.penalty or problem.outer_norm**2 / (2 * abs(problem.data_loss) or 1.0)
+        curvature = problem.outer_norm**2 / (2 * abs(problem.data_loss) or 1.0)
+        first = options.penalty or curvature or 1.0
         loop = outer.begin(None, math.inf, state.multipliers.to(start).flatten(), first)
         loop = outer.OuterState(**vars(loop) | (state.loop or {}))
         settings = Settings(budget=options.memory_budget)
@@ -88,14 +90,16 @@ class FromStates(ExactMethod[Chained]):
             gaps = _gaps(problem, trajectory, end.point[:size]).flatten()
             weights = torch.lerp(start, end.point[:size], problem.rate)
             loss = problem.evaluate(weights - start).loss
-        moves = trajectory.by_stage.diff(dim=1) if shape[1] > 1 else states
         rounding = _ROUNDINGS * problem.eps * float(states.abs().max())
-        enough = max(options.tolerance * float(moves.square().mean().sqrt()), rounding)
+        enough = max(options.tolerance * _typical_move(trajectory), rounding)
         found = outer.Stationary(None, gaps, float(gaps.abs().max()), end.report["stationarity"])
         loop = outer.advanced(loop, found, enough)
         record = StepRecord(loss=problem.loss, new_loss=loss, **end.report)
         record = record.replace(feasibility=loop.feasibility, penalty=loop.penalty)
-        converged = end.converged and loop.feasibility <= enough
+        # States that have blown up must not loosen the test of their own gaps.
+        given = _typical_move(Trajectory(self.first_state().states.to(start), self.model))
+        closed = min(enough, max(options.tolerance * given, rounding)) if given else enough
+        converged = end.converged and loop.feasibility <= closed
         following = Chained(states, loop.multipliers.view_as(states), loop.numbers(), end.rule)
         return Proposal(weights, following, record, converged)
 
@@ -108,6 +112,13 @@ class FromStates(ExactMethod[Chained]):
         held = found.damping * float(system.metric * move @ move)
         settled = found.following >= found.damping or 2 * held < gain
         return settled and gain <= self.options.tolerance * abs(loss)
+
+
+def _typical_move(trajectory: Trajectory) -> float:
+    """The root mean square of the states' change in a stage."""
+    states = trajectory.by_stage
+    moves = states.diff(dim=1) if states.shape[1] > 1 else states
+    return float(moves.square().mean().sqrt())
 
 
 def _gaps(problem: Problem, trajectory: Trajectory, weights: Tensor) -> Tensor:
