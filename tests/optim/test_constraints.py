@@ -10,7 +10,7 @@ import torch.nn.functional as F
 
 from benchmarks import constraints
 from benchmarks.hock_schittkowski import PROBLEMS
-from tests.helpers import assert_near, flat, mlp
+from tests.helpers import assert_near, flat, mlp, run
 from torch_gn import GRLM, RGGN, ProxLinear, constraint, rollout
 
 
@@ -197,3 +197,56 @@ def test_a_network_on_mini_batches_is_refused_under_constraints():
 def test_bad_limits_are_refused(limits, message):
     with pytest.raises(ValueError, match=message):
         constraint(torch.ones(2), **limits)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(("volume", "start"), [(1e3, 1), (0.33, 1), (3.3e-4, 0.08)])
+def test_a_tin_can_does_not_collapse_to_where_its_volume_has_no_slope(volume, start, dtype):
+    x = torch.full((2,), start, dtype=dtype, requires_grad=True)
+    optimizer = RGGN([x], bounds=(0, None))
+
+    def closure():
+        radius, height = x
+        area = 2 * torch.pi * radius * (radius + height)
+        return area + constraint(torch.pi * radius**2 * height, volume, volume)
+
+    area = [optimizer.step(closure).item() for _ in range(25)][-1]
+    multiplier = optimizer.multipliers[0].item()
+    assert optimizer.converged
+    assert multiplier == pytest.approx(-2 / 3 * area / volume, rel=0.05)
+    assert area == pytest.approx(3 * (2 * torch.pi * volume**2) ** (1 / 3), rel=1e-3)
+
+
+@pytest.mark.parametrize("kind", [RGGN, ProxLinear])
+def test_a_step_keeps_off_a_bound_at_which_the_model_has_no_slope(kind):
+    t, diffusion = torch.linspace(0.1, 10, 50), torch.ones(1, requires_grad=True)
+    optimizer = kind([diffusion], bounds=(0, None))
+    run(optimizer, lambda: (diffusion * t).sqrt().sub((0.01 * t).sqrt()).square().mean(), 40)
+    assert diffusion.item() == pytest.approx(0.01)
+
+
+def test_a_budget_is_shared_under_square_roots():
+    x, worth = torch.full((3,), 0.3, requires_grad=True), torch.tensor([1.0, 2, 10])
+    run(RGGN([x], bounds=(0, None)), lambda: constraint(x.sum(), upper=1) - worth @ x.sqrt(), 30)
+    assert_near(x, worth**2 / (worth @ worth), 1e-6)
+
+
+@pytest.mark.parametrize(
+    "size", [lambda w: w.abs().max(), lambda w: w.abs().sum() - 1, lambda w: w.norm(1), torch.min]
+)
+def test_a_constraint_with_corners_is_refused(size):
+    w = torch.ones(3, requires_grad=True)
+    with pytest.raises(ValueError, match="must be smooth"):
+        RGGN([w]).step(lambda: w.square().sum() + constraint(size(w), upper=0.5))
+
+
+def test_the_remedy_for_an_l1_ball_projects_onto_it():
+    w, s = torch.zeros(3, requires_grad=True), torch.zeros(3, requires_grad=True)
+
+    def closure():
+        covers = constraint(s - w, lower=0) + constraint(s + w, lower=0)
+        distance = (w - torch.tensor([2, -1.5, 0.1])).square().sum()
+        return distance + covers + constraint(s.sum(), upper=1)
+
+    run(RGGN([w, s]), closure, 30)
+    assert_near(w, [0.75, -0.25, 0], 1e-6)

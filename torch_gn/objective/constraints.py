@@ -11,8 +11,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_gn.autograd.graph import Node, kind, operands, saved
+from torch_gn.autograd.operations import is_linear
+
 _RECORDING: contextvars.ContextVar[Constraints | None] = contextvars.ContextVar(
     "constraints", default=None
+)
+_CORNERS = (
+    "A constraint must be smooth where it binds, and a max, a min or a sum of magnitudes is not. "
+    "Limit each entry instead, as in constraint(v, -c, c). For an L1 norm, add parameters s and "
+    "state constraint(s - v, lower=0), constraint(s + v, lower=0) and constraint(s.sum(), upper=c)."
 )
 
 
@@ -104,6 +112,19 @@ def _limit(name: str, limit: Any, values: Tensor) -> Tensor:
         ) from None
 
 
+def _has_corners(node: Node | None) -> bool:
+    """Whether the values are extremes or sums of magnitudes, whose minima tend to lie at kinks."""
+    summed = False
+    while node is not None and is_linear(node) and len(operands(node)) == 1:
+        summed |= kind(node) in ("Sum", "Mean")
+        node = operands(node)[0].node
+    if node is None:
+        return False
+    if kind(node) == "LinalgVectorNorm":
+        return abs(saved(node, "ord")) in (1, math.inf)
+    return kind(node) in ("Max", "Min", "Amax", "Amin") or (summed and kind(node) == "Abs")
+
+
 def constraint(
     values: Tensor, lower: float | Tensor | None = None, upper: float | Tensor | None = None
 ) -> Tensor:
@@ -130,6 +151,8 @@ def constraint(
         raise TypeError("constraint takes a real tensor. Join several with torch.stack.")
     if lower is None and upper is None:
         raise ValueError("constraint has no limit. Pass lower, upper, or both for an equality.")
+    if _has_corners(values.grad_fn):
+        raise ValueError(_CORNERS)
     low = _limit("lower", -math.inf if lower is None else lower, values)
     high = _limit("upper", math.inf if upper is None else upper, values)
     if not (low <= high).all():

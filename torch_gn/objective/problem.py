@@ -185,8 +185,21 @@ class Problem:
 
         A ``gradient`` of zeros is filled with the one at that point.
         """
-        if self.box is not None:
-            move = move.clamp(self.box[0] - self.start, self.box[1] - self.start)
+        if self.box is None:
+            return self._evaluate(move, outputs, gradient)
+        low, high = (bound - self.start for bound in self.box)
+        move = move.clamp(low, high)
+        trial = self._evaluate(move, outputs, gradient)
+        if trial.loss < self.loss and (((move == low) | (move == high)) & (move != 0)).any():
+            # A root or a logarithm has no slope at a bound of zero, so no step could follow.
+            if gradient is None:
+                gradient = torch.zeros_like(move)
+                self._evaluate(move, False, gradient)
+            if not gradient.isfinite().all():
+                return Trial(move, math.inf)
+        return trial
+
+    def _evaluate(self, move: Tensor, outputs: bool, gradient: Tensor | None) -> Trial:
         data = self.data
         loss = 0.0
         shift = 0.0

@@ -20,6 +20,8 @@ _PROGRESS = 0.1  # The share of its error that a constraint may keep in one upda
 _STUCK = 0.9  # An update that leaves this share of the violation has gained nothing.
 _HOPELESS = 6  # So many of those in a row, each under a higher penalty, show infeasibility.
 _RUNAWAY = 1e3  # A violation that grows so much shows a Lagrangian without a lower bound.
+_FAR = 100.0  # Times the tolerance. A smaller violation may be stuck on rounding.
+_ROUNDINGS = 16  # Errors that a constraint's value may have
 
 
 def _largest(tensor: Tensor) -> float:
@@ -31,6 +33,14 @@ def _square_of_unit(constraint: Stated) -> float:
     limits = torch.stack([constraint.lower, constraint.upper]).nan_to_num(0, 0, 0)
     large = constraint.values.numel() * max(_largest(limits) ** 2, 1.0)
     return max(float(constraint.excess().square().sum()) / 2, large, 1.0)
+
+
+def _tolerance(constraint: Stated, size: float) -> Tensor:
+    """Half the digits of each value, or of its limit. A limit of zero has no size of its own."""
+    eps = torch.finfo(constraint.values.dtype).eps
+    limits = torch.stack([constraint.lower, constraint.upper]).nan_to_num(0, 0, 0).abs().amax(0)
+    least = limits.clamp(max=size).masked_fill(limits == 0, size)
+    return (eps**0.5 * constraint.values.abs().maximum(least)).clamp(min=_ROUNDINGS * eps * size)
 
 
 def violation(stated: Sequence[Stated]) -> float:
@@ -48,6 +58,7 @@ class Multipliers(Stored, tag="multipliers"):
         sizes: The largest of its values so far, up to 1. Its tolerance is relative to that.
         violation: That of all after the last update.
         stuck: The updates in a row that have not lowered it.
+        origin: The parameters before the first update.
     """
 
     values: tuple[Tensor, ...] = ()
@@ -56,13 +67,14 @@ class Multipliers(Stored, tag="multipliers"):
     sizes: tuple[float, ...] = ()
     violation: float = 0.0
     stuck: int = 0
+    origin: Tensor | None = None
 
     @property
     def infeasible(self) -> bool:
         """Whether the steps have ended at a point that minimises a violation above zero."""
         return self.stuck >= _HOPELESS
 
-    def suited(self, stated: Sequence[Stated], cost: float) -> Multipliers:
+    def suited(self, stated: Sequence[Stated], cost: float, point: Tensor) -> Multipliers:
         """These, or first ones if the closure states other constraints now."""
         if [x.shape for x in self.values] == [constraint.values.shape for constraint in stated]:
             return self
@@ -72,6 +84,7 @@ class Multipliers(Stored, tag="multipliers"):
             errors=tuple(_largest(constraint.excess()) for constraint in stated),
             sizes=tuple(min(_largest(constraint.values), 1.0) for constraint in stated),
             violation=violation(stated),
+            origin=point,
         )
 
     def _changes(self, stated: Sequence[Stated]) -> list[Tensor]:
@@ -83,6 +96,10 @@ class Multipliers(Stored, tag="multipliers"):
         """By how much an update would raise the Lagrangian. A finer inner solve is wasted."""
         changes = zip(self._changes(stated), self.penalties, strict=True)
         return sum(penalty * float(change.square().sum()) for change, penalty in changes)
+
+    def has_gained(self, stated: Sequence[Stated]) -> bool:
+        """Whether the violation has fallen since the last update."""
+        return violation(stated) <= _STUCK * self.violation
 
     def has_run_away(self, stated: Sequence[Stated]) -> bool:
         """Whether the penalties are too low to hold the cost."""
@@ -103,15 +120,15 @@ class Multipliers(Stored, tag="multipliers"):
         errors = []
         sizes = []
         holds = True
+        far = False
         for place, change in enumerate(self._changes(stated)):
             constraint = stated[place]
             penalty = self.penalties[place]
             size = max(self.sizes[place], min(_largest(constraint.values), 1.0))
-            tolerance = torch.finfo(change.dtype).eps ** 0.5 * constraint.values.abs().clamp(
-                min=size
-            )
+            tolerance = _tolerance(constraint, size)
             met = bool((change.abs() <= tolerance).all())
             holds &= met
+            far |= bool((constraint.excess().abs() > _FAR * tolerance).any())
             error = _largest(change)
             slow = not met and error > _PROGRESS * self.errors[place]
             values.append(penalty * constraint.excess(self.values[place] / penalty))
@@ -119,9 +136,8 @@ class Multipliers(Stored, tag="multipliers"):
             errors.append(error)
             sizes.append(size)
         now = violation(stated)
-        far = now > _RUNAWAY * torch.finfo(stated[0].values.dtype).eps ** 0.5 * max(sizes) / _GROWTH
-        stuck = self.stuck + int(solved) if far and now > _STUCK * self.violation else 0
+        stuck = self.stuck + int(solved) if far and not self.has_gained(stated) else 0
         if self.infeasible and stuck:  # Further growth would only overflow.
             return self.replace(violation=now), False
         fields = tuple(values), tuple(penalties), tuple(errors), tuple(sizes)
-        return Multipliers(*fields, violation=now, stuck=stuck), holds
+        return Multipliers(*fields, violation=now, stuck=stuck, origin=self.origin), holds

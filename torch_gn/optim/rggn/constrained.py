@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from torch import Tensor
 
@@ -22,6 +22,14 @@ _INFEASIBLE = (
 )
 
 State = TypeVar("State")
+
+
+class _End(NamedTuple):
+    """That of an inner solve: its last point and search, and whether it came before the limit."""
+
+    point: Tensor
+    search: Search
+    solved: bool
 
 
 class ConstrainedStep(Generic[State]):
@@ -50,12 +58,12 @@ class ConstrainedStep(Generic[State]):
     def take(self, problem: Problem) -> Search:
         """``problem`` has the cost as its loss, and so has the trial of the result."""
         constraints = self._constraints
-        self.multipliers = self.multipliers.suited(constraints.stated, problem.loss)
+        self.multipliers = self.multipliers.suited(constraints.stated, problem.loss, problem.start)
         constraints.multipliers = self.multipliers.values
         constraints.penalties = self.multipliers.penalties
         before = self.state
         constraints.counted = True
-        point, search, solved = self._minimise(problem)
+        point, search, solved = self._lowest(problem)
         constraints.counted = False
         trial = problem.evaluate(point - problem.start)
         if self.multipliers.has_run_away(constraints.stated):
@@ -63,7 +71,10 @@ class ConstrainedStep(Generic[State]):
             self.state = before
             self.report["feasibility"] = self.multipliers.violation
             return Search(None, search.damping, search.damping)
-        self.multipliers, holds = self.multipliers.updated(constraints.stated, solved)
+        updated, holds = self.multipliers.updated(constraints.stated, solved)
+        if holds and point is problem.start:  # Each further update would add the same rounding.
+            updated = updated.replace(values=self.multipliers.values)
+        self.multipliers = updated
         if isinstance(problem.rate, Tensor) or problem.rate != 1:
             trial = problem.evaluate(problem.rate * trial.move)
             holds &= point is problem.start
@@ -75,10 +86,25 @@ class ConstrainedStep(Generic[State]):
         moved = None if point is problem.start else trial
         return Search(moved, search.damping, search.damping, converged=holds and search.converged)
 
-    def _minimise(self, problem: Problem) -> tuple[Tensor, Search, bool]:
-        """The last point, the last search, and whether the limit was not reached."""
+    def _lowest(self, problem: Problem) -> _End:
+        """The end of a solve from here, or from the run's origin if that is lower.
+
+        A low penalty may let the cost drag a run to where a constraint has no slope, as a volume
+        has none at a radius of zero. No higher penalty leads out of there.
+        """
+        near = self._minimise(problem, problem.start)
+        origin = self.multipliers.origin
+        if origin is None or not self.multipliers.stuck or self.multipliers.infeasible:
+            return near
+        problem.evaluate(near.point - problem.start)
+        if self.multipliers.has_gained(self._constraints.stated):
+            return near
+        far = self._minimise(problem, problem.inside(origin), patient=True)
+        return min(near, far, key=lambda end: problem.evaluate(end.point - problem.start).loss)
+
+    def _minimise(self, problem: Problem, point: Tensor, patient: bool = False) -> _End:
+        """A ``patient`` solve does not end on a step that only its damping has kept short."""
         data = problem.data
-        point = problem.start
         for iteration in range(1, _ITERATIONS + 1):
             data.closure.replay.rewind()
             with data.at(point), contextlib.closing(data.anew()) as here:
@@ -87,15 +113,16 @@ class ConstrainedStep(Generic[State]):
                 inner.outer_norm = 1.0  # The damping must not jump as constraints come and go.
                 gain = self.multipliers.gain(self._constraints.stated)
                 if self.multipliers.has_run_away(self._constraints.stated):
-                    return point, Search(None, 0.0, 0.0), False
+                    return _End(point, Search(None, 0.0, 0.0), False)
                 if not inner.gradient_norm:
-                    return point, Search(None, 0.0, 0.0, converged=True), True
+                    return _End(point, Search(None, 0.0, 0.0, converged=True), True)
                 search, self.state, system = self._iterate(inner, self.state)
                 self.report = system.report() | {"inner_iterations": iteration}
             data.trials += here.trials + 1
             if search.trial is None:
-                return point, search, True
+                return _End(point, search, True)
             point = inner.inside(point + search.trial.move)
-            if inner.loss - search.trial.loss <= _FINE_ENOUGH * gain:
-                return point, search, True
-        return point, search, False
+            held_back = patient and search.following < search.damping
+            if inner.loss - search.trial.loss <= _FINE_ENOUGH * gain and not held_back:
+                return _End(point, search, True)
+        return _End(point, search, False)
