@@ -209,3 +209,42 @@ def test_what_the_data_leave_open_has_no_error_bar(rows, dtype):
     w = torch.ones(3, dtype=dtype, requires_grad=True)
     run(optimizer := RGGN([w]), lambda: F.mse_loss(design @ w, y), 15)
     assert optimizer.covariance(lambda: F.mse_loss(design @ w, y)).isnan().all()
+
+
+def test_each_output_has_its_own_noise():
+    x, w = torch.randn(60, 3), torch.zeros(2, 3, requires_grad=True)
+    y = x[:, :2] + torch.tensor([0.01, 1]) * torch.randn(60, 2)
+    run(optimizer := RGGN([w]), lambda: F.mse_loss(x @ w.T, y), 10)
+    found = optimizer.covariance(lambda: F.mse_loss(x @ w.T, y))
+    assert_near(found[:3, :3], ordinary(x, y[:, 0]), 1e-5)
+    assert_near(found[3:, 3:], ordinary(x, y[:, 1]), 1e-5)
+
+
+def test_a_single_measurement_takes_its_noise_from_its_weight():
+    x, w = torch.randn(400), torch.zeros((), requires_grad=True)
+    y = 2 * x + torch.randn(400)
+
+    def closure():
+        return (w * x - y).square().sum() + ((w - 2) / 0.01).square()
+
+    run(optimizer := RGGN([w]), closure, 10)
+    assert optimizer.covariance(closure).sqrt().item() == pytest.approx(0.01, rel=0.1)
+
+
+def test_correlated_noise_is_whitened_by_its_quadratic_form():
+    x, root, w = torch.randn(30, 2), torch.randn(30, 30), torch.zeros(2, requires_grad=True)
+    y = x.sum(1) + torch.linalg.solve(root, torch.randn(30))
+
+    def closure():
+        residuals = x @ w - y
+        return residuals @ (root.T @ root) @ residuals
+
+    run(optimizer := RGGN([w]), closure, 10)
+    assert_near(optimizer.covariance(closure), ordinary(root @ x, root @ y), 1e-5)
+
+
+def test_a_robust_loss_is_refused():
+    x, y, _ = parabola()
+    w = torch.ones(1, requires_grad=True)
+    with pytest.raises(ValueError, match="needs a loss of squares"):
+        RGGN([w]).covariance(lambda: (w * x - y).square().log1p().sum())

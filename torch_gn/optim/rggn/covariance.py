@@ -13,14 +13,17 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torch_gn.autograd.graph import Node, operands, shape_of
+from torch_gn.autograd.operations import is_linear
 from torch_gn.jacobian.products import MatrixFree, Rows
 from torch_gn.linalg import widest
-from torch_gn.losses.smooth import Logistic, Square
+from torch_gn.losses.smooth import Logistic, QuadraticForm, Square
 from torch_gn.objective.batch import Batch
 from torch_gn.objective.constraints import Constraints, Stated
 from torch_gn.objective.linearization import Term
 from torch_gn.objective.problem import Problem
 from torch_gn.objective.reweighted import Reweighted
+from torch_gn.optim.rggn.noise_levels import noise_by_row
 from torch_gn.steps.equations import Equations
 from torch_gn.steps.stopping import CHUNK
 
@@ -98,7 +101,7 @@ def sandwich(
     # How each parameter moves with each residual
     gains = scale[columns, None] * (axes.T / values[kept]) @ left.T
     leverages = left.square().sum(1).split([len(part) for part in residuals])
-    half = gains * torch.cat(list(map(_noise, terms, residuals, leverages)))
+    half = gains * noise_by_row(terms, residuals, leverages)
     if kept.sum() == len(jacobian) and not penalties.any():  # No residual is left to show noise.
         half = half * torch.nan
     known = axes.square().sum(0) + forbidden[:, columns].square().sum(0)
@@ -122,10 +125,19 @@ def _measurements(batch: Batch) -> list[Term]:
     return [term for term in squares if not term.found.reads_parameters(batch.graph, shifts=False)]
 
 
+def _is_known(term: Term, root: Node) -> bool:
+    """A function of each square, as in a robust loss, has a curvature that ``J^T J`` lacks."""
+    above = (node for node in term.found.path(root)[:-1] if len(operands(node)) == 1)
+    bent = any(shape_of(operands(node)[0]).numel() > 1 and not is_linear(node) for node in above)
+    return not bent and isinstance(term.outer, Square | QuadraticForm | Logistic)
+
+
 def _check(problem: Problem, binding: int, budget: float) -> None:
     batch = problem.single if problem.ranks.size == 1 else None
-    terms = [] if batch is None else [*batch.terms, *_measurements(batch)]
-    known = terms and all(isinstance(term.outer, Square | Logistic) for term in terms)
+    if batch is None:
+        raise ValueError(_UNKNOWN_LOSS)
+    terms = [*batch.terms, *_measurements(batch)]
+    known = terms and all(_is_known(term, batch.graph.root) for term in terms)
     if not known:
         raise ValueError(_UNKNOWN_LOSS)
     rows = binding + sum(term.source.size for term in terms)
@@ -158,15 +170,3 @@ def _check_slope(batch: Batch, jacobian: Tensor, residuals: Tensor, rows: int, e
         rest = rest - batch.smooth_part.gradient
     if rest.norm() > eps**0.5 * (residuals.abs() @ jacobian.abs()).norm():
         raise ValueError(_UNKNOWN_LOSS)
-
-
-def _noise(term: Term, residuals: Tensor, leverages: Tensor) -> Tensor:
-    """A term's, for each of its rows. The fit has used up a share of each, its leverage.
-
-    Squares have one variance. That of labels varies with their classes and weights, so each row
-    has its own, as in MacKinnon and White's HC2.
-    """
-    if isinstance(term.outer, Logistic):
-        return residuals.abs() / (1 - leverages).clamp(min=torch.finfo(leverages.dtype).eps).sqrt()
-    spare = ((residuals != 0).sum() - leverages.sum()).clamp(min=1)
-    return (residuals.square().sum() / spare).sqrt().expand_as(residuals)

@@ -148,8 +148,9 @@ class RGGN(GaussNewtonOptimizer[RGGNOptions]):
     ) -> Tensor:
         """Error bars: how the entries of some parameters would vary with the noise in the data.
 
-        Call it at the end of a fit. The noise of each term of the loss is estimated from its
-        residuals, and the terms may have any weights. Nothing is changed.
+        Call it at the end of a fit. The noise of each term and output is estimated from its
+        residuals, so the terms may have any weights. Only one with under three residuals to spare
+        is taken to be weighted by its noise, as the others are on average. Nothing is changed.
 
         Args:
             closure: The one that was fitted. Its terms must be squares or binary cross-entropies.
