@@ -232,7 +232,13 @@ def test_a_budget_is_shared_under_square_roots():
 
 
 @pytest.mark.parametrize(
-    "size", [lambda w: w.abs().max(), lambda w: w.abs().sum() - 1, lambda w: w.norm(1), torch.min]
+    "size",
+    [
+        lambda w: w.abs().max(),
+        lambda w: w.abs().sum() - 1,
+        lambda w: w.norm(1),
+        lambda w: 1 - w.min(),
+    ],
 )
 def test_a_constraint_with_corners_is_refused(size):
     w = torch.ones(3, requires_grad=True)
@@ -250,3 +256,48 @@ def test_the_remedy_for_an_l1_ball_projects_onto_it():
 
     run(RGGN([w, s]), closure, 30)
     assert_near(w, [0.75, -0.25, 0], 1e-6)
+
+
+def test_one_optimizer_solves_one_problem_after_another():
+    x = torch.zeros(2, requires_grad=True)
+    optimizer = RGGN([x])
+    for target in 1.5 * torch.randn(12, 2):
+        solve(optimizer, lambda t=target: (x - t).square().sum() + constraint(x @ x, upper=1), 15)
+        assert optimizer.converged
+        assert_near(x, target / target.norm().clamp(min=1), 1e-6)
+
+
+def test_a_run_recovers_once_its_limits_can_hold():
+    x, target = torch.zeros(2, requires_grad=True), torch.tensor([2.0, 1])
+    optimizer = RGGN([x])
+
+    def closure(least):
+        limits = constraint(x @ x, upper=1) + constraint(x[1], lower=least)
+        return (x - target).square().sum() + limits
+
+    with pytest.warns(UserWarning, match="infeasible"):
+        solve(optimizer, lambda: closure(2.1), 20)
+    solve(optimizer, lambda: closure(0.1), 20)
+    assert_near(x, target / target.norm(), 1e-6)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_start_at_the_costs_own_minimum_moves_to_the_limits(dtype):
+    target = torch.tensor([3, 1], dtype=dtype)
+    x = (target + 1e-6).requires_grad_()
+    solve(RGGN([x]), lambda: (x - target).square().sum() + constraint(x.sum(), upper=1), 20)
+    assert_near(x.double(), [1.5, -0.5], 1e-3)
+
+
+def test_a_max_may_be_held_up():
+    x, target = torch.tensor([0.2, 0.1], requires_grad=True), torch.tensor([0.5, 0])
+    solve(RGGN([x]), lambda: (x - target).square().sum() + constraint(x.max(), lower=1))
+    assert_near(x, [1.0, 0], 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:RGGN knows no curvature")
+def test_a_large_problem_without_the_costs_curvature_is_not_taken_for_infeasible():
+    matrix, x = torch.randn(101, 101), torch.randn(101, requires_grad=True)
+    matrix = matrix + matrix.T
+    cost = solve(RGGN([x]), lambda: x @ matrix @ x + constraint(x @ x, 1, 1), 10)
+    assert cost.item() == pytest.approx(torch.linalg.eigvalsh(matrix)[0].item(), rel=1e-3)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_gn.autograd.graph import Node, kind, operands, saved
+from torch_gn.autograd.graph import Node, kind, operand, operands, saved
 from torch_gn.autograd.operations import is_linear
 
 _RECORDING: contextvars.ContextVar[Constraints | None] = contextvars.ContextVar(
@@ -112,17 +112,24 @@ def _limit(name: str, limit: Any, values: Tensor) -> Tensor:
         ) from None
 
 
-def _has_corners(node: Node | None) -> bool:
-    """Whether the values are extremes or sums of magnitudes, whose minima tend to lie at kinks."""
+def _has_corners(node: Node | None, has_lower: bool, has_upper: bool) -> bool:
+    """Whether a limit holds down a max or a sum of magnitudes, or holds up a min.
+
+    Solutions tend to lie at the kinks of those. A limit on their other side keeps away from them.
+    """
     summed = False
     while node is not None and is_linear(node) and len(operands(node)) == 1:
-        summed |= kind(node) in ("Sum", "Mean")
+        summed |= kind(node) in ("Sum", "Mean", "Dot", "Mv")
+        if kind(node) in ("Neg", "Rsub") or (kind(node) == "Sub" and operand(node, 0) is None):
+            has_lower, has_upper = has_upper, has_lower
         node = operands(node)[0].node
     if node is None:
         return False
+    if kind(node) in ("Min", "Amin"):
+        return has_lower
     if kind(node) == "LinalgVectorNorm":
-        return abs(saved(node, "ord")) in (1, math.inf)
-    return kind(node) in ("Max", "Min", "Amax", "Amin") or (summed and kind(node) == "Abs")
+        return has_upper and saved(node, "ord") in (1, math.inf)
+    return has_upper and (kind(node) in ("Max", "Amax") or (summed and kind(node) == "Abs"))
 
 
 def constraint(
@@ -151,7 +158,7 @@ def constraint(
         raise TypeError("constraint takes a real tensor. Join several with torch.stack.")
     if lower is None and upper is None:
         raise ValueError("constraint has no limit. Pass lower, upper, or both for an equality.")
-    if _has_corners(values.grad_fn):
+    if _has_corners(values.grad_fn, lower is not None, upper is not None):
         raise ValueError(_CORNERS)
     low = _limit("lower", -math.inf if lower is None else lower, values)
     high = _limit("upper", math.inf if upper is None else upper, values)

@@ -36,6 +36,7 @@ from torch_gn.objective.stagewise import Stagewise, stagewise
 from torch_gn.objective.totals import Totals
 from torch_gn.parameters import FEW_PARAMETERS, coupled_decay
 
+_SHORT_OF_BOUND = 0.9  # Of the way to a bound that cannot be stepped from
 _LIKE_SQUARES = 0.1  # Their noise level is their value. Penalties may take this share.
 
 
@@ -190,14 +191,17 @@ class Problem:
         low, high = (bound - self.start for bound in self.box)
         move = move.clamp(low, high)
         trial = self._evaluate(move, outputs, gradient)
-        if trial.loss < self.loss and (((move == low) | (move == high)) & (move != 0)).any():
-            # A root or a logarithm has no slope at a bound of zero, so no step could follow.
-            if gradient is None:
-                gradient = torch.zeros_like(move)
-                self._evaluate(move, False, gradient)
-            if not gradient.isfinite().all():
-                return Trial(move, math.inf)
-        return trial
+        lands = ((move == low) | (move == high)) & (move != 0)
+        if not (trial.loss < self.loss and lands.any()):
+            return trial
+        slope = gradient
+        if slope is None:
+            self._evaluate(move, False, slope := torch.zeros_like(move))
+        if slope.isfinite().all():
+            return trial
+        # A root or a logarithm has no slope at a bound of zero, so no step could follow from there.
+        move = move.where(~lands, _SHORT_OF_BOUND * move)
+        return self._evaluate(move, outputs, None if gradient is None else gradient.zero_())
 
     def _evaluate(self, move: Tensor, outputs: bool, gradient: Tensor | None) -> Trial:
         data = self.data

@@ -62,8 +62,10 @@ def searched_step(
     flags = problem.data.closure.flags
     # At a bound that only the closure or the loop knows, a failed step proves nothing.
     projects = flags.projects or progress.clamps.box is not None
+    # Nor does it on a batch. Under constraints, new data is a new problem and is solved in full.
+    on_batch = plan.stochastic and not problem.constrained
     progress = progress.replace(
-        converged=proposal.converged and not (projects or plan.stochastic),
+        converged=proposal.converged and not (projects or on_batch),
         detector=progress.detector.replace(expected=record.new_loss),
         flags=flags,
         rates=_rates(problem),

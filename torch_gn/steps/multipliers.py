@@ -6,6 +6,7 @@ of progress are those of Birgin and Martinez: Practical Augmented Lagrangian Met
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -58,32 +59,61 @@ class Multipliers(Stored, tag="multipliers"):
         sizes: The largest of its values so far, up to 1. Its tolerance is relative to that.
         violation: That of all after the last update.
         stuck: The updates in a row that have not lowered it.
-        origin: The parameters before the first update.
+        origin: The parameters before the first update on this problem.
+        left: The cost and the violation at the point where the last step has ended.
     """
 
     values: tuple[Tensor, ...] = ()
     penalties: tuple[float, ...] = ()
+    first_penalties: tuple[float, ...] = ()
     errors: tuple[float, ...] = ()
     sizes: tuple[float, ...] = ()
     violation: float = 0.0
     stuck: int = 0
     origin: Tensor | None = None
+    left: tuple[float, float] | None = None
 
     @property
     def infeasible(self) -> bool:
         """Whether the steps have ended at a point that minimises a violation above zero."""
         return self.stuck >= _HOPELESS
 
-    def suited(self, stated: Sequence[Stated], cost: float, point: Tensor) -> Multipliers:
-        """These, or first ones if the closure states other constraints now."""
-        if [x.shape for x in self.values] == [constraint.values.shape for constraint in stated]:
-            return self
-        return Multipliers(
+    @classmethod
+    def first(cls, stated: Sequence[Stated], cost: float, point: Tensor) -> Multipliers:
+        """Those at the start of a run, for a cost of about that size."""
+        penalties = tuple(_GROWTH * (abs(cost) or 1.0) / _square_of_unit(c) for c in stated)
+        return cls(
             values=tuple(torch.zeros_like(constraint.values) for constraint in stated),
-            penalties=tuple(_GROWTH * (abs(cost) or 1.0) / _square_of_unit(c) for c in stated),
+            penalties=penalties,
+            first_penalties=penalties,
             errors=tuple(_largest(constraint.excess()) for constraint in stated),
             sizes=tuple(min(_largest(constraint.values), 1.0) for constraint in stated),
             violation=violation(stated),
+            origin=point,
+        )
+
+    def suit(self, stated: Sequence[Stated]) -> bool:
+        """Whether the closure states as many constraints as before, with the same shapes."""
+        return [x.shape for x in self.values] == [constraint.values.shape for constraint in stated]
+
+    def is_new_problem(self, stated: Sequence[Stated], cost: float) -> bool:
+        """Whether a step begins otherwise than the last one has ended, as each one of MPC does."""
+        if self.left is None:
+            return False
+        tolerance = torch.finfo(stated[0].values.dtype).eps ** 0.5
+        old_cost, old_violation = self.left
+        same = math.isclose(cost, old_cost, rel_tol=tolerance)
+        least = tolerance * max(self.sizes)
+        same &= math.isclose(violation(stated), old_violation, rel_tol=tolerance, abs_tol=least)
+        return not same
+
+    def carried_over(self, stated: Sequence[Stated], point: Tensor) -> Multipliers:
+        """For a new problem. Penalties that rose with each would soon make all solves crawl."""
+        return self.replace(
+            penalties=self.first_penalties,
+            errors=(math.inf,) * len(self.errors),
+            violation=violation(stated),
+            stuck=0,
             origin=point,
         )
 
@@ -139,5 +169,12 @@ class Multipliers(Stored, tag="multipliers"):
         stuck = self.stuck + int(solved) if far and not self.has_gained(stated) else 0
         if self.infeasible and stuck:  # Further growth would only overflow.
             return self.replace(violation=now), False
-        fields = tuple(values), tuple(penalties), tuple(errors), tuple(sizes)
-        return Multipliers(*fields, violation=now, stuck=stuck, origin=self.origin), holds
+        following = self.replace(
+            values=tuple(values),
+            penalties=tuple(penalties),
+            errors=tuple(errors),
+            sizes=tuple(sizes),
+            violation=now,
+            stuck=stuck,
+        )
+        return following, holds

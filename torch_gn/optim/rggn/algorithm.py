@@ -150,7 +150,9 @@ class GaussNewton(ExactMethod[GaussNewtonState]):
         if isinstance(state.rule, AdaptiveSearch) and not problem.parameters.is_network():
             # Penalties spread the curvatures over many decades, and each update is a fair start.
             rule = state.rule.replace(scale=min(state.rule.scale or _FAIR, _FAIR))
-            state = state.replace(rule=rule, solver=state.solver.replace(scaled=True))
+            # The diagonal of a Gauss-Newton matrix that lacks the cost's curvature is no scale.
+            scaled = problem.is_small_and_limited() or not problem.lacks_curvature
+            state = state.replace(rule=rule, solver=state.solver.replace(scaled=scaled))
         iterate = functools.partial(self._iterate, stochastic=False)
         step = ConstrainedStep(constraints, state.multipliers, state, iterate)
         search = step.take(problem)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 from collections.abc import Callable
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -58,7 +59,7 @@ class ConstrainedStep(Generic[State]):
     def take(self, problem: Problem) -> Search:
         """``problem`` has the cost as its loss, and so has the trial of the result."""
         constraints = self._constraints
-        self.multipliers = self.multipliers.suited(constraints.stated, problem.loss, problem.start)
+        self.multipliers = self._suited(problem)
         constraints.multipliers = self.multipliers.values
         constraints.penalties = self.multipliers.penalties
         before = self.state
@@ -79,12 +80,33 @@ class ConstrainedStep(Generic[State]):
             trial = problem.evaluate(problem.rate * trial.move)
             holds &= point is problem.start
         self.report["feasibility"] = violation(constraints.stated)
+        self.multipliers = self.multipliers.replace(left=(trial.loss, self.report["feasibility"]))
         self.report["penalty"] = max(self.multipliers.penalties)
         if self.multipliers.infeasible:
             self.report["reason"] = _INFEASIBLE.format(self.multipliers.violation)
             problem.data.context.warn_once(self.report["reason"], kind="infeasible")
         moved = None if point is problem.start else trial
         return Search(moved, search.damping, search.damping, converged=holds and search.converged)
+
+    def _suited(self, problem: Problem) -> Multipliers:
+        """The last step's multipliers, as far as they say anything of this problem."""
+        stated = self._constraints.stated
+        old = self.multipliers
+        if old.suit(stated) and not old.is_new_problem(stated, problem.loss):
+            return old
+        if old.suit(stated) and not old.infeasible:
+            return old.carried_over(stated, problem.start)
+        return Multipliers.first(stated, self._size_of_cost(problem), problem.start)
+
+    def _size_of_cost(self, problem: Problem) -> float:
+        """At its own minimum a cost may be nearly zero, so a step towards the limits counts too."""
+        stated = self._constraints.stated
+        squares = sum(float(constraint.excess().square().sum()) for constraint in stated)
+        if not squares or not problem.gradient_norm:
+            return problem.loss
+        trial = problem.evaluate(-squares / problem.gradient_norm**2 * problem.gradient)
+        nearer = trial.loss < math.inf and violation(self._constraints.stated) < violation(stated)
+        return max(abs(problem.loss), abs(trial.loss)) if nearer else problem.loss
 
     def _lowest(self, problem: Problem) -> _End:
         """The end of a solve from here, or from the run's origin if that is lower.
@@ -99,11 +121,10 @@ class ConstrainedStep(Generic[State]):
         problem.evaluate(near.point - problem.start)
         if self.multipliers.has_gained(self._constraints.stated):
             return near
-        far = self._minimise(problem, problem.inside(origin), patient=True)
+        far = self._minimise(problem, problem.inside(origin))
         return min(near, far, key=lambda end: problem.evaluate(end.point - problem.start).loss)
 
-    def _minimise(self, problem: Problem, point: Tensor, patient: bool = False) -> _End:
-        """A ``patient`` solve does not end on a step that only its damping has kept short."""
+    def _minimise(self, problem: Problem, point: Tensor) -> _End:
         data = problem.data
         for iteration in range(1, _ITERATIONS + 1):
             data.closure.replay.rewind()
@@ -122,7 +143,9 @@ class ConstrainedStep(Generic[State]):
             if search.trial is None:
                 return _End(point, search, True)
             point = inner.inside(point + search.trial.move)
-            held_back = patient and search.following < search.damping
-            if inner.loss - search.trial.loss <= _FINE_ENOUGH * gain and not held_back:
+            # A step that its damping has kept short says nothing of the distance to the minimum.
+            move = search.trial.move
+            held = search.damping * float(system.metric * move @ move)
+            if 2 * held <= inner.loss - search.trial.loss <= _FINE_ENOUGH * gain:
                 return _End(point, search, True)
         return _End(point, search, False)
