@@ -301,3 +301,11 @@ def test_a_large_problem_without_the_costs_curvature_is_not_taken_for_infeasible
     matrix = matrix + matrix.T
     cost = solve(RGGN([x]), lambda: x @ matrix @ x + constraint(x @ x, 1, 1), 10)
     assert cost.item() == pytest.approx(torch.linalg.eigvalsh(matrix)[0].item(), rel=1e-3)
+
+
+def test_a_new_cost_that_overwhelms_the_old_penalty_is_held_in_the_end():
+    x = torch.zeros(1, requires_grad=True)
+    optimizer = RGGN([x])
+    for weight in (1, 1e8):
+        solve(optimizer, lambda weight=weight: constraint(x, upper=1) - weight * x.sum())
+        assert (optimizer.converged, x.item()) == (True, pytest.approx(1))

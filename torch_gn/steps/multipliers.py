@@ -115,6 +115,7 @@ class Multipliers(Stored, tag="multipliers"):
             violation=violation(stated),
             stuck=0,
             origin=point,
+            left=None,
         )
 
     def _changes(self, stated: Sequence[Stated]) -> list[Tensor]:
