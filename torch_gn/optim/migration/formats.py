@@ -19,11 +19,12 @@ Fields = dict[str, Any]
 
 _AUTHORS_SCALE = 0.01  # What format 1 left unsaid of step_control="authors"
 _AUTHORS_RELIEF = 8.0
+_MOMENTUM = 0.8  # That of format 2's cheap steps on batches, which was no option
 
 _LATER: dict[str, Fields] = {
-    "RGGN": {"momentum": 0.9, "decoupled_weight_decay": False, "bounds": None},
-    "ProxLinear": {"momentum": 0.9},
-    "GRLM": {"momentum": 0.9},
+    "RGGN": {"momentum": _MOMENTUM, "decoupled_weight_decay": False, "bounds": None},
+    "ProxLinear": {"momentum": _MOMENTUM},
+    "GRLM": {"momentum": _MOMENTUM},
 }
 """Group options that earlier formats may lack, with the values that they stand for there."""
 
