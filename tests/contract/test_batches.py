@@ -183,7 +183,7 @@ def test_a_label_that_few_batches_hold_keeps_its_weight(kind, loss, mean):
     assert 0.7 < sum(means[500:]) / 500 / y.mean() < 1.4
 
 
-def test_exact_steps_keep_the_mean_of_rare_counts():
+def test_grlm_keeps_the_mean_of_rare_counts():
     x, y = torch.randn(1000, 8), torch.poisson(torch.full((1000, 8), 0.0125))
     w = torch.tensor([0.5, 0.0], requires_grad=True)
     optimizer, means = GRLM([w]), []

@@ -70,20 +70,22 @@ class Slot(NamedTuple):
     @property
     def samples(self) -> bool:
         """Whether its factor takes this gradient in."""
-        step: int = self.state["step"]
-        return self.rotates and (step < _OPENING or (step + 1) % SAMPLING == 0)
+        return self.rotates and _is_sampled(self.state["step"])
 
     @property
     def has_sampled(self) -> bool:
         """Whether its factor took the last gradient in. So it did before every renewal."""
-        step: int = self.state["step"]
-        return step <= _OPENING or step % SAMPLING == 0
+        return _is_sampled(self.state["step"] - 1)
 
     @property
     def renews(self) -> bool:
         """Whether its basis is renewed before this step."""
         step: int = self.state["step"]
         return self.rotates and step > 0 and (step < _OPENING or step % RENEWAL == 0)
+
+
+def _is_sampled(step: int) -> bool:
+    return step < _OPENING or (step + 1) % SAMPLING == 0
 
 
 def _most_entries(weight: Tensor) -> int:

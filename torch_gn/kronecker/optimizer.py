@@ -31,7 +31,7 @@ class Kronecker(torch.optim.Optimizer):
             ``"shapes"`` lists those of the weights that each of its flat parameters holds.
         lr: Only its course counts: a group's step is multiplied by its ``lr`` over the highest
             that any group has had so far. Let it decay to zero by the end of a run.
-        betas: The first is the momentum.
+        betas: The first is the momentum. It rises as the rates settle, unless it is zero.
         weight_decay: Shrinks the weights by ``rate * weight_decay`` in each step, as AdamW does.
         maximize: Whether to climb instead.
         differentiable: Must be False.

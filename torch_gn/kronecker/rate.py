@@ -9,6 +9,7 @@ short, and curvature turns it negative once they overshoot. It has the sign of a
    vocabulary's table waits for the other matrices.
 2. The ceiling is a share of the size of the weights, so the rule has no units.
 3. A clock counts overshoots. It lowers the rate, and the steps of the noisiest entries most.
+   The momentum's memory grows as the rate falls.
 4. Weights that were learnt in this run also grow or shrink as a whole, where the loss asks for it.
 """
 
@@ -78,6 +79,7 @@ class Settings(NamedTuple):
     entries: Tensor  # Real ones
     matrix: Tensor  # 1 if it has several dimensions
     table: Tensor  # 1 if one of those lists items, such as words
+    room: Tensor  # A factor on its ceiling
 
 
 def tilted_room(columns: int) -> float:
@@ -85,14 +87,13 @@ def tilted_room(columns: int) -> float:
     return TILTED * math.pow(min(WHOLE / columns, 1), 0.25)
 
 
-def started(rule: Rule, means: Tensor, squares: Tensor, matrices: Tensor, rooms: Tensor) -> Rule:
+def started(rule: Rule, settings: Settings, means: Tensor, squares: Tensor) -> Rule:
     """Give a first rate to the tensors that have none.
 
     Args:
         means: Of the entries of the weights, and ``squares`` of their squares.
-        matrices: Which tensors have several dimensions.
-        rooms: A factor on each ceiling.
     """
+    matrices = settings.matrix > 0
     fresh = rule.ceiling == 0
     spread = torch.where(fresh, (squares - means.square()).clamp(min=0).sqrt(), rule.spread)
     size = torch.where(fresh, squares.sqrt(), rule.size)
@@ -101,7 +102,7 @@ def started(rule: Rule, means: Tensor, squares: Tensor, matrices: Tensor, rooms:
     model = spread.where(matrices & (spread > least), torch.nan).nanmedian()
     model = model.where(model.isfinite(), size.where(size > 0, START))
     unit = model.clamp(spread / SPAN, spread * SPAN).where(spread > least, model)
-    ceiling = torch.where(fresh, CEILING * rooms * unit, rule.ceiling)
+    ceiling = torch.where(fresh, CEILING * settings.room * unit, rule.ceiling)
     rate = torch.where(
         fresh, torch.where(spread > least, START * ceiling, BLANK_START * ceiling), rule.rate
     )
@@ -125,10 +126,12 @@ def before(
     new_square = 1 / torch.minimum(rule.memory + _FIRST_MEMORY, count)
     # Curvature goes with the gradient's variance, so the noisiest entries converge first.
     settled = rule.clock / SETTLING
-    used = settings.factor * rule.rate * (1 + count / HORIZON + settled).rsqrt()
+    slowing = (1 + count / HORIZON + settled).rsqrt()
+    used = settings.factor * rule.rate * slowing
     counts = sound & (norms > 0)
     kept = admitted / norms
-    new_mean = torch.maximum(1 / count, 1 - settings.momentum)
+    # Shorter steps keep old gradients true for longer, so more of them can be averaged.
+    new_mean = torch.maximum(1 / count, 1 - settings.momentum**slowing)
     divisor = -1 / used.where(counts, 0)
     settling = (divisor * settled / rule.usual).nan_to_num(0.0, 0.0, 0.0)
     shrinking = (-used * settings.decay).where(sound, 0)
@@ -151,6 +154,7 @@ def after(rule: Rule, settings: Settings, by: Coefficients, sums: Sums, norms: T
 
     # Weights that have far to go may speed up as they grow. Noise makes them grow too, like the
     # root of the time, so the ceiling falls like that once their gradients have stopped agreeing.
+    # The clock cannot stand in for that age: it runs back between rare events, which then diverge.
     age = rule.age + 1 - clarity.clamp(0, 1)
     grown = (size - rule.size).abs()
     ceiling = torch.maximum(rule.ceiling, CEILING * grown * (1 + age / SETTLING / 2).rsqrt())

@@ -148,7 +148,9 @@ def _settings(slot: Slot) -> tuple[float, ...]:
     group = slot.group
     shape = slot.parameter.shape
     table = len(shape) == 2 and max(shape) > bases.LONGEST_SIDE
-    kind = slot.state["mean"].numel(), float(len(shape) > 1), float(table)
+    _, columns = matrix_shape(slot.parameter, slot.parameter)
+    room = rate.tilted_room(columns) if slot.tilts else 1.0
+    kind = slot.state["mean"].numel(), float(len(shape) > 1), float(table), room
     return group.lr, group.factor, group.momentum, group.decay, *kind
 
 
@@ -158,14 +160,7 @@ def _started(rule: Rule, slots: Sequence[Slot], settings: Settings) -> Rule:
     totals = torch.stack([weight.sum(dtype=entries.dtype) for weight in weights])
     squares = torch.stack([weight.to(entries.dtype).square().sum() for weight in weights])
     means, squares = _summed(torch.stack([totals, squares], 1), slots).T / entries
-    rooms = torch.tensor([_room(slot) for slot in slots], dtype=entries.dtype, device="cpu")
-    rooms = rooms.to(entries.device, non_blocking=True)
-    return rate.started(rule, means, squares, settings.matrix > 0, rooms)
-
-
-def _room(slot: Slot) -> float:
-    _, columns = matrix_shape(slot.parameter, slot.parameter)
-    return rate.tilted_room(columns) if slot.tilts else 1.0
+    return rate.started(rule, settings, means, squares)
 
 
 def _renew(together: Sequence[Sequence[Slot]], replicas: Any) -> list[Tensor | None]:
