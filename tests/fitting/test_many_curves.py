@@ -126,3 +126,10 @@ def test_shared_predictors_are_not_taken_for_the_rows_of_as_many_curves():
         curve_fit(plane, x, y, batched=True)
     best, _ = curve_fit(plane, x.expand(2, 2, 30), y, batched=True)
     assert_near(best, [[2.0, 3], [4, 5]], 1e-8)
+
+
+@pytest.mark.parametrize("form", [torch.Tensor.clone, torch.Tensor.numpy])
+def test_a_constant_is_fitted_to_curves_with_their_own_points(form):
+    x, y = torch.randn(2, 3, 30, dtype=torch.float64)
+    best, _ = curve_fit(lambda x, c: c, form(x), form(y), batched=True)
+    assert_near(torch.as_tensor(best), y.mean(1, keepdim=True), 1e-7)

@@ -111,11 +111,12 @@ def curve_fit(
         _require_points(data.y.shape[-1] - data.omitted, start)
 
     def solve(part: Observations, first: Tensor, box: Any) -> tuple[LeastSquaresResult, Tensor]:
+        model = _Model(f, part)
         user = UserFunction(
-            _Model(f, part),
+            model,
             numpy_data=numpy_data,
             distrust=True,
-            finish=lambda values, _: part.residuals(as_tensor(values, part.y.device)),
+            finish=model.residuals,
             finish_jacobian=functools.partial(part.jacobian, by_column=by_column),
         )
         own = _Model(jac, part) if callable(jac) else jac
@@ -287,6 +288,24 @@ class _Model:
         if values is None:
             values = torch.stack([self._one(x[i] if own else x, row) for i, row in enumerate(p)])
         return values
+
+    def residuals(self, values: Any, p: Tensor) -> Tensor:
+        """Those of its values at ``p``."""
+        data = self._data
+        values = as_tensor(values, data.y.device)
+        if data.own_x and data.x.ndim == 2 and values.ndim == 1 and self._reads_x(p[0]):
+            raise ValueError(
+                "xdata has the shape of ydata, so each curve gets one row of it, and f makes a "
+                "single number of that. If the rows are predictors that all curves share, "
+                "pass a copy for each curve, as (curves, predictors, points)."
+            )
+        return data.residuals(values)
+
+    def _reads_x(self, p: Tensor) -> bool:
+        with attempt(TypeError, AttributeError, IndexError, ValueError):
+            self._f(None, *p.detach())
+            return False
+        return True
 
 
 def _same(first: Any, second: Any) -> bool:

@@ -192,12 +192,6 @@ class Observations:
     def residuals(self, model: Tensor) -> Tensor:
         """The weighted differences between a model's values and the data."""
         if model.ndim == self.batched:  # A constant
-            if self.own_x and self.x.ndim == 2:
-                raise ValueError(
-                    "xdata has the shape of ydata, so each curve gets one row of it, and f makes a "
-                    "single number of that. If the rows are predictors that all curves share, "
-                    "pass a copy for each curve, as (curves, predictors, points)."
-                )
             model = model[..., None]
         lengths = {*model.shape[-1:], self.y.shape[-1]} - {1}  # One value serves all points.
         if len(lengths) > 1 or model.ndim != self.y.ndim:
