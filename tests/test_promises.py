@@ -8,6 +8,8 @@ import dataclasses
 import functools
 import inspect
 import json
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -195,6 +197,12 @@ UPGRADED = {
     ("torch_gn.MultipleShootingALM", "*model=None"): "params",
     ("torch_gn.MultipleShootingALM", "*weight_decay=0.1"): "*weight_decay=0.0",
 }
+
+
+def test_the_core_imports_neither_lightning_nor_scipy():
+    names = {"lightning", "pytorch_lightning", "scipy"}
+    code = f"import sys, torch_gn; print({names} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 
 def test_the_public_interface_only_grows():

@@ -1,6 +1,5 @@
 import functools
 import importlib
-import subprocess
 import sys
 import types
 
@@ -261,12 +260,6 @@ def test_an_optimizer_can_be_named_in_a_cli_file(pl, name, tmp_path, monkeypatch
     optimizer = cli.trainer.optimizers[0]
     assert (type(optimizer).__name__, optimizer.defaults["weight_decay"]) == (name, 0.01)
     assert optimizer.last_step.accepted
-
-
-def test_the_core_imports_neither_lightning_nor_scipy():
-    names = {"lightning", "pytorch_lightning", "scipy"}
-    code = f"import sys, torch_gn; print({names} & set(sys.modules))"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 
 def test_the_switch_keeps_a_frozen_group_frozen(pl):

@@ -79,7 +79,6 @@ class Settings(NamedTuple):
     entries: Tensor  # Real ones
     matrix: Tensor  # 1 if it has several dimensions
     table: Tensor  # 1 if one of those lists items, such as words
-    room: Tensor  # A factor on its ceiling
 
 
 def tilted_room(columns: int) -> float:
@@ -87,11 +86,12 @@ def tilted_room(columns: int) -> float:
     return TILTED * math.pow(min(WHOLE / columns, 1), 0.25)
 
 
-def started(rule: Rule, settings: Settings, means: Tensor, squares: Tensor) -> Rule:
+def started(rule: Rule, settings: Settings, means: Tensor, squares: Tensor, room: Tensor) -> Rule:
     """Give a first rate to the tensors that have none.
 
     Args:
         means: Of the entries of the weights, and ``squares`` of their squares.
+        room: A factor on each ceiling.
     """
     matrices = settings.matrix > 0
     fresh = rule.ceiling == 0
@@ -102,7 +102,7 @@ def started(rule: Rule, settings: Settings, means: Tensor, squares: Tensor) -> R
     model = spread.where(matrices & (spread > least), torch.nan).nanmedian()
     model = model.where(model.isfinite(), size.where(size > 0, START))
     unit = model.clamp(spread / SPAN, spread * SPAN).where(spread > least, model)
-    ceiling = torch.where(fresh, CEILING * settings.room * unit, rule.ceiling)
+    ceiling = torch.where(fresh, CEILING * room * unit, rule.ceiling)
     rate = torch.where(
         fresh, torch.where(spread > least, START * ceiling, BLANK_START * ceiling), rule.rate
     )

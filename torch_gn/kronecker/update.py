@@ -118,9 +118,7 @@ def _step(
     slots = [slot for batch in together for slot in batch]
     stored = [slot.state["rule"] for slot in slots]
     old = torch.stack(stored)
-    given = [_settings(slot) for slot in slots]
-    table = torch.tensor(given, dtype=old.dtype, device="cpu").to(old.device, non_blocking=True)
-    settings = Settings(*table.unbind(1))
+    settings = Settings(*_sent([_settings(slot) for slot in slots], old).unbind(1))
     sizes = sizes.to(old.dtype)
     if not all(slot.state["step"] for slot in slots):
         old = torch.stack(_started(Rule(*old.unbind(1)), slots, settings), 1)
@@ -143,14 +141,22 @@ def _step(
     return sums.moves.sum().sqrt()
 
 
+def _sent(numbers: Sequence[Any], like: Tensor) -> Tensor:
+    """On its device, without waiting for that."""
+    return torch.tensor(numbers, dtype=like.dtype, device="cpu").to(like.device, non_blocking=True)
+
+
+def _room(slot: Slot) -> float:
+    _, columns = matrix_shape(slot.parameter, slot.parameter)
+    return rate.tilted_room(columns) if slot.tilts else 1.0
+
+
 def _settings(slot: Slot) -> tuple[float, ...]:
     """Its row of `Settings`."""
     group = slot.group
     shape = slot.parameter.shape
     table = len(shape) == 2 and max(shape) > bases.LONGEST_SIDE
-    _, columns = matrix_shape(slot.parameter, slot.parameter)
-    room = rate.tilted_room(columns) if slot.tilts else 1.0
-    kind = slot.state["mean"].numel(), float(len(shape) > 1), float(table), room
+    kind = slot.state["mean"].numel(), float(len(shape) > 1), float(table)
     return group.lr, group.factor, group.momentum, group.decay, *kind
 
 
@@ -160,7 +166,8 @@ def _started(rule: Rule, slots: Sequence[Slot], settings: Settings) -> Rule:
     totals = torch.stack([weight.sum(dtype=entries.dtype) for weight in weights])
     squares = torch.stack([weight.to(entries.dtype).square().sum() for weight in weights])
     means, squares = _summed(torch.stack([totals, squares], 1), slots).T / entries
-    return rate.started(rule, settings, means, squares)
+    room = _sent([_room(slot) for slot in slots], entries)
+    return rate.started(rule, settings, means, squares, room)
 
 
 def _renew(together: Sequence[Sequence[Slot]], replicas: Any) -> list[Tensor | None]:

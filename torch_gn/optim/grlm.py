@@ -51,6 +51,11 @@ class GRLMOptions(Options):
         checks.count("refresh_every", self.refresh_every, optional=True)
         checks.number("c", self.c, optional=True)
 
+    @property
+    def is_tuned(self) -> bool:
+        """Whether anything is left to the optimizer. If not, the steps are the paper's."""
+        return self.c is None or self.refresh_every is None
+
 
 class GRLM(GaussNewtonOptimizer[GRLMOptions]):
     """Levenberg-Marquardt that reuses one Gram matrix for many steps.
@@ -119,7 +124,7 @@ class GRLM(GaussNewtonOptimizer[GRLMOptions]):
         return LazyGram(self._options)
 
     def _yields(self) -> bool:
-        return self._options.c is None or self._options.refresh_every is None
+        return self._options.is_tuned
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -138,7 +143,7 @@ class LazyGram(ExactMethod[GramState]):
     options: GRLMOptions
 
     def __post_init__(self) -> None:
-        self.repeats_closure = not (self.options.c and self.options.refresh_every)
+        self.repeats_closure = self.options.is_tuned
 
     def first_state(self) -> GramState:
         c = self.options.c

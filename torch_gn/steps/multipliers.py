@@ -29,17 +29,21 @@ def _largest(tensor: Tensor) -> float:
     return float(tensor.abs().max()) if tensor.numel() else 0.0
 
 
+def _limits(constraint: Stated) -> Tensor:
+    """The magnitude of each value's larger finite limit."""
+    return torch.stack([constraint.lower, constraint.upper]).nan_to_num(0, 0, 0).abs().amax(0)
+
+
 def _square_of_unit(constraint: Stated) -> float:
     """What a large violation of all its values would be. A finer grid must not stiffen it."""
-    limits = torch.stack([constraint.lower, constraint.upper]).nan_to_num(0, 0, 0)
-    large = constraint.values.numel() * max(_largest(limits) ** 2, 1.0)
+    large = constraint.values.numel() * max(_largest(_limits(constraint)) ** 2, 1.0)
     return max(float(constraint.excess().square().sum()) / 2, large, 1.0)
 
 
 def _tolerance(constraint: Stated, size: float) -> Tensor:
     """Half the digits of each value, or of its limit. A limit of zero has no size of its own."""
     eps = torch.finfo(constraint.values.dtype).eps
-    limits = torch.stack([constraint.lower, constraint.upper]).nan_to_num(0, 0, 0).abs().amax(0)
+    limits = _limits(constraint)
     least = limits.clamp(max=size).masked_fill(limits == 0, size)
     return (eps**0.5 * constraint.values.abs().maximum(least)).clamp(min=_ROUNDINGS * eps * size)
 

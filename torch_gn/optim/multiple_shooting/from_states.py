@@ -107,11 +107,9 @@ class FromStates(ExactMethod[Chained]):
         """Whether a step has gained little, and a lower damping would not change that."""
         assert found.trial is not None
         loss = system.problem.loss
-        move = found.trial.move
-        gain = loss - found.trial.loss
-        held = found.damping * float(system.metric * move @ move)
-        settled = found.following >= found.damping or 2 * held < gain
-        return settled and gain <= self.options.tolerance * abs(loss)
+        if found.following < found.damping and system.holds_back(found.damping, found.trial):
+            return False
+        return loss - found.trial.loss <= self.options.tolerance * abs(loss)
 
 
 def _typical_move(trajectory: Trajectory) -> float:

@@ -118,11 +118,11 @@ class ConstrainedStep(Generic[State]):
         origin = self.multipliers.origin
         if origin is None or not self.multipliers.stuck or self.multipliers.infeasible:
             return near
-        problem.evaluate(near.point - problem.start)
+        lowest = problem.evaluate(near.point - problem.start).loss
         if self.multipliers.has_gained(self._constraints.stated):
             return near
         far = self._minimise(problem, problem.inside(origin))
-        return min(near, far, key=lambda end: problem.evaluate(end.point - problem.start).loss)
+        return far if problem.evaluate(far.point - problem.start).loss < lowest else near
 
     def _minimise(self, problem: Problem, point: Tensor) -> _End:
         data = problem.data
@@ -143,9 +143,7 @@ class ConstrainedStep(Generic[State]):
             if search.trial is None:
                 return _End(point, search, True)
             point = inner.inside(point + search.trial.move)
-            # A step that its damping has kept short says nothing of the distance to the minimum.
-            move = search.trial.move
-            held = search.damping * float(system.metric * move @ move)
-            if 2 * held <= inner.loss - search.trial.loss <= _FINE_ENOUGH * gain:
+            slight = inner.loss - search.trial.loss <= _FINE_ENOUGH * gain
+            if slight and not system.holds_back(search.damping, search.trial):
                 return _End(point, search, True)
         return _End(point, search, False)

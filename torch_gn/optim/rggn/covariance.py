@@ -31,7 +31,7 @@ _COPIES = 4  # Of the Jacobian, in its singular value decomposition
 _ROUNDINGS = 100  # A singular value below so many of the largest one's rounding errors is zero.
 _UNKNOWN_LOSS = (
     "covariance needs a loss of squares or binary cross-entropies, in one process. Write each term "
-    "as a mean or sum over its residuals, or with a loss of torch.nn.functional."
+    "as a mean or sum of squares, or with mse_loss or binary_cross_entropy_with_logits."
 )
 
 
@@ -79,8 +79,7 @@ def sandwich(
     weighed = Reweighted(plain, equations.balance.weights, ridge=equations.noise.ridge)
     with contextlib.closing(weighed) as problem:
         assert problem.single is not None
-        measurements = _measurements(problem.single)
-        terms = [*problem.single.terms, *measurements]
+        terms = _terms(problem.single)
         jacobian, residuals = _rows(problem.single, terms)
         _check_slope(problem.single, jacobian, torch.cat(residuals), problem.rows, plain.eps)
         normals = binding.normals(problem).to(jacobian.dtype)
@@ -119,10 +118,13 @@ def _row_space(rows: Tensor, eps: float) -> Tensor:
     return basis
 
 
-def _measurements(batch: Batch) -> list[Term]:
-    """The squares that compare parameters with data directly. A step takes them for penalties."""
+def _terms(batch: Batch) -> list[Term]:
+    """Last come squares that compare parameters with data. A step takes those for penalties."""
     squares = (term for term in batch.penalties if isinstance(term.outer, Square))
-    return [term for term in squares if not term.found.reads_parameters(batch.graph, shifts=False)]
+    direct = (
+        term for term in squares if not term.found.reads_parameters(batch.graph, shifts=False)
+    )
+    return [*batch.terms, *direct]
 
 
 def _is_known(term: Term, root: Node) -> bool:
@@ -136,7 +138,7 @@ def _check(problem: Problem, binding: int, budget: float) -> None:
     batch = problem.single if problem.ranks.size == 1 else None
     if batch is None:
         raise ValueError(_UNKNOWN_LOSS)
-    terms = [*batch.terms, *_measurements(batch)]
+    terms = _terms(batch)
     known = terms and all(_is_known(term, batch.graph.root) for term in terms)
     if not known:
         raise ValueError(_UNKNOWN_LOSS)

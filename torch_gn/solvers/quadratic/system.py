@@ -168,6 +168,11 @@ class System(ABC):
         finally:
             self.checks = True
 
+    def holds_back(self, damping: float, trial: Trial) -> bool:
+        """Whether the damping has kept a move short. Its gain then says little of what is left."""
+        held = damping * float(self.metric * trial.move @ trial.move)
+        return 2 * held > self.problem.loss - trial.loss
+
     def report(self) -> dict[str, Any]:
         """The solver's fields of the step record."""
         return {"solver": self.name, "jacobian": self.jacobian, "inner_iterations": self.iterations}
