@@ -159,3 +159,22 @@ def test_tall_matrices_are_reduced_in_chunks_that_cuda_batches(rows, monkeypatch
     factor = linalg.triangular(matrices)
     assert_near(factor.mT @ factor, matrices.mT @ matrices)
     assert max(seen) <= 256
+
+
+@pytest.mark.filterwarnings("ignore:overflow")
+@pytest.mark.parametrize("exp", [np.exp, torch.exp])
+@pytest.mark.parametrize("point", [0, 7])
+@pytest.mark.parametrize("tiny", [1e-9, 1e-12, 1e-14])
+def test_a_tiny_sigma_pins_the_curve_to_its_point(exp, point, tiny):
+    x = np.linspace(0, 4, 40)
+    y = 2.5 * np.exp(-1.3 * x) + 0.5 + 0.05 * np.random.default_rng(0).normal(size=40)
+    sigma = np.full(40, 0.05)
+    sigma[point] = tiny
+
+    def pinned(x_all, a, k):
+        return a * (np.exp(-k * x_all) - np.exp(-k * x[point])) + y[point]
+
+    expected, covariance = curve_fit(pinned, x, y, [1.0, 1.0])
+    found, errors = curve_fit(lambda x, a, k, c: a * exp(-k * x) + c, x, y, [1.0, 1.0, 0.0], sigma)
+    assert found[:2] == pytest.approx(expected, rel=1e-4)
+    assert errors[:2, :2] == pytest.approx(covariance, rel=0.1)

@@ -171,7 +171,7 @@ def least_squares(
         step = None if diff_step is None else sizes_of("diff_step", diff_step, start)
         function = Residuals(user, point, first, box, batched, own, step)
         state = _solve(function, settings, jac_sparsity)
-        result = summarise(state, settings, box, function.noise, batched)
+        result = summarise(state, settings, box, function, batched)
         if attach:
             with torch.enable_grad():
                 low, high = box_of(given.detach(), bounds)

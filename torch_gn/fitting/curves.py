@@ -111,6 +111,9 @@ def curve_fit(
         _require_points(data.y.shape[-1] - data.omitted, start)
 
     def solve(part: Observations, first: Tensor, box: Any) -> tuple[LeastSquaresResult, Tensor]:
+        # The rounding error of a pinned point would hide what steps gain on all the others.
+        if (unpinned := part.unpinned()) is not None:
+            first = solve(unpinned, first, box)[0].x.detach()
         model = _Model(f, part)
         user = UserFunction(
             model,
@@ -129,8 +132,6 @@ def curve_fit(
             differentiable=differentiable,
             **options,
         )
-        if not batched and not fit.success:
-            raise RuntimeError(f"Optimal parameters not found: {fit.message}")
         loss = robust_of(options.get("loss", "linear"), user)
         squares = (fit.fun.detach() / options.get("f_scale", 1.0)).square()
         weights = loss.bend(squares) if loss else None
@@ -145,6 +146,8 @@ def curve_fit(
         )
     else:
         fit, covariance = solve(data, start, bounds)
+    if not batched and not fit.success:
+        raise RuntimeError(f"Optimal parameters not found: {fit.message}")
     points = fit.fun.shape[-1] // _residuals_per_point(data) - data.omitted
     if leastsq:
         _require_points(points, start)

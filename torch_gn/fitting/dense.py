@@ -15,7 +15,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torch_gn.fitting.function import ALGEBRA
+from torch_gn.fitting.function import ALGEBRA, rank_noise
 from torch_gn.fitting.numbers import Number, some
 from torch_gn.fitting.system import Step, System, length, times
 from torch_gn.linalg import triangular
@@ -54,8 +54,11 @@ class Batched(System):
         )
         self.columns = length(self._matrix)
         self._secant = self.cost < 0
-        # Singular values below this share of the largest are the Jacobian's errors.
-        self._noise = ALGEBRA * self.function.noise * self.residuals.shape[1] ** _ACCUMULATION
+
+    def _noise(self) -> float:
+        """Singular values below this share of the largest are the Jacobian's errors."""
+        noise = rank_noise(self.function, self.jacobian, self.x)
+        return float(ALGEBRA * noise * self.residuals.shape[1] ** _ACCUMULATION)
 
     def follow(self, previous: Self, scale: Tensor, overshot: Number) -> Tensor:
         """Add a residual of zero, whose slope comes from how the Jacobian changed along the move.
@@ -94,7 +97,7 @@ class Batched(System):
             step = -torch.cholesky_solve(gradient[..., None], root)[..., 0]
             attainable = -(gradient * step).sum(-1) / 2
             pivots = root.diagonal(dim1=1, dim2=2)
-            easy = (failed == 0) & (pivots.amin(-1) > self._noise**_SQUARABLE * pivots.amax(-1))
+            easy = (failed == 0) & (pivots.amin(-1) > self._noise() ** _SQUARABLE * pivots.amax(-1))
             rest = (~(easy & (length(step) <= radius))).nonzero()[:, 0]
             parts = (part[rest] for part in (factor, projected, radius))
             step[rest], attainable[rest] = self._by_singular_values(*parts)
@@ -105,7 +108,7 @@ class Batched(System):
     ) -> tuple[Tensor, Tensor]:
         """Minimise ``|R s + q|`` over ``|s| <= radius``. Also gives the unconstrained decrease."""
         left, values, right = torch.linalg.svd(factor, full_matrices=False)
-        kept = values > self._noise * values[:, :1]
+        kept = values > self._noise() * values[:, :1]
         target = times(left.mT, projected) * kept
         pull = values * target
         squares = torch.where(kept, values.square(), 1)
@@ -166,7 +169,7 @@ class Small(Batched):
         left, singular, right = torch.linalg.svd(self._matrix.mT / scale, full_matrices=False)
         (values,) = singular.tolist()
         ((targets,),) = (self._target @ left).tolist()
-        floor = self._noise * values[0]
+        floor = self._noise() * values[0]
         pairs = [(s, t) for s, t in zip(values, targets, strict=True) if s > floor]
         damping = 0.0
         for _ in range(_SECULAR_ITERATIONS):

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_gn.fitting.dense import triangularise
-from torch_gn.fitting.function import ALGEBRA, COARSE, MARGIN, ROUNDING, Box, Function
+from torch_gn.fitting.function import ALGEBRA, COARSE, MARGIN, ROUNDING, Box, Function, rank_noise
 from torch_gn.fitting.numbers import Number
 from torch_gn.fitting.settings import Settings, State
 from torch_gn.fitting.system import System, length, times
@@ -53,12 +53,12 @@ def typical_sizes(x: Tensor, start: Tensor) -> Tensor:
     return x.abs().maximum(start.abs() + start.logical_not())
 
 
-def _range(matrix: Tensor, function: Function, doubt: float, rows: int) -> Tensor:
+def _range(matrix: Tensor, function: Function, noise: float, rows: int) -> Tensor:
     """An orthonormal basis of the columns, with zeros for what is only their error.
 
-    Differences may be ``doubt`` times worse than at their best.
+    ``noise`` is what that error may be if the matrix comes from differences.
     """
-    noise = function.noise if function.noise == function.eps else min(doubt * function.noise, WEAK)
+    noise = function.eps if function.noise == function.eps else min(noise, WEAK)
     matrix = (matrix / matrix.abs().amax(1, keepdim=True)).nan_to_num(0, 0, 0)
     matrix = (matrix / length(matrix.mT)[:, None]).nan_to_num(0, 0, 0)
     left, values, _ = torch.linalg.svd(matrix, full_matrices=False)
@@ -75,7 +75,8 @@ def _usual_rank(function: Function, members: Tensor, start: Tensor, box: Box) ->
         transposed = function(point, members)[1]() * (box[0] < box[1])[..., None]
         matrix = transposed.mT.to(widest(start.device))
         reduced = triangular((matrix / matrix.abs().amax(1, keepdim=True)).nan_to_num(0, 0, 0))
-        ranks.append(_range(reduced, function, _DOUBTS[1], matrix.shape[1]).any(1).sum(-1))
+        noise = _DOUBTS[1] * rank_noise(function, transposed, point)
+        ranks.append(_range(reduced, function, noise, matrix.shape[1]).any(1).sum(-1))
     return torch.stack(ranks).amax(0)
 
 
@@ -98,7 +99,8 @@ def flat_direction(
     transposed, residuals = settings.weighted(state.jacobian.to(wide), state.residuals.to(wide))
     sizes = typical_sizes(x, start)
     distance = length(residuals)
-    floor = rank_floor(function.noise, rows, size, wide)
+    noise = rank_noise(function, transposed, x)
+    floor = rank_floor(noise, rows, size, wide)
 
     def is_faint(values: Tensor) -> Tensor:
         return values <= WEAK * distance[:, None] + floor * values[:, :1]
@@ -114,7 +116,7 @@ def flat_direction(
     # Residuals that are nothing but rounding error cannot be bettered.
     rounding = MARGIN * ROUNDING * function.eps * length(length(factor.mT) * x)
     exact = (distance <= rounding) & (distance <= function.eps**0.5 * first)
-    basis = _range(factor, function, _DOUBTS[0], rows)
+    basis = _range(factor, function, _DOUBTS[0] * noise, rows)
     cosine = max(WEAK, MARGIN * settings.gtol, settings.ftol**0.5)
     level = length(times(basis.mT, projected)) <= cosine * distance
     rank = basis.any(1).sum(-1)

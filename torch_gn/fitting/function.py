@@ -41,3 +41,17 @@ class Function(Protocol):
 
     def __call__(self, x: Tensor, fits: Tensor) -> Linearised:
         """The residuals, with the way to their Jacobian."""
+
+
+def rank_noise(function: Function, transposed: Tensor, x: Tensor) -> float:
+    """The error of a Jacobian's least singular value, over its largest.
+
+    Differences err in proportion to each row. The heaviest rows, such as that of a point which a
+    tiny ``sigma`` pins, lend their errors only to the singular values that they make large.
+    """
+    if function.noise == function.eps:
+        return function.noise
+    squares = (transposed * x.where(x != 0, 1)[..., None]).square().sum(1)
+    lighter = max(squares.shape[1] - x.shape[1], 0) + 1
+    shares = squares.sort().values[:, :lighter].sum(1) / squares.sum(1)
+    return max(function.noise * float(shares.nan_to_num(1.0).max()) ** 0.5, function.eps)

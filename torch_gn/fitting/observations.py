@@ -14,6 +14,8 @@ from torch_gn.autograd.kinds import lacks_memory
 from torch_gn.fitting.arrays import as_tensor, is_array, mask_of, widened
 from torch_gn.linalg import widest
 
+_PINNING = 1e-8  # A sigma this far below the median leaves the other points half of the digits.
+
 
 def _numbers(name: str, value: Any, device: torch.device | None) -> Tensor:
     try:
@@ -144,6 +146,18 @@ class Observations:
         if self._root is not None and self._root.ndim > 2:
             part._root = self._root[rows]
         return part
+
+    def unpinned(self) -> Observations | None:
+        """The same with a floor under ``sigma``, if that pins the curve to some points."""
+        if self._sigma is None or self._matrix:
+            return None
+        sigma = self._sigma.detach().abs()
+        floor = _PINNING * sigma.median(-1, keepdim=True).values
+        if not ((sigma < floor) & floor.isfinite()).any():
+            return None
+        unpinned = copy.copy(self)
+        unpinned._sigma = sigma.maximum(floor.nan_to_num(posinf=0.0))
+        return unpinned
 
     def _omit(self, gaps: Tensor, pointwise: bool) -> None:
         if not gaps.any():

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_gn.fitting.diagnosis import rank_floor
-from torch_gn.fitting.function import Box
+from torch_gn.fitting.function import Box, Function, rank_noise
 from torch_gn.fitting.numbers import where
 from torch_gn.fitting.settings import Settings, State, Status
 from torch_gn.fitting.system import length, times
@@ -127,7 +127,9 @@ def unscaled_covariance(transposed: Tensor, free: Tensor, noise: float) -> tuple
     return half @ half.mT, rank
 
 
-def _covariance(state: State, settings: Settings, box: Box, noise: float) -> tuple[Tensor, Tensor]:
+def _covariance(
+    state: State, settings: Settings, box: Box, function: Function
+) -> tuple[Tensor, Tensor]:
     """Each fit's covariance, and the index of the note on it."""
     if state.inverse is not None:
         size, count = state.jacobian.shape[1:]
@@ -142,6 +144,7 @@ def _covariance(state: State, settings: Settings, box: Box, noise: float) -> tup
         squares = settings.slopes(state.residuals).square().sum(-1)
         squares = squares * bend.relu().mean(-1) / bend.mean(-1).square()
         transposed = transposed * bend.relu().sqrt()[:, None]
+    noise = rank_noise(function, transposed, state.x)
     inverse, rank = unscaled_covariance(transposed, free, noise)
     few = rank >= transposed.shape[2]
     variance = (squares / (transposed.shape[2] - rank)).masked_fill_(few, torch.nan)
@@ -163,9 +166,9 @@ def _messages(state: State, notes: Tensor) -> list[str]:
 
 
 def summarise(
-    state: State, settings: Settings, box: Box, noise: float, batched: bool
+    state: State, settings: Settings, box: Box, function: Function, batched: bool
 ) -> LeastSquaresResult:
-    """The result of finished fits. ``noise`` is the Jacobian's relative error."""
+    """The result of finished fits."""
     jacobian = state.jacobian
     size = state.x.shape[1]
     slopes = settings.slopes(state.residuals)
@@ -174,7 +177,7 @@ def summarise(
     if isinstance(state.jacobian, Tensor):
         gradient = times(state.jacobian, slopes)
         jacobian = state.jacobian.mT
-        covariance, notes = _covariance(state, settings, box, noise)
+        covariance, notes = _covariance(state, settings, box, function)
     else:
         gradient = jacobian.vjp(slopes[0])[None]
         jacobian = [jacobian.to_tensor()]
