@@ -238,12 +238,29 @@ def test_a_budget_is_shared_under_square_roots():
         lambda w: w.abs().sum() - 1,
         lambda w: w.norm(1),
         lambda w: 1 - w.min(),
+        lambda w: -2 * w.min(),
+        lambda w: w[0].abs() + w[1].abs(),
+        lambda w: torch.stack([w.sum(), w.abs().sum()]),
+        lambda w: w.abs().sum() + w.square().sum(),
     ],
 )
 def test_a_constraint_with_corners_is_refused(size):
     w = torch.ones(3, requires_grad=True)
     with pytest.raises(ValueError, match="must be smooth"):
         RGGN([w]).step(lambda: w.square().sum() + constraint(size(w), upper=0.5))
+
+
+def test_corners_that_no_limit_presses_on_are_allowed():
+    w = torch.tensor([0.5, 0.1], requires_grad=True)
+    widest = torch.ones((), requires_grad=True)
+
+    def closure():
+        spread = constraint((w[0] - torch.tensor([1.0, 2, 7])).abs() - widest, upper=0)
+        both = torch.stack([-2 * w[1:].abs().sum(), w[1]])
+        return widest + w[1].square() + spread + constraint(both, upper=torch.tensor([-2.0, 5]))
+
+    run(RGGN([w, widest]), closure, 30)
+    assert_near(w, [4, 1], 1e-6)
 
 
 def test_the_remedy_for_an_l1_ball_projects_onto_it():

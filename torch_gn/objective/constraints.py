@@ -10,13 +10,15 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import GradientEdge
 
-from torch_gn.autograd.graph import Node, kind, operand, operands, saved
+from torch_gn.autograd.graph import Node, inputs_of, kind, pulled, saved
 from torch_gn.autograd.operations import is_linear
 
 _RECORDING: contextvars.ContextVar[Constraints | None] = contextvars.ContextVar(
     "constraints", default=None
 )
+_SUMS = ("Sum", "Mean", "Dot", "Mv", "Mm")
 _CORNERS = (
     "A constraint must be smooth where it binds, and a max, a min or a sum of magnitudes is not. "
     "Limit each entry instead, as in constraint(v, -c, c). For an L1 norm, add parameters s and "
@@ -112,24 +114,39 @@ def _limit(name: str, limit: Any, values: Tensor) -> Tensor:
         ) from None
 
 
-def _has_corners(node: Node | None, has_lower: bool, has_upper: bool) -> bool:
-    """Whether a limit holds down a max or a sum of magnitudes, or holds up a min.
+def _corners(values: Tensor) -> Iterator[tuple[Node, int]]:
+    """Each max, min and sum of magnitudes that the values are linear in, with 1 if it is convex."""
+    seen = set()
+    stack = [(values.grad_fn, False)]
+    while stack:
+        node, summed = stack.pop()
+        if node is None or (node, summed) in seen:
+            continue
+        seen.add((node, summed))
+        name = kind(node)
+        if is_linear(node):
+            inputs = inputs_of(node, len(seen))
+            summed |= name in _SUMS or (name == "Add" and len(inputs) > 1)
+            stack += [(child, summed) for child in inputs]
+        elif name in ("Min", "Amin"):
+            yield node, -1
+        elif name in ("Max", "Amax") or (summed and name == "Abs"):
+            yield node, 1
+        elif name == "LinalgVectorNorm" and saved(node, "ord") in (1, math.inf):
+            yield node, 1
 
-    Solutions tend to lie at the kinks of those. A limit on their other side keeps away from them.
+
+def _presses_on_corner(values: Tensor, lower: Tensor, upper: Tensor) -> bool:
+    """Whether a limit holds down a convex corner, or holds up a concave one.
+
+    Solutions tend to lie at those. A limit on their other side keeps away from them.
     """
-    summed = False
-    while node is not None and is_linear(node) and len(operands(node)) == 1:
-        summed |= kind(node) in ("Sum", "Mean", "Dot", "Mv")
-        if kind(node) in ("Neg", "Rsub") or (kind(node) == "Sub" and operand(node, 0) is None):
-            has_lower, has_upper = has_upper, has_lower
-        node = operands(node)[0].node
-    if node is None:
-        return False
-    if kind(node) in ("Min", "Amin"):
-        return has_lower
-    if kind(node) == "LinalgVectorNorm":
-        return has_upper and saved(node, "ord") in (1, math.inf)
-    return has_upper and (kind(node) in ("Max", "Amax") or (summed and kind(node) == "Abs"))
+    pressures = upper.isfinite().to(values.dtype), -lower.isfinite().to(values.dtype)
+    return any(
+        (sign * pulled(values, pressure, GradientEdge(node, 0)) > 0).any()
+        for node, sign in _corners(values)
+        for pressure in pressures
+    )
 
 
 def constraint(
@@ -158,13 +175,14 @@ def constraint(
         raise TypeError("constraint takes a real tensor. Join several with torch.stack.")
     if lower is None and upper is None:
         raise ValueError("constraint has no limit. Pass lower, upper, or both for an equality.")
-    if _has_corners(values.grad_fn, lower is not None, upper is not None):
-        raise ValueError(_CORNERS)
     low = _limit("lower", -math.inf if lower is None else lower, values)
     high = _limit("upper", math.inf if upper is None else upper, values)
     if not (low <= high).all():
         raise ValueError("The limits of a constraint are crossed or NaN. Pass lower <= upper.")
     listener = _RECORDING.get()
+    at_trial = listener is not None and listener.counted
+    if not at_trial and _presses_on_corner(values, low, high):
+        raise ValueError(_CORNERS)
     if listener is None:
         unheard: Tensor = _Unheard.apply(values)  # type: ignore[no-untyped-call]
         return unheard
