@@ -200,7 +200,9 @@ def test_bad_limits_are_refused(limits, message):
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize(("volume", "start"), [(1e3, 1), (0.33, 1), (3.3e-4, 0.08)])
+@pytest.mark.parametrize(
+    ("volume", "start"), [(1e3, 1), (0.33, 1), (3.3e-4, 0.08), (6, 100), (6, 1e4)]
+)
 def test_a_tin_can_does_not_collapse_to_where_its_volume_has_no_slope(volume, start, dtype):
     x = torch.full((2,), start, dtype=dtype, requires_grad=True)
     optimizer = RGGN([x], bounds=(0, None))

@@ -40,6 +40,10 @@ def _square_of_unit(constraint: Stated) -> float:
     return max(float(constraint.excess().square().sum()) / 2, large, 1.0)
 
 
+def _first_penalty(constraint: Stated, cost: float) -> float:
+    return _GROWTH * (abs(cost) or 1.0) / _square_of_unit(constraint)
+
+
 def _tolerance(constraint: Stated, size: float) -> Tensor:
     """Half the digits of each value, or of its limit. A limit of zero has no size of its own."""
     eps = torch.finfo(constraint.values.dtype).eps
@@ -85,7 +89,7 @@ class Multipliers(Stored, tag="multipliers"):
     @classmethod
     def first(cls, stated: Sequence[Stated], cost: float, point: Tensor) -> Multipliers:
         """Those at the start of a run, for a cost of about that size."""
-        penalties = tuple(_GROWTH * (abs(cost) or 1.0) / _square_of_unit(c) for c in stated)
+        penalties = tuple(_first_penalty(constraint, cost) for constraint in stated)
         return cls(
             values=tuple(torch.zeros_like(constraint.values) for constraint in stated),
             penalties=penalties,
@@ -136,15 +140,17 @@ class Multipliers(Stored, tag="multipliers"):
         """Whether the violation has fallen since the last update."""
         return violation(stated) <= _STUCK * self.violation
 
-    def has_run_away(self, stated: Sequence[Stated]) -> bool:
-        """Whether the penalties are too low to hold the cost."""
-        return not violation(stated) <= _RUNAWAY * max(self.violation, 1.0)
+    def has_run_away(self, stated: Sequence[Stated], first: float = 0.0) -> bool:
+        """Whether the penalties are too low to hold the cost, in a solve from such a violation."""
+        return not violation(stated) <= _RUNAWAY * max(self.violation, first, 1.0)
 
     def stiffened(self) -> Multipliers:
         """With all penalties raised."""
         return self.replace(penalties=tuple(_GROWTH * penalty for penalty in self.penalties))
 
-    def updated(self, stated: Sequence[Stated], solved: bool) -> tuple[Multipliers, bool]:
+    def updated(
+        self, stated: Sequence[Stated], cost: float, solved: bool
+    ) -> tuple[Multipliers, bool]:
         """After an inner solve. Also returns whether all constraints hold.
 
         Args:
@@ -174,6 +180,9 @@ class Multipliers(Stored, tag="multipliers"):
         stuck = self.stuck + int(solved) if far and not self.has_gained(stated) else 0
         if self.infeasible and stuck:  # Further growth would only overflow.
             return self.replace(violation=now), False
+        if stuck:  # A start that is far off has given them the wrong order of magnitude.
+            fresh = (_first_penalty(constraint, cost) for constraint in stated)
+            penalties = list(map(max, penalties, fresh))
         following = self.replace(
             values=tuple(values),
             penalties=tuple(penalties),

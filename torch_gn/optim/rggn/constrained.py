@@ -15,7 +15,8 @@ from torch_gn.solvers.quadratic.system import System
 from torch_gn.steps.method import Search
 from torch_gn.steps.multipliers import Multipliers, violation
 
-_ITERATIONS = 30  # Of one inner solve
+_ITERATIONS = 30  # Of one inner solve. The next step goes on where it ends,
+_ITERATIONS_ANEW = 300  # but one from the origin is lost unless it gets far enough.
 _FINE_ENOUGH = 1e-3  # It ends with an iteration that gains this share of what the update will.
 _INFEASIBLE = (
     "The problem seems infeasible: no point near here meets the constraints, and the violation "
@@ -72,7 +73,7 @@ class ConstrainedStep(Generic[State]):
             self.state = before
             self.report["feasibility"] = self.multipliers.violation
             return Search(None, search.damping, search.damping)
-        updated, holds = self.multipliers.updated(constraints.stated, solved)
+        updated, holds = self.multipliers.updated(constraints.stated, trial.loss, solved)
         if holds and point is problem.start:  # Each further update would add the same rounding.
             updated = updated.replace(values=self.multipliers.values)
         self.multipliers = updated
@@ -114,26 +115,29 @@ class ConstrainedStep(Generic[State]):
         A low penalty may let the cost drag a run to where a constraint has no slope, as a volume
         has none at a radius of zero. No higher penalty leads out of there.
         """
-        near = self._minimise(problem, problem.start)
+        near = self._minimise(problem, problem.start, anew=False)
         origin = self.multipliers.origin
         if origin is None or not self.multipliers.stuck or self.multipliers.infeasible:
             return near
         lowest = problem.evaluate(near.point - problem.start).loss
         if self.multipliers.has_gained(self._constraints.stated):
             return near
-        far = self._minimise(problem, problem.inside(origin))
+        far = self._minimise(problem, problem.inside(origin), anew=True)
         return far if problem.evaluate(far.point - problem.start).loss < lowest else near
 
-    def _minimise(self, problem: Problem, point: Tensor) -> _End:
+    def _minimise(self, problem: Problem, point: Tensor, anew: bool) -> _End:
         data = problem.data
-        for iteration in range(1, _ITERATIONS + 1):
+        iterations = _ITERATIONS_ANEW if anew else _ITERATIONS
+        for iteration in range(1, iterations + 1):
             data.closure.replay.rewind()
             with data.at(point), contextlib.closing(data.anew()) as here:
                 inner = Problem(here)
                 inner.rate = 1.0
                 inner.outer_norm = 1.0  # The damping must not jump as constraints come and go.
                 gain = self.multipliers.gain(self._constraints.stated)
-                if self.multipliers.has_run_away(self._constraints.stated):
+                if iteration == 1:
+                    first = violation(self._constraints.stated)
+                if self.multipliers.has_run_away(self._constraints.stated, first):
                     return _End(point, Search(None, 0.0, 0.0), False)
                 if not inner.gradient_norm:
                     return _End(point, Search(None, 0.0, 0.0, converged=True), True)
@@ -142,7 +146,10 @@ class ConstrainedStep(Generic[State]):
             data.trials += here.trials + 1
             if search.trial is None:
                 return _End(point, search, True)
-            point = inner.inside(point + search.trial.move)
+            if anew:  # At most half the way to a bound, as the first solve may have died on one
+                point = (point + inner.inside(point + 2 * search.trial.move)) / 2
+            else:
+                point = inner.inside(point + search.trial.move)
             slight = inner.loss - search.trial.loss <= _FINE_ENOUGH * gain
             if slight and not system.holds_back(search.damping, search.trial):
                 return _End(point, search, True)
