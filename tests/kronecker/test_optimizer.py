@@ -159,3 +159,11 @@ def test_one_cycle_schedules_its_rate_and_momentum():
     x = torch.randn(500, 5)
     assert F.mse_loss(model(x), x[:, :1].sin()) < 0.02
     assert max(optimizer.rates()) < 1e-5
+
+
+def test_an_lr_that_is_left_out_relates_to_later_ones_as_adamws_does():
+    def build(parameters):
+        first, *others = parameters
+        return Kronecker([{"params": [first], "lr": 1e-3}, {"params": others}])
+
+    assert torch.equal(weights(build), weights(Kronecker))

@@ -155,3 +155,16 @@ def test_a_layer_that_is_thawed_under_a_low_lr_has_its_own_warm_up():
         return optimizer.rates()[0]
 
     assert rate(20, 0.1) == pytest.approx(rate(0, 1.0) / 10, rel=0.05)
+
+
+@pytest.mark.parametrize("drop", [1, 3])
+def test_an_lr_that_drops_at_once_only_scales_the_warm_up(drop):
+    def rate(lr):
+        torch.manual_seed(0)
+        weight = nn.Parameter(torch.randn(4, 4))
+        optimizer = Kronecker([weight])
+        train(optimizer, lambda: (weight + 100).square().sum(), 12, lr)
+        return optimizer.rates()[0]
+
+    dropped = rate(lambda step: 1.0 if step < drop else 0.1)
+    assert dropped == pytest.approx(rate(lambda step: 1.0) / 10, rel=0.05)

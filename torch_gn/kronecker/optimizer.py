@@ -56,7 +56,7 @@ class Kronecker(torch.optim.Optimizer):
     def __init__(
         self,
         params: ParamsT,
-        lr: float | Tensor = 1.0,
+        lr: float | Tensor = 1e-3,
         betas: tuple[float | Tensor, float | Tensor] = (MOMENTUM, 0.999),
         eps: float = 1e-8,
         weight_decay: float = 0.0,

@@ -65,7 +65,7 @@ class Rule(NamedTuple):
     radial_square: Tensor  # and its mean square
     stretch: Tensor  # The weights' relative growth in the next step, for a rate of 1
     lr: Tensor  # That of the last step
-    peak_lr: Tensor  # The highest lr since the tensor's first gradient
+    peak_lr: Tensor  # The highest lr since the last of the tensor's first gradients
     used: Tensor  # The rate of the last step, with lr and step_scale
 
 
@@ -139,7 +139,8 @@ def before(
     coasting = (counts & (rule.holes < _FADED)).to(used.dtype)
     kept, new_mean, new_square = torch.stack([kept, new_mean, new_square]).where(counts, 0)
     by = Coefficients(kept, new_mean, new_square, divisor, settling, stretch, shrinking, coasting)
-    peak_lr = torch.maximum(rule.peak_lr, settings.lr)
+    # An lr that falls during the warm-up must not slow that down.
+    peak_lr = torch.maximum(rule.peak_lr.where(count > _FIRST_GRADIENTS, 0), settings.lr)
     return rule._replace(seen=count, largest=largest, peak_lr=peak_lr, used=used), by
 
 
