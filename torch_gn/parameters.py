@@ -24,8 +24,6 @@ def check_parameters(
 ) -> None:
     """Refuse parameters that cannot be joined into one real vector. ``shards`` allows FSDP2's."""
     for tensor in tensors:
-        if torch.nn.parameter.is_lazy(tensor):
-            raise ValueError("A lazy module has no parameters yet. Call the model once first.")
         if private.is_flattened(tensor) or (is_sharded(tensor) and not shards):
             raise ValueError(
                 "The parameters are sharded (FSDP or DTensor) in a way that this step cannot use. "

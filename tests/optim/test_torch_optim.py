@@ -266,3 +266,29 @@ def test_decoupled_decay_shrinks_the_weights_by_the_rate_in_its_group_alone(clos
     assert optimizer.last_step.loss == (12 if closure else None)
     with pytest.raises(ValueError, match="needs Kronecker steps"):
         RGGN(weights, weight_decay=0.1, solver="primal", decoupled_weight_decay=True)
+
+
+@pytest.mark.parametrize("loop", ["plain", "closure", "batches"])
+def test_a_lazy_module_trains_like_one_that_has_been_called(loop):
+    x = torch.randn(20, 3)
+
+    def trained(called):
+        torch.manual_seed(0)
+        model = nn.Sequential(nn.LazyLinear(6), nn.Tanh(), nn.LazyLinear(1))
+        if called:
+            model(x)
+        optimizer = RGGN(model.parameters())
+
+        def loss(rows=x):
+            return F.mse_loss(model(rows), rows[:, :1].sin())
+
+        for _ in range(3):
+            if loop == "plain":
+                optimizer.zero_grad()
+                loss().backward()
+                optimizer.step()
+            else:
+                optimizer.step(loss, batches=x.split(10) if loop == "batches" else None)
+        return flat(model.parameters())
+
+    assert torch.equal(trained(called=False), trained(called=True))

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 from collections.abc import Callable, Iterable
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
 from torch_gn import schedule
 from torch_gn.autograd.kernels import uninterrupted
@@ -97,7 +99,7 @@ class GaussNewtonOptimizer(StoredOptimizer[OptionsType]):
         super().add_param_group(param_group)
         try:
             self._check_group(self.param_groups[-1])
-            tensors = [p for p in self._all() if p.requires_grad]
+            tensors = [p for p in self._all() if p.requires_grad and not is_lazy(p)]
             check_parameters(tensors, self._dtypes(), shards=self._needs_no_closure())
         except ValueError:
             self.param_groups.pop()
@@ -139,6 +141,8 @@ class GaussNewtonOptimizer(StoredOptimizer[OptionsType]):
         if module is not None and host.only_gathers_statistics(module):
             return closure()  # type: ignore[no-any-return]
         try:
+            if self.last_step is None and any(map(is_lazy, self._all())):
+                self._create_parameters(closure, batches)
             return self._step_with_closure(closure, batches)  # type: ignore[no-any-return]
         except NoLossError:
             if module is None or not module.automatic_optimization:
@@ -146,6 +150,16 @@ class GaussNewtonOptimizer(StoredOptimizer[OptionsType]):
             return self._first().new_zeros(())  # A training_step that returns None skips its batch.
         finally:
             host.allow_backward(False)
+
+    @torch.enable_grad()
+    def _create_parameters(self, closure: Any, batches: Iterable[Any] | None) -> None:
+        """Lazy modules make theirs in their first call, and a step must know the shapes before."""
+        if batches is None:
+            closure()
+        else:
+            for batch in itertools.islice(batches, 1):
+                closure(batch)
+        self.zero_grad()
 
     def _step_from_grad(self) -> None:
         refuse_flattened(self.param_groups, self._has_matrices)

@@ -37,8 +37,8 @@ def check(own: dict[str, Any], optimizer: str, shapes: list[list[int]]) -> None:
     """Refuse the shared part of a ``state_dict``, unless it fits this optimizer."""
     if not own:
         raise ValueError(
-            f"This is not the state_dict of a torch_gn optimizer. Load the model's weights alone, "
-            f"and start a new {optimizer}."
+            f"This is not the state_dict of {optimizer}, but of a Kronecker or of another library. "
+            "Load it into the optimizer that saved it, or load the model's weights alone."
         )
     if own.get("format") not in range(1, FORMAT + 1):
         raise ValueError(
