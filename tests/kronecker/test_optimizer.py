@@ -83,7 +83,7 @@ def test_weights_shrink_at_the_rate_in_use(kind):
 @pytest.mark.parametrize("kind", [Kronecker, RGGN])
 def test_rates_are_in_order_and_zero_without_a_step(kind):
     used, unused, slow = (nn.Parameter(torch.arange(3.0)) for _ in range(3))
-    optimizer = kind([{"params": [used, unused]}, {"params": [slow], "lr": 0.1}])
+    optimizer = kind([{"params": [used, unused]}, {"params": [slow], "lr": 0.1}], lr=1.0)
     assert optimizer.rates() == [0, 0, 0]
     (used + slow).sum().backward()
     optimizer.step()

@@ -81,8 +81,11 @@ def _state(weight: Tensor, old: State, own: Fields, peak_lr: float) -> State:
         "lr": peak_lr,
         "peak_lr": peak_lr,
     }
-    rule = [numbers.get(name, 0.0) for name in rate.Rule._fields]
-    state["rule"].copy_(torch.tensor(rule, dtype=torch.float64, device="cpu"))
+    row = [numbers.get(name, 0.0) for name in rate.Rule._fields]
+    rule = rate.Rule(*torch.tensor(row, dtype=torch.float64, device="cpu"))
+    ripeness = rate.ripeness(rule, rule.seen).nan_to_num(1.0)  # The steps keep their length.
+    rule = rule._replace(rate=rule.rate / ripeness, ceiling=rule.ceiling / ripeness)
+    state["rule"].copy_(torch.stack(rule))
     return state
 
 
@@ -130,7 +133,8 @@ def _numbers_of_three(old: State, schedule: Fields) -> Fields:
     time = 1 + number["step"] / _HORIZON
     settling = number["clock"] / _SETTLING
     scheduled = 2 * schedule["changed"] > schedule["steps"]
-    raised = math.sqrt(1 + settling / time) if scheduled else 1.0
+    slowed = time if scheduled else time + settling
+    raised = math.sqrt((1 + number["step"] / rate.HORIZON + settling) / slowed)
     ceiling = _CEILING * math.sqrt(_WIDTH / max(number["width"], _WIDTH))
     return {
         "spread": number["first"],
