@@ -70,7 +70,7 @@ def test_a_step_equals_the_dense_formula(device):
     before, gradient = weight.clone(), torch.randn(131, 160)
     stepped(weight, [gradient], optimizer)
     rotated = gradient @ basis
-    mean = state["mean"].lerp(rotated, 1 - 0.85 ** (1 + 26 / 300 + 100 / 20) ** -0.5)
+    mean = state["mean"].lerp(rotated, 1 - 0.85 ** (1 + 26 / 1000 + 100 / 20) ** -0.5)
     root = state["square"].lerp(rotated**2, 1 / (8 + rule.memory)).sqrt()
     *strips, rest = ((0.8 * mean + 0.2 * rotated) / root).split(64)
     step = torch.cat([*map(evened, strips), rest]) / (1 + 100 / 20 * root / rule.usual)
@@ -88,7 +88,7 @@ def test_the_basis_finds_the_eigenvectors_and_a_renewal_keeps_the_momentum(devic
     optimizer, clock = Kronecker([weight]), 0
     for count, gradient in enumerate(gradients, 1):
         state = stepped(weight, [gradient], optimizer).state[weight]
-        momentum = 0.85 ** (1 + count / 300 + clock / 20) ** -0.5
+        momentum = 0.85 ** (1 + count / 1000 + clock / 20) ** -0.5
         mean += max(1 / count, 1 - momentum) * (gradient - mean)
         clock = Rule(*state["rule"]).clock.item()
     assert_near((state["basis"][0].T @ vectors).abs(), torch.eye(5), 0.05)

@@ -168,16 +168,3 @@ def test_an_lr_that_drops_at_once_only_scales_the_warm_up(drop):
 
     dropped = rate(lambda step: 1.0 if step < drop else 0.1)
     assert dropped == pytest.approx(rate(lambda step: 1.0) / 10, rel=0.05)
-
-
-def test_a_rate_at_its_ceiling_rises_slowly_and_then_falls():
-    start = torch.randn(4, 4)
-    weight = nn.Parameter(start.clone())
-    optimizer, rates = Kronecker([weight]), []
-    for _ in range(1000):
-        weight.data.copy_(start)  # Weights that grow would raise the ceiling.
-        weight.grad = torch.ones(4, 4)
-        optimizer.step()
-        rates.append(optimizer.rates()[0])
-    assert 1.1 * rates[25] < rates[300] < 1.6 * rates[25]
-    assert rates[999] < 0.9 * rates[500]

@@ -7,8 +7,7 @@ short, and curvature turns it negative once they overshoot. It has the sign of a
 
 1. The rate starts far below a ceiling, and grows for as long as gradients agree. A
    vocabulary's table waits for the other matrices.
-2. The ceiling is a share of the size of the weights, so the rule has no units. A rate that has
-   reached it goes on rising slowly, for some hundred steps.
+2. The ceiling is a share of the size of the weights, so the rule has no units.
 3. A clock counts overshoots. It lowers the rate, and the steps of the noisiest entries most.
    The momentum's memory grows as the rate falls.
 4. Weights that were learnt in this run also grow or shrink as a whole, where the loss asks for it.
@@ -34,9 +33,7 @@ BLANK_START = 1 / 4  # A blank tensor has nothing to lose, and in a short run no
 GROWTH = 0.35  # In a step: of the rate's logarithm, and over the rate, of the weights' size
 CLEAR = 0.015  # An agreement that counts in full. Tuned schedules hold it at about minus this.
 SETTLING = 20.0  # So many overshoots halve the steps of an entry with the usual noise.
-HORIZON = 300.0  # From here on, rates fall like the root of the time, as noise adds up that way.
-YOUTH = 40.0  # Long steps do lasting harm in the first steps, and pay later. So a rate at its
-RIPENING = 0.2  # ceiling is multiplied by this power of the steps over those, up to the horizon.
+HORIZON = 1000.0  # From here on, rates fall like the root of the time, as noise adds up that way.
 PACE = 2  # The rule slows by this power of lr over its peak, or it would undo a decay.
 
 # The memory of the mean squares, in steps. It is short while gradients fall by decades.
@@ -130,7 +127,7 @@ def before(
     # Curvature goes with the gradient's variance, so the noisiest entries converge first.
     settled = rule.clock / SETTLING
     slowing = (1 + count / HORIZON + settled).rsqrt()
-    used = settings.factor * rule.rate * ripeness(rule, count) * slowing
+    used = settings.factor * rule.rate * slowing
     counts = sound & (norms > 0)
     kept = admitted / norms
     # Shorter steps keep old gradients true for longer, so more of them can be averaged.
@@ -145,12 +142,6 @@ def before(
     # An lr that falls during the warm-up must not slow that down.
     peak_lr = torch.maximum(rule.peak_lr.where(count > _FIRST_GRADIENTS, 0), settings.lr)
     return rule._replace(seen=count, largest=largest, peak_lr=peak_lr, used=used), by
-
-
-def ripeness(rule: Rule, count: Tensor) -> Tensor:
-    """The factor on a rate. It is 1 far below the ceiling, where pretrained layers stop."""
-    share = (rule.rate / rule.ceiling).clamp(max=1)
-    return 1 + share * ((count.clamp(max=HORIZON) / YOUTH) ** RIPENING - 1)
 
 
 def after(rule: Rule, settings: Settings, by: Coefficients, sums: Sums, norms: Tensor) -> Rule:

@@ -81,11 +81,8 @@ def _state(weight: Tensor, old: State, own: Fields, peak_lr: float) -> State:
         "lr": peak_lr,
         "peak_lr": peak_lr,
     }
-    row = [numbers.get(name, 0.0) for name in rate.Rule._fields]
-    rule = rate.Rule(*torch.tensor(row, dtype=torch.float64, device="cpu"))
-    ripeness = rate.ripeness(rule, rule.seen).nan_to_num(1.0)  # The steps keep their length.
-    rule = rule._replace(rate=rule.rate / ripeness, ceiling=rule.ceiling / ripeness)
-    state["rule"].copy_(torch.stack(rule))
+    rule = [numbers.get(name, 0.0) for name in rate.Rule._fields]
+    state["rule"].copy_(torch.tensor(rule, dtype=torch.float64, device="cpu"))
     return state
 
 
@@ -133,8 +130,7 @@ def _numbers_of_three(old: State, schedule: Fields) -> Fields:
     time = 1 + number["step"] / _HORIZON
     settling = number["clock"] / _SETTLING
     scheduled = 2 * schedule["changed"] > schedule["steps"]
-    slowed = time if scheduled else time + settling
-    raised = math.sqrt((1 + number["step"] / rate.HORIZON + settling) / slowed)
+    raised = math.sqrt(1 + settling / time) if scheduled else 1.0
     ceiling = _CEILING * math.sqrt(_WIDTH / max(number["width"], _WIDTH))
     return {
         "spread": number["first"],
